@@ -1,0 +1,154 @@
+"""Joins diffrax's arguments to the flat step: state, kernel call, dense output, derivatives."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from ._backends.engine import Engine
+from ._backends.expander import Expander, prepare
+from ._interpolation import Piece
+from ._layout import Layout
+from ._stepping.plan import SWITCH_ROWS, Setting, blank
+from ._stepping.replay import Choices, Dense, differentiable_as, replay_dense, replay_state
+from ._stepping.step import FINE, NOT_FINITE, Result, State, Taken, step
+from ._terms import flat_field
+
+
+class SolverState(NamedTuple):
+    """The last step's `Result` as one vector, and the table of coefficients for the next.
+
+    XLA runs a separate operation on each array that diffrax's loop carries, so they are few.
+    """
+
+    packed: Array
+    table: Array
+
+
+def _prepare(
+    solver: Any, terms: Any, t: Array, y: PyTree, args: PyTree
+) -> tuple[Layout, Any, Expander, list[Any]]:
+    layout = Layout.of(y, t.dtype)
+    function = flat_field(terms, args, layout, t.dtype, solver)
+
+    def rows(switches: int) -> int:
+        return max(solver.policy.max_rows + (SWITCH_ROWS if switches else 0), 3)
+
+    prepared = prepare(function, layout.size, layout.dtype, rows, solver.backend, solver.simplify)
+    return layout, function, *prepared
+
+
+def _blank(policy: Any, switches: int, y: Array, natural: Array) -> Result:
+    plan = blank(y.dtype, switches, policy.first_degree(y), natural)
+    zero = jnp.int32(0)
+    taken = Taken(plan.scale, zero, plan.hints, plan.rough, plan.t, zero, plan.rough)
+    return Result(State(plan, jnp.zeros_like(y), zero), y, policy.blank_report(y), zero, taken)
+
+
+@eqx.filter_jit
+def initial_state(
+    solver: Any, terms: Any, t0: Array, length: Array, y0: PyTree, args: PyTree
+) -> SolverState:
+    """A state with no expansion in it, for a first step of about this length."""
+    layout, _, expander, _ = _prepare(solver, terms, t0, y0, args)
+    with jax.numpy_dtype_promotion("standard"):
+        result = _blank(
+            solver.policy,
+            expander.field.switches,
+            layout.flatten(y0),
+            jnp.where(length > 0, length, 1),
+        )
+        packed = Layout.of(result, layout.dtype).flatten(result)
+    table = jnp.zeros((expander.rows + 1, layout.size), layout.dtype)
+    return SolverState(lax.stop_gradient(packed), table)
+
+
+@eqx.filter_jit
+def advance(
+    solver: Any,
+    terms: Any,
+    t0: Array,
+    t1: Array,
+    y0: PyTree,
+    args: PyTree,
+    state: SolverState,
+    jumped: Array,
+) -> tuple[Result, dict[str, Any], SolverState]:
+    """One step. The result's `y1` is flat."""
+    layout, function, expander, params = _prepare(solver, terms, t0, y0, args)
+    inputs = [
+        t0.astype(layout.dtype),
+        t1.astype(layout.dtype),
+        layout.flatten(y0),
+        *map(jnp.asarray, params),
+    ]
+    # The graph leaves out the field's prints and checks. One plain call a step runs them.
+    checked = (
+        function(*lax.stop_gradient((inputs[0], inputs[2])))[0] if expander.field.checks else None
+    )
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        result, state, table = _run(
+            expander, solver.policy, layout, t0.dtype, inputs, state, jumped
+        )
+        if checked is not None:
+            sound = (result.status != FINE) | ~jnp.any(jnp.isnan(checked))
+            result = result._replace(status=jnp.where(sound, result.status, NOT_FINITE))
+        taken, end = result.taken, result.state.plan
+        choices = Choices(taken, end.scale, end.used, end.hints)
+        dense = Dense(
+            table, *((state.table, taken.split) if expander.field.switches else (None, None))
+        )
+
+        def with_derivatives(value: Any, replay: Any) -> Any:
+            run = functools.partial(expander.run, replay, differentiable=True)
+            return differentiable_as(run, value, inputs, choices)
+
+        y1, dense = with_derivatives(result.y1, replay_state), with_derivatives(dense, replay_dense)
+
+        def piece(table: Array, scale: Array, degree: Array) -> Piece:
+            return Piece(
+                layout.unflatten(table[: solver.policy.max_rows]), scale, degree.astype(scale.dtype)
+            )
+
+        info: dict[str, Any] = {"first": piece(dense.table, taken.scale, taken.degree)}
+        if dense.later is not None:
+            info |= {"later": piece(dense.later, end.scale, end.used), "split": dense.split}
+    return result._replace(y1=y1), info, state
+
+
+def _run(
+    expander: Expander,
+    policy: Any,
+    layout: Layout,
+    time: Any,
+    inputs: list[Array],
+    state: SolverState,
+    jumped: Array,
+) -> tuple[Result, SolverState, Array]:
+    """The step as one call of the backend, on values alone."""
+    example = jax.eval_shape(lambda: _blank(policy, expander.field.switches, inputs[2], inputs[0]))
+    packing = Layout.of(example, layout.dtype)
+    shapes = (packing.size,), (expander.rows + 1, layout.size)
+    if not isinstance(state, SolverState) or (state.packed.shape, state.table.shape) != shapes:
+        raise ValueError(
+            "This `solver_state` was saved by another solver or for another problem. "
+            "Leave it out to start afresh."
+        )
+    arrays, static = eqx.partition(policy, eqx.is_array)
+
+    def kernel(engine: Engine, inputs: Any, state: SolverState, jumped: Array, arrays: Any) -> Any:
+        t0, t1, y0, *params = inputs
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            setting = Setting(
+                engine, expander.field, layout, time, eqx.combine(arrays, static), params
+            )
+            before = packing.unflatten(state.packed).state
+            result, following, used = step(setting, t0, t1, y0, before, state.table, jumped)
+            return SolverState(packing.flatten(result), following), used
+
+    state, table = expander.run(kernel, *lax.stop_gradient((inputs, state, jumped, arrays)))
+    return packing.unflatten(state.packed), state, table

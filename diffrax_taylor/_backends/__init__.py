@@ -1,0 +1,1 @@
+"""Three ways to run a recurrence, behind one interface."""

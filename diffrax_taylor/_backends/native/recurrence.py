@@ -1,0 +1,322 @@
+"""The native recurrence: a loop over the order, with the inner sums in SIMD lanes.
+
+In a kernel for one trajectory, different scalar sums sit side by side in a vector. In a kernel
+for several, the trajectories do.
+"""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad
+
+from ..._graph.program import Order, Program, Sum, tangent
+from ..engine import Engine, Point, Tables
+from .arrays import INT64, Value
+from .compiler import EMITTERS, Compiler
+from .ir import Index
+
+_SUMS_AT_ONCE = 12  # Accumulators in one loop: enough to hide latency, few enough for registers.
+_OUTPUTS = len(Tables._fields)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Recurrence:
+    """A program with its input types. A tangent program carries several copies of (t, y)."""
+
+    program: Program
+    rows: int
+    scalar: bool
+    inputs: tuple[jax.ShapeDtypeStruct, ...]
+    states: tuple[int, ...] = (1,)  # Where each copy of y is among the inputs; t comes before it.
+
+    @functools.cached_property
+    def jaxprs(self) -> tuple[Any, Any]:
+        start, (_, kept) = jax.make_jaxpr(self.program.start, return_shape=True)(self.inputs)
+        series = [x for i in self.states for x in self.inputs[i - 1 : i + 1]]
+        sums = [s.type for s in self.program.sums]
+        scalars = Order(*[self.inputs[0]] * len(Order._fields))
+        return start, jax.make_jaxpr(self.program.advance)(scalars, series, kept, sums)
+
+    def outputs(self) -> list[jax.core.ShapedArray]:
+        avals = self.jaxprs[0].out_avals[: _OUTPUTS * len(self.states)]
+        rows = [(self.rows + 1,), (self.rows,), (self.rows,), ()] * len(self.states)
+        return [
+            jax.core.ShapedArray(r + x.shape, x.dtype) for r, x in zip(rows, avals, strict=True)
+        ]
+
+
+_recurrence_p = Primitive("taylor_recurrence")
+_recurrence_p.multiple_results = True
+_recurrence_p.def_abstract_eval(lambda *_, recurrence: recurrence.outputs())
+
+
+def engine(program: Program, rows: int, scalar: bool) -> Engine:
+    """An engine whose traces can be compiled by this package only, not run by JAX."""
+
+    @functools.cache
+    def recurrence(inputs: tuple[jax.ShapeDtypeStruct, ...]) -> Recurrence:
+        return Recurrence(program, rows, scalar, inputs)
+
+    def expand(point: Point, scale: Any, top: Any, poison: Any) -> Tables:
+        inputs = point.inputs()
+        which = recurrence(tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in inputs))
+        scalars = scale, jnp.int32(top), jnp.asarray(poison, scale.dtype)
+        return Tables(*_recurrence_p.bind(*scalars, *inputs, recurrence=which))
+
+    return Engine(expand, lambda point: expand(point, jnp.ones_like(point.t), 1, 0).y[1], False)
+
+
+@functools.lru_cache(16)
+def _tangent(base: Recurrence, varied: tuple[bool, ...]) -> Recurrence:
+    extra = [x for x, moves in zip(base.inputs, varied, strict=True) if moves]
+    states = [len(varied) + sum(varied[:i]) for i in base.states]
+    program = tangent(base.program, varied, 2 * len(base.states))
+    return Recurrence(
+        program, base.rows, base.scalar, (*base.inputs, *extra), (*base.states, *states)
+    )
+
+
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, recurrence: Recurrence) -> Any:
+    series = {i - j for i in recurrence.states for j in (0, 1)}
+    varied = tuple(i in series or not isinstance(x, ad.Zero) for i, x in enumerate(tangents[3:]))
+    extra = [
+        ad.instantiate_zeros(x) for x, moves in zip(tangents[3:], varied, strict=True) if moves
+    ]
+    results = _recurrence_p.bind(*primals, *extra, recurrence=_tangent(recurrence, varied))
+    return results[: len(results) // 2], results[len(results) // 2 :]
+
+
+ad.primitive_jvps[_recurrence_p] = _jvp
+
+
+class _Bundle(NamedTuple):
+    """Scalar sums that share a vector, and the two tables of their operands' histories."""
+
+    members: list[int]
+    width: int
+    left: Value
+    right: Value
+
+
+class _Sums:
+    """Keeps the histories of a program's rows and forms its inner sums."""
+
+    def __init__(self, compiler: Compiler, program: Program, rows: int) -> None:
+        self.compiler, self.builder, self.program = compiler, compiler.builder, program
+        self.rows = rows + 1
+        self.histories: dict[Any, tuple[Value, Sequence[int]]] = {}
+        self.bundles: list[_Bundle] = []
+        self.arrays: list[int] = []
+        scalars = collections.defaultdict(list)
+        for i, s in enumerate(program.sums):
+            if s.product is None and s.type.shape == ():
+                scalars[s.type.dtype].append(i)
+            else:
+                self.arrays.append(i)
+                for row in (s.left, s.right):
+                    self._history([row], program.rows[row].shape)
+        for dtype, members in scalars.items():
+            size = self.builder.width(dtype) if compiler.lanes == 1 else 1
+            for start in range(0, len(members), size):
+                self._bundle(members[start : start + size])
+
+    def _history(self, rows: Sequence[int], shape: tuple[int, ...]) -> Value:
+        if (*rows,) not in self.histories:
+            table = self.compiler.fresh((self.rows, *shape), self.program.rows[rows[0]].dtype)
+            self.histories[(*rows,)] = (table, rows)
+        return self.histories[(*rows,)][0]
+
+    def _bundle(self, members: list[int]) -> None:
+        count = 1 << (len(members) - 1).bit_length()
+        sums = [self.program.sums[i] for i in members]
+        shape = (count,) if count > 1 else ()
+        tables = [
+            self._history(rows, shape)
+            for rows in zip(*((s.left, s.right) for s in sums), strict=True)
+        ]
+        for table in tables:  # Rows 0 and 1 are read before order 1 is written.
+            self.compiler.write(
+                self.compiler.view(table, 0, (2, count)),
+                self.compiler.known(np.zeros((2, count)), table.dtype),
+            )
+        self.bundles.append(_Bundle(members, count * self.compiler.lanes, *tables))
+
+    def _row(self, table: Value, k: Index) -> Value:
+        return self.compiler.view(table, k, table.shape[1:], table.size // self.rows)
+
+    def record(self, k: Index, values: Sequence[Value]) -> None:
+        for table, rows in self.histories.values():
+            target = self._row(table, k)
+            if len(rows) == 1:
+                self.compiler.write(target, values[rows[0]])
+            else:
+                items = [self.compiler.item(values[row], 0) for row in rows]
+                packed = self.builder.pack(items, table.dtype, target.size)
+                self.builder.store(packed, self.compiler.memory(target), table.dtype, target.size)
+
+    def form(self, k: str) -> list[Value]:
+        sums = {i: self._array_sum(self.program.sums[i], k) for i in self.arrays}
+        for start in range(0, len(self.bundles), _SUMS_AT_ONCE):
+            bundles = self.bundles[start : start + _SUMS_AT_ONCE]
+            for bundle, total in zip(bundles, self._bundle_sums(bundles, k), strict=True):
+                dtype = bundle.left.dtype
+                for lane, i in enumerate(bundle.members):
+                    alone = self.compiler.lanes > 1
+                    item = (
+                        total if alone else self.builder.extract(total, dtype, bundle.width, lane)
+                    )
+                    sums[i] = Value((), dtype, [item])
+        return [sums[i] for i in range(len(sums))]
+
+    def _bundle_sums(self, bundles: Sequence[_Bundle], k: str) -> list[str]:
+        """The two terms that hold order k − 1 go last, so the rest need not wait for it."""
+        builder, compiler = self.builder, self.compiler
+        maths = [compiler.math(b.left.dtype, b.width) for b in bundles]
+
+        def add_terms(i: Index, j: Index, totals: Sequence[str]) -> list[str]:
+            results = []
+            for bundle, math, total in zip(bundles, maths, totals, strict=True):
+                left = compiler.read(self._row(bundle.left, i), 0, bundle.width)
+                right = compiler.read(self._row(bundle.right, j), 0, bundle.width)
+                results.append(math("add", total, math("mul", left, right)))
+            return results
+
+        last = builder.index("sub", k, 1)
+        totals = builder.loop(
+            2,
+            last,
+            lambda j, *totals: add_terms(j, builder.index("sub", k, j), totals),
+            [(math.kind, math.number(0)) for math in maths],
+        )
+        # Up to k = 2 these two terms are one and the same, and row 0, all zeros, stands in.
+        first = builder.emit(f"zext i1 {builder.emit(f'icmp sgt i64 {k}, 2')} to i64")
+        return add_terms(last, 1, add_terms(first, last, totals))
+
+    def _array_sum(self, s: Sum, k: str) -> Value:
+        builder, compiler = self.builder, self.compiler
+        left, right = self.histories[s.left,][0], self.histories[s.right,][0]
+        shape, dtype = s.type.shape, s.type.dtype
+        result = compiler.fresh(shape, dtype)
+
+        def rows(j: str) -> list[Value]:
+            return [self._row(left, j), self._row(right, builder.index("sub", k, j))]
+
+        def chunk(offset: Index, width: int) -> str:
+            math = compiler.math(dtype, width)
+
+            def add_term(j: str, total: str) -> list[str]:
+                factors = (compiler.read(row, offset, width) for row in rows(j))
+                return [math("add", total, math("mul", *factors))]
+
+            return builder.loop(1, k, add_term, [(math.kind, math.number(0))])[0]
+
+        product = s.product
+        if product is None:
+            return compiler.fill(result, chunk, unroll=4)
+        operands = self.program.rows[s.left], self.program.rows[s.right]
+        jaxpr = jax.make_jaxpr(lambda total, a, b: total + product(a, b))(s.type, *operands)
+        compiler.write(result, compiler.known(np.zeros(shape), dtype))
+        builder.loop(
+            1, k, lambda j: compiler.write(result, compiler.run(jaxpr, [result, *rows(j)])[0])
+        )
+        return result
+
+
+def _body(
+    compiler: Compiler, recurrence: Recurrence, args: Sequence[Value], out: Sequence[Value]
+) -> None:
+    builder, (start, advance) = compiler.builder, recurrence.jaxprs
+    dtype, inputs = args[0].dtype, args[3:]
+    math, whole = compiler.math(dtype), compiler.math(args[1].dtype)
+    scale, top, poison = (compiler.item(x, 0) for x in args[:3])
+    stop = compiler.math(whole.dtype, 1).cast(whole.across("max", top), INT64)
+    top = whole.cast(top, dtype)
+
+    def scalar(item: str) -> Value:
+        return Value((), dtype, [item])
+
+    def row(table: Value, k: Index) -> Value:
+        return compiler.view(table, k, table.shape[1:], table.shape[1])
+
+    copies = [out[i : i + _OUTPUTS] for i in range(0, len(out), _OUTPUTS)]
+    results = compiler.run(start, inputs)
+    kept, current = results[len(out) :], []
+    for i, (state, (y, switches, ramps, noise)) in enumerate(
+        zip(recurrence.states, copies, strict=True)
+    ):
+        slope, *watched = results[i * _OUTPUTS : (i + 1) * _OUTPUTS]
+        first = compiler.map(
+            lambda width, a, b: compiler.math(dtype, width)("mul", a, b),
+            [slope, scalar(scale)],
+            slope.shape,
+            dtype,
+        )
+        targets = row(y, 0), row(y, 1), row(switches, 0), row(ramps, 0), noise
+        for target, value in zip(targets, (inputs[state], first, *watched), strict=True):
+            compiler.write(target, value)
+        current.append(first)
+    sums = _Sums(compiler, recurrence.program, recurrence.rows)
+    size = current[0].size
+    in_registers = size <= min(compiler.small, 16)
+
+    def order(k: str, *carried: str) -> list[str]:
+        number = builder.splat(compiler.math(INT64, 1).cast(k, dtype), dtype, compiler.lanes)
+        zero, one, following = math.number(0), math.number(1), builder.index("add", k, 1)
+        gain = math.select(
+            math("lt", number, top), math("div", scale, math("add", number, one)), zero
+        )
+        series = []
+        for i, tables in enumerate(copies):
+            series.append(scalar(zero if i else math.select(math("eq", number, one), scale, zero)))
+            held = Value((size,), dtype, carried[i * size : (i + 1) * size])
+            series.append(held if in_registers else row(tables[0], k))
+        scalars = map(scalar, (number, gain, poison))
+        results = compiler.run(advance, [*scalars, *series, *kept, *sums.form(k)])
+        sums.record(k, results[len(out) :])
+        for i, tables in enumerate(copies):
+            for table, place, value in zip(
+                tables, (following, k, k), results[i * _OUTPUTS :], strict=False
+            ):
+                compiler.write(row(table, place), value)
+        states = results[: len(out) : _OUTPUTS] if in_registers else []
+        return [item for state in states for item in compiler.items(state)]
+
+    carry = [(math.kind, item) for x in current if in_registers for item in compiler.items(x)]
+    builder.loop(1, stop, order, carry)
+    unused = builder.index("sub", recurrence.rows, stop)
+    for tables in copies:
+        for table, place in zip(tables, (builder.index("add", stop, 1), stop, stop), strict=False):
+            if table.size:
+                length = builder.index(
+                    "mul", unused, table.shape[1] * compiler.lanes * dtype.itemsize
+                )
+                builder.clear(compiler.memory(row(table, place)), length)
+
+
+def _emit(
+    compiler: Compiler, args: Sequence[Value], avals: Sequence[Any], *, recurrence: Recurrence
+) -> list[Value]:
+    """Call the recurrence, which is one function however many times a kernel expands."""
+    builder = compiler.builder
+    out = [compiler.fresh(aval.shape, aval.dtype) for aval in avals]
+    if recurrence not in builder.functions:
+        name = builder.functions[recurrence] = builder.name("@recurrence")
+        given = [Value(x.shape, x.dtype, pointer=builder.name("%p")) for x in (*args, *out)]
+        signature = ", ".join(f"ptr {x.pointer}" for x in given)
+        with builder.function(f"internal void {name}(ptr %scratch, {signature})"):
+            inner = Compiler(builder, 4096 if recurrence.scalar else compiler.small)
+            _body(inner, recurrence, given[: len(args)], given[len(args) :])
+            builder.do("ret void")
+    pointers = ", ".join(f"ptr {compiler.memory(x)}" for x in (*args, *out))
+    builder.do(f"call void {builder.functions[recurrence]}(ptr %scratch, {pointers})")
+    return out
+
+
+EMITTERS[_recurrence_p.name] = _emit

@@ -1,0 +1,246 @@
+"""The controller that goes with `AdaptiveTaylor`."""
+
+import math
+import threading
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+from diffrax import RESULTS
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from ._advance import advance, initial_state
+from ._stepping.adaptive import AdaptiveDegree, Report
+from ._terms import check_order
+
+PAIRING = (
+    "Write:\n"
+    "    controller = AdaptiveDegreeController(rtol=..., atol=...)\n"
+    "    diffeqsolve(term, AdaptiveTaylor(controller), ..., stepsize_controller=controller)"
+)
+_DISAGREE = f"`AdaptiveTaylor` holds other settings than the `stepsize_controller`. {PAIRING}"
+_BAD_TOLERANCES = (
+    "`rtol` and `atol` must be finite, not negative, and not both zero. "
+    "Write, for example, `AdaptiveDegreeController(rtol=1e-12, atol=1e-12)`."
+)
+
+_MIN_ORDER, _MAX_ORDER = 4, 24
+_FIRST_STEP_TRIES = 8
+
+# A solver is never shown the controller. But `diffeqsolve` gives one and the same `direction`
+# array to `controller.wrap` and to the terms, so the solver can tell that this one was called.
+_last = threading.local()
+
+
+def was_wrapped(direction: Any) -> bool:
+    return getattr(_last, "direction", lambda: None)() is direction
+
+
+def _square(degree: int) -> float:
+    return degree**2
+
+
+def _is_traced(*values: Any) -> bool:
+    return any(isinstance(x, jax.core.Tracer) for x in values)
+
+
+def _bad_tolerances(xp: Any, rtol: Any, atol: Any) -> Any:
+    return ~xp.all(
+        (rtol >= 0) & (atol >= 0) & ((rtol > 0) | (atol > 0)) & (rtol < np.inf) & (atol < np.inf)
+    )
+
+
+class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Array, Any]):
+    """Chooses the degree p and step h of [`diffrax_taylor.AdaptiveTaylor`][] by least work(p)/h.
+
+    Before each step, the coefficients at its start give the step that each of the degrees p − 1,
+    p and p + 1 could take, and the cheapest per unit of time is used. Steps are rarely rejected.
+    """
+
+    rtol: Any
+    atol: Any
+    norm: Callable[[PyTree], Any]
+    dtmin: Any
+    dtmax: Any
+    pcoeff: Any
+    icoeff: Any
+    dcoeff: Any
+    force_dtmin: bool = eqx.field(static=True)
+    min_order: int = eqx.field(static=True)
+    max_order: int = eqx.field(static=True)
+    work: Callable[[int], Any] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        rtol: Any,
+        atol: Any,
+        *,
+        min_order: int | None = None,
+        max_order: int | None = None,
+        work: Callable[[int], Any] = _square,
+        norm: Callable[[PyTree], Any] = optx.rms_norm,
+        dtmin: Any = None,
+        dtmax: Any = None,
+        force_dtmin: bool = True,
+        pcoeff: Any = 0,
+        icoeff: Any = 1,
+        dcoeff: Any = 0,
+    ) -> None:
+        """**Arguments:**
+
+        - `rtol`, `atol`: relative and absolute tolerance. They may be traced, and one may be zero.
+        - `min_order`, `max_order`: the range of degrees, within 1 to 60. They default to 4 and
+            24, or to the other one if that is further out. Make them equal for a fixed degree.
+        - `work`: the cost of a step of degree p, for Python integers p. The default is p². On a
+            small system a step has a large fixed cost, and `lambda p: p**2 + 400` is faster.
+        - `norm`, `dtmin`, `dtmax`, `force_dtmin`: as for `diffrax.PIDController`.
+        - `pcoeff`, `icoeff`, `dcoeff`: as for `diffrax.PIDController`, with exponents that follow
+            the degree. The default I controller is usually best, since it sees the step ahead.
+        """
+        low = None if min_order is None else check_order(min_order, "min_order")
+        high = None if max_order is None else check_order(max_order, "max_order")
+        self.min_order = low or min(_MIN_ORDER, high or _MAX_ORDER)
+        self.max_order = high or max(_MAX_ORDER, self.min_order)
+        self.rtol, self.atol, self.norm, self.work = rtol, atol, norm, work
+        self.dtmin, self.dtmax, self.force_dtmin = dtmin, dtmax, force_dtmin
+        self.pcoeff, self.icoeff, self.dcoeff = pcoeff, icoeff, dcoeff
+
+    def __check_init__(self) -> None:
+        if self.min_order > self.max_order:
+            raise ValueError(
+                f"`min_order={self.min_order}` is above `max_order={self.max_order}`. Write "
+                f"`AdaptiveDegreeController(rtol, atol, min_order={self.max_order}, "
+                f"max_order={self.min_order})`."
+            )
+        if not _is_traced(self.rtol, self.atol):
+            if _bad_tolerances(np, np.asarray(self.rtol, float), np.asarray(self.atol, float)):
+                raise ValueError(f"Got rtol={self.rtol} and atol={self.atol}. {_BAD_TOLERANCES}")
+        low, high = (
+            x if x is not None and not _is_traced(x) else None for x in (self.dtmin, self.dtmax)
+        )
+        if (low is not None and not low >= 0) or (
+            high is not None and not (0 < high and (low or 0) <= high)
+        ):
+            raise ValueError(
+                f"Got dtmin={low} and dtmax={high}. They are lengths, in a backward solve too: "
+                "choose 0 <= dtmin <= dtmax, with dtmax > 0."
+            )
+        self._log_work()
+
+    def _log_work(self) -> tuple[float, ...]:
+        with jax.ensure_compile_time_eval():
+            costs = [float(self.work(p)) for p in range(self.min_order, self.max_order + 1)]
+        if not all(0 < cost < math.inf for cost in costs):
+            raise ValueError("`work(p)` must be positive and finite, as in `work=lambda p: p**2`.")
+        return tuple(map(math.log, costs))
+
+    @property
+    def policy(self) -> AdaptiveDegree:
+        """The selection rule, which the solver runs beside the coefficients."""
+        gains = self.pcoeff, self.icoeff, self.dcoeff
+        limits = self.force_dtmin, self.min_order, self.max_order, self._log_work()
+        return AdaptiveDegree(
+            self.rtol, self.atol, self.dtmin, self.dtmax, gains, self.norm, *limits
+        )
+
+    def wrap(self, direction: Any) -> "AdaptiveDegreeController":
+        if isinstance(direction, jax.Array):
+            _last.direction = weakref.ref(direction)
+        return self
+
+    def _checked(self, solver: Any, t0: Array) -> Array:
+        """`t0`, once the solver is known to follow this controller."""
+        other = getattr(solver, "controller", None)
+        if not isinstance(other, AdaptiveDegreeController):
+            name = type(solver).__name__
+            raise ValueError(f"`AdaptiveDegreeController` cannot control `{name}`. {PAIRING}")
+        (mine, tree), (theirs, other_tree) = (jax.tree.flatten(c.policy) for c in (self, other))
+        if tree != other_tree:
+            raise ValueError(_DISAGREE)
+        for a, b in zip(mine, theirs, strict=True):
+            if _is_traced(a, b):
+                t0 = eqx.error_if(
+                    t0, jnp.any(jnp.asarray(a, t0.dtype) != jnp.asarray(b, t0.dtype)), _DISAGREE
+                )
+            elif np.any(a != b):
+                raise ValueError(_DISAGREE)
+        if _is_traced(self.rtol, self.atol):
+            t0 = eqx.error_if(t0, _bad_tolerances(jnp, self.rtol, self.atol), _BAD_TOLERANCES)
+        return t0
+
+    def init(
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: PyTree,
+        dt0: Any,
+        args: PyTree,
+        func: Any,
+        error_order: Any,
+    ) -> tuple[Array, Array]:
+        solver = getattr(func, "__self__", None)
+        t0 = self._checked(solver, jnp.asarray(t0))
+        if dt0 is None:
+            dt0 = _first_step(solver, terms, t0, t1, y0, args)
+        if self.dtmax is not None:
+            dt0 = jnp.minimum(dt0, jnp.asarray(self.dtmax, t0.dtype))
+        if self.dtmin is not None:
+            dt0 = jnp.maximum(dt0, jnp.asarray(self.dtmin, t0.dtype))
+        return t0 + dt0, jnp.full_like(t0, np.inf)
+
+    def adapt_step_size(
+        self,
+        t0: Any,
+        t1: Any,
+        y0: PyTree,
+        y1_candidate: PyTree,
+        args: PyTree,
+        y_error: Any,
+        error_order: Any,
+        controller_state: Array,
+    ) -> tuple[Array, Array, Array, bool, Array, RESULTS]:
+        """The solver has applied the rule. The state is the end of the last step, if rejected."""
+        if not isinstance(y_error, Report):
+            raise ValueError(
+                f"`AdaptiveDegreeController` controls only `AdaptiveTaylor`. {PAIRING}"
+            )
+        keep = y_error.keep > 0
+        # Close to the end of a solve diffrax overrules a retry, which can then never get shorter.
+        stuck = ~keep & (t1 == controller_state)
+        result = RESULTS.where(stuck, RESULTS.dt_min_reached, RESULTS.successful)
+        rejected = lax.stop_gradient(jnp.where(keep, np.inf, t1))
+        return (
+            keep,
+            jnp.where(keep, t1, t0),
+            y_error.next_t1.astype(rejected.dtype),
+            False,
+            rejected,
+            result,
+        )
+
+
+def _first_step(solver: Any, terms: Any, t0: Array, t1: Any, y0: PyTree, args: PyTree) -> Array:
+    """What a step of no length proposes, at the first time scale where nothing overflows."""
+    arrays, static = eqx.partition((solver, terms, t0, t1, y0, args), eqx.is_array)
+    solver, terms, t0, t1, y0, args = eqx.combine(lax.stop_gradient(arrays), static)
+
+    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        scale, proposal, tries, _ = carry
+        state = initial_state(solver, terms, t0, scale, y0, args)
+        plan = advance(solver, terms, t0, t0, y0, args, state, jnp.array(False))[0].state.plan
+        length = plan.target.astype(t0.dtype) - t0
+        # If every scale fails the point is singular, and the first cautious proposal stands.
+        return length, jnp.where(plan.rough & (tries > 0), proposal, length), tries + 1, plan.rough
+
+    span = jnp.where(jnp.isfinite(t1), t1 - t0, 1).astype(t0.dtype)
+    start = span, span, jnp.int32(0), jnp.array(True)
+    done = lax.while_loop(lambda carry: carry[3] & (carry[2] < _FIRST_STEP_TRIES), attempt, start)
+    return lax.stop_gradient(jnp.where(done[1] > 0, done[1], span))

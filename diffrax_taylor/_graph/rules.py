@@ -1,0 +1,330 @@
+"""The mathematics of each primitive that is not linear or bilinear, written as JAX code.
+
+A *rewrite* restates a primitive through simpler ones. Every kink and jump ends up as a
+comparison, which the tracer turns into a switching function.
+
+Any other function w = g(x) is expanded through its first-order JVP: with θ = τ d/dτ, which
+multiplies coefficient k by k, θw = g′(x)·θx. A *slope* replaces JAX's own JVP where that one
+loses accuracy or never closes on functions already met.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+
+
+def _marker(name: str) -> Callable[..., Array]:
+    primitive = Primitive(name)
+    primitive.def_abstract_eval(lambda first, *_: first)
+    return primitive.bind
+
+
+freeze = _marker("freeze")  # freeze(x): coefficient 0 of x, held for the step.
+anchor = _marker("anchor")  # anchor(v, x): the series x with coefficient 0 replaced by v.
+power = _marker("power")  # power(x, a): x**a for an exponent that is fixed over the step.
+
+
+def _is_complex(x: Array) -> bool:
+    return jnp.iscomplexobj(x)
+
+
+def integer_power(x: Array, exponent: Any) -> Array:
+    """x**n for known integers n, by products alone, so that a zero base is no special case."""
+    remaining, result, square = np.abs(exponent).astype(np.int64), jnp.ones_like(x), x
+    while np.any(remaining):
+        result = jnp.where(remaining % 2 == 1, result * square, result)
+        remaining, square = remaining // 2, square * square
+    negative = np.asarray(exponent) < 0
+    return jnp.where(negative, 1 / jnp.where(negative, result, 1), result)
+
+
+def varying_power(x: Array, exponent: Array) -> Array:
+    """x**a(t) as a fixed power times the exponential of what the exponent has gained."""
+    start = freeze(exponent)
+    logarithm = jnp.log(jnp.where(freeze(x) == 0, 1, x))
+    gain = anchor(jnp.zeros_like(exponent), exponent)
+    return power(x, start) * jnp.exp(gain * logarithm)
+
+
+def _abs(x: Array) -> Array:
+    if _is_complex(x):
+        return anchor(jnp.abs(freeze(x)), jnp.sqrt(x.real**2 + x.imag**2))
+    return jnp.where(x < 0, -x, x)
+
+
+def _sign(x: Array) -> Array:
+    if _is_complex(x):
+        return x / jnp.where(x == 0, 1, jnp.abs(x))
+    return jnp.where(x > 0, 1, jnp.where(x < 0, -1, freeze(x) - freeze(x)))
+
+
+def _max(x: Array, y: Array) -> Array:
+    return jnp.where((x < y) | jnp.isnan(y), y, x)
+
+
+def _min(x: Array, y: Array) -> Array:
+    return jnp.where((x > y) | jnp.isnan(y), y, x)
+
+
+def _to_integer(x: Array, down: Callable[[Array], Any], up: Callable[[Array], Any]) -> Array:
+    """Round, given for the nearest integer whether to leave it downwards and upwards."""
+    n = jnp.round(freeze(x))
+    # The outer two comparisons are false now. They are there to be watched.
+    rises = ((x > n) & up(n)) | (x > n + 1)
+    falls = ((x < n) & down(n)) | (x < n - 1)
+    return n + rises.astype(n.dtype) - falls.astype(n.dtype)
+
+
+def _floor(x: Array) -> Array:
+    return _to_integer(x, lambda n: True, lambda n: False)
+
+
+def _truncate(x: Array) -> Array:
+    return _to_integer(x, lambda n: n > 0, lambda n: n < 0)
+
+
+def _round(x: Array, *, rounding_method: Any) -> Array:
+    n = lax.round(freeze(x), rounding_method)
+    return n + (x > n + 0.5).astype(n.dtype) - (x < n - 0.5).astype(n.dtype)
+
+
+def to_exact(x: Array, *, new_dtype: Any, **_: Any) -> Array:
+    return x != 0 if new_dtype == np.bool_ else _truncate(x.real).astype(new_dtype)
+
+
+def signbit(x: Array) -> Array:
+    return (x < 0) | ((x == 0) & (1 / freeze(x) < 0))
+
+
+def _atan2(y: Array, x: Array) -> Array:
+    """The angle, on the side of the cut along negative x that y is moving into."""
+    y, x = jnp.broadcast_arrays(y, x)
+    angle, radius = jnp.arctan2(freeze(y), freeze(x)), jnp.hypot(freeze(y), freeze(x))
+    behind = freeze(x) < 0
+    angle = jnp.where(behind & (y > 0) & (angle < 0), angle + 2 * math.pi, angle)
+    angle = jnp.where(behind & (y < 0) & (angle > 0), angle - 2 * math.pi, angle)
+    # Turned to the starting direction, the angle is an arctangent near zero.
+    origin = radius == 0
+    c, s = (freeze(z) / jnp.where(origin, 1, radius) for z in (x, y))
+    turn = jnp.arctan((c * y - s * x) / jnp.where(origin, 1, c * x + s * y))
+    return anchor(angle, turn + jnp.where(origin, power(x * x + y * y, jnp.ones_like(x) / 2), 0))
+
+
+def _tournament(combine: Callable[..., Any], operands: Any, axes: Sequence[int]) -> Any:
+    """Reduce over `axes` in pairs, keeping the order of the elements."""
+
+    def lead(x: Array) -> Array:
+        x = jnp.moveaxis(x, axes, range(len(axes)))
+        return x.reshape(math.prod(x.shape[: len(axes)]), *x.shape[len(axes) :])
+
+    def take(tree: Any, *where: int | None) -> Any:
+        return jax.tree.map(lambda x: x[slice(*where)], tree)
+
+    operands = jax.tree.map(lead, operands)
+    while (size := len(jax.tree.leaves(operands)[0])) > 1:
+        even = size - size % 2
+        winners = combine(take(operands, 0, even, 2), take(operands, 1, even, 2))
+        odd = take(operands, even, None)
+        operands = jax.tree.map(lambda *parts: jnp.concatenate(parts), winners, odd)
+    return jax.tree.map(lambda x: x[0], operands)
+
+
+def _reduction(combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+    return lambda x, *, axes, **_: _tournament(combine, x, axes)
+
+
+def _cumulative(combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+    return lambda x, *, axis, reverse: lax.associative_scan(combine, x, reverse, axis)
+
+
+def _arg_extreme(beats: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+    def winner(a: tuple[Array, Array], b: tuple[Array, Array]) -> Any:
+        return jax.tree.map(functools.partial(jnp.where, beats(a[0], b[0])), b, a)
+
+    def rule(x: Array, *, axes: Sequence[int], index_dtype: Any) -> Array:
+        index = lax.broadcasted_iota(index_dtype, x.shape, axes[0])
+        return _tournament(winner, (x, index), axes)[1]
+
+    return rule
+
+
+def _sort(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[Array]:
+    """Rank by comparing all pairs: any two elements that cross change the result."""
+    rows = [jnp.moveaxis(x, dimension, -1) for x in operands]
+    size = rows[0].shape[-1]
+    follows: Any = np.tri(size, k=-1, dtype=bool)
+    for key in reversed(rows[:num_keys]):
+        a, b = jnp.broadcast_arrays(key[..., :, None], key[..., None, :])
+        follows = (a > b) | ((a == b) & follows)
+    placed = jnp.sum(follows, -1)[..., None, :] == np.arange(size)[:, None]
+    ranked = [jnp.sum(jnp.where(placed, x[..., None, :], 0), -1).astype(x.dtype) for x in rows]
+    return [jnp.moveaxis(x, -1, dimension) for x in ranked]
+
+
+def _top_k(x: Array, *, k: int, axis: int = -1, **_: Any) -> list[Array]:
+    axis %= x.ndim
+    index = lax.broadcasted_iota(np.int32, x.shape, axis)
+    values, index = _sort(-x, index, dimension=axis, num_keys=1)
+    return [lax.slice_in_dim(z, 0, k, axis=axis) for z in (-values, index)]
+
+
+def scatter_reduction(op: str, rows: np.ndarray, x: Array, indices: Array, updates: Array) -> Array:
+    """A scatter by product, minimum or maximum, from the index map of its sources."""
+    neutral = {"mul": 1, "max": -np.inf, "min": np.inf}[op]
+    flat = jnp.concatenate([x.ravel(), jnp.zeros(indices.size, x.dtype), updates.ravel()])
+    return REWRITES[f"reduce_{'prod' if op == 'mul' else op}"](
+        jnp.where(rows < 0, neutral, flat[np.maximum(rows, 0)]), axes=(x.ndim,)
+    )
+
+
+def triangular_product(
+    a: Array,
+    x: Array,
+    *,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    conjugate_a: bool,
+    unit_diagonal: bool,
+) -> Array:
+    """The product that `triangular_solve` inverts."""
+    skip = int(unit_diagonal)
+    a = (jnp.tril(a, -skip) if lower else jnp.triu(a, skip)) + skip * jnp.eye(
+        a.shape[-1], dtype=a.dtype
+    )
+    a = jnp.swapaxes(a, -1, -2) if transpose_a else a
+    a = jnp.conj(a) if conjugate_a else a
+    return jnp.matmul(*((a, x) if left_side else (x, a)), precision=lax.Precision.HIGHEST)
+
+
+REWRITES: dict[str, Callable[..., Any]] = {
+    "abs": _abs,
+    "argmax": _arg_extreme(lax.lt),
+    "argmin": _arg_extreme(lax.gt),
+    "atan2": _atan2,
+    "ceil": lambda x: _to_integer(x, lambda n: False, lambda n: True),
+    "clamp": lambda low, x, high: _min(_max(x, low), high),
+    "cumlogsumexp": _cumulative(jnp.logaddexp),
+    "cummax": _cumulative(_max),
+    "cummin": _cumulative(_min),
+    "cumprod": _cumulative(lax.mul),
+    "eq_to": lambda x, y: x == y,
+    "floor": _floor,
+    "fma": lambda x, y, z, **_: x * y + z,
+    "fmuladd": lambda x, y, z, **_: x * y + z,
+    "integer_pow": lambda x, *, y: integer_power(x, y),
+    "is_finite": lambda x: jnp.isfinite(freeze(x)),
+    "le_to": lambda x, y: (x <= y) | jnp.isnan(y),
+    "logistic": lambda x, **_: anchor(lax.logistic(freeze(x)), jnp.tanh(x / 2) / 2),
+    "lt_to": lambda x, y: (x < y) | (jnp.isnan(y) & ~jnp.isnan(x)),
+    "max": _max,
+    "min": _min,
+    "one_minus_square": lambda x, **_: anchor((1 - freeze(x)) * (1 + freeze(x)), -(x * x)),
+    "reduce_max": _reduction(_max),
+    "reduce_min": _reduction(_min),
+    "reduce_prod": _reduction(lax.mul),
+    "rem": lambda x, y: x - y * _truncate(x / y),
+    "round": _round,
+    "rsqrt": lambda x, **_: power(x, jnp.full_like(x, -0.5)),
+    "cbrt": lambda x, **_: anchor(
+        lax.cbrt(freeze(x)), jnp.sign(x) * power(jnp.abs(x), jnp.full_like(x, 1 / 3))
+    ),
+    "sign": _sign,
+    "sort": _sort,
+    "sqrt": lambda x, **_: power(x, jnp.full_like(x, 0.5)),
+    "square": lambda x: x * x,
+    "top_k": _top_k,
+}
+
+
+def _tanh_slope(order: int, x: Array) -> Array:
+    slope = 1 - jnp.tanh(x) ** 2
+    if _is_complex(x):
+        return slope
+    decay = jnp.exp(-2 * jnp.abs(freeze(x)))  # 1 - tanh² cancels in saturation.
+    return anchor(4 * decay / (1 + decay) ** 2, slope)
+
+
+@jax.custom_jvp
+def _zeta_ladder(s: Array, x: Array) -> Array:
+    """ζ(s, x) for s rising by one along the first axis: each rung is the last one's slope."""
+    return lax.zeta(s, jnp.broadcast_to(x, s.shape))
+
+
+@_zeta_ladder.defjvp
+def _zeta_ladder_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    s, x = primals
+    ladder = _zeta_ladder(s, x)
+    above = jnp.concatenate([ladder[1:], jnp.zeros_like(ladder[:1])])
+    return ladder, -s * above * tangents[1]
+
+
+def _zeta(order: int, s: Array, x: Array) -> Array:
+    s, x = jnp.broadcast_arrays(s, x)
+    rungs = np.arange(order + 3, dtype=x.dtype).reshape(-1, *[1] * x.ndim)
+    return _zeta_ladder(s + rungs, x)[0]
+
+
+def _polygamma_slope(order: int, m: Array, x: Array) -> Array:
+    return (1 - 2 * (m % 2)) * jnp.exp(lax.lgamma(m + 2)) * _zeta(order, m + 2, x)
+
+
+# The derivative with respect to the last operand, given the highest order that is needed.
+SLOPES: dict[str, Callable[..., Array]] = {
+    "exp2m1": lambda order, x: math.log(2) * jnp.exp2(x),
+    "expm1": lambda order, x: jnp.exp(x),
+    "polygamma": _polygamma_slope,
+    "tanh": _tanh_slope,
+    "zeta": lambda order, s, x: -s * _zeta(order, s + 1, x),
+}
+
+# Functions that can be flat to rounding error and then rise steeply as their operand nears 0.
+RAMPS = frozenset({"erf", "erfc", "exp", "exp2", "expm1", "cosh", "tanh"})
+
+# JAX differentiates these, but they hold switches that their JVP does not reveal.
+HIDDEN_SWITCHES = frozenset(
+    """approx_top_k bitcast_convert_type nextafter reduce reduce_precision reduce_window
+    reduce_window_max reduce_window_min scatter-max scatter-min select_and_gather_add
+    select_and_scatter_add""".split()
+)
+
+REGISTERED: dict[Primitive, Callable[..., Any]] = {}
+
+
+def register_rule(
+    primitive: Primitive,
+    *,
+    derivative: Callable[..., Array] | None = None,
+    rewrite: Callable[..., Any] | None = None,
+) -> None:
+    """Teach the Taylor solvers a JAX primitive of your own. Give one of the two rules.
+
+    A smooth primitive that already has a JVP rule needs no registration.
+
+    **Arguments:**
+
+    - `primitive`: the `jax.extend.core.Primitive`.
+    - `derivative`: for an elementwise function of one array, `derivative(x, **params)` is its
+        slope. It may call the primitive itself.
+    - `rewrite`: `rewrite(*operands, **params)` computes the same results from operations
+        that are already supported.
+    """
+    if not isinstance(primitive, Primitive):
+        raise TypeError(f"Expected a `jax.extend.core.Primitive`, got {primitive!r}.")
+    if (derivative is None) == (rewrite is None):
+        raise ValueError("Pass exactly one of `derivative=...` and `rewrite=...`.")
+
+    def through_derivative(x: Array, **params: Any) -> Array:
+        assert derivative is not None
+        function = jax.custom_jvp(lambda x: primitive.bind(x, **params))
+        function.defjvps(lambda dx, _, x: derivative(x, **params) * dx)
+        return function(x)
+
+    REGISTERED[primitive] = rewrite or through_derivative

@@ -1,0 +1,46 @@
+"""Control flow that all the trajectories of a batch take together.
+
+Under `vmap`, and in the SIMD lanes of a native kernel, rare work is skipped unless some
+trajectory needs it, and a loop runs until all are done.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox.internal as eqxi
+import jax
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def choose(condition: Array, a: T, b: T) -> T:
+    """`a` if the scalar `condition` holds, else `b`, for pytrees."""
+    return jax.tree.map(lambda x, y: lax.select(condition, x, y), a, b)
+
+
+def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    return lax.cond(
+        eqxi.unvmap_any(condition),
+        lambda: choose(condition, compute(), otherwise),
+        lambda: otherwise,
+    )
+
+
+def until(done: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+    """Repeat `body`, which must leave a finished carry finished."""
+    return lax.while_loop(lambda carry: eqxi.unvmap_any(~done(carry)), body, carry)
+
+
+def row(table: Array, k: Any) -> Array:
+    return lax.dynamic_index_in_dim(table, k, keepdims=False, allow_negative_indices=False)
+
+
+def down_rows(table: Array, top: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
+    """`carry = body(k, table[k], carry)` for k from the batch's highest `top` down to 1."""
+
+    def step(state: tuple[Array, T]) -> tuple[Array, T]:
+        k = eqxi.unvmap_max(state[0])
+        return k - 1, body(k, row(table, k), state[1])
+
+    return until(lambda state: state[0] < 1, step, (eqxi.unvmap_max(top), carry))[1]

@@ -1,0 +1,36 @@
+"""Evaluates a table of Taylor coefficients."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .control import down_rows
+
+
+class Motion(NamedTuple):
+    increment: Array  # P(τ) − P(0), kept apart from P(0) for compensated summation.
+    slope: Array  # dP/dτ
+    power: Array  # τ to the degree.
+
+
+def horner(table: Array, degree: Array, tau: Array, reversible: bool = False) -> Motion:
+    """The polynomial in rows 0 to `degree` of `table`, at τ."""
+
+    def step(k: Array, coefficient: Array, carry: Motion) -> Motion:
+        value, slope, power = carry
+        used = k <= degree
+        coefficient = lax.select(used, coefficient, jnp.zeros_like(coefficient))
+        return Motion(
+            value * tau + coefficient, slope * tau + value, power * lax.select(used, tau, one)
+        )
+
+    one, zero = jnp.ones_like(tau), jnp.zeros(table.shape[1:], table.dtype)
+    carry = Motion(zero, zero, one)
+    if reversible:
+        rows = (jnp.arange(1, len(table), dtype=jnp.int32), table[1:])
+        carry, _ = lax.scan(lambda carry, row: (step(*row, carry), None), carry, rows, reverse=True)
+    else:
+        carry = down_rows(table, degree, step, carry)
+    value, slope, power = carry
+    return Motion(value * tau, slope * tau + value, power)
