@@ -234,13 +234,14 @@ def while_loop(tracer: "Tracer", params: Params, args: Sequence[Node]) -> list[N
 
         step, length = (masked, MAX_ITERATIONS) if count is None else (body, count)
         carry, _ = lax.scan(lambda carry, _: (step(carry), None), flat[end:], length=length)
-        return going(carry), carry
+        return carry
 
-    going, *carry = tracer.call(run, *args)
+    carry = tracer.call(run, *args)
     if count is not None:
         return carry
     graph = tracer.graph
-    heads = [going, *map(graph.freeze, carry)]
+    heads = [graph.freeze(x) for x in (*args[:tests], *carry)]
+    heads = [*tracer.inline(params["cond_jaxpr"], heads), *heads[tests:]]
     types = [x.types[0] for x in carry]
     checked = graph.results(graph.apply("finished", heads, {}, types, _check_finished, True))
     return [

@@ -51,6 +51,11 @@ def _is_error_check(eqn: JaxprEqn) -> bool:
     )
 
 
+def _is_ruled(composite: Any) -> bool:
+    """Whether one of JAX's composite primitives is expanded through its rule, not its body."""
+    return type(composite).__name__ in ("CustomJVPTraced", "CustomRoot")
+
+
 def has_checks(jaxpr: Any) -> bool:
     """Whether `jaxpr` prints or raises: side effects that the series graph leaves out."""
     return any(
@@ -129,6 +134,8 @@ class Tracer:
                 return self.call(rules.signbit, *args)
             with self._inside_library(_from_library(body)):
                 return self.inline(body, args)
+        if op == "call_hi_primitive" and not _is_ruled(params["_prim"]):
+            return self.call(functools.partial(eqn.primitive.to_lojax, **params), *args)
         if op == "custom_jvp_call":
             return self._custom_jvp(eqn, args)
         if _is_error_check(eqn):

@@ -53,8 +53,8 @@ def _columns(field: Field, branch: Branch, degree: Array, rough: Array) -> _Colu
     table, noise, events = branch.tables.switches, branch.tables.noise, event_columns(field)
     value = row(table, 0)
     side = jnp.where(branch.hints == 0, jnp.sign(value), branch.hints)
-    # diffrax must see an event's sign leave zero, or it cannot see the next crossing.
-    side = jnp.where(events & (value == 0), -branch.lead, side)
+    # A zero with no hint is watched until it leaves: diffrax must see an event's sign do so.
+    side = jnp.where(side == 0, -branch.lead, side)
     slope = jnp.abs(row(table, 1))
     size = jnp.abs(value) + slope + noise + jnp.where(rough, 0, jnp.abs(row(table, 2)))
     active = field.crossing & jnp.isfinite(size) & (side != 0) & ~(rough & branch.tied)

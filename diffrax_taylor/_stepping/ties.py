@@ -27,18 +27,19 @@ def event_columns(field: Field) -> np.ndarray:
     return np.arange(field.switches) >= field.switches - field.events
 
 
-def _lead(tables: Tables, top: Array) -> Array:
-    """The sign of the first term past order 0 that is not zero."""
+def _lead(tables: Tables, top: Array) -> tuple[Array, Array]:
+    """The sign of the first term past order 0 that is not zero, and whether all are noise."""
     g = tables.switches
     first, second = row(g, 1), row(g, 2)
     # A first-order term that only carries a dip within the noise does not count.
     dips = jnp.abs(first) <= 4 * jnp.sqrt(tables.noise) * jnp.sqrt(jnp.abs(second))
 
-    def step(k: Array, term: Array, lead: Array) -> Array:
+    def step(k: Array, term: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         counts = (jnp.abs(term) > 0) & (k < top) & ~(dips & (k == 1))
-        return lax.select(counts, term, lead)
+        return lax.select(counts, term, carry[0]), carry[1] + jnp.where(counts, jnp.abs(term), 0)
 
-    return jnp.sign(down_rows(g, top - 1, step, jnp.zeros_like(first)))
+    lead, swing = down_rows(g, top - 1, step, (jnp.zeros_like(first),) * 2)
+    return jnp.sign(lead), swing < tables.noise
 
 
 def settle(
@@ -59,8 +60,9 @@ def settle(
         reach = jnp.where(jnp.isfinite(speed), speed * (window / scale), 0)
         band = jnp.maximum(band, 2 * tables.noise + reach)
         tied = (jnp.abs(value) <= band) & ~events
-        lead = _lead(tables, top)
-        wanted = jnp.where(tied, jnp.where(lead == 0, hints, lead), 0)
+        lead, flat = _lead(tables, top)
+        # What stays within its noise, as a converged iteration's residual does, needs no hint.
+        wanted = jnp.where(tied, jnp.where(flat | (lead == 0), hints, lead), 0)
         sides = [jnp.where(x == 0, jnp.sign(value), x) for x in (hints, wanted)]
         agrees = jnp.all((sides[0] == sides[1]) | jnp.isnan(value))
         broken = jnp.any(hints != 0) & ~jnp.all(jnp.isfinite(row(tables.y, 1)))

@@ -1,0 +1,43 @@
+"""Short ways to run a solve."""
+
+import diffrax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+
+from diffrax_taylor import AdaptiveDegreeController, AdaptiveTaylor, Taylor
+
+both_solvers = pytest.mark.parametrize("kind", ["fixed", "adaptive"])
+both_backends = pytest.mark.parametrize("backend", ["llvm", "xla"])
+
+
+def pair(kind, tol=1e-11, **options):
+    if kind == "dopri8":
+        return diffrax.Dopri8(), diffrax.PIDController(tol, tol)
+    if kind == "fixed":
+        return Taylor(8, **options), diffrax.PIDController(tol, tol)
+    controller = AdaptiveDegreeController(tol, tol)
+    return AdaptiveTaylor(controller, **options), controller
+
+
+def solve(
+    field, y0, t1, kind="adaptive", *, t0=0.0, dt0=None, tol=1e-11, backend="auto", **options
+):
+    """`kind` is a name for `pair`, or a solver and its controller."""
+    if isinstance(kind, str):
+        kind = pair(kind, tol, backend=backend, event=options.get("event"))
+    term = field if isinstance(field, diffrax.AbstractTerm) else diffrax.ODETerm(field)
+    y0 = jnp.asarray(y0) if isinstance(y0, (float, complex, list)) else y0
+    options.setdefault("max_steps", 50_000)
+    return diffrax.diffeqsolve(term, kind[0], t0, t1, dt0, y0, stepsize_controller=kind[1], **options)
+
+
+def final(*args, **options):
+    return ravel_pytree(solve(*args, **options).ys)[0]
+
+
+def assert_close(got, expected, tol=1e-9):
+    got, expected = (np.asarray(ravel_pytree(x)[0]) for x in (got, expected))
+    assert got.shape == expected.shape
+    np.testing.assert_allclose(got, expected, rtol=tol, atol=tol, equal_nan=False)
