@@ -30,7 +30,9 @@ def solve(
     term = field if isinstance(field, diffrax.AbstractTerm) else diffrax.ODETerm(field)
     y0 = jnp.asarray(y0) if isinstance(y0, (float, complex, list)) else y0
     options.setdefault("max_steps", 50_000)
-    return diffrax.diffeqsolve(term, kind[0], t0, t1, dt0, y0, stepsize_controller=kind[1], **options)
+    return diffrax.diffeqsolve(
+        term, kind[0], t0, t1, dt0, y0, stepsize_controller=kind[1], **options
+    )
 
 
 def final(*args, **options):

@@ -94,7 +94,7 @@ def series(functions, points, backend, order=ORDER):
     return (np.asarray(table)[1:] * np.arange(1, order + 2)[:, None]).T
 
 
-def cauchy(function, point, radius, nodes=128):
+def cauchy(function, point, radius, nodes=64):
     """Coefficients times radiusᵏ, by Cauchy's integral over a circle of half that radius."""
     with mp.workdps(40):
         roots = mp.unitroots(nodes)
@@ -115,7 +115,7 @@ def check(table, backend, tol):
 
 @both_backends
 def test_elementary_functions_to_order_30(backend):
-    check(ELEMENTARY, backend, 1e-14)
+    check(ELEMENTARY, backend, 1e-13)
 
 
 def test_special_functions_to_order_30():

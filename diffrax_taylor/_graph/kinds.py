@@ -48,7 +48,12 @@ ELEMENTWISE = ARITHMETIC | frozenset(
 )
 
 BILINEAR = frozenset({"conv_general_dilated", "dot_general", "mul"})
-SOLVES = frozenset({"custom_linear_solve", "triangular_solve"})
+SOLVES = frozenset({"custom_linear_solve", "triangular_solve", "tridiagonal_solve"})
+
+# Primitives that only call a jaxpr.
+CALLS = frozenset(
+    "call checkpoint closed_call core_call custom_vjp_call eval_jaxpr jit remat2".split()
+)
 
 # The operands in which each primitive is jointly linear. The others are indices or predicates.
 _ALL, _FIRST, _SCATTERED = slice(None), slice(1), slice(0, 3, 2)
@@ -66,15 +71,17 @@ LINEAR: dict[str, slice] = {
     "scatter-add": _SCATTERED,
     "scatter-sub": _SCATTERED,
     "select_n": slice(1, None),
+    "triangular_solve": slice(1, None),
+    "tridiagonal_solve": slice(3, None),
 }
 
 
 def linear_operands(op: str, params: Params) -> slice | None:
     """The operands in which `op` is linear while the others are held fixed."""
-    if op == "triangular_solve":
-        return slice(1, None)
     if op == "custom_linear_solve":
         return slice(sum(params["const_lengths"]), None)
+    if op == "linear":
+        return slice(params["fixed"], None)
     return LINEAR.get(op)
 
 

@@ -149,7 +149,7 @@ class Graph:
             args = sorted(args, key=lambda arg: (arg.level, arg.index))
         if not multiple:
             simpler = self._fold(op, args, params, shape, dtype)
-            if simpler := simpler or self._simplify(op, args, shape, dtype):
+            if simpler := simpler or self._simplify(op, args, params, shape, dtype):
                 return simpler
         if identity is None:
             identity = tuple((k, _hashable(v)) for k, v in sorted(params.items()) if v is not None)
@@ -191,7 +191,9 @@ class Graph:
         value = fold(op, params, values, shape)
         return None if value is None else self.known(value, dtype, shape)
 
-    def _simplify(self, op: str, args: Sequence[Node], shape: Shape, dtype: Any) -> Node | None:
+    def _simplify(
+        self, op: str, args: Sequence[Node], params: Params, shape: Shape, dtype: Any
+    ) -> Node | None:
         if op == "select_n":
             if args[0].scalar is not None:
                 return args[1 + int(args[0].scalar)]
@@ -201,7 +203,7 @@ class Graph:
         a, b = args[0], args[-1]
         if op in BILINEAR and (a.is_zero or b.is_zero):
             return self.known(0, dtype, shape)
-        if (linear := linear_operands(op, {"const_lengths": ()})) is not None:
+        if (linear := linear_operands(op, params)) is not None:
             if all(arg.is_zero for arg in args[linear]) and op != "gather":
                 return self.known(0, dtype, shape)
         if a.types != ((shape, dtype),):

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
+from jax.scipy import special
 
 
 def _marker(name: str) -> Callable[..., Array]:
@@ -29,6 +30,9 @@ def _marker(name: str) -> Callable[..., Array]:
 freeze = _marker("freeze")  # freeze(x): coefficient 0 of x, held for the step.
 anchor = _marker("anchor")  # anchor(v, x): the series x with coefficient 0 replaced by v.
 power = _marker("power")  # power(x, a): x**a for an exponent that is fixed over the step.
+
+
+_POWER_BITS = 4
 
 
 def _is_complex(x: Array) -> bool:
@@ -43,6 +47,17 @@ def integer_power(x: Array, exponent: Any) -> Array:
         remaining, square = remaining // 2, square * square
     negative = np.asarray(exponent) < 0
     return jnp.where(negative, 1 / jnp.where(negative, result, 1), result)
+
+
+def unknown_power(x: Array, exponent: Array) -> Array:
+    """x**a for a run-time a. A small whole a is taken by products, which hold at a zero base."""
+    whole = (exponent == jnp.round(exponent)) & (exponent >= 0) & (exponent < 2**_POWER_BITS)
+    n = jnp.where(whole, exponent, 0).astype(jnp.int32)
+    result = power(jnp.where(whole & (freeze(x) == 0), 1, x), exponent - n.astype(x.dtype))
+    square = jnp.where(whole, x, 1)
+    for bit in range(_POWER_BITS):
+        result, square = result * jnp.where(n & (1 << bit), square, 1), square * square
+    return result
 
 
 def varying_power(x: Array, exponent: Array) -> Array:
@@ -99,7 +114,7 @@ def to_exact(x: Array, *, new_dtype: Any, **_: Any) -> Array:
     return x != 0 if new_dtype == np.bool_ else _truncate(x.real).astype(new_dtype)
 
 
-def signbit(x: Array) -> Array:
+def _signbit(x: Array) -> Array:
     return (x < 0) | ((x == 0) & (1 / freeze(x) < 0))
 
 
@@ -184,7 +199,7 @@ def scatter_reduction(op: str, rows: np.ndarray, x: Array, indices: Array, updat
     )
 
 
-def triangular_product(
+def _triangular_product(
     a: Array,
     x: Array,
     *,
@@ -194,7 +209,6 @@ def triangular_product(
     conjugate_a: bool,
     unit_diagonal: bool,
 ) -> Array:
-    """The product that `triangular_solve` inverts."""
     skip = int(unit_diagonal)
     a = (jnp.tril(a, -skip) if lower else jnp.triu(a, skip)) + skip * jnp.eye(
         a.shape[-1], dtype=a.dtype
@@ -202,6 +216,30 @@ def triangular_product(
     a = jnp.swapaxes(a, -1, -2) if transpose_a else a
     a = jnp.conj(a) if conjugate_a else a
     return jnp.matmul(*((a, x) if left_side else (x, a)), precision=lax.Precision.HIGHEST)
+
+
+def _tridiagonal_product(below: Array, diagonal: Array, above: Array, x: Array, **_: Any) -> Array:
+    edge = jnp.zeros_like(x[..., :1, :])
+    lower = jnp.concatenate([edge, below[..., 1:, None] * x[..., :-1, :]], -2)
+    upper = jnp.concatenate([above[..., :-1, None] * x[..., 1:, :], edge], -2)
+    return lower + diagonal[..., None] * x + upper
+
+
+# The products that linear solves invert.
+OPERATORS: dict[str, Callable[..., Array]] = {
+    "triangular_solve": _triangular_product,
+    "tridiagonal_solve": _tridiagonal_product,
+}
+
+
+def _betaln(a: Array, b: Array) -> Array:
+    a, b = (x.astype(jnp.result_type(a, b)) for x in jnp.broadcast_arrays(a, b))
+    series = lax.lgamma(a) + lax.lgamma(b) - lax.lgamma(a + b)
+    return anchor(special.betaln(freeze(a), freeze(b)), series)
+
+
+# JAX functions, by the name of their `jit`, whose bodies work on the bits of a float.
+FUNCTIONS: dict[str, Callable[..., Array]] = {"_betaln": _betaln, "signbit": _signbit}
 
 
 REWRITES: dict[str, Callable[..., Any]] = {
@@ -227,6 +265,7 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "max": _max,
     "min": _min,
     "one_minus_square": lambda x, **_: anchor((1 - freeze(x)) * (1 + freeze(x)), -(x * x)),
+    "polynomial": lambda x, *terms, **_: functools.reduce(lambda a, b: a * x + b, terms[::-1]),
     "reduce_max": _reduction(_max),
     "reduce_min": _reduction(_min),
     "reduce_prod": _reduction(lax.mul),

@@ -15,16 +15,15 @@ from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jax.interpreters import ad
 
 from . import loops, rules
-from .indexing import COMBINES, sources
-from .kinds import BILINEAR, COMPARISONS, SOLVES, linear_operands
-from .nodes import Graph, Level, Node, is_inexact, reachable, struct
+from .indexing import COMBINES, Params, sources
+from .kinds import BILINEAR, CALLS, COMPARISONS, SOLVES, linear_operands
+from .nodes import Graph, Level, Node, Type, is_inexact, reachable, struct
 from .switches import Switch, compare
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 source_info_util.register_exclusion(_PACKAGE + os.sep)
 _LIBRARIES = (os.path.dirname(jax.__file__) + os.sep, _PACKAGE + os.sep)
 
-_CALLS = frozenset("call checkpoint closed_call core_call custom_vjp_call jit remat2".split())
 _OWN = frozenset({"anchor", "div", "freeze", "input", "loop", "pick", "power", "rate", "watch"})
 _MAX_NODES = 500_000
 
@@ -54,6 +53,10 @@ def _is_error_check(eqn: JaxprEqn) -> bool:
 def _is_ruled(composite: Any) -> bool:
     """Whether one of JAX's composite primitives is expanded through its rule, not its body."""
     return type(composite).__name__ in ("CustomJVPTraced", "CustomRoot")
+
+
+def _types(eqn: Any) -> list[Type]:
+    return [(var.aval.shape, var.aval.dtype) for var in eqn.outvars]
 
 
 def has_checks(jaxpr: Any) -> bool:
@@ -128,10 +131,10 @@ class Tracer:
     def _equation(self, eqn: JaxprEqn, args: list[Node]) -> list[Node]:
         op, params = eqn.primitive.name, eqn.params
         varies = any(arg.is_series for arg in args)
-        if op in _CALLS:
+        if op in CALLS:
             body = params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
-            if varies and params.get("name") == "signbit" and _from_library(body):
-                return self.call(rules.signbit, *args)
+            if varies and params.get("name") in rules.FUNCTIONS and _from_library(body):
+                return self.call(rules.FUNCTIONS[params["name"]], *args)
             with self._inside_library(_from_library(body)):
                 return self.inline(body, args)
         if op == "call_hi_primitive" and not _is_ruled(params["_prim"]):
@@ -147,9 +150,8 @@ class Tracer:
     def _apply(self, eqn: JaxprEqn, args: Sequence[Node], identity: Any = None) -> list[Node]:
         primitive = eqn.primitive
         op = "add" if primitive.name == "add_any" else primitive.name
-        types = [(var.aval.shape, var.aval.dtype) for var in eqn.outvars]  # pyright: ignore
         node = self.graph.apply(
-            op, args, eqn.params, types, primitive, primitive.multiple_results, identity
+            op, args, eqn.params, _types(eqn), primitive, primitive.multiple_results, identity
         )
         return self.graph.results(node)
 
@@ -179,7 +181,24 @@ class Tracer:
             return loops.scan(self, params, args)
         if op == "while":
             return loops.while_loop(self, params, args)
+        on_tangents = all(arg.vanishes for arg in args if arg.is_series)
+        if on_tangents and op != "add_any" and not _is_known(op, params):
+            return self._linear(eqn, args) if eqn.primitive in ad.primitive_transposes else None
         return None
+
+    def _linear(self, eqn: JaxprEqn, args: Sequence[Node]) -> list[Node]:
+        """A primitive that a JVP rule applies to tangents, and that JAX can transpose."""
+        places = sorted(range(len(args)), key=lambda i: args[i].is_series)
+
+        def function(*values: Any, **_: Any) -> Any:
+            operands = [values[places.index(i)] for i in range(len(values))]
+            return eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+
+        params = {"fixed": sum(not arg.is_series for arg in args), "function": function}
+        operands, multiple = [args[i] for i in places], eqn.primitive.multiple_results
+        return self.graph.results(
+            self.graph.apply("linear", operands, params, _types(eqn), function, multiple)
+        )
 
     def _pow(self, base: Node, exponent: Node) -> list[Node]:
         graph = self.graph
@@ -191,6 +210,8 @@ class Tracer:
         n = exponent.value if exponent.scalar is None else np.asarray(exponent.scalar)
         if n is not None and np.all((n == np.round(n.real)) & (np.abs(n) < 2**16)):
             return self.call(lambda x: rules.integer_power(x, n.real), base)
+        if exponent.scalar is None and base.dtype.kind == "f":
+            return self.call(rules.unknown_power, base, exponent)
         return [graph.map("power", base, exponent)]
 
     def _cond(self, branches: Sequence[Any], index: Node, args: Sequence[Node]) -> list[Node]:
@@ -256,9 +277,9 @@ class Tracer:
     def _operator(self, node: Node) -> tuple[Node, ...]:
         """The operator of a linear solve, applied to the solution."""
         solution = self.graph.results(node)
-        if node.op == "triangular_solve":
-            product = functools.partial(rules.triangular_product, **node.params)
-            return tuple(self.call(product, node.args[0], *solution))
+        if node.op in rules.OPERATORS:
+            product = functools.partial(rules.OPERATORS[node.op], **node.params)
+            return tuple(self.call(product, *node.args[:-1], *solution))
         count = len(node.args) - sum(node.params["const_lengths"])
         consts = node.args[: node.params["const_lengths"][0]]
         return tuple(self.inline(node.params["jaxprs"].matvec, [*consts, *solution[:count]]))
@@ -277,7 +298,7 @@ class Tracer:
             raise _refusal(node, "It has jumps or kinks that cannot be located.")
         if node.op != "custom_jvp_call" and node.function not in ad.primitive_jvps:
             raise _refusal(node, "It has no JVP rule to derive one from.")
-        if all(node.args[i].vanishes for i in moving):
+        if any(node.args[i].vanishes for i in moving):
             raise _refusal(
                 node, "A JVP rule applies it to tangents, and it is not known as linear."
             )
@@ -293,14 +314,17 @@ class Tracer:
 
         try:
             return tuple(self.call(tangents, *node.args, *rates))
-        except (NotImplementedError, ValueError, TypeError) as error:
-            raise _refusal(node, f"Its JVP rule failed: {error}") from error
+        except (AssertionError, RuntimeError, TypeError, ValueError) as error:
+            raise _refusal(node, f"Its JVP rule failed with {error!r}.") from error
+
+
+def _is_known(op: str, params: Params) -> bool:
+    """Whether the recurrence has a form for `op` that needs no derivative of it."""
+    return op in _OWN or op in BILINEAR or linear_operands(op, params) is not None
 
 
 def _needs_rule(node: Node) -> bool:
-    if not node.is_series or node.op in _OWN or node.op in BILINEAR:
-        return False
-    return node.op in SOLVES or linear_operands(node.op, node.params) is None
+    return node.is_series and (node.op in SOLVES or not _is_known(node.op, node.params))
 
 
 def _refusal(node: Node, reason: str) -> UnsupportedPrimitiveError:

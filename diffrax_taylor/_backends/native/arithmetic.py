@@ -1,5 +1,6 @@
 """LLVM code for the elementwise primitives, at any vector width."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,8 +18,9 @@ _LIBM = frozenset(
     log2 nextafter pow rem sin sinh tan tanh""".split()
 )
 _COMPOSED = frozenset(
-    """clamp convert_element_type integer_pow is_finite le_to logistic lt_to max min neg not
-    one_minus_square round rsqrt select_n shift_right_logical sign square""".split()
+    """bitcast_convert_type clamp convert_element_type fma fmuladd integer_pow is_finite le_to
+    logistic lt_to max min neg not one_minus_square polynomial round rsqrt select_n shift_left
+    shift_right_logical sign square""".split()
 )
 SUPPORTED = frozenset({*_FLOAT, *_INTEGER, *_INTRINSICS, *_LIBM, *_COMPOSED, *COMPARISONS})
 SUPPORTED |= IDENTITIES | {"add_any"}
@@ -57,14 +59,18 @@ class Arithmetic:
             op = ("sext" if old == "i" else "zext") if wider else "trunc"
         return self.builder.emit(f"{op} {self.kind} {x} to {kind}")
 
+    def reinterpret(self, x: str, dtype: Any) -> str:
+        if dtype.itemsize != self.dtype.itemsize:
+            raise NotNativeError("it has a bitcast between widths")
+        return self.builder.emit(f"bitcast {self.kind} {x} to {type_of(dtype, self.width)}")
+
     def _suffix(self, dtype: Any) -> str:
         scalar = f"{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
         return scalar if self.width == 1 else f"v{self.width}{scalar}"
 
-    def _intrinsic(self, name: str, x: str) -> str:
-        return self.builder.call(
-            f"llvm.{name}.{self._suffix(self.dtype)}", self.kind, (self.kind, x)
-        )
+    def _intrinsic(self, name: str, *args: str) -> str:
+        operands = [(self.kind, x) for x in args]
+        return self.builder.call(f"llvm.{name}.{self._suffix(self.dtype)}", self.kind, *operands)
 
     def _libm(self, op: str, args: Sequence[str]) -> str:
         builder, scalar = self.builder, type_of(self.dtype)
@@ -127,6 +133,10 @@ class Arithmetic:
             return self._intrinsic(_INTRINSICS[op], x)
         if op in _LIBM:
             return self._libm(op, args)
+        if op in ("fma", "fmuladd"):
+            return self._intrinsic(op, *args)
+        if op == "polynomial":
+            return functools.reduce(lambda a, b: self("fmuladd", a, x, b), args[:0:-1])
         if op == "neg":
             return self.builder.emit(f"fneg contract {self.kind} {x}")
         if op == "round":
@@ -151,9 +161,10 @@ class Arithmetic:
             return self("sub", zero, x)
         if op == "abs":
             return self("max", x, self("neg", x))
-        if op == "shift_right_logical":
+        if op in ("shift_left", "shift_right_logical"):
+            shift = "shl" if op == "shift_left" else "lshr"
             inside = emit(f"icmp ult {self.kind} {y}, {self.number(8 * self.dtype.itemsize)}")
-            return self.select(inside, emit(f"lshr {self.kind} {x}, {y}"), zero)
+            return self.select(inside, emit(f"{shift} {self.kind} {x}, {y}"), zero)
         if op in ("div", "rem"):  # The CPU traps on 0 and can on -1, so those never reach it.
             signed = self.dtype.kind == "i"
             by_zero = self("eq", y, zero)

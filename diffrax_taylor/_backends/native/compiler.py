@@ -8,14 +8,10 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from ..._graph.indexing import COMBINES, sources
-from ..._graph.kinds import IDENTITIES, fold
+from ..._graph.kinds import CALLS, IDENTITIES, fold
 from . import arithmetic
 from .arrays import Arrays, Value
 from .ir import NotNativeError, type_of
-
-_CALLS = frozenset(
-    "checkpoint closed_call core_call custom_jvp_call custom_vjp_call jit remat2".split()
-)
 
 # Primitives that bring their own code: `emitter(arrays, args, output types, **params)`.
 EMITTERS: dict[str, Callable[..., list[Value]]] = {}
@@ -40,7 +36,7 @@ class Compiler(Arrays):
     def _equation(self, eqn: JaxprEqn, args: list[Value]) -> list[Value]:
         op, params = eqn.primitive.name, eqn.params
         avals: list[Any] = [var.aval for var in eqn.outvars]
-        if op in _CALLS:
+        if op in CALLS or op == "custom_jvp_call":
             return self.run(params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], args)
         if op in EMITTERS:
             return EMITTERS[op](self, args, avals, **params)
@@ -80,6 +76,8 @@ class Compiler(Arrays):
             first = self.math(args[0].dtype, width)
             if op == "convert_element_type":
                 return first.cast(items[0], dtype)
+            if op == "bitcast_convert_type":
+                return first.reinterpret(items[0], dtype)
             if op == "select_n":
                 result = items[1]
                 for number, case in enumerate(items[2:], 1):
