@@ -102,3 +102,13 @@ def fold(op: str, params: Params, values: Sequence[np.ndarray], shape: Shape) ->
         flat = np.concatenate([np.ravel(value).astype(values[0].dtype) for value in values])
         return flat[rows[0][..., 0]]
     return None
+
+
+def needed(jaxpr: Any) -> list[Any]:
+    """The equations that lead to an output."""
+    wanted, kept = {id(atom) for atom in jaxpr.outvars}, []
+    for eqn in reversed(jaxpr.eqns):
+        if any(id(var) in wanted for var in eqn.outvars):
+            wanted.update(map(id, eqn.invars))
+            kept.append(eqn)
+    return kept[::-1]

@@ -8,7 +8,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from ..._graph.indexing import COMBINES, sources
-from ..._graph.kinds import CALLS, IDENTITIES, fold
+from ..._graph.kinds import CALLS, IDENTITIES, fold, needed
 from . import arithmetic
 from .arrays import Arrays, Value
 from .ir import NotNativeError, type_of
@@ -28,7 +28,7 @@ class Compiler(Arrays):
                 self.known(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
             )
 
-        for eqn in _needed(jaxpr):
+        for eqn in needed(jaxpr):
             results = self._equation(eqn, [read(atom) for atom in eqn.invars])
             values.update(zip(eqn.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
@@ -162,13 +162,3 @@ class Compiler(Arrays):
         kinds = [*self._kinds(initial), *["ptr"] * (2 * len(large))]
         start = [*self._registers(initial), *homes[0], *homes[1]]
         return self._values(initial, self.builder.repeat(kinds, start, going, body))
-
-
-def _needed(jaxpr: Any) -> list[JaxprEqn]:
-    """The equations that lead to an output."""
-    wanted, kept = {id(atom) for atom in jaxpr.outvars}, []
-    for eqn in reversed(jaxpr.eqns):
-        if any(id(var) in wanted for var in eqn.outvars):
-            wanted.update(map(id, eqn.invars))
-            kept.append(eqn)
-    return kept[::-1]

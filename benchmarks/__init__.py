@@ -1,0 +1,1 @@
+"""Compares the Taylor solvers with Runge–Kutta and heyoka. Run `python -m benchmarks`."""

@@ -1,0 +1,140 @@
+"""Kinks, jumps and points without a series."""
+
+import math
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from diffrax import RESULTS
+from jax import lax
+from numpy.polynomial import Polynomial
+
+from diffrax_taylor import Taylor, step_history, taylor_coefficients
+
+from .solving import assert_close, both_backends, both_solvers, final, solve
+
+TABLE = jnp.array([1.0, -2.0, 5.0, 3.0])
+
+# Each function with its integral over [0, 3].
+FORCINGS = [
+    (lambda t: jnp.abs(t - 1), 2.5),
+    (lambda t: jnp.abs(-t), 4.5),
+    (lambda t: jnp.sign(t - 0.7), 1.6),
+    (lambda t: jnp.where((t > 2.2) & (t < 2.2001), 1e4, 0.0), 1.0),
+    (lambda t: jnp.where((t - 1.3) ** 2 < 1e-8, 5e3, 0.0), 1.0),
+    (lambda t: jnp.clip(t, 0.5, 1.5), 3.5),
+    (lambda t: jax.nn.relu(jnp.sin(2 * t)), 1.0),
+    (lambda t: jnp.floor(t) + jnp.ceil(t) + jnp.round(t), 13.5),
+    (lambda t: t % 0.4, 0.58),
+    (lambda t: TABLE[t.astype(int)], 4.0),
+    (lambda t: jnp.interp(t, jnp.array([0.0, 1, 3]), jnp.array([0.0, 2, 0])), 3.0),
+    (lambda t: jnp.sort(jnp.stack([t, 2 - t, 0.5]))[1], 1.75),
+    (lambda t: TABLE[jnp.argmax(jnp.stack([1.0, t, 2 * t - 2]))], 4.0),
+    (lambda t: lax.switch(t.astype(int), [lambda: t, lambda: t * t, lambda: -t]), 1 / 3),
+    (lambda t: jnp.exp(-(((t - 2.5) / 1e-3) ** 2)), 1e-3 * math.sqrt(math.pi)),
+]
+
+
+@both_solvers
+@both_backends
+def test_forcings_in_both_directions(kind, backend):
+    def run(t0, t1):
+        def field(t, y, _):
+            return jnp.stack([function(t) for function, _ in FORCINGS])
+
+        return final(field, jnp.zeros(len(FORCINGS)), t1, kind, t0=t0, backend=backend)
+
+    got = jax.vmap(run)(jnp.array([0.0, 3]), jnp.array([3.0, 0]))
+    assert_close(got, np.outer([1, -1], [integral for _, integral in FORCINGS]), 2e-8)
+
+
+@both_solvers
+def test_random_piecewise_polynomial_forcing(kind):
+    rng = np.random.default_rng(0)
+    knots = np.cumsum(10 ** rng.uniform(-6, 0, (40, 7)), 1)
+    pieces = rng.normal(size=(40, 8, 4))
+    ends = knots[:, -1] + 0.5
+
+    def run(knots, pieces, t1):
+        def field(t, y, _):
+            return jnp.abs(jnp.polyval(pieces[jnp.searchsorted(knots, t)], t))
+
+        return final(field, 0.0, t1, kind, tol=1e-12)
+
+    def integral(piece, a, b):
+        polynomial = Polynomial(piece[::-1])
+        roots = [r.real for r in polynomial.roots() if r.imag == 0 and a < r.real < b]
+        return np.abs(np.diff(polynomial.integ()(np.array([a, *roots, b])))).sum()
+
+    expected = [
+        sum(map(integral, p, [0, *k], [*k, t1])) for k, p, t1 in zip(knots, pieces, ends, strict=True)
+    ]
+    assert_close(jax.vmap(run)(knots, pieces, ends), expected)
+
+
+def test_a_switch_costs_few_steps_and_keeps_the_degree():
+    def run(function):
+        def field(t, y, _):
+            return jnp.stack([y[1], -y[0], function(y[0])])
+
+        saveat = diffrax.SaveAt(t1=True, dense=True)
+        return solve(field, [0.0, 1, 0], 20.5 * math.pi, saveat=saveat, max_steps=512)
+
+    kinked, smooth = run(jnp.abs), run(lambda x: x)
+    assert_close(kinked.ys[0, 2], 41.0)
+    assert_close(kinked.evaluate(3.3)[2], 3 + math.cos(3.3))
+    assert kinked.stats["num_steps"] <= smooth.stats["num_steps"] + 3 * 20
+    assert step_history(kinked).degrees.min() >= step_history(smooth).degrees.min() - 1
+
+
+def test_constant_steps_cross_one_switch_at_full_order():
+    setup = Taylor(10), diffrax.ConstantStepSize()
+    got = final(lambda t, y, _: jnp.where(y < 2, y, 1.0), 1.0, 2.0, setup, dt0=0.25)
+    assert_close(got, 4 - math.log(2))
+
+
+def test_constant_steps_do_not_step_over_a_pulse():
+    def field(t, y, _):
+        return jnp.where((t > 0.3) & (t < 0.4), 10.0, 0.0)
+
+    solution = solve(field, 0.0, 2.0, (Taylor(4), diffrax.ConstantStepSize()), dt0=1.0, throw=False)
+    assert solution.result != RESULTS.successful or abs(solution.ys[0] - 1) < 1e-9
+
+
+def test_a_tie_takes_the_branch_ahead():
+    term = diffrax.ODETerm(lambda t, y, _: jnp.stack([jnp.abs(-t), jnp.maximum(0.0, -(t**3))]))
+    got = taylor_coefficients(term, 0.0, jnp.zeros(2), order=4)
+    np.testing.assert_array_equal(got.T, [[0, 0, 0.5, 0, 0], [0] * 5])
+
+
+SINGULAR = {
+    "root": (lambda t, y: jnp.sqrt(t), 0.0, 4.0, 16 / 3),
+    "cusp": (lambda t, y: jnp.sqrt(jnp.abs(t - 1)), 0.0, 2.0, 4 / 3),
+    "cube root": (lambda t, y: jnp.cbrt(t - 1), 0.0, 9.0, 11.25),
+    "drag": (lambda t, v: jnp.array([0, 1.0]) - jnp.linalg.norm(v) * v, [0.0, 0], 2.0, [0, 0.9640275800758169]),
+    "norm through zero": (lambda t, y: jnp.linalg.norm(jnp.array([3, 4]) * (t - 1)), 0.0, 3.0, 12.5),
+    "power": (lambda t, y: jnp.stack([1.0, y[0] ** 2.5]), [0.0, 0], 1.0, [1, 1 / 3.5]),
+    "sinc": (lambda t, y: jnp.sinc(t / math.pi), 0.0, 1.0, 0.946083070367183),
+    "tank": (lambda t, y: -jnp.sqrt(jnp.maximum(y, 0)), 1.0, 3.0, 0.0),
+}
+
+
+@both_solvers
+@pytest.mark.parametrize("name", SINGULAR)
+def test_points_without_a_series(name, kind):
+    field, y0, t1, expected = SINGULAR[name]
+    assert_close(final(lambda t, y, _: field(t, y), y0, t1, kind), expected, 1e-8)
+
+
+@both_solvers
+def test_chattering_ends(kind):
+    solution = solve(lambda t, v, _: 0.5 - jnp.sign(v), 1.0, 5.0, kind, throw=False, max_steps=None)
+    assert solution.result != RESULTS.successful or abs(solution.ys[0]) < 1e-9
+    assert solution.stats["num_steps"] < 2000
+
+
+def test_jet_refuses_switches():
+    with pytest.raises(NotImplementedError, match="cannot locate kinks"):
+        solve(lambda t, y, _: jnp.abs(t), 0.0, 1.0, "fixed", backend="jet")
