@@ -165,7 +165,9 @@ FITZHUGH_NAGUMO = Problem("FitzHugh–Nagumo", _fitzhugh_nagumo, [1.0, 1.0], 10.
 RIGID_BODY = Problem("Rigid body", _rigid_body, [1.0, 0.0, 0.9], 10.0)
 RANDOM_LINEAR = _linear("Random linear", _RANDOM[:16], 10.0)
 TANH = Problem("tanh", _tanh, _tanh_solution(0.0), 10.0, _tanh_solution)
-SOLAR_SYSTEM = Problem("Outer solar system", _solar_system, np.ravel([_POSITIONS, _VELOCITIES]), 5e5)
+SOLAR_SYSTEM = Problem(
+    "Outer solar system", _solar_system, np.ravel([_POSITIONS, _VELOCITIES]), 5e5
+)
 KEPLER = Problem("Kepler", _kepler, [0.95, 0.0, 0.0, math.sqrt(1.05 / 0.95)], 2e4 * math.pi)
 
 PAPER = [LOTKA_VOLTERRA, FITZHUGH_NAGUMO, RIGID_BODY, RANDOM_LINEAR]

@@ -48,7 +48,9 @@ def test_degrees_follow_the_selection_rule(backend, work):
     solution = solve(term, [1.0, 1.0], 20.0, setup(tol, tol, backend, work=work), **DENSE)
     ts, steps, degrees = step_history(solution)
     tables = jax.vmap(lambda t: taylor_coefficients(term, t, solution.evaluate(t), order=26))(ts)
-    chosen = [select(np.asarray(c), p, tol, work) for c, p in zip(tables[1:], degrees, strict=False)]
+    chosen = [
+        select(np.asarray(c), p, tol, work) for c, p in zip(tables[1:], degrees, strict=False)
+    ]
     assert len(set(degrees)) > 2
     assert degrees[1:].tolist() == [q for q, _ in chosen]
     np.testing.assert_allclose(steps[1:-1], [h for _, h in chosen[:-1]], rtol=1e-6)

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -84,14 +85,20 @@ def test_simplifying_keeps_the_domain():
 
 def test_a_large_system():
     problem = problems.lorenz96(1003, 0.5)
-    got, expected = (final(problem.term, problem.y0, 0.5, k, tol=1e-12) for k in ("adaptive", "dopri8"))
+    got, expected = (
+        final(problem.term, problem.y0, 0.5, k, tol=1e-12) for k in ("adaptive", "dopri8")
+    )
     assert_close(got, expected)
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_the_layouts_match_the_header(tmp_path):
-    names = {"Extension": "Extension_Base", "MetadataExtension": "Metadata_Extension"}
-    names["ApiVersion"] = "Api_Version"
+    base = re.search(r"XLA_FFI_(\w+) extension_base;", abi.header().read_text())[1]
+    names = {
+        "Extension": base,
+        "MetadataExtension": "Metadata_Extension",
+        "ApiVersion": "Api_Version",
+    }
     checks = [f"XLA_FFI_Extension_Metadata == {abi.METADATA_EXTENSION}"]
     for name, layout in vars(abi).items():
         if isinstance(layout, type) and issubclass(layout, ctypes.Structure):

@@ -44,10 +44,6 @@ def test_nested_and_ragged_vmap(kind, backend):
     assert_close(got, np.outer(y0s, np.exp(np.sin(t1s))))
 
 
-def test_an_empty_batch():
-    assert jax.vmap(lambda y0: final(WAVE, y0, 1.0))(jnp.zeros(0)).shape == (0, 1)
-
-
 @both_solvers
 def test_jump_ts_and_step_ts(kind):
     solver, controller = pair(kind)

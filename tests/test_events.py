@@ -33,7 +33,7 @@ def test_no_crossing_hides_in_a_long_step(kind, direction, stop):
 def test_a_pytree_of_conditions_under_vmap(kind):
     conditions = {
         "dip": dip,
-        "level": lambda t, y, level, **_: y - level,
+        "level": lambda t, y, args, **_: y - args,
         "never": lambda t, y, args, **_: y < -1,
     }
 
@@ -47,7 +47,10 @@ def test_a_pytree_of_conditions_under_vmap(kind):
 
 @both_solvers
 def test_backwards_in_time(kind):
-    event = Event(lambda t, y, args, **_: (y - 2.5) * (y - 5) * (1 + y * y), optx.Bisection(1e-12, 1e-12, flip="detect"))
+    event = Event(
+        lambda t, y, args, **_: (y - 2.5) * (y - 5) * (1 + y * y),
+        optx.Bisection(1e-12, 1e-12, flip="detect"),
+    )
     assert_close(solve(CLOCK, 10.0, 0.0, kind, t0=10.0, event=event).ys, 5.0)
 
 

@@ -100,7 +100,9 @@ SUPPORTED = {
         x.at[0].set(0), 2 + x, (x * x).at[2].set(0), x[:, None]
     ),
     "BCOO": lambda x: sparse.BCOO((jnp.ones(2), jnp.array([[0, 1], [2, 2]])), shape=(3, 3)) @ x**2,
-    "scan": lambda x: lax.scan(lambda c, a: (jnp.sin(c + a * x), c), x, jnp.linspace(0, 1, 5000))[0],
+    "scan": lambda x: lax.scan(lambda c, a: (jnp.sin(c + a * x), c), x, jnp.linspace(0, 1, 5000))[
+        0
+    ],
     "fori_loop": lambda x: lax.fori_loop(0, 4, lambda i, c: c * x + i, x),
     "while_loop": lambda x: lax.while_loop(lambda c: c[0] < 3, lambda c: c * (1 + x), x),
     "cond": lambda x: lax.cond(x[0] > 0, jnp.log, lambda x: jnp.log(-x), x),

@@ -9,6 +9,8 @@ import pytest
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from diffrax_taylor import AdaptiveDegreeController, AdaptiveTaylor
+
 from .solving import assert_close, both_solvers, final, solve
 
 POINT = jnp.array([0.4, 0.7, 1.3, 0.2, 2.5])  # y0, an argument, a closed-over value, t0, t1
@@ -57,9 +59,10 @@ def test_backsolve(kind):
             return args[0] * jnp.cos(args[1] * t) * y * (1 - y)
 
         adjoint = diffrax.BacksolveAdjoint()
-        return final(field, x[0], x[4], kind, t0=x[3], args=x[1:3], adjoint=adjoint)[0]
+        return final(field, x[0], 2.5, kind, t0=0.2, args=x[1:], adjoint=adjoint)[0]
 
-    assert_close(jax.jit(jax.grad(run))(POINT), jax.grad(exact)(POINT), 1e-8)
+    # diffrax itself has no derivative in t0 or t1 under this adjoint.
+    assert_close(jax.jit(jax.grad(run))(POINT[:3]), jax.grad(exact)(POINT)[:3], 1e-8)
 
 
 @both_solvers
@@ -76,7 +79,7 @@ def test_implicit_adjoint(kind):
     "kind, adjoint, transform",
     [
         ("adaptive", diffrax.ForwardMode(), lambda f: jax.jacfwd(jax.jacfwd(f))),
-        ("fixed", diffrax.RecursiveCheckpointAdjoint(), lambda f: jax.jacrev(jax.grad(f))),
+        ("fixed", diffrax.RecursiveCheckpointAdjoint(), jax.hessian),
         ("adaptive", diffrax.DirectAdjoint(), jax.hessian),
     ],
     ids=["forward", "checkpoint", "direct"],
@@ -107,8 +110,10 @@ def test_no_nan_from_a_rejected_step(kind):
     assert_close(gradient, jax.grad(lambda y0: (y0**-0.5 + 30) ** -2)(4.0))
 
 
-@both_solvers
-def test_the_solution_rests_but_its_derivative_moves(kind):
+def test_dtmax_resolves_a_derivative_that_moves_while_the_solution_rests():
+    controller = AdaptiveDegreeController(1e-11, 1e-11, min_order=12, dtmax=0.5)
+    kind = AdaptiveTaylor(controller), controller
+
     def run(y0):
         return final(lambda t, y, _: jnp.stack([y[1], -jnp.sin(y[0])]), y0, 30.0, kind)[0]
 

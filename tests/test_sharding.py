@@ -54,7 +54,9 @@ def test_two_processes():
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     root = pathlib.Path(__file__).parent.parent
     workers = [
-        subprocess.Popen([sys.executable, "-c", WORKER, address, rank], cwd=root, stdout=subprocess.PIPE)
+        subprocess.Popen(
+            [sys.executable, "-c", WORKER, address, rank], cwd=root, stdout=subprocess.PIPE
+        )
         for rank in "01"
     ]
     try:

@@ -69,7 +69,8 @@ def test_random_piecewise_polynomial_forcing(kind):
         return np.abs(np.diff(polynomial.integ()(np.array([a, *roots, b])))).sum()
 
     expected = [
-        sum(map(integral, p, [0, *k], [*k, t1])) for k, p, t1 in zip(knots, pieces, ends, strict=True)
+        sum(map(integral, p, [0, *k], [*k, t1]))
+        for k, p, t1 in zip(knots, pieces, ends, strict=True)
     ]
     assert_close(jax.vmap(run)(knots, pieces, ends), expected)
 
@@ -100,7 +101,7 @@ def test_constant_steps_do_not_step_over_a_pulse():
         return jnp.where((t > 0.3) & (t < 0.4), 10.0, 0.0)
 
     solution = solve(field, 0.0, 2.0, (Taylor(4), diffrax.ConstantStepSize()), dt0=1.0, throw=False)
-    assert solution.result != RESULTS.successful or abs(solution.ys[0] - 1) < 1e-9
+    assert solution.result == RESULTS.dt_min_reached
 
 
 def test_a_tie_takes_the_branch_ahead():
@@ -113,8 +114,18 @@ SINGULAR = {
     "root": (lambda t, y: jnp.sqrt(t), 0.0, 4.0, 16 / 3),
     "cusp": (lambda t, y: jnp.sqrt(jnp.abs(t - 1)), 0.0, 2.0, 4 / 3),
     "cube root": (lambda t, y: jnp.cbrt(t - 1), 0.0, 9.0, 11.25),
-    "drag": (lambda t, v: jnp.array([0, 1.0]) - jnp.linalg.norm(v) * v, [0.0, 0], 2.0, [0, 0.9640275800758169]),
-    "norm through zero": (lambda t, y: jnp.linalg.norm(jnp.array([3, 4]) * (t - 1)), 0.0, 3.0, 12.5),
+    "drag": (
+        lambda t, v: jnp.array([0, 1.0]) - jnp.linalg.norm(v) * v,
+        [0.0, 0],
+        2.0,
+        [0, 0.9640275800758169],
+    ),
+    "norm through zero": (
+        lambda t, y: jnp.linalg.norm(jnp.array([3, 4]) * (t - 1)),
+        0.0,
+        3.0,
+        12.5,
+    ),
     "power": (lambda t, y: jnp.stack([1.0, y[0] ** 2.5]), [0.0, 0], 1.0, [1, 1 / 3.5]),
     "sinc": (lambda t, y: jnp.sinc(t / math.pi), 0.0, 1.0, 0.946083070367183),
     "tank": (lambda t, y: -jnp.sqrt(jnp.maximum(y, 0)), 1.0, 3.0, 0.0),
@@ -130,9 +141,12 @@ def test_points_without_a_series(name, kind):
 
 @both_solvers
 def test_chattering_ends(kind):
-    solution = solve(lambda t, v, _: 0.5 - jnp.sign(v), 1.0, 5.0, kind, throw=False, max_steps=None)
-    assert solution.result != RESULTS.successful or abs(solution.ys[0]) < 1e-9
-    assert solution.stats["num_steps"] < 2000
+    def run(v0, force):
+        return solve(lambda t, v, _: force * jnp.cos(t) - jnp.sign(v), v0, 5.0, kind, throw=False)
+
+    solution = jax.vmap(run)(jnp.array([1.0, 0, 0, 1, -1e-9]), jnp.array([0.5, 0.5, 0, 0, 0.99]))
+    assert ((solution.result != RESULTS.successful) | (jnp.abs(solution.ys[:, 0]) < 1e-9)).all()
+    assert solution.stats["num_steps"].max() < 2000
 
 
 def test_jet_refuses_switches():

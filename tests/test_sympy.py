@@ -48,7 +48,7 @@ def test_a_branch_not_taken_leaks_no_nan():
 
 def test_a_name_is_only_a_name(tmp_path):
     marker = tmp_path / "ran"
-    names = ["lambda", r"\dot{\theta}", "it's \"x\"", f"open({str(marker)!r}, 'w')", "sin", "t"]
+    names = ["lambda", r"\dot{\theta}", 'it\'s "x"', f"open({str(marker)!r}, 'w')", "sin", "t"]
     symbols = [*map(sp.Symbol, names), sp.Dummy("sin")]
     term = from_sympy([sp.sin(s) for s in symbols[::-1]], symbols)
     assert_close(term.vf(0.0, jnp.arange(7.0), None), np.sin(np.arange(7.0))[::-1], 1e-15)
@@ -80,7 +80,10 @@ def test_missing_args_are_named():
 
 
 def _mixed(t, y, p, xp):
-    return [p[0] * xp.sin(y[1]) * xp.exp(p[1] * t), xp.tanh(y[0]) / y[1] + xp.sqrt(y[0]) * xp.log(p[1])]
+    return [
+        p[0] * xp.sin(y[1]) * xp.exp(p[1] * t),
+        xp.tanh(y[0]) / y[1] + xp.sqrt(y[0]) * xp.log(p[1]),
+    ]
 
 
 @pytest.mark.parametrize(

@@ -238,6 +238,14 @@ def _betaln(a: Array, b: Array) -> Array:
     return anchor(special.betaln(freeze(a), freeze(b)), series)
 
 
+@jax.custom_jvp
+def erfcx(x: Array) -> Array:
+    """In place of JAX's, whose second derivative fails on arrays."""
+    return special.erfcx(x)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+erfcx.defjvps(lambda dx, value, x: (2 * x * value - 2 / math.sqrt(math.pi)) * dx)
+
 # JAX functions, by the name of their `jit`, whose bodies work on the bits of a float.
 FUNCTIONS: dict[str, Callable[..., Array]] = {"_betaln": _betaln, "signbit": _signbit}
 

@@ -4,13 +4,13 @@ import contextlib
 import dataclasses
 import functools
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jax.interpreters import ad
 
@@ -21,8 +21,10 @@ from .nodes import Graph, Level, Node, Type, is_inexact, reachable, struct
 from .switches import Switch, compare
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
-source_info_util.register_exclusion(_PACKAGE + os.sep)
 _LIBRARIES = (os.path.dirname(jax.__file__) + os.sep, _PACKAGE + os.sep)
+_NOT_THE_USERS = re.compile(
+    r"-packages.(diffrax|equinox|jaxtyping|lineax|optimistix)\b|\b(contextlib|functools)\.py$"
+)
 
 _OWN = frozenset({"anchor", "div", "freeze", "input", "loop", "pick", "power", "rate", "watch"})
 _MAX_NODES = 500_000
@@ -120,9 +122,10 @@ class Tracer:
                 return self.graph.known(atom.val, atom.aval.dtype, atom.aval.shape)
             return nodes[atom]
 
+        caller = self.graph.source
         for eqn in jaxpr.eqns:
             if not self._pinned:
-                self.graph.source = eqn.source_info
+                self.graph.source = eqn.source_info.traceback, caller
             if eqn.outvars:
                 results = self._equation(eqn, [read(atom) for atom in eqn.invars])
                 nodes.update(zip(eqn.outvars, results, strict=True))
@@ -233,6 +236,9 @@ class Tracer:
 
     def _custom_jvp(self, eqn: JaxprEqn, args: list[Node]) -> list[Node]:
         body = eqn.params["call_jaxpr"]
+        name = _origin(body).partition(" at ")[0]
+        if name == "_erfcx" and _from_library(body) and args[0].is_series:
+            return self.call(rules.erfcx, *args)
         checks = any(map(_is_error_check, body.jaxpr.eqns))
         if checks or all(arg.value is not None for arg in args) or any(a.vanishes for a in args):
             return self.inline(body, args)
@@ -327,8 +333,17 @@ def _needs_rule(node: Node) -> bool:
     return node.is_series and (node.op in SOLVES or not _is_known(node.op, node.params))
 
 
+def _users_line(source: Any) -> str:
+    """`source` is a traceback, and the source of the call that it lies in."""
+    traceback, caller = source
+    for frame in traceback.frames if traceback else ():
+        if not (frame.file_name.startswith(_LIBRARIES) or _NOT_THE_USERS.search(frame.file_name)):
+            return f"{frame.file_name}:{frame.line_num} ({frame.function_name})"
+    return _users_line(caller) if caller else "an unknown line"
+
+
 def _refusal(node: Node, reason: str) -> UnsupportedPrimitiveError:
-    where = source_info_util.summarize(node.source) if node.source else "an unknown line"
+    where = _users_line(node.source or (None, None))
     return UnsupportedPrimitiveError(
         f"The vector field applies `{node.op}` to a value that depends on t or y, at {where}, "
         f"and there is no Taylor series rule for it. {reason} Write it with other JAX operations, "

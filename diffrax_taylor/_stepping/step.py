@@ -23,6 +23,7 @@ FINE, NOT_FINITE, COLLAPSED = range(3)
 
 _INSIDE = (5**0.5 - 1) / 2  # Where to probe a step, away from any simple fraction of it.
 _BEFORE_SWITCH = 63 / 64
+_UNDERFLOW = 1e4  # Within this many of the shortest steps at t = 0, coefficients underflow.
 _CLEAR = 1024  # A probe stays this many slacks from a switch, so as to be on its known side.
 
 
@@ -163,9 +164,14 @@ def step(
     error = jnp.where(allowed & finite, error, np.inf)
     tiny = length <= 2 * setting.resolution(t0)
     verdict = policy.judge(setting.layout, Outcome(start, end, t1, y0, y1, error, lands, tiny))
-    stalled = tiny | start.rough | (lands & ~end.settled)
-    stalls = jnp.where(stalled, state.stalls + 1, jnp.where(end.settled, 0, state.stalls))
-    collapsed = verdict.collapsed | (stalls > MAX_STALLS)
+    underflows = length < _UNDERFLOW * setting.resolution(zero)
+    stalled = tiny | underflows | start.rough | (lands & ~end.settled)
+    # While a solution slides along a switch, the steps between landings only lead back to it.
+    onwards = end.settled & (lands | (end.switch == np.inf))
+    stalls = jnp.where(stalled, state.stalls + 1, jnp.where(onwards, 0, state.stalls))
+    # A controller that rejects this step never sees the failure. One that cannot must not go on.
+    overrun = lands & (split < t1) & (t1 > end.switch + end.slack + 8 * setting.resolution(t1))
+    collapsed = verdict.collapsed | (stalls > MAX_STALLS) | overrun
     status = jnp.where(finite, jnp.where(collapsed, COLLAPSED, FINE), NOT_FINITE).astype(jnp.int32)
     sound = finite & (~lands | jnp.all(jnp.isfinite(slope)))
     taken = Taken(start.scale, start.used, start.hints, lands, split, start.column, sound)

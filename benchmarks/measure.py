@@ -1,0 +1,138 @@
+"""Times solvers over a sweep of tolerances, and compares them at equal achieved error."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import diffrax
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from .problems import Problem
+from .solvers import Setup
+
+Run = Callable[[], Any]  # Gives an answer and a count of steps.
+Contender = Callable[[float], Run]  # From a tolerance.
+
+MAX_STEPS = 2_000_000
+
+
+def seconds(run: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(run())
+    return time.perf_counter() - start, result
+
+
+def fastest(runs: Sequence[Callable[[], Any]], budget: float) -> list[float]:
+    """Each one's least time. They take turns, so a slow spell of the machine hits all alike."""
+    best, spent = [math.inf] * len(runs), [0.0] * len(runs)
+    for turn in range(200):
+        for i, run in enumerate(runs):
+            if turn < (3 if budget else 1) or spent[i] < budget:
+                elapsed = seconds(run)[0]
+                best[i], spent[i] = min(best[i], elapsed), spent[i] + elapsed
+    return best
+
+
+def solver(problem: Problem, setup: Setup, **options: Any) -> Callable[[Any, Any], Any]:
+    """From y0 and a tolerance to the `diffrax.Solution`."""
+    term, options = problem.term, {"max_steps": MAX_STEPS, "throw": False, **options}
+
+    def solve(y0: Any, tol: Any) -> diffrax.Solution:
+        method, controller = setup(tol)
+        return diffrax.diffeqsolve(
+            term, method, 0.0, problem.t1, None, y0, stepsize_controller=controller, **options
+        )
+
+    return solve
+
+
+def end_state(problem: Problem, setup: Setup, **options: Any) -> Callable[[Any, Any], Any]:
+    """From y0 and a tolerance to the final state, NaN after a failure, and the steps taken."""
+    solve = solver(problem, setup, **options)
+
+    def run(y0: Any, tol: Any) -> tuple[Any, Any]:
+        solution = solve(y0, tol)
+        succeeded = solution.result == diffrax.RESULTS.successful
+        return jax.numpy.where(succeeded, solution.ys[0], np.nan), solution.stats["num_steps"]
+
+    return run
+
+
+def jitted(function: Callable[[Any, Any], Any], y0: Any) -> Contender:
+    """One compilation serves every tolerance."""
+    compiled, y0 = jax.jit(function), jax.numpy.asarray(y0)
+
+    def at(tol: float) -> Run:
+        traced = jax.numpy.asarray(tol)
+        return lambda: compiled(y0, traced)
+
+    return at
+
+
+def at_error(errors: Sequence[float], costs: Sequence[float], target: float) -> float | None:
+    """The cost where the error first falls to `target`, interpolated on logarithmic axes.
+
+    Each error is first replaced by the median of it and its neighbours, which removes lucky
+    cancellations. None means that the sweep never got there.
+    """
+    logs = np.log(np.nan_to_num(errors, nan=1.0) + 1e-17)
+    padded = [logs[0], *logs, logs[-1]]
+    smooth = [float(np.median(padded[i : i + 3])) for i in range(len(logs))]
+    for i, value in enumerate(smooth):
+        if value <= math.log(target):
+            if i == 0:
+                return costs[0]
+            share = (smooth[i - 1] - math.log(target)) / (smooth[i - 1] - value)
+            return costs[i - 1] ** (1 - share) * costs[i] ** share
+    return None
+
+
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    """How thoroughly to measure."""
+
+    quick: bool = False
+
+    @property
+    def budget(self) -> float:
+        return 0.0 if self.quick else 0.06
+
+    def tolerances(self, loosest: float) -> list[float]:
+        exponents = np.arange(math.log10(loosest), -17.1, -2 if self.quick else -0.5)
+        return (10.0**exponents).tolist()
+
+
+def race(
+    name: str,
+    contenders: dict[str, Contender],
+    error: Callable[[Any], float],
+    targets: Sequence[float],
+    effort: Effort,
+    loosest: float = 1e-8,
+) -> dict[str, Any]:
+    """Tighten each contender's tolerance until it is past the last target, then time them all."""
+    results, runs = {}, []
+    for label, contender in tqdm(contenders.items(), name, leave=False):
+        points, first_call = [], None
+        for tol in effort.tolerances(loosest):
+            building, run = seconds(lambda: contender(tol))  # noqa: B023
+            elapsed, (answer, steps) = seconds(run)
+            first_call = first_call or building + elapsed
+            points.append({"tolerance": tol, "error": error(answer), "steps": int(np.max(steps))})
+            runs.append((points[-1], run))
+            if len(points) > 1 and all(point["error"] < min(targets) for point in points[-2:]):
+                break
+            if points[-1]["steps"] > MAX_STEPS / 8:
+                break
+        results[label] = {"first_call": first_call, "points": points}
+    times = fastest([run for _, run in runs], effort.budget)
+    for (point, _), best in zip(runs, times, strict=True):
+        point["seconds"] = best
+    for result in results.values():
+        errors, costs = ([point[key] for point in result["points"]] for key in ("error", "seconds"))
+        result["seconds_at"] = [at_error(errors, costs, target) for target in targets]
+    return {"name": name, "targets": list(targets), "solvers": results}

@@ -1,0 +1,163 @@
+"""The benchmarks that compare solvers at equal error. Each gives a list of races."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import peers, problems
+from .measure import Contender, Effort, end_state, jitted, race
+from .problems import PCR3BP, Problem
+from .reference import error, reference
+from .solvers import ADAPTIVE, DOPRI8, RUNGE_KUTTA, Setup, adaptive, fixed
+
+TIGHT = (1e-9, 1e-10, 1e-11, 1e-12)
+
+Races = list[dict[str, Any]]
+
+
+def _contenders(problem: Problem, setups: dict[str, Setup]) -> dict[str, Contender]:
+    return {name: jitted(end_state(problem, setup), problem.y0) for name, setup in setups.items()}
+
+
+def _heyoka(problem: Problem, effort: Effort, **options: Any) -> dict[str, Contender]:
+    wanted = peers.installed("heyoka") and not effort.quick
+    return {"heyoka": peers.heyoka(problem, **options)} if wanted else {}
+
+
+def _race(
+    problem: Problem,
+    contenders: dict[str, Contender],
+    effort: Effort,
+    targets: Sequence[float] = TIGHT,
+    loosest: float = 1e-8,
+) -> dict[str, Any]:
+    judge = functools.partial(error, expected=reference(problem))
+    return race(problem.name, contenders, judge, targets, effort, loosest)
+
+
+def _shortened(chosen: Sequence[Problem], effort: Effort) -> Sequence[Problem]:
+    return [chosen[0].until(chosen[0].t1 / 50)] if effort.quick else chosen
+
+
+def precision(effort: Effort, chosen: Sequence[Problem] = problems.PAPER) -> Races:
+    """Work against precision on the paper's four problems."""
+    setups = ADAPTIVE | (DOPRI8 if effort.quick else RUNGE_KUTTA | fixed(6, 8, 10, 12))
+    targets = 1e-4, 1e-8, 1e-12
+    return [
+        _race(p, _contenders(p, setups), effort, targets, 1e-3) for p in _shortened(chosen, effort)
+    ]
+
+
+def long(effort: Effort, chosen: Sequence[Problem] = problems.LONG) -> Races:
+    """Long runs against every Runge–Kutta solver and heyoka."""
+    setups = ADAPTIVE | (DOPRI8 if effort.quick else RUNGE_KUTTA)
+    return [
+        _race(p, _contenders(p, setups) | _heyoka(p, effort), effort)
+        for p in _shortened(chosen, effort)
+    ]
+
+
+def large(effort: Effort, chosen: Sequence[Problem] = problems.LARGE) -> Races:
+    """Lorenz-96 and a neural field."""
+    setups = ADAPTIVE | DOPRI8 | ({} if effort.quick else {"Vern8": RUNGE_KUTTA["Vern8"]})
+    return [
+        _race(p, _contenders(p, setups) | _heyoka(p, effort, compact=True), effort, [1e-12], 1e-11)
+        for p in _shortened(chosen, effort)
+    ]
+
+
+def degrees(effort: Effort) -> Races:
+    """Fixed degrees under `PIDController` on PCR3BP, on both compiled backends."""
+    (problem,) = _shortened([PCR3BP.until(100.0)], effort)
+    setups = fixed(20, backend="xla") | DOPRI8
+    if not effort.quick:
+        setups = ADAPTIVE | setups | fixed(12, 16, 20, 24, 30) | {"Adaptive xla": adaptive("xla")}
+    return [_race(problem, _contenders(problem, setups), effort, [1e-9])]
+
+
+def algebra(effort: Effort) -> Races:
+    """The algebra stage on and off, and against factoring by hand."""
+    races = []
+    for problem in _shortened([PCR3BP.until(100.0), problems.SOLAR_SYSTEM], effort):
+        contenders = _contenders(problem, {"on": adaptive(), "off": adaptive(simplify=False)})
+        if problem.name == PCR3BP.name:
+            by_hand = problems.PCR3BP_FACTORED.until(problem.t1)
+            contenders |= _contenders(by_hand, {"by hand": adaptive()})
+        races.append(_race(problem, contenders, effort, TIGHT[:2]))
+    return races
+
+
+def work(effort: Effort, chosen: Sequence[Problem] = problems.LONG) -> Races:
+    """The default work model, p², against one that counts a step's fixed cost."""
+    setups = {"p²": adaptive(), "p² + 400": adaptive(work=lambda p: p**2 + 400, max_order=32)}
+    return [_race(p, _contenders(p, setups), effort) for p in _shortened(chosen, effort)]
+
+
+def _error_at_1e13(contenders: dict[str, Contender], judge: Any) -> list[float]:
+    """The error to compare at: `AdaptiveTaylor`'s, for tolerances around 1e-13."""
+    solve = contenders["AdaptiveTaylor"]
+    return [float(np.median([judge(solve(tol)()[0]) for tol in (5e-14, 1e-13, 2e-13)]))]
+
+
+def ensemble(effort: Effort) -> Races:
+    """256 PCR3BP orbits under `vmap`. The error is the median over eight of them."""
+    (problem,) = _shortened([PCR3BP.until(100.0)], effort)
+    y0s = problem.y0 + 1e-3 * np.random.default_rng(0).normal(size=(16 if effort.quick else 256, 4))
+    expected = [reference(dataclasses.replace(problem, y0=y0)) for y0 in y0s[:8]]
+
+    def judge(got: Any) -> float:
+        return float(np.median(list(map(error, np.asarray(got), expected))))
+
+    contenders = {
+        name: jitted(jax.vmap(end_state(problem, setup), (0, None)), y0s)
+        for name, setup in (ADAPTIVE | DOPRI8).items()
+    } | _heyoka(problem, effort, y0s=y0s)
+    targets = _error_at_1e13(contenders, judge)
+    return [race("256 PCR3BP orbits", contenders, judge, targets, effort, 1e-11)]
+
+
+def gradient(effort: Effort) -> Races:
+    """`jax.grad` of the sum of a PCR3BP end state, under diffrax's default adjoint."""
+    (problem,) = _shortened([PCR3BP.until(100.0)], effort)
+
+    def variational(t: Any, y: Any, xp: Any) -> list[Any]:  # By a complex step.
+        slope = problem.field(t, y[:4] + 1e-40j * y[4:], xp)
+        return [z.real for z in slope] + [z.imag * 1e40 for z in slope]
+
+    tangents = (Problem("", variational, [*problem.y0, *unit], problem.t1) for unit in np.eye(4))
+    judge = functools.partial(error, expected=np.array([reference(p)[4:].sum() for p in tangents]))
+
+    def differentiated(setup: Setup) -> Contender:
+        solve = end_state(problem, setup, max_steps=1 << 14)
+
+        def total(y0: Any, tol: Any) -> tuple[Any, Any]:
+            y1, steps = solve(y0, tol)
+            return y1.sum(), steps
+
+        return jitted(jax.grad(total, has_aux=True), problem.y0)
+
+    contenders = {name: differentiated(setup) for name, setup in (ADAPTIVE | DOPRI8).items()}
+    targets = _error_at_1e13(contenders, judge)
+    return [race("Gradient of PCR3BP", contenders, judge, targets, effort, 1e-11)]
+
+
+def switches(effort: Effort) -> Races:
+    """x″ = −clip(x, −1, 1) with a rectifier z′ = max(x, 0): six switches a period, 102 in all."""
+    periods = 1 if effort.quick else 17
+
+    def field(t: Any, y: Any, xp: Any) -> list[Any]:
+        return [y[1], -jnp.clip(y[0], -1.0, 1.0), jnp.maximum(y[0], 0.0)]
+
+    # From x = 0 at speed 2, x reaches 1 after π/6 at speed √3, and comes back after 2√3.
+    period = 4 * (math.pi / 6 + math.sqrt(3))
+    area = 2 * (2 - math.sqrt(3)) + 4 * math.sqrt(3)
+    exact = [0.0, 2.0, periods * area]
+    problem = Problem("Saturated oscillator", field, [0.0, 2, 0], periods * period, lambda _: exact)
+    setups = ADAPTIVE | DOPRI8 | ({} if effort.quick else fixed(12))
+    return [_race(problem, _contenders(problem, setups), effort, [1e-10], 1e-7)]
