@@ -14,7 +14,7 @@ from tqdm import tqdm
 from .problems import Problem
 from .solvers import Setup
 
-Run = Callable[[], Any]  # Gives an answer and a count of steps.
+Run = Callable[[], Any]  # Gives an answer and statistics.
 Contender = Callable[[float], Run]  # From a tolerance.
 
 MAX_STEPS = 2_000_000
@@ -51,13 +51,13 @@ def solver(problem: Problem, setup: Setup, **options: Any) -> Callable[[Any, Any
 
 
 def end_state(problem: Problem, setup: Setup, **options: Any) -> Callable[[Any, Any], Any]:
-    """From y0 and a tolerance to the final state, NaN after a failure, and the steps taken."""
+    """From y0 and a tolerance to the final state, NaN after a failure, and the statistics."""
     solve = solver(problem, setup, **options)
 
     def run(y0: Any, tol: Any) -> tuple[Any, Any]:
         solution = solve(y0, tol)
         succeeded = solution.result == diffrax.RESULTS.successful
-        return jax.numpy.where(succeeded, solution.ys[0], np.nan), solution.stats["num_steps"]
+        return jax.numpy.where(succeeded, solution.ys[0], np.nan), solution.stats
 
     return run
 
@@ -120,9 +120,9 @@ def race(
         points, first_call = [], None
         for tol in effort.tolerances(loosest):
             building, run = seconds(lambda: contender(tol))  # noqa: B023
-            elapsed, (answer, steps) = seconds(run)
+            elapsed, (answer, stats) = seconds(run)
             first_call = first_call or building + elapsed
-            points.append({"tolerance": tol, "error": error(answer), "steps": int(np.max(steps))})
+            points.append({"tolerance": tol, "error": error(answer), "steps": int(np.max(stats["num_steps"]))})
             runs.append((points[-1], run))
             if len(points) > 1 and all(point["error"] < min(targets) for point in points[-2:]):
                 break

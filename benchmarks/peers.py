@@ -23,10 +23,10 @@ def heyoka(problem: Problem, y0s: np.ndarray | None = None, compact: bool = Fals
     def single(tol: float) -> Callable[[], Any]:
         integrator = hy.taylor_adaptive(system, list(problem.y0), tol=tol, compact_mode=compact)
 
-        def run() -> tuple[np.ndarray, int]:
+        def run() -> tuple[np.ndarray, Any]:
             integrator.time, integrator.state[:] = 0.0, problem.y0
             steps = integrator.propagate_until(problem.t1)[3]
-            return integrator.state.copy(), steps
+            return integrator.state.copy(), {"num_steps": steps}
 
         return run
 
@@ -35,14 +35,14 @@ def heyoka(problem: Problem, y0s: np.ndarray | None = None, compact: bool = Fals
         groups = y0s.reshape(-1, hy.recommended_simd_size(), len(y)).swapaxes(1, 2)
         integrator = hy.taylor_adaptive_batch(system, groups[0].copy(), tol=tol)
 
-        def run() -> tuple[np.ndarray, int]:
+        def run() -> tuple[np.ndarray, Any]:
             states = []
             for group in groups:
                 integrator.set_time(0.0)
                 integrator.state[:] = group
                 integrator.propagate_until(problem.t1)
                 states.append(integrator.state.T.copy())
-            return np.concatenate(states), max(result[3] for result in integrator.propagate_res)
+            return np.concatenate(states), {"num_steps": [r[3] for r in integrator.propagate_res]}
 
         return run
 

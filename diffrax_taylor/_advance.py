@@ -13,14 +13,14 @@ from ._backends.engine import Engine
 from ._backends.expander import Expander, prepare
 from ._interpolation import Piece
 from ._layout import Layout
-from ._stepping.plan import SWITCH_ROWS, Setting, blank
+from ._stepping.plan import SWITCH_ROWS, Setting
 from ._stepping.replay import Choices, Dense, differentiable_as, replay_dense, replay_state
-from ._stepping.step import FINE, NOT_FINITE, Result, State, Taken, step
+from ._stepping.step import FINE, NOT_FINITE, Result, blank_result, step
 from ._terms import flat_field
 
 
 class SolverState(NamedTuple):
-    """The last step's `Result` as one vector, and the table of coefficients for the next.
+    """The `State` between steps as one vector, and the table of coefficients for the next.
 
     XLA runs a separate operation on each array that diffrax's loop carries, so they are few.
     """
@@ -42,13 +42,6 @@ def _prepare(
     return layout, function, *prepared
 
 
-def _blank(policy: Any, switches: int, y: Array, natural: Array) -> Result:
-    plan = blank(y.dtype, switches, policy.first_degree(y), natural)
-    zero = jnp.int32(0)
-    taken = Taken(plan.scale, zero, plan.hints, plan.rough, plan.t, zero, plan.rough)
-    return Result(State(plan, jnp.zeros_like(y), zero), y, policy.blank_report(y), zero, taken)
-
-
 @eqx.filter_jit
 def initial_state(
     solver: Any, terms: Any, t0: Array, length: Array, y0: PyTree, args: PyTree
@@ -56,13 +49,13 @@ def initial_state(
     """A state with no expansion in it, for a first step of about this length."""
     layout, _, expander, _ = _prepare(solver, terms, t0, y0, args)
     with jax.numpy_dtype_promotion("standard"):
-        result = _blank(
+        result = blank_result(
             solver.policy,
             expander.field.switches,
             layout.flatten(y0),
             jnp.where(length > 0, length, 1),
         )
-        packed = Layout.of(result, layout.dtype).flatten(result)
+        packed = Layout.of(result.state, layout.dtype).flatten(result.state)
     table = jnp.zeros((expander.rows + 1, layout.size), layout.dtype)
     return SolverState(lax.stop_gradient(packed), table)
 
@@ -76,9 +69,9 @@ def advance(
     y0: PyTree,
     args: PyTree,
     state: SolverState,
-    jumped: Array,
-) -> tuple[Result, dict[str, Any], SolverState]:
-    """One step. The result's `y1` is flat."""
+    jumped: Any,
+) -> tuple[Array, Result, dict[str, Any], SolverState]:
+    """One step: the flat y1, the result, the dense output and the state."""
     layout, function, expander, params = _prepare(solver, terms, t0, y0, args)
     inputs = [
         t0.astype(layout.dtype),
@@ -107,7 +100,7 @@ def advance(
             run = functools.partial(expander.run, replay, differentiable=True)
             return differentiable_as(run, value, inputs, choices)
 
-        y1, dense = with_derivatives(result.y1, replay_state), with_derivatives(dense, replay_dense)
+        y1, dense = with_derivatives(result.state.y, replay_state), with_derivatives(dense, replay_dense)
 
         def piece(table: Array, scale: Array, degree: Array) -> Piece:
             return Piece(
@@ -117,7 +110,7 @@ def advance(
         info: dict[str, Any] = {"first": piece(dense.table, taken.scale, taken.degree)}
         if dense.later is not None:
             info |= {"later": piece(dense.later, end.scale, end.used), "split": dense.split}
-    return result._replace(y1=y1), info, state
+    return y1, result, info, state
 
 
 def _run(
@@ -127,28 +120,28 @@ def _run(
     time: Any,
     inputs: list[Array],
     state: SolverState,
-    jumped: Array,
+    jumped: Any,
 ) -> tuple[Result, SolverState, Array]:
     """The step as one call of the backend, on values alone."""
-    example = jax.eval_shape(lambda: _blank(policy, expander.field.switches, inputs[2], inputs[0]))
-    packing = Layout.of(example, layout.dtype)
-    shapes = (packing.size,), (expander.rows + 1, layout.size)
+    example = jax.eval_shape(lambda: blank_result(policy, expander.field.switches, inputs[2], inputs[0]))
+    packing, carried = Layout.of(example, layout.dtype), Layout.of(example.state, layout.dtype)
+    shapes = (carried.size,), (expander.rows + 1, layout.size)
     if not isinstance(state, SolverState) or (state.packed.shape, state.table.shape) != shapes:
         raise ValueError(
             "This `solver_state` was saved by another solver or for another problem. "
             "Leave it out to start afresh."
         )
-    arrays, static = eqx.partition(policy, eqx.is_array)
+    given = policy, inputs, state.packed, None if policy.proposes else state.table, jumped
+    arrays, static = eqx.partition(given, eqx.is_array)
 
-    def kernel(engine: Engine, inputs: Any, state: SolverState, jumped: Array, arrays: Any) -> Any:
-        t0, t1, y0, *params = inputs
+    def kernel(engine: Engine, arrays: Any) -> tuple[Array, Array, Array]:
+        policy, (t0, t1, y0, *params), packed, table, jumped = eqx.combine(arrays, static)
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            setting = Setting(
-                engine, expander.field, layout, time, eqx.combine(arrays, static), params
-            )
-            before = packing.unflatten(state.packed).state
-            result, following, used = step(setting, t0, t1, y0, before, state.table, jumped)
-            return SolverState(packing.flatten(result), following), used
+            setting = Setting(engine, expander.field, layout, time, policy, params)
+            result, *tables = step(setting, t0, t1, y0, carried.unflatten(packed), table, jumped)
+            return packing.flatten(result), *tables
 
-    state, table = expander.run(kernel, *lax.stop_gradient((inputs, state, jumped, arrays)))
-    return packing.unflatten(state.packed), state, table
+    packed, following, fresh = expander.run(kernel, lax.stop_gradient(arrays))
+    result = packing.unflatten(packed)
+    used = jnp.where(result.taken.afresh, fresh, lax.stop_gradient(state.table))
+    return result, SolverState(packed[: carried.size], following), used

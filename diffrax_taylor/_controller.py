@@ -33,6 +33,7 @@ _BAD_TOLERANCES = (
 
 _MIN_ORDER, _MAX_ORDER = 4, 24
 _FIRST_STEP_TRIES = 8
+_END_ULPS = 100
 
 # A solver is never shown the controller. But `diffeqsolve` gives one and the same `direction`
 # array to `controller.wrap` and to the terms, so the solver can tell that this one was called.
@@ -194,7 +195,7 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Array,
             dt0 = jnp.minimum(dt0, jnp.asarray(self.dtmax, t0.dtype))
         if self.dtmin is not None:
             dt0 = jnp.maximum(dt0, jnp.asarray(self.dtmin, t0.dtype))
-        return t0 + dt0, jnp.full_like(t0, np.inf)
+        return t0 + dt0, lax.stop_gradient(jnp.asarray(t1, t0.dtype))
 
     def adapt_step_size(
         self,
@@ -207,24 +208,21 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Array,
         error_order: Any,
         controller_state: Array,
     ) -> tuple[Array, Array, Array, bool, Array, RESULTS]:
-        """The solver has applied the rule. The state is the end of the last step, if rejected."""
+        """The solver has applied the rule. The state is the end of the solve."""
         if not isinstance(y_error, Report):
             raise ValueError(
                 f"`AdaptiveDegreeController` controls only `AdaptiveTaylor`. {PAIRING}"
             )
-        keep = y_error.keep > 0
-        # Close to the end of a solve diffrax overrules a retry, which can then never get shorter.
-        stuck = ~keep & (t1 == controller_state)
+        # Times are read from the report alone, which saves XLA a copy of each old one.
+        keep, end = y_error.keep > 0, controller_state
+        start, stop, last = (x.astype(end.dtype) for x in y_error[1:])
+        # diffrax overrules a retry that ends this close to the end, with half of what is left.
+        # A resumed solve still holds the end of the one before, so any such short retry counts.
+        near = _END_ULPS * jnp.finfo(end.dtype).eps * jnp.abs(stop)
+        overruled = (stop > end - near) & (last <= start + 0.5 * (end - start))
+        stuck = ~keep & jnp.where(start < end, overruled, last - start < near)
         result = RESULTS.where(stuck, RESULTS.dt_min_reached, RESULTS.successful)
-        rejected = lax.stop_gradient(jnp.where(keep, np.inf, t1))
-        return (
-            keep,
-            jnp.where(keep, t1, t0),
-            y_error.next_t1.astype(rejected.dtype),
-            False,
-            rejected,
-            result,
-        )
+        return keep, start, stop, False, end, result
 
 
 def _first_step(solver: Any, terms: Any, t0: Array, t1: Any, y0: PyTree, args: PyTree) -> Array:
@@ -235,7 +233,7 @@ def _first_step(solver: Any, terms: Any, t0: Array, t1: Any, y0: PyTree, args: P
     def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         scale, proposal, tries, _ = carry
         state = initial_state(solver, terms, t0, scale, y0, args)
-        plan = advance(solver, terms, t0, t0, y0, args, state, jnp.array(False))[0].state.plan
+        plan = advance(solver, terms, t0, t0, y0, args, state, False)[1].state.plan
         length = plan.target.astype(t0.dtype) - t0
         # If every scale fails the point is singular, and the first cautious proposal stands.
         return length, jnp.where(plan.rough & (tries > 0), proposal, length), tries + 1, plan.rough

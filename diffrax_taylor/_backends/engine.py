@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 
@@ -35,4 +36,9 @@ class Engine(NamedTuple):
 
     expand: Callable[[Point, Array, Any, Any], Tables]
     slope: Callable[[Point], Array]
+    unused_table: Callable[[Array], Array]  # One of y's shape that nothing reads.
     reversible: bool  # Reverse-mode differentiation may follow, so loops need fixed lengths.
+
+
+def zero_table(rows: int, y: Array) -> Array:
+    return jnp.zeros((rows + 1, y.size), y.dtype)

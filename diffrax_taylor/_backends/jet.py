@@ -8,7 +8,7 @@ from jax import Array
 from jax.experimental.jet import jet
 from jax.extend.core import Primitive
 
-from .engine import Engine, Point, Tables
+from .engine import Engine, Point, Tables, zero_table
 
 
 def engine(function: Callable[[Array, Array, Sequence[Array]], Array], rows: int) -> Engine:
@@ -32,4 +32,4 @@ def engine(function: Callable[[Array, Array, Sequence[Array]], Array], rows: int
         empty = jnp.zeros((rows, 0), scale.dtype)
         return Tables(table, empty, empty, empty[0])
 
-    return Engine(expand, lambda point: function(point.t, point.y, point.params), True)
+    return Engine(expand, lambda point: function(point.t, point.y, point.params), lambda y: zero_table(rows, y), True)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._graph.program import Order, Program
-from .engine import Engine, Point, Tables
+from .engine import Engine, Point, Tables, zero_table
 
 _LONG_ROW = 256  # From this size, looping over just the k − 1 terms beats one full-length sum.
 
@@ -116,5 +116,6 @@ def engine(program: Program, rows: int, reversible: bool) -> Engine:
     return Engine(
         functools.partial(_expand, program, rows, reversible),
         lambda point: jnp.asarray(program.start(point.inputs())[0][0]),
+        functools.partial(zero_table, rows),
         reversible,
     )

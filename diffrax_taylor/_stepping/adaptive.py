@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,10 +13,11 @@ from jax import Array
 
 from .._layout import Layout
 from .control import row, when
+from .logarithm import quick_log
 from .plan import Choice, Plan, Verdict
 from .step import Outcome
 
-AIM = 0.2  # The share of the tolerance that a step's first omitted term is sized to.
+AIM = 0.2  # The share of the tolerance that a step's last terms are sized to.
 MAX_RATIO = 64.0  # Of one step to the last, when the coefficients set no limit.
 
 _MOST = 0.8  # The share that a PID proposal may go up to.
@@ -26,7 +27,9 @@ class Report(NamedTuple):
     """What `AdaptiveTaylor` hands to its controller as `y_error`."""
 
     keep: Array
+    next_t0: Array
     next_t1: Array
+    t1: Array
 
 
 class AdaptiveDegree(eqx.Module):
@@ -40,6 +43,8 @@ class AdaptiveDegree(eqx.Module):
     min_order: int = eqx.field(static=True)
     max_order: int = eqx.field(static=True)
     log_work: tuple[float, ...] = eqx.field(static=True)  # From `min_order` on.
+
+    proposes: ClassVar[bool] = True
 
     @property
     def max_rows(self) -> int:
@@ -61,7 +66,7 @@ class AdaptiveDegree(eqx.Module):
         return jnp.clip(degree, self.min_order, self.max_order).astype(jnp.int32)
 
     def blank_report(self, y: Array) -> Report:
-        return Report(*jnp.zeros(2, y.dtype))
+        return Report(*jnp.zeros(len(Report._fields), y.dtype))
 
     def rows(self, degree: Array) -> Array:
         return jnp.minimum(degree + 2, self.max_rows)
@@ -100,18 +105,20 @@ class AdaptiveDegree(eqx.Module):
             return self._squared_norm(layout, scaled)
 
         rows = [row(table, jnp.minimum(p + k, self.max_rows)) for k in (-1, 0, 1, 2)]
-        norms = [jnp.maximum(squared(y), 1), *map(squared, rows)]
-        size, *terms = (jnp.log(x + jnp.finfo(dtype).tiny) / 2 for x in norms)
+        norms = list(map(squared, rows))
+        # ln of the step at which each of the terms p − 1 to p + 2 meets the aim.
+        strides = [
+            (math.log(AIM) - quick_log(x) / 2) * (1 / jnp.maximum(p + k, 1).astype(dtype))
+            for k, x in enumerate(norms, -1)
+        ]
         work = jnp.asarray((np.inf,) * self.min_order + self.log_work + (np.inf,), dtype)
         longest = math.log(MAX_RATIO)
-        limit = longest if self.dtmax is None else jnp.minimum(jnp.log(self.dtmax / scale), longest)
+        limit = longest if self.dtmax is None else jnp.minimum(quick_log(self.dtmax / scale), longest)
 
         def candidate(i: int) -> tuple[Array, Array]:
             """ln of the step, and of the work per time, at degree q = p − 1 + i."""
-            q = (p + (i - 1)).astype(dtype)
-            # Term q + 1 may vanish by symmetry, so it is also extrapolated from term q.
-            omitted = jnp.maximum(terms[i + 1], terms[i] + (terms[i] - size) / jnp.maximum(q, 1))
-            stride = (math.log(AIM) - omitted) / (q + 1)
+            # Term q + 1 may vanish by symmetry, so term q counts too, unless it is the slope or so.
+            stride = strides[i + 1] if self.max_order < 4 else jnp.minimum(*strides[i : i + 2])
             return stride, row(work, p + (i - 1)) - jnp.minimum(stride, limit)
 
         (down, down_cost), (stride, cost), (up, up_cost) = map(candidate, range(3))
@@ -120,7 +127,7 @@ class AdaptiveDegree(eqx.Module):
         falls = free & ~rises & (down_cost < cost)
         degree = p + rises.astype(p.dtype) - falls.astype(p.dtype)
         stride = jnp.minimum(jnp.where(rises, up, jnp.where(falls, down, stride)), longest)
-        rough = ~(sum(norms) < np.inf) | (jnp.exp(stride) < least)
+        rough = ~(sum(norms) < np.inf) | (stride < quick_log(least))
         stride, memory = self._smooth(stride, degree, before.memory, hold | before.rough | rough)
         ratio = jnp.maximum(jnp.exp(stride), least)
         if self.dtmax is not None:
@@ -175,4 +182,6 @@ class AdaptiveDegree(eqx.Module):
         if self.dtmin is not None and not self.force_dtmin:
             collapsed |= jnp.where(keep, end.natural, next_t1 - start.t) < self.dtmin
         # diffrax heeds a solver's failure only on a step that is kept.
-        return Verdict(Report((keep | collapsed).astype(t1.dtype), next_t1), collapsed)
+        keep |= collapsed
+        report = Report(keep.astype(t1.dtype), jnp.where(keep, t1, start.t), next_t1, t1)
+        return Verdict(report, collapsed)

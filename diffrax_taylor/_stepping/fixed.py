@@ -1,5 +1,7 @@
 """The policy of `Taylor`: one degree, with the step size left to diffrax's controller."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
@@ -14,6 +16,8 @@ _NEGLIGIBLE_ULPS = 1000
 
 class FixedDegree(eqx.Module):
     order: int = eqx.field(static=True)
+
+    proposes: ClassVar[bool] = False
 
     @property
     def max_rows(self) -> int:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,6 +36,7 @@ class Plan(NamedTuple):
     blur: Array
     column: Array
     settled: Array
+    reached: Array  # Switches this near were taken as reached.
     hints: Array
 
     @property
@@ -66,6 +67,8 @@ class Verdict(NamedTuple):
 
 class Policy(Protocol):
     """What differs between a fixed degree and an adaptive one."""
+
+    proposes: ClassVar[bool]  # The report holds the end of the next step.
 
     @property
     def max_rows(self) -> int: ...
@@ -121,6 +124,7 @@ def blank(dtype: Any, switches: int, degree: Any, natural: Array) -> Plan:
         jnp.zeros(2, dtype),
         *times,
         no,
+        zero,
         jnp.zeros(switches, dtype),
     )
 
@@ -178,6 +182,7 @@ def look(
             blur=scale * found.blur,
             column=found.column,
             settled=branch.settled,
+            reached=slack,
             hints=branch.hints,
         )
     return plan._replace(

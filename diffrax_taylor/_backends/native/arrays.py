@@ -19,7 +19,11 @@ _MAX_LOOKUPS = 1024  # Elements of a gather with run-time indices, which is unro
 
 @dataclasses.dataclass(frozen=True)
 class Value:
-    """An array, as one register per element, one register for all of them, or a pointer."""
+    """An array, as one register per element, one register for all of them, or a pointer.
+
+    A large elementwise result may instead be `deferred`: its one user computes it, a vector at a
+    time, so that a chain of operations is one pass over memory.
+    """
 
     shape: Shape
     dtype: Any
@@ -27,6 +31,8 @@ class Value:
     pointer: str | None = None
     known: np.ndarray | None = None
     uniform: bool = False  # It is the same in every lane.
+    deferred: Callable[[Index, int], str] | None = None
+    unset: bool = False  # Nothing reads it.
 
     @property
     def size(self) -> int:
@@ -101,11 +107,16 @@ class Arrays:
             return self.memory(target)
         return x.pointer
 
+    def computed(self, x: Value) -> Value:
+        return Value(x.shape, x.dtype, pointer=self.memory(x)) if x.deferred else x
+
     def _streamed(self, x: Value) -> Value:
         """`x` in a form that can be read at run-time offsets."""
-        return x if x.is_splat else Value(x.shape, x.dtype, pointer=self.memory(x))
+        return x if x.is_splat or x.deferred else Value(x.shape, x.dtype, pointer=self.memory(x))
 
     def read(self, x: Value, offset: Index, width: int) -> str:
+        if x.deferred:
+            return x.deferred(offset, width)
         if x.is_splat:
             item = self.item(x, 0)
             return item if self.lanes > 1 else self.builder.splat(item, x.dtype, width)
@@ -131,7 +142,7 @@ class Arrays:
             self.builder.copy(
                 self.memory(target), x.pointer, x.size * self.lanes * x.dtype.itemsize
             )
-        elif x.is_splat and x.size > 1:
+        elif x.deferred or (x.is_splat and x.size > 1):
             self.fill(target, lambda offset, width: self.read(x, offset, width))
         else:
             for i, item in enumerate(self.items(x)):
@@ -148,17 +159,18 @@ class Arrays:
             items = [function(self.lanes, *(self.item(x, i) for x in args)) for i in range(count)]
             return Value(shape, dtype, items, uniform=uniform)
         args = [self._streamed(x) for x in args]
-        return self.fill(
-            self.fresh(shape, dtype),
-            lambda offset, width: function(width, *(self.read(x, offset, width) for x in args)),
-        )
+
+        def chunk(offset: Index, width: int) -> str:
+            return function(width, *(self.read(x, offset, width) for x in args))
+
+        return Value(shape, dtype, deferred=chunk)
 
     def _broadcast(self, x: Value, shape: Shape) -> Value:
         if x.size == 1:
             return Value(shape, x.dtype, [self.item(x, 0)], uniform=x.uniform)
         if x.shape == shape:
             return x
-        return self.take([x], np.broadcast_to(np.arange(x.size).reshape(x.shape), shape))
+        return self.take([self.computed(x)], np.broadcast_to(np.arange(x.size).reshape(x.shape), shape))
 
     def take(self, args: Sequence[Value], numbers: np.ndarray) -> Value:
         """The array of these elements, numbered through all of `args`."""
@@ -271,7 +283,7 @@ class Arrays:
             for column in range(1, length):
                 operands = [result, self.take([*args, neutral], rows[..., column])]
                 result = self.map(lambda w, *x: self.math(dtype, w)(op, *x), operands, shape, dtype)
-            return result
+            return self.computed(result)
         x = self.take([*args, neutral], rows)
         x = Value(x.shape, dtype, pointer=self.memory(x))
 

@@ -140,14 +140,24 @@ def _lanes(kernel: _Kernel, batch: int) -> int:
 
 
 def _native(*args: Any, kernel: _Kernel, batched: Any) -> Sequence[Any]:
-    batch = _batch_shape(args, batched)
-    types = [jax.ShapeDtypeStruct(batch + x.shape, x.dtype) for x in kernel.jaxpr.out_avals]
+    batch, avals = _batch_shape(args, batched), kernel.jaxpr.out_avals
+    lanes = _lanes(kernel, *batch) if batch else 1
     try:
-        source = kernel.source(batched, _lanes(kernel, *batch) if batch else 1)
+        source = kernel.source(batched, lanes)
     except NotNativeError:
-        source = kernel.source(batched, 1)
+        source, lanes = kernel.source(batched, 1), 1
+
+    def stored(x: Any) -> jax.ShapeDtypeStruct:
+        if handler.keeps_lanes(x, lanes):
+            return jax.ShapeDtypeStruct((-(-batch[0] // lanes), *x.shape, lanes), x.dtype)
+        return jax.ShapeDtypeStruct(batch + x.shape, x.dtype)
+
     scratch = [jax.ShapeDtypeStruct((source.scratch,), np.uint8)] if source.scratch else []
-    return jax.ffi.ffi_call(machine.register(source.text), [*types, *scratch])(*args)[: len(types)]
+    results = jax.ffi.ffi_call(machine.register(source.text), [*map(stored, avals), *scratch])(*args)
+    return [
+        jnp.moveaxis(x, -1, 1).reshape(-1, *aval.shape)[: batch[0]] if handler.keeps_lanes(aval, lanes) else x
+        for x, aval in zip(results, avals, strict=False)
+    ]
 
 
 def _elsewhere(*args: Any, kernel: _Kernel, batched: Any) -> Sequence[Any]:

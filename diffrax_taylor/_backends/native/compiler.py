@@ -1,5 +1,6 @@
 """Emits a jaxpr as LLVM code."""
 
+import collections
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,16 +22,22 @@ class Compiler(Arrays):
     def run(self, closed: Any, args: Sequence[Value]) -> list[Value]:
         jaxpr = getattr(closed, "jaxpr", closed)
         consts = [self.known(np.asarray(x), x.dtype) for x in getattr(closed, "consts", ())]
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
+        equations, values = needed(jaxpr), {}
+        uses = collections.Counter(map(id, jaxpr.outvars))
+        uses.update(id(atom) for eqn in equations for atom in eqn.invars)
+
+        def define(variables: Sequence[Any], results: Sequence[Value]) -> None:
+            for var, x in zip(variables, results, strict=True):
+                values[var] = self.computed(x) if uses[id(var)] > 1 else x
 
         def read(atom: Any) -> Value:
             return (
                 self.known(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
             )
 
-        for eqn in needed(jaxpr):
-            results = self._equation(eqn, [read(atom) for atom in eqn.invars])
-            values.update(zip(eqn.outvars, results, strict=True))
+        define([*jaxpr.constvars, *jaxpr.invars], [*consts, *args])
+        for eqn in equations:
+            define(eqn.outvars, self._equation(eqn, [read(atom) for atom in eqn.invars]))
         return [read(atom) for atom in jaxpr.outvars]
 
     def _equation(self, eqn: JaxprEqn, args: list[Value]) -> list[Value]:
@@ -38,6 +45,10 @@ class Compiler(Arrays):
         avals: list[Any] = [var.aval for var in eqn.outvars]
         if op in CALLS or op == "custom_jvp_call":
             return self.run(params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], args)
+        if op not in arithmetic.SUPPORTED:
+            args = [self.computed(x) for x in args]
+        if op == "empty":
+            return [dataclasses.replace(self.fresh(avals[0].shape, avals[0].dtype), unset=True)]
         if op in EMITTERS:
             return EMITTERS[op](self, args, avals, **params)
         if op in IDENTITIES:
@@ -126,13 +137,19 @@ class Compiler(Arrays):
     ) -> list[Value]:
         if len(branches) != 2:
             raise NotNativeError("it has a `switch` inside a custom derivative")
-        registers = self.builder.branch(
-            self._test(index),
-            self._kinds(avals),
-            lambda: self._registers(self.run(branches[1], args)),
-            lambda: self._registers(self.run(branches[0], args)),
-        )
-        return self._values(avals, registers)
+        arms: dict[int, list[Value]] = {}
+
+        def arm(number: int) -> list[str]:
+            arms[number] = self.run(branches[number], args)
+            return self._registers(arms[number])
+
+        test, kinds = self._test(index), self._kinds(avals)
+        merged = self._values(avals, self.builder.branch(test, kinds, lambda: arm(1), lambda: arm(0)))
+        # What only one arm sets stays where that arm put it, so that it can still be redirected.
+        return [
+            taken if other.unset and self.builder.owns(taken.pointer) else x
+            for x, taken, other in zip(merged, arms[1], arms[0], strict=True)
+        ]
 
     def _while(self, params: Any, args: Sequence[Value]) -> list[Value]:
         tests, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]

@@ -96,12 +96,17 @@ def _exchange(compiler: Compiler, laned: Value, rows: Sequence[str], inwards: bo
         builder.loop(whole, laned.size, single)
 
 
+def keeps_lanes(aval: Any, lanes: int) -> bool:
+    """Whether a result is left as (group, ..., lane). XLA reorders a table only if it is used."""
+    return lanes > 1 and len(aval.shape) > 1
+
+
+def _call(builder: Builder, name: str, *pointers: str) -> None:
+    builder.do(f"call void @{name}({', '.join(f'ptr {p}' for p in pointers)})")
+
+
 def _batch(
-    compiler: Compiler,
-    jaxpr: Any,
-    args: Sequence[Value],
-    out: Sequence[Value],
-    batched: Sequence[bool],
+    compiler: Compiler, args: Sequence[Value], out: Sequence[Value], batched: Sequence[bool], count: str
 ) -> None:
     builder, lanes = compiler.builder, compiler.lanes
 
@@ -111,33 +116,34 @@ def _batch(
             for i in members
         ]
 
-    def enter(x: Value, members: Sequence[Index]) -> Value:
+    def enter(x: Value, members: Sequence[Index]) -> str:
         if lanes == 1:
-            return Value(x.shape, x.dtype, pointer=rows(x, members)[0])
+            return rows(x, members)[0]
         laned = compiler.fresh(x.shape, x.dtype)
         _exchange(compiler, laned, rows(x, members), inwards=True)
-        return laned
+        return compiler.memory(laned)
 
     shared = [
         None if moves else enter(x, [0] * lanes) for x, moves in zip(args, batched, strict=True)
     ]
-    last = builder.emit("sub i64 %count, 1")
+    last = builder.emit(f"sub i64 {count}, 1")
 
     def group(first: str) -> None:
         # Spare lanes repeat the last trajectory.
         index = compiler.math(INT64, 1)
         members = [index("min", index("add", first, str(lane)), last) for lane in range(lanes)]
-        results = compiler.run(
-            jaxpr, [s or enter(x, members) for s, x in zip(shared, args, strict=True)]
-        )
-        for target, result in zip(out, results, strict=True):
-            if lanes == 1:
-                compiler.write(enter(target, members), result)
-            else:
-                laned = Value(result.shape, result.dtype, pointer=compiler.memory(result))
-                _exchange(compiler, laned, rows(target, members), inwards=False)
+        given = [s or enter(x, members) for s, x in zip(shared, args, strict=True)]
+        laned = {
+            i: compiler.fresh(x.shape, x.dtype)
+            for i, x in enumerate(out)
+            if lanes > 1 and not keeps_lanes(x, lanes)
+        }
+        targets = [compiler.memory(laned[i]) if i in laned else rows(x, [first])[0] for i, x in enumerate(out)]
+        _call(builder, "body", "%scratch", *given, *targets)
+        for i, x in laned.items():
+            _exchange(compiler, x, rows(out[i], members), inwards=False)
 
-    builder.loop(0, "%count", group, step=lanes)
+    builder.loop(0, count, group, step=lanes)
 
 
 def generate(jaxpr: Any, batched: Sequence[bool] | None, lanes: int) -> Source:
@@ -151,13 +157,15 @@ def generate(jaxpr: Any, batched: Sequence[bool] | None, lanes: int) -> Source:
         for avals in (jaxpr.in_avals, jaxpr.out_avals)
     )
     signature = ", ".join(f"ptr {x.pointer}" for x in (*args, *out))
-    with builder.function(f"internal void @body(ptr noalias %scratch, i64 %count, {signature})"):
-        if batched is None:
-            for target, result in zip(out, compiler.run(jaxpr, args), strict=True):
-                compiler.write(target, result)
-        else:
-            _batch(compiler, jaxpr, args, out, batched)
+    with builder.function(f"internal void @body(ptr %scratch, {signature})"):
+        for target, x in zip(out, compiler.run(jaxpr, args), strict=True):
+            if not builder.redirect(x.pointer, x.size, compiler.memory(target)):
+                compiler.write(target, x)
         builder.do("ret void")
+    if batched is not None:
+        with builder.function(f"internal void @batch(ptr %scratch, ptr %dims, {signature})"):
+            _batch(compiler, args, out, batched, builder.load("%dims", INT64, 1))
+            builder.do("ret void")
 
     on_stack = builder.scratch <= _MAX_STACK
     with builder.function(f"ptr @{machine.ENTRY}(ptr %frame)"):
@@ -169,13 +177,10 @@ def generate(jaxpr: Any, batched: Sequence[bool] | None, lanes: int) -> Source:
         buffers += [_follow(builder, results, 8 * i) for i in range(len(out) + (not on_stack))]
         data = [_follow(builder, buffer, abi.Buffer.data.offset) for buffer in buffers]
         scratch = scratch if on_stack else data.pop()
-        count = "1"
-        if batched is not None:
-            count = builder.load(
-                _follow(builder, buffers[len(args)], abi.Buffer.dims.offset), INT64, 1
-            )
-        builder.do(
-            f"call void @body(ptr {scratch}, i64 {count}, {', '.join(f'ptr {p}' for p in data)})"
-        )
+        if batched is None:
+            _call(builder, "body", scratch, *data)
+        else:
+            dims = _follow(builder, buffers[batched.index(True)], abi.Buffer.dims.offset)
+            _call(builder, "batch", scratch, dims, *data)
         builder.do("ret ptr null")
     return Source(builder.source(), 0 if on_stack else builder.scratch)

@@ -54,7 +54,8 @@ class Builder:
         self._globals: dict[str, None] = {}
         self._tables: dict[bytes, str] = {}
         self._lines: list[str] = []
-        self._entry: list[str] = []
+        self._entry: dict[str, str] = {}  # The address of each piece of working memory.
+        self._sizes: dict[str | None, int] = {}
         self._block = ""
         self._counter = itertools.count()
 
@@ -84,9 +85,9 @@ class Builder:
     @contextlib.contextmanager
     def function(self, signature: str) -> Iterator[None]:
         outer = self._lines, self._entry, self._block
-        self._lines, self._entry, self._block = [], [], "entry"
+        self._lines, self._entry, self._block = [], {}, "entry"
         yield
-        body = "\n".join([*self._entry, *self._lines])
+        body = "\n".join([*(f"{name} = {x}" for name, x in self._entry.items()), *self._lines])
         self.declare(f"define {signature} #0 {{\nentry:\n{body}\n}}")
         self._lines, self._entry, self._block = outer
 
@@ -106,9 +107,21 @@ class Builder:
     def allocate(self, size: int, dtype: Any) -> str:
         """Working memory for `size` elements."""
         name = self.name()
-        self._entry.append(f"{name} = getelementptr inbounds i8, ptr %scratch, i64 {self.scratch}")
+        self._entry[name] = f"getelementptr inbounds i8, ptr %scratch, i64 {self.scratch}"
+        self._sizes[name] = size
         self.scratch += -(-size * self.lanes * dtype.itemsize // 64) * 64
         return name
+
+    def owns(self, pointer: str | None) -> bool:
+        return pointer in self._sizes
+
+    def redirect(self, pointer: str | None, size: int, argument: str) -> bool:
+        """If `pointer` is working memory of this size, use a function argument in its place."""
+        if pointer is None or self._sizes.get(pointer) != size:
+            return False
+        del self._sizes[pointer]
+        self._entry[pointer] = f"getelementptr inbounds i8, ptr {argument}, i64 0"
+        return True
 
     def index(self, op: str, a: Index, b: Index) -> Index:
         if isinstance(a, int) and isinstance(b, int):

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad
 
@@ -70,7 +71,12 @@ def engine(program: Program, rows: int, scalar: bool) -> Engine:
         scalars = scale, jnp.int32(top), jnp.asarray(poison, scale.dtype)
         return Tables(*_recurrence_p.bind(*scalars, *inputs, recurrence=which))
 
-    return Engine(expand, lambda point: expand(point, jnp.ones_like(point.t), 1, 0).y[1], False)
+    return Engine(
+        expand,
+        lambda point: expand(point, jnp.ones_like(point.t), 1, 0).y[1],
+        lambda y: lax.empty((rows + 1, y.size), y.dtype),
+        False,
+    )
 
 
 @functools.lru_cache(16)
@@ -246,7 +252,7 @@ def _body(
         return compiler.view(table, k, table.shape[1:], table.shape[1])
 
     copies = [out[i : i + _OUTPUTS] for i in range(0, len(out), _OUTPUTS)]
-    results = compiler.run(start, inputs)
+    results = [compiler.computed(x) for x in compiler.run(start, inputs)]
     kept, current = results[len(out) :], []
     for i, (state, (y, switches, ramps, noise)) in enumerate(
         zip(recurrence.states, copies, strict=True)
