@@ -57,7 +57,9 @@ def end_state(problem: Problem, setup: Setup, **options: Any) -> Callable[[Any, 
     def run(y0: Any, tol: Any) -> tuple[Any, Any]:
         solution = solve(y0, tol)
         succeeded = solution.result == diffrax.RESULTS.successful
-        return jax.numpy.where(succeeded, solution.ys[0], np.nan), solution.stats
+        return jax.numpy.where(succeeded, solution.ys[0], np.nan), {
+            "num_steps": solution.stats["num_steps"]
+        }
 
     return run
 
@@ -122,7 +124,9 @@ def race(
             building, run = seconds(lambda: contender(tol))  # noqa: B023
             elapsed, (answer, stats) = seconds(run)
             first_call = first_call or building + elapsed
-            points.append({"tolerance": tol, "error": error(answer), "steps": int(np.max(stats["num_steps"]))})
+            points.append(
+                {"tolerance": tol, "error": error(answer), "steps": int(np.max(stats["num_steps"]))}
+            )
             runs.append((points[-1], run))
             if len(points) > 1 and all(point["error"] < min(targets) for point in points[-2:]):
                 break

@@ -9,16 +9,19 @@ from diffrax_taylor import AdaptiveDegreeController, AdaptiveTaylor, Taylor
 
 from .verner import Vern6, Vern8
 
-Setup = Callable[[Any], tuple[Any, Any]]
+Setup = Callable[..., tuple[Any, Any]]  # Of rtol, and of atol where that differs.
 
 
 def under_pid(solver: Any) -> Setup:
-    return lambda tol: (solver, diffrax.PIDController(tol, tol))
+    return lambda tol, atol=None: (
+        solver,
+        diffrax.PIDController(tol, tol if atol is None else atol),
+    )
 
 
 def adaptive(backend: Any = "auto", simplify: bool = True, **options: Any) -> Setup:
-    def setup(tol: Any) -> tuple[Any, Any]:
-        controller = AdaptiveDegreeController(tol, tol, **options)
+    def setup(tol: Any, atol: Any = None) -> tuple[Any, Any]:
+        controller = AdaptiveDegreeController(tol, tol if atol is None else atol, **options)
         return AdaptiveTaylor(controller, backend=backend, simplify=simplify), controller
 
     return setup

@@ -100,7 +100,10 @@ def advance(
             run = functools.partial(expander.run, replay, differentiable=True)
             return differentiable_as(run, value, inputs, choices)
 
-        y1, dense = with_derivatives(result.state.y, replay_state), with_derivatives(dense, replay_dense)
+        y1, dense = (
+            with_derivatives(result.state.y, replay_state),
+            with_derivatives(dense, replay_dense),
+        )
 
         def piece(table: Array, scale: Array, degree: Array) -> Piece:
             return Piece(
@@ -123,7 +126,9 @@ def _run(
     jumped: Any,
 ) -> tuple[Result, SolverState, Array]:
     """The step as one call of the backend, on values alone."""
-    example = jax.eval_shape(lambda: blank_result(policy, expander.field.switches, inputs[2], inputs[0]))
+    example = jax.eval_shape(
+        lambda: blank_result(policy, expander.field.switches, inputs[2], inputs[0])
+    )
     packing, carried = Layout.of(example, layout.dtype), Layout.of(example.state, layout.dtype)
     shapes = (carried.size,), (expander.rows + 1, layout.size)
     if not isinstance(state, SolverState) or (state.packed.shape, state.table.shape) != shapes:

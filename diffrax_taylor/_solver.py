@@ -65,7 +65,9 @@ class _AbstractTaylor(diffrax.AbstractAdaptiveSolver[SolverState]):
         made_jump: Any,
     ) -> tuple[PyTree, PyTree, dict[str, Any], SolverState, RESULTS]:
         t0, t1 = _times(t0, t1)
-        y1, result, dense_info, state = advance(self, terms, t0, t1, y0, args, solver_state, made_jump)
+        y1, result, dense_info, state = advance(
+            self, terms, t0, t1, y0, args, solver_state, made_jump
+        )
         layout = Layout.of(y0, t0.dtype)
         outcome = RESULTS.where(
             result.status == COLLAPSED, RESULTS.dt_min_reached, RESULTS.successful

@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal, get_args
 
 import jax
+import numpy as np
 
 from .._graph.field import Field, trace_field
-from .._graph.nodes import reachable
+from .._graph.nodes import Node, reachable
 from . import xla
 from .engine import Engine
 from .native import call
@@ -19,6 +20,7 @@ Backend = Literal["auto", "llvm", "xla", "jet"]
 # Scalar operations up to which a field is split into scalars. XLA compiles them more slowly.
 _MAX_SCALARS_NATIVE = 2000
 _MAX_SCALARS_XLA = 120
+_MIN_DENSE = 128
 _MAX_MATRIX_NATIVE = 1 << 18  # Elements. XLA's threaded products win on larger matrices.
 
 
@@ -46,16 +48,26 @@ class Expander:
         program = self.field.scalar_program if small else self.field.array_program
         return xla.engine(program, self.rows, reversible)
 
-    def _suits_native(self) -> bool:
+    def _factors(self) -> list[Node]:
         products = [node for node in reachable(self.field.outputs) if node.op == "dot_general"]
-        return all(arg.size <= _MAX_MATRIX_NATIVE for node in products for arg in node.args)
+        return [arg for node in products for arg in node.args]
+
+    def _is_dense(self) -> bool:
+        """Whether most of the work is in matrices, which are faster whole than split."""
+        sizes = (x.size if x.value is None else np.count_nonzero(x.value) for x in self._factors())
+        return sum(size for size in sizes if size >= _MIN_DENSE) > self.field.cost / 2
+
+    def _suits_native(self) -> bool:
+        return all(x.size <= _MAX_MATRIX_NATIVE for x in self._factors())
 
     def run(self, function: Callable[..., Any], *args: Any, differentiable: bool = False) -> Any:
         """`function(engine, *args)`, as one native call where that is possible."""
         if self.backend == "llvm" or (self.backend == "auto" and self._suits_native()):
-            scalar = self.field.cost <= _MAX_SCALARS_NATIVE
+            small = self.field.cost <= _MAX_SCALARS_NATIVE
+            scalar = small and not self._is_dense()
             program = self.field.scalar_program if scalar else self.field.array_program
-            target = call.Target(program, self.rows, scalar, self._portable, self.backend == "llvm")
+            required = self.backend == "llvm"
+            target = call.Target(program, self.rows, scalar, small, self._portable, required)
             try:
                 return call.run(target, function, args)
             except NotNativeError as error:

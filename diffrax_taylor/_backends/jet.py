@@ -32,4 +32,9 @@ def engine(function: Callable[[Array, Array, Sequence[Array]], Array], rows: int
         empty = jnp.zeros((rows, 0), scale.dtype)
         return Tables(table, empty, empty, empty[0])
 
-    return Engine(expand, lambda point: function(point.t, point.y, point.params), lambda y: zero_table(rows, y), True)
+    return Engine(
+        expand,
+        lambda point: function(point.t, point.y, point.params),
+        lambda y: zero_table(rows, y),
+        True,
+    )

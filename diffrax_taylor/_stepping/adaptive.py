@@ -113,7 +113,9 @@ class AdaptiveDegree(eqx.Module):
         ]
         work = jnp.asarray((np.inf,) * self.min_order + self.log_work + (np.inf,), dtype)
         longest = math.log(MAX_RATIO)
-        limit = longest if self.dtmax is None else jnp.minimum(quick_log(self.dtmax / scale), longest)
+        limit = (
+            longest if self.dtmax is None else jnp.minimum(quick_log(self.dtmax / scale), longest)
+        )
 
         def candidate(i: int) -> tuple[Array, Array]:
             """ln of the step, and of the work per time, at degree q = p − 1 + i."""

@@ -77,6 +77,13 @@ class Arithmetic:
         name = ("fmod" if op == "rem" else op) + ("f" if scalar == "float" else "")
         if not machine.has_symbol(name):
             raise NotNativeError(f"the C library has no `{name}`")
+        # Narrower vectors are padded, so that a result does not depend on the size of its batch.
+        full = builder.vector_bytes // self.dtype.itemsize
+        if 1 < self.width <= full and (symbol := machine.vector_function(name, len(args), full)):
+            kind, picks = type_of(self.dtype, full), [i % self.width for i in range(full)]
+            padded = [builder.shuffle(x, "poison", self.dtype, self.width, picks) for x in args]
+            result = builder.call(symbol, kind, *((kind, x) for x in padded))
+            return builder.shuffle(result, "poison", self.dtype, full, range(self.width))
         results = []
         for lane in range(self.width):
             operands = [(scalar, builder.extract(x, self.dtype, self.width, lane)) for x in args]

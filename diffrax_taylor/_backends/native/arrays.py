@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._graph.indexing import Shape, clips, dot_layout, windows
+from ..._graph.indexing import Shape, clips, windows
 from .arithmetic import Arithmetic
 from .ir import Builder, Index, NotNativeError, constant, type_of
 
@@ -43,7 +43,7 @@ class Value:
         return self.items is not None and len(self.items) == 1
 
 
-def _is_range(indices: np.ndarray) -> bool:
+def is_range(indices: np.ndarray) -> bool:
     return bool(np.all(np.diff(indices.ravel()) == 1))
 
 
@@ -170,7 +170,9 @@ class Arrays:
             return Value(shape, x.dtype, [self.item(x, 0)], uniform=x.uniform)
         if x.shape == shape:
             return x
-        return self.take([self.computed(x)], np.broadcast_to(np.arange(x.size).reshape(x.shape), shape))
+        return self.take(
+            [self.computed(x)], np.broadcast_to(np.arange(x.size).reshape(x.shape), shape)
+        )
 
     def take(self, args: Sequence[Value], numbers: np.ndarray) -> Value:
         """The array of these elements, numbered through all of `args`."""
@@ -182,7 +184,7 @@ class Arrays:
             x = args[owners[0]]
             if x.is_splat or np.all(places == places[0]):
                 return Value(shape, dtype, [self.item(x, int(places[0]))], uniform=x.uniform)
-            if x.pointer is not None and _is_range(places):
+            if x.pointer is not None and is_range(places):
                 return self.view(x, int(places[0]), shape)
         if (
             flat.size <= self.small
@@ -231,7 +233,7 @@ class Arrays:
         halves = self._tree(op, dtype, items[:half]), self._tree(op, dtype, items[half:])
         return self.math(dtype)(op, *halves)
 
-    def _reduce(self, op: str, dtype: Any, size: int, chunk: Callable[[Index, int], str]) -> str:
+    def reduce(self, op: str, dtype: Any, size: int, chunk: Callable[[Index, int], str]) -> str:
         """Combine `size` elements, which `chunk(offset, width)` gives a vector at a time."""
         total, width = size * self.lanes, self.builder.width(dtype)
         parts, done = [], 0
@@ -289,57 +291,9 @@ class Arrays:
 
         def item(i: Index) -> str:
             row = self.view(x, i, (length,), length)
-            return self._reduce(op, dtype, length, lambda offset, w: self.read(row, offset, w))
+            return self.reduce(op, dtype, length, lambda offset, w: self.read(row, offset, w))
 
         return self._each(shape, dtype, item)
-
-    def dot(self, params: Mapping[str, Any], a: Value, b: Value, shape: Shape) -> Value:
-        builder, dtype = self.builder, a.dtype
-        left, right = dot_layout(params, a.shape, b.shape)
-        if left.size == 0 or right.size == 0:
-            return self.known(np.zeros(shape), dtype)
-        if right.shape[1] == 1:  # With one column, the operands can swap roles.
-            a, b, left, right = b, a, right, left
-        (_, rows, length), columns = left.shape, right.shape[1]
-        by_rows = self.lanes == 1 and columns >= 4 and _is_range(right.swapaxes(1, 2))
-        a, b = self.take([a], left), self.take([b], right.swapaxes(1, 2) if by_rows else right)
-        a, b = (Value(x.shape, dtype, pointer=self.memory(x)) for x in (a, b))
-        result = self.fresh(shape, dtype)
-
-        def one_row(i: str) -> None:
-            row, target = (
-                self.view(a, i, (length,), length),
-                self.view(result, i, (columns,), columns),
-            )
-            matrix = self.view(b, builder.emit(f"udiv i64 {i}, {rows}"), (), length * columns)
-
-            def weighted_rows(offset: Index, width: int) -> str:
-                wide = self.math(dtype, width)
-
-                def term(j: str, total: str) -> list[str]:
-                    weight = builder.splat(self.item(row, j), dtype, width)
-                    other = self.read(self.view(matrix, j, (columns,), columns), offset, width)
-                    return [wide("add", total, wide("mul", weight, other))]
-
-                return builder.loop(0, length, term, [(wide.kind, wide.number(0))])[0]
-
-            def inner_product(j: str) -> None:
-                pair = row, self.view(matrix, j, (length,), length)
-
-                def term(offset: Index, width: int) -> str:
-                    return self.math(dtype, width)(
-                        "mul", *(self.read(x, offset, width) for x in pair)
-                    )
-
-                self.put(target, j, self._reduce("add", dtype, length, term))
-
-            if by_rows:
-                self.fill(target, weighted_rows, unroll=8)
-            else:
-                builder.loop(0, columns, inner_product)
-
-        builder.loop(0, len(left) * rows, one_row)
-        return result
 
     def look_up(
         self, op: str, params: Mapping[str, Any], args: Sequence[Value], shape: Shape
@@ -361,7 +315,7 @@ class Arrays:
                 offset = index("add", offset, index("mul", clipped, index.number(stride)))
             return offset, inside
 
-        if base.size and op == "dynamic_slice" and _is_range(base):
+        if base.size and op == "dynamic_slice" and is_range(base):
             shared = locate(0)
             if uniform:
                 return self.view(x, builder.extract(shared[0], INT64, self.lanes, 0), shape)

@@ -30,6 +30,7 @@ class Target(NamedTuple):
     program: Program
     rows: int
     scalar: bool
+    small: bool  # Several copies fit side by side, one to a lane.
     portable: Callable[[bool], Engine]
     required: bool
 
@@ -58,7 +59,7 @@ class _Kernel:
         """The kernel of the results and their tangents along one flat direction."""
         moving = [x for x, moves in zip(self.avals, varied, strict=True) if moves]
         ends = np.cumsum([x.size for x in moving])
-        limit = _MAX_DIRECTIONS if self.target.scalar else _MAX_DIRECTIONS_WITHOUT_LANES
+        limit = _MAX_DIRECTIONS if self.target.small else _MAX_DIRECTIONS_WITHOUT_LANES
         if not 0 < ends[-1] <= limit:
             return None
 
@@ -133,7 +134,7 @@ def _eager(*args: Any, **params: Any) -> Any:
 
 
 def _lanes(kernel: _Kernel, batch: int) -> int:
-    if not kernel.target.scalar or max(x.size for x in kernel.avals) > _MAX_LANED_OPERAND:
+    if not kernel.target.small or max(x.size for x in kernel.avals) > _MAX_LANED_OPERAND:
         return 1
     widest = machine.vector_bytes() // kernel.jaxpr.out_avals[0].dtype.itemsize
     return min(widest, 1 << (batch - 1).bit_length())
@@ -153,9 +154,13 @@ def _native(*args: Any, kernel: _Kernel, batched: Any) -> Sequence[Any]:
         return jax.ShapeDtypeStruct(batch + x.shape, x.dtype)
 
     scratch = [jax.ShapeDtypeStruct((source.scratch,), np.uint8)] if source.scratch else []
-    results = jax.ffi.ffi_call(machine.register(source.text), [*map(stored, avals), *scratch])(*args)
+    results = jax.ffi.ffi_call(machine.register(source.text), [*map(stored, avals), *scratch])(
+        *args
+    )
     return [
-        jnp.moveaxis(x, -1, 1).reshape(-1, *aval.shape)[: batch[0]] if handler.keeps_lanes(aval, lanes) else x
+        jnp.moveaxis(x, -1, 1).reshape(-1, *aval.shape)[: batch[0]]
+        if handler.keeps_lanes(aval, lanes)
+        else x
         for x, aval in zip(results, avals, strict=False)
     ]
 

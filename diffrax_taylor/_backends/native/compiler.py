@@ -13,6 +13,7 @@ from ..._graph.kinds import CALLS, IDENTITIES, fold, needed
 from . import arithmetic
 from .arrays import Arrays, Value
 from .ir import NotNativeError, type_of
+from .products import dot
 
 # Primitives that bring their own code: `emitter(arrays, args, output types, **params)`.
 EMITTERS: dict[str, Callable[..., list[Value]]] = {}
@@ -71,7 +72,7 @@ class Compiler(Arrays):
         if op in arithmetic.SUPPORTED:
             return [self.map(self._elementwise(op, params, args, dtype), args, shape, dtype)]
         if op == "dot_general" and {arg.dtype for arg in args} == {dtype}:
-            return [self.dot(params, args[0], args[1], shape)]
+            return [dot(self, params, args[0], args[1], shape)]
         if (maps := sources(op, params, [arg.shape for arg in args], shape, known)) is not None:
             if op in COMBINES:
                 return [self.combine(COMBINES[op], args, maps[0])]
@@ -144,7 +145,9 @@ class Compiler(Arrays):
             return self._registers(arms[number])
 
         test, kinds = self._test(index), self._kinds(avals)
-        merged = self._values(avals, self.builder.branch(test, kinds, lambda: arm(1), lambda: arm(0)))
+        merged = self._values(
+            avals, self.builder.branch(test, kinds, lambda: arm(1), lambda: arm(0))
+        )
         # What only one arm sets stays where that arm put it, so that it can still be redirected.
         return [
             taken if other.unset and self.builder.owns(taken.pointer) else x

@@ -106,7 +106,11 @@ def _call(builder: Builder, name: str, *pointers: str) -> None:
 
 
 def _batch(
-    compiler: Compiler, args: Sequence[Value], out: Sequence[Value], batched: Sequence[bool], count: str
+    compiler: Compiler,
+    args: Sequence[Value],
+    out: Sequence[Value],
+    batched: Sequence[bool],
+    count: str,
 ) -> None:
     builder, lanes = compiler.builder, compiler.lanes
 
@@ -138,7 +142,10 @@ def _batch(
             for i, x in enumerate(out)
             if lanes > 1 and not keeps_lanes(x, lanes)
         }
-        targets = [compiler.memory(laned[i]) if i in laned else rows(x, [first])[0] for i, x in enumerate(out)]
+        targets = [
+            compiler.memory(laned[i]) if i in laned else rows(x, [first])[0]
+            for i, x in enumerate(out)
+        ]
         _call(builder, "body", "%scratch", *given, *targets)
         for i, x in laned.items():
             _exchange(compiler, x, rows(out[i], members), inwards=False)

@@ -22,8 +22,9 @@ def _host() -> tuple[Any, str, str]:
     with _lock:
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
-        if libm := ctypes.util.find_library("m"):
-            llvm.load_library_permanently(libm)
+        for name in ("m", "mvec"):  # The second is glibc's, with the same functions on vectors.
+            if library := ctypes.util.find_library(name):
+                llvm.load_library_permanently(library)
         try:
             features = llvm.get_host_cpu_features().flatten()
         except RuntimeError:
@@ -35,6 +36,14 @@ def vector_bytes() -> int:
     """The width of this CPU's SIMD registers."""
     features = _host()[2].split(",")
     return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+
+
+def vector_function(name: str, count: int, width: int) -> str | None:
+    """The C library's version of a function of `count` whole SIMD registers, if it has one."""
+    features = _host()[2].split(",")
+    isa = "e" if "+avx512f" in features else "d" if "+avx2" in features else None
+    symbol = f"_ZGV{isa}N{width}{'v' * count}_{name}"
+    return symbol if isa and has_symbol(symbol) else None
 
 
 def has_symbol(name: str) -> bool:

@@ -129,6 +129,7 @@ class _Sums:
                 for row in (s.left, s.right):
                     self._history([row], program.rows[row].shape)
         for dtype, members in scalars.items():
+            members.sort(key=lambda i: program.sums[i].left != program.sums[i].right)
             size = self.builder.width(dtype) if compiler.lanes == 1 else 1
             for start in range(0, len(members), size):
                 self._bundle(members[start : start + size])
@@ -136,6 +137,9 @@ class _Sums:
     def _history(self, rows: Sequence[int], shape: tuple[int, ...]) -> Value:
         if (*rows,) not in self.histories:
             table = self.compiler.fresh((self.rows, *shape), self.program.rows[rows[0]].dtype)
+            self.compiler.write(
+                self._row(table, 0), self.compiler.known(np.zeros(shape), table.dtype)
+            )
             self.histories[(*rows,)] = (table, rows)
         return self.histories[(*rows,)][0]
 
@@ -147,11 +151,6 @@ class _Sums:
             self._history(rows, shape)
             for rows in zip(*((s.left, s.right) for s in sums), strict=True)
         ]
-        for table in tables:  # Rows 0 and 1 are read before order 1 is written.
-            self.compiler.write(
-                self.compiler.view(table, 0, (2, count)),
-                self.compiler.known(np.zeros((2, count)), table.dtype),
-            )
         self.bundles.append(_Bundle(members, count * self.compiler.lanes, *tables))
 
     def _row(self, table: Value, k: Index) -> Value:
@@ -171,7 +170,8 @@ class _Sums:
         sums = {i: self._array_sum(self.program.sums[i], k) for i in self.arrays}
         for start in range(0, len(self.bundles), _SUMS_AT_ONCE):
             bundles = self.bundles[start : start + _SUMS_AT_ONCE]
-            for bundle, total in zip(bundles, self._bundle_sums(bundles, k), strict=True):
+            totals = self._convolve([(b.left, b.right, b.width) for b in bundles], k, 0)
+            for bundle, total in zip(bundles, totals, strict=True):
                 dtype = bundle.left.dtype
                 for lane, i in enumerate(bundle.members):
                     alone = self.compiler.lanes > 1
@@ -181,29 +181,40 @@ class _Sums:
                     sums[i] = Value((), dtype, [item])
         return [sums[i] for i in range(len(sums))]
 
-    def _bundle_sums(self, bundles: Sequence[_Bundle], k: str) -> list[str]:
-        """The two terms that hold order k − 1 go last, so the rest need not wait for it."""
-        builder, compiler = self.builder, self.compiler
-        maths = [compiler.math(b.left.dtype, b.width) for b in bundles]
+    def _convolve(self, pairs: Sequence[tuple[Value, Value, int]], k: str, at: Index) -> list[str]:
+        """Σ leftⱼ·rightₖ₋ⱼ for each (left, right, width), on the vector at an offset in the rows.
 
-        def add_terms(i: Index, j: Index, totals: Sequence[str]) -> list[str]:
-            results = []
-            for bundle, math, total in zip(bundles, maths, totals, strict=True):
-                left = compiler.read(self._row(bundle.left, i), 0, bundle.width)
-                right = compiler.read(self._row(bundle.right, j), 0, bundle.width)
-                results.append(math("add", total, math("mul", left, right)))
+        The terms go in mirrored pairs from the middle outwards, so the newest orders come last
+        and the rest need not wait for them. A square takes one of each pair, twice.
+        """
+        builder, compiler = self.builder, self.compiler
+        maths = [compiler.math(left.dtype, width) for left, _, width in pairs]
+
+        def term(n: int, i: Index, j: Index) -> str:
+            left, right, width = pairs[n]
+            rows = self._row(left, i), self._row(right, j)
+            return maths[n]("mul", *(compiler.read(row, at, width) for row in rows))
+
+        def add_pair(count: str, *totals: str) -> list[str]:
+            i = builder.index("sub", half, count)
+            j, results = builder.index("sub", k, i), []
+            for n, (math, (left, right, _)) in enumerate(zip(maths, pairs, strict=True)):
+                both = term(n, i, j) if left is right else math("add", term(n, i, j), term(n, j, i))
+                results.append(math("add", totals[n], both))
             return results
 
-        last = builder.index("sub", k, 1)
-        totals = builder.loop(
-            2,
-            last,
-            lambda j, *totals: add_terms(j, builder.index("sub", k, j), totals),
-            [(math.kind, math.number(0)) for math in maths],
-        )
-        # Up to k = 2 these two terms are one and the same, and row 0, all zeros, stands in.
-        first = builder.emit(f"zext i1 {builder.emit(f'icmp sgt i64 {k}, 2')} to i64")
-        return add_terms(last, 1, add_terms(first, last, totals))
+        # An odd k has no middle term. Row 0, all zeros, stands in.
+        odd = builder.emit(f"and i64 {k}, 1")
+        half = builder.emit(f"lshr i64 {builder.index('sub', k, 1)}, 1")
+        middle = builder.index("mul", builder.index("sub", 1, odd), builder.index("add", half, 1))
+        squares = [left is right for left, right, _ in pairs]
+        middles = [term(n, middle, middle) for n in range(len(pairs))]
+        start = [
+            (math.kind, math("mul", x, math.number(0.5)) if square else x)
+            for math, x, square in zip(maths, middles, squares, strict=True)
+        ]
+        totals = zip(maths, builder.loop(0, half, add_pair, start), squares, strict=True)
+        return [math("add", x, x) if square else x for math, x, square in totals]
 
     def _array_sum(self, s: Sum, k: str) -> Value:
         builder, compiler = self.builder, self.compiler
@@ -214,18 +225,11 @@ class _Sums:
         def rows(j: str) -> list[Value]:
             return [self._row(left, j), self._row(right, builder.index("sub", k, j))]
 
-        def chunk(offset: Index, width: int) -> str:
-            math = compiler.math(dtype, width)
-
-            def add_term(j: str, total: str) -> list[str]:
-                factors = (compiler.read(row, offset, width) for row in rows(j))
-                return [math("add", total, math("mul", *factors))]
-
-            return builder.loop(1, k, add_term, [(math.kind, math.number(0))])[0]
-
         product = s.product
         if product is None:
-            return compiler.fill(result, chunk, unroll=4)
+            return compiler.fill(
+                result, lambda at, width: self._convolve([(left, right, width)], k, at)[0], unroll=4
+            )
         operands = self.program.rows[s.left], self.program.rows[s.right]
         jaxpr = jax.make_jaxpr(lambda total, a, b: total + product(a, b))(s.type, *operands)
         compiler.write(result, compiler.known(np.zeros(shape), dtype))
