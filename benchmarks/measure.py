@@ -104,7 +104,7 @@ class Effort:
         return 0.0 if self.quick else 0.06
 
     def tolerances(self, loosest: float) -> list[float]:
-        exponents = np.arange(math.log10(loosest), -17.1, -2 if self.quick else -0.5)
+        exponents = np.arange(math.log10(loosest), -16.6, -2 if self.quick else -0.5)
         return (10.0**exponents).tolist()
 
 
@@ -130,7 +130,7 @@ def race(
             runs.append((points[-1], run))
             if len(points) > 1 and all(point["error"] < min(targets) for point in points[-2:]):
                 break
-            if points[-1]["steps"] > MAX_STEPS / 8:
+            if points[-1]["steps"] > MAX_STEPS / 20:
                 break
         results[label] = {"first_call": first_call, "points": points}
     times = fastest([run for _, run in runs], effort.budget)

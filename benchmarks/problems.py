@@ -174,7 +174,7 @@ PAPER = [LOTKA_VOLTERRA, FITZHUGH_NAGUMO, RIGID_BODY, RANDOM_LINEAR]
 LONG = [
     LOTKA_VOLTERRA.until(300.0),
     FITZHUGH_NAGUMO.until(1500.0),
-    RIGID_BODY.until(300.0),
+    RIGID_BODY.until(100.0),
     # The paper's matrix overflows in a long run. Its antisymmetric part only rotates.
     _linear("Random linear", (_RANDOM[:16] - _RANDOM[:16].T) / 2, 600.0),
     PCR3BP.until(100.0),

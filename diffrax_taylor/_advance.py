@@ -14,7 +14,7 @@ from ._backends.expander import Expander, prepare
 from ._interpolation import Piece
 from ._layout import Layout
 from ._stepping.plan import SWITCH_ROWS, Setting
-from ._stepping.replay import Choices, Dense, differentiable_as, replay_dense, replay_state
+from ._stepping.replay import Dense, differentiable_as, replay_dense, replay_state
 from ._stepping.step import FINE, NOT_FINITE, Result, blank_result, step
 from ._terms import flat_field
 
@@ -84,21 +84,24 @@ def advance(
         function(*lax.stop_gradient((inputs[0], inputs[2])))[0] if expander.field.checks else None
     )
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        result, state, table = _run(
+        packing, packed, state, table = _run(
             expander, solver.policy, layout, t0.dtype, inputs, state, jumped
         )
+        result = packing.unflatten(packed)
         if checked is not None:
             sound = (result.status != FINE) | ~jnp.any(jnp.isnan(checked))
             result = result._replace(status=jnp.where(sound, result.status, NOT_FINITE))
         taken, end = result.taken, result.state.plan
-        choices = Choices(taken, end.scale, end.used, end.hints)
         dense = Dense(
             table, *((state.table, taken.split) if expander.field.switches else (None, None))
         )
 
         def with_derivatives(value: Any, replay: Any) -> Any:
-            run = functools.partial(expander.run, replay, differentiable=True)
-            return differentiable_as(run, value, inputs, choices)
+            def kernel(engine: Engine, inputs: Any, packed: Array) -> Any:
+                return replay(engine, inputs, packing.unflatten(packed))
+
+            run = functools.partial(expander.run, kernel, differentiable=True)
+            return differentiable_as(run, value, inputs, packed)
 
         y1, dense = (
             with_derivatives(result.state.y, replay_state),
@@ -124,8 +127,8 @@ def _run(
     inputs: list[Array],
     state: SolverState,
     jumped: Any,
-) -> tuple[Result, SolverState, Array]:
-    """The step as one call of the backend, on values alone."""
+) -> tuple[Layout, Array, SolverState, Array]:
+    """The step as one backend call on values alone: its packed `Result`, state and table."""
     example = jax.eval_shape(
         lambda: blank_result(policy, expander.field.switches, inputs[2], inputs[0])
     )
@@ -147,6 +150,6 @@ def _run(
             return packing.flatten(result), *tables
 
     packed, following, fresh = expander.run(kernel, lax.stop_gradient(arrays))
-    result = packing.unflatten(packed)
-    used = jnp.where(result.taken.afresh, fresh, lax.stop_gradient(state.table))
-    return result, SolverState(packed[: carried.size], following), used
+    afresh = packing.unflatten(packed).taken.afresh
+    used = jnp.where(afresh, fresh, lax.stop_gradient(state.table))
+    return packing, packed, SolverState(packed[: carried.size], following), used

@@ -18,18 +18,9 @@ from jax.custom_derivatives import SymbolicZero
 from .._backends.engine import Engine, Point
 from .._graph.program import partial_jvp
 from .polynomial import horner
-from .step import Taken
+from .step import Result, Taken
 
 _NEWTON_STEPS = 2  # From the root itself, this gets three orders of derivatives right.
-
-
-class Choices(NamedTuple):
-    """The step's first piece, and the expansion that its second piece would use."""
-
-    taken: Taken
-    scale: Array
-    degree: Array
-    hints: Array
 
 
 class Dense(NamedTuple):
@@ -53,9 +44,9 @@ def _switch_time(engine: Engine, switches: Array, t0: Array, taken: Taken) -> Ar
     return t
 
 
-def _replay(engine: Engine, inputs: Sequence[Array], choices: Choices) -> tuple[Array, Dense]:
+def _replay(engine: Engine, inputs: Sequence[Array], result: Result) -> tuple[Array, Dense]:
     t0, t1, y0, *params = inputs
-    taken, switching = choices.taken, choices.hints.size > 0
+    taken, end, switching = result.taken, result.state.plan, result.taken.hints.size > 0
     taken = taken._replace(lands=taken.lands & taken.sound)
     # A step that overflowed is rejected. It is replayed with no length, so no NaN reaches back.
     t1 = jnp.where(taken.sound, t1, t0)
@@ -72,7 +63,7 @@ def _replay(engine: Engine, inputs: Sequence[Array], choices: Choices) -> tuple[
     if not switching:
         return y1, Dense(tables.y, None, None)
     # Without a switch, the second piece is one order at the start, and has no length.
-    later = Point(split, y1, choices.hints, params), choices.scale, choices.degree
+    later = Point(split, y1, end.hints, params), end.scale, end.used
     unused = Point(t0, y0, taken.hints, params), taken.scale, jnp.int32(1)
     point, scale, degree = jax.tree.map(
         lambda a, b: a if a is b else jnp.where(taken.lands, a, b), later, unused
@@ -82,12 +73,12 @@ def _replay(engine: Engine, inputs: Sequence[Array], choices: Choices) -> tuple[
     return y1, Dense(tables.y, table, split)
 
 
-def replay_state(engine: Engine, inputs: Sequence[Array], choices: Choices) -> Array:
-    return _replay(engine, inputs, choices)[0]
+def replay_state(engine: Engine, inputs: Sequence[Array], result: Result) -> Array:
+    return _replay(engine, inputs, result)[0]
 
 
-def replay_dense(engine: Engine, inputs: Sequence[Array], choices: Choices) -> Dense:
-    return _replay(engine, inputs, choices)[1]
+def replay_dense(engine: Engine, inputs: Sequence[Array], result: Result) -> Dense:
+    return _replay(engine, inputs, result)[1]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -103,6 +94,8 @@ def _jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     value, inputs, held = primals
     varied = [not isinstance(d, SymbolicZero) and d.dtype != jax.dtypes.float0 for d in tangents[1]]
     moving = [d for d, moves in zip(tangents[1], varied, strict=True) if moves]
+    # diffrax's checkpointing linearises each step that it only recomputes. This leaves that empty.
+    lazy = jax.checkpoint(function, prevent_cse=False)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        _, d_value = partial_jvp(lambda xs: function(xs, held), inputs, varied, moving)
+        _, d_value = partial_jvp(lambda xs: lazy(xs, held), inputs, varied, moving)
     return differentiable_as(function, value, inputs, held), d_value
