@@ -17,7 +17,7 @@ from .logarithm import quick_log
 from .plan import Choice, Plan, Verdict
 from .step import Outcome
 
-AIM = 0.2  # The share of the tolerance that a step's last terms are sized to.
+AIM = 0.02  # The share of the tolerance that a step's last terms are sized to.
 MAX_RATIO = 64.0  # Of one step to the last, when the coefficients set no limit.
 
 _MOST = 0.8  # The share that a PID proposal may go up to.

@@ -165,8 +165,9 @@ def generate(jaxpr: Any, batched: Sequence[bool] | None, lanes: int) -> Source:
     )
     signature = ", ".join(f"ptr {x.pointer}" for x in (*args, *out))
     with builder.function(f"internal void @body(ptr %scratch, {signature})"):
-        for target, x in zip(out, compiler.run(jaxpr, args), strict=True):
-            if not builder.redirect(x.pointer, x.size, compiler.memory(target)):
+        slots = [builder.slot(compiler.memory(target)) for target in out]
+        for target, slot, x in zip(out, slots, compiler.run(jaxpr, args), strict=True):
+            if not builder.redirect(x.pointer, x.size, slot):
                 compiler.write(target, x)
         builder.do("ret void")
     if batched is not None:

@@ -8,11 +8,17 @@ import contextlib
 import itertools
 import struct
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 Index = int | str  # A number, or the name of an i64.
+
+
+class Slot(NamedTuple):
+    pointer: str
+    line: int
+    earlier: set[str | None]
 
 
 class NotNativeError(Exception):
@@ -115,12 +121,17 @@ class Builder:
     def owns(self, pointer: str | None) -> bool:
         return pointer in self._sizes
 
-    def redirect(self, pointer: str | None, size: int, argument: str) -> bool:
-        """If `pointer` is working memory of this size, use a function argument in its place."""
-        if pointer is None or self._sizes.get(pointer) != size:
+    def slot(self, pointer: str) -> Slot:
+        """Offer the memory at `pointer` to one array that is allocated from here on."""
+        self.do("")
+        return Slot(pointer, len(self._lines) - 1, set(self._sizes))
+
+    def redirect(self, pointer: str | None, size: int, slot: Slot) -> bool:
+        """Move working memory of this size into the slot, if it can be, to save a copy."""
+        if pointer is None or pointer in slot.earlier or self._sizes.get(pointer) != size:
             return False
-        del self._sizes[pointer]
-        self._entry[pointer] = f"getelementptr inbounds i8, ptr {argument}, i64 0"
+        del self._sizes[pointer], self._entry[pointer]
+        self._lines[slot.line] = f"{pointer} = getelementptr inbounds i8, ptr {slot.pointer}, i64 0"
         return True
 
     def index(self, op: str, a: Index, b: Index) -> Index:

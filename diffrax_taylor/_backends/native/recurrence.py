@@ -1,29 +1,23 @@
-"""The native recurrence: a loop over the order, with the inner sums in SIMD lanes.
+"""The native recurrence: a primitive, its JVP, and its loop over the order."""
 
-In a kernel for one trajectory, different scalar sums sit side by side in a vector. In a kernel
-for several, the trajectories do.
-"""
-
-import collections
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad
 
-from ..._graph.program import Order, Program, Sum, tangent
+from ..._graph.program import Order, Program, tangent
 from ..engine import Engine, Point, Tables
 from .arrays import INT64, Value
 from .compiler import EMITTERS, Compiler
 from .ir import Index
+from .sums import Sums
 
-_SUMS_AT_ONCE = 12  # Accumulators in one loop: enough to hide latency, few enough for registers.
 _OUTPUTS = len(Tables._fields)
 
 
@@ -102,143 +96,6 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, recurrence: Recurre
 ad.primitive_jvps[_recurrence_p] = _jvp
 
 
-class _Bundle(NamedTuple):
-    """Scalar sums that share a vector, and the two tables of their operands' histories."""
-
-    members: list[int]
-    width: int
-    left: Value
-    right: Value
-
-
-class _Sums:
-    """Keeps the histories of a program's rows and forms its inner sums."""
-
-    def __init__(self, compiler: Compiler, program: Program, rows: int) -> None:
-        self.compiler, self.builder, self.program = compiler, compiler.builder, program
-        self.rows = rows + 1
-        self.histories: dict[Any, tuple[Value, Sequence[int]]] = {}
-        self.bundles: list[_Bundle] = []
-        self.arrays: list[int] = []
-        scalars = collections.defaultdict(list)
-        for i, s in enumerate(program.sums):
-            if s.product is None and s.type.shape == ():
-                scalars[s.type.dtype].append(i)
-            else:
-                self.arrays.append(i)
-                for row in (s.left, s.right):
-                    self._history([row], program.rows[row].shape)
-        for dtype, members in scalars.items():
-            members.sort(key=lambda i: program.sums[i].left != program.sums[i].right)
-            size = self.builder.width(dtype) if compiler.lanes == 1 else 1
-            for start in range(0, len(members), size):
-                self._bundle(members[start : start + size])
-
-    def _history(self, rows: Sequence[int], shape: tuple[int, ...]) -> Value:
-        if (*rows,) not in self.histories:
-            table = self.compiler.fresh((self.rows, *shape), self.program.rows[rows[0]].dtype)
-            self.compiler.write(
-                self._row(table, 0), self.compiler.known(np.zeros(shape), table.dtype)
-            )
-            self.histories[(*rows,)] = (table, rows)
-        return self.histories[(*rows,)][0]
-
-    def _bundle(self, members: list[int]) -> None:
-        count = 1 << (len(members) - 1).bit_length()
-        sums = [self.program.sums[i] for i in members]
-        shape = (count,) if count > 1 else ()
-        tables = [
-            self._history(rows, shape)
-            for rows in zip(*((s.left, s.right) for s in sums), strict=True)
-        ]
-        self.bundles.append(_Bundle(members, count * self.compiler.lanes, *tables))
-
-    def _row(self, table: Value, k: Index) -> Value:
-        return self.compiler.view(table, k, table.shape[1:], table.size // self.rows)
-
-    def record(self, k: Index, values: Sequence[Value]) -> None:
-        for table, rows in self.histories.values():
-            target = self._row(table, k)
-            if len(rows) == 1:
-                self.compiler.write(target, values[rows[0]])
-            else:
-                items = [self.compiler.item(values[row], 0) for row in rows]
-                packed = self.builder.pack(items, table.dtype, target.size)
-                self.builder.store(packed, self.compiler.memory(target), table.dtype, target.size)
-
-    def form(self, k: str) -> list[Value]:
-        sums = {i: self._array_sum(self.program.sums[i], k) for i in self.arrays}
-        for start in range(0, len(self.bundles), _SUMS_AT_ONCE):
-            bundles = self.bundles[start : start + _SUMS_AT_ONCE]
-            totals = self._convolve([(b.left, b.right, b.width) for b in bundles], k, 0)
-            for bundle, total in zip(bundles, totals, strict=True):
-                dtype = bundle.left.dtype
-                for lane, i in enumerate(bundle.members):
-                    alone = self.compiler.lanes > 1
-                    item = (
-                        total if alone else self.builder.extract(total, dtype, bundle.width, lane)
-                    )
-                    sums[i] = Value((), dtype, [item])
-        return [sums[i] for i in range(len(sums))]
-
-    def _convolve(self, pairs: Sequence[tuple[Value, Value, int]], k: str, at: Index) -> list[str]:
-        """Σ leftⱼ·rightₖ₋ⱼ for each (left, right, width), on the vector at an offset in the rows.
-
-        The terms go in mirrored pairs from the middle outwards, so the newest orders come last
-        and the rest need not wait for them. A square takes one of each pair, twice.
-        """
-        builder, compiler = self.builder, self.compiler
-        maths = [compiler.math(left.dtype, width) for left, _, width in pairs]
-
-        def term(n: int, i: Index, j: Index) -> str:
-            left, right, width = pairs[n]
-            rows = self._row(left, i), self._row(right, j)
-            return maths[n]("mul", *(compiler.read(row, at, width) for row in rows))
-
-        def add_pair(count: str, *totals: str) -> list[str]:
-            i = builder.index("sub", half, count)
-            j, results = builder.index("sub", k, i), []
-            for n, (math, (left, right, _)) in enumerate(zip(maths, pairs, strict=True)):
-                both = term(n, i, j) if left is right else math("add", term(n, i, j), term(n, j, i))
-                results.append(math("add", totals[n], both))
-            return results
-
-        # An odd k has no middle term. Row 0, all zeros, stands in.
-        odd = builder.emit(f"and i64 {k}, 1")
-        half = builder.emit(f"lshr i64 {builder.index('sub', k, 1)}, 1")
-        middle = builder.index("mul", builder.index("sub", 1, odd), builder.index("add", half, 1))
-        squares = [left is right for left, right, _ in pairs]
-        middles = [term(n, middle, middle) for n in range(len(pairs))]
-        start = [
-            (math.kind, math("mul", x, math.number(0.5)) if square else x)
-            for math, x, square in zip(maths, middles, squares, strict=True)
-        ]
-        totals = zip(maths, builder.loop(0, half, add_pair, start), squares, strict=True)
-        return [math("add", x, x) if square else x for math, x, square in totals]
-
-    def _array_sum(self, s: Sum, k: str) -> Value:
-        builder, compiler = self.builder, self.compiler
-        left, right = self.histories[s.left,][0], self.histories[s.right,][0]
-        shape, dtype = s.type.shape, s.type.dtype
-        result = compiler.fresh(shape, dtype)
-
-        def rows(j: str) -> list[Value]:
-            return [self._row(left, j), self._row(right, builder.index("sub", k, j))]
-
-        product = s.product
-        if product is None:
-            return compiler.fill(
-                result, lambda at, width: self._convolve([(left, right, width)], k, at)[0], unroll=4
-            )
-        operands = self.program.rows[s.left], self.program.rows[s.right]
-        jaxpr = jax.make_jaxpr(lambda total, a, b: total + product(a, b))(s.type, *operands)
-        compiler.write(result, compiler.known(np.zeros(shape), dtype))
-        builder.loop(
-            1, k, lambda j: compiler.write(result, compiler.run(jaxpr, [result, *rows(j)])[0])
-        )
-        return result
-
-
 def _body(
     compiler: Compiler, recurrence: Recurrence, args: Sequence[Value], out: Sequence[Value]
 ) -> None:
@@ -272,7 +129,7 @@ def _body(
         for target, value in zip(targets, (inputs[state], first, *watched), strict=True):
             compiler.write(target, value)
         current.append(first)
-    sums = _Sums(compiler, recurrence.program, recurrence.rows)
+    sums = Sums(compiler, recurrence.program, recurrence.rows)
     size = current[0].size
     in_registers = size <= min(compiler.small, 16)
 
@@ -288,8 +145,9 @@ def _body(
             held = Value((size,), dtype, carried[i * size : (i + 1) * size])
             series.append(held if in_registers else row(tables[0], k))
         scalars = map(scalar, (number, gain, poison))
-        results = compiler.run(advance, [*scalars, *series, *kept, *sums.form(k)])
-        sums.record(k, results[len(out) :])
+        totals, places = sums.form(k), sums.places(k)
+        results = compiler.run(advance, [*scalars, *series, *kept, *totals])
+        sums.record(places, results[len(out) :])
         for i, tables in enumerate(copies):
             for table, place, value in zip(
                 tables, (following, k, k), results[i * _OUTPUTS :], strict=False
