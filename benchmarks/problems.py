@@ -62,7 +62,7 @@ def _pcr3bp(t: Any, state: Any, xp: Any) -> list[Any]:
     ]
 
 
-def _pcr3bp_factored(t: Any, state: Any, xp: Any) -> list[Any]:
+def pcr3bp_factored(t: Any, state: Any, xp: Any) -> list[Any]:
     x, y, px, py = state
     near, far = x - MU, x + 1 - MU
     a, b = (1 - MU) * (near**2 + y**2) ** -1.5, MU * (far**2 + y**2) ** -1.5
@@ -130,6 +130,13 @@ def _solar_system(t: Any, y: Any, xp: Any) -> Any:
     return xp.concatenate([y[18:], (_PULLS @ attraction).ravel()])
 
 
+def solar_system_by_norms(t: Any, y: Any, xp: Any) -> Any:
+    q = y[:18].reshape(6, 3)
+    d = q[_SECOND] - q[_FIRST]
+    attraction = d / (xp.sqrt((d * d).sum(1)) ** 3)[:, None]
+    return xp.concatenate([y[18:], (_PULLS @ attraction).ravel()])
+
+
 def lorenz96(size: int, t1: float = 1.0) -> Problem:
     def field(t: Any, y: Any, xp: Any) -> Any:
         return (xp.roll(y, -1) - xp.roll(y, 2)) * xp.roll(y, 1) - y + 8.0
@@ -159,7 +166,6 @@ def _kepler(t: Any, y: Any, xp: Any) -> list[Any]:
 _RANDOM = np.random.default_rng(0).normal(size=(17, 16))
 
 PCR3BP = Problem("PCR3BP", _pcr3bp, [-0.8, 0.0, 0.0, -0.63], 10.0)
-PCR3BP_FACTORED = dataclasses.replace(PCR3BP, name="PCR3BP by hand", field=_pcr3bp_factored)
 LOTKA_VOLTERRA = Problem("Lotka–Volterra", _lotka_volterra, [1.0, 1.0], 10.0)
 FITZHUGH_NAGUMO = Problem("FitzHugh–Nagumo", _fitzhugh_nagumo, [1.0, 1.0], 10.0)
 RIGID_BODY = Problem("Rigid body", _rigid_body, [1.0, 0.0, 0.9], 10.0)

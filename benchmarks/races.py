@@ -14,7 +14,7 @@ from . import peers, problems
 from .measure import Contender, Effort, end_state, jitted, race
 from .problems import PCR3BP, Problem
 from .reference import error, reference
-from .solvers import ADAPTIVE, DOPRI8, RUNGE_KUTTA, Setup, adaptive, fixed
+from .solvers import ADAPTIVE, DOPRI8, FIXED_COST, RUNGE_KUTTA, Setup, adaptive, fixed
 
 TIGHT = (1e-9, 1e-10, 1e-11, 1e-12)
 
@@ -83,25 +83,28 @@ def degrees(effort: Effort) -> Races:
 
 def algebra(effort: Effort) -> Races:
     """The algebra stage on and off, and against factoring by hand."""
-    races = []
-    for problem in _shortened([PCR3BP.until(100.0), problems.SOLAR_SYSTEM], effort):
-        contenders = _contenders(problem, {"on": adaptive(), "off": adaptive(simplify=False)})
-        if problem.name == PCR3BP.name:
-            by_hand = problems.PCR3BP_FACTORED.until(problem.t1)
-            contenders |= _contenders(by_hand, {"by hand": adaptive()})
-        races.append(_race(problem, contenders, effort, TIGHT[:2]))
+    (problem,) = _shortened([PCR3BP.until(100.0)], effort)
+    setups = {"on": adaptive(), "off": adaptive(simplify=False)}
+    by_hand = dataclasses.replace(problem, field=problems.pcr3bp_factored)
+    solves = {name: end_state(problem, setup) for name, setup in setups.items()}
+    solves["by hand"] = end_state(by_hand, adaptive())
+    races = [_race(problem, {k: jitted(f, problem.y0) for k, f in solves.items()}, effort, [1e-10])]
+    if not effort.quick:
+        copies = {k: jitted(jax.vmap(f, (0, None)), [problem.y0] * 64) for k, f in solves.items()}
+        races.append(_race(problem, copies, effort, [1e-10]) | {"name": "64 copies under vmap"})
+        planets = dataclasses.replace(problems.SOLAR_SYSTEM, field=problems.solar_system_by_norms)
+        races.append(_race(planets, _contenders(planets, setups), effort, [1e-10]))
     return races
 
 
 def work(effort: Effort, chosen: Sequence[Problem] = problems.LONG) -> Races:
     """The default work model, p², against one that counts a step's fixed cost."""
-    setups = {"p²": adaptive(), "p² + 400": adaptive(work=lambda p: p**2 + 400, max_order=32)}
+    setups = ADAPTIVE | FIXED_COST
     return [_race(p, _contenders(p, setups), effort) for p in _shortened(chosen, effort)]
 
 
-def _error_at_1e13(contenders: dict[str, Contender], judge: Any) -> list[float]:
+def _error_at_1e13(solve: Contender, judge: Any) -> list[float]:
     """The error to compare at: `AdaptiveTaylor`'s, for tolerances around 1e-13."""
-    solve = contenders["AdaptiveTaylor"]
     return [float(np.median([judge(solve(tol)()[0]) for tol in (5e-14, 1e-13, 2e-13)]))]
 
 
@@ -114,11 +117,12 @@ def ensemble(effort: Effort) -> Races:
     def judge(got: Any) -> float:
         return float(np.median(list(map(error, np.asarray(got), expected))))
 
-    contenders = {
-        name: jitted(jax.vmap(end_state(problem, setup), (0, None)), y0s)
-        for name, setup in (ADAPTIVE | DOPRI8).items()
-    } | _heyoka(problem, effort, y0s=y0s)
-    targets = _error_at_1e13(contenders, judge)
+    def mapped(setup: Setup) -> Contender:
+        return jitted(jax.vmap(end_state(problem, setup), (0, None)), y0s)
+
+    contenders = {name: mapped(setup) for name, setup in (ADAPTIVE | DOPRI8).items()}
+    contenders |= _heyoka(problem, effort, y0s=y0s)
+    targets = _error_at_1e13(mapped(adaptive()), judge)
     return [race("256 PCR3BP orbits", contenders, judge, targets, effort, 1e-11)]
 
 
@@ -142,8 +146,9 @@ def gradient(effort: Effort) -> Races:
 
         return jitted(jax.grad(total, has_aux=True), problem.y0)
 
-    contenders = {name: differentiated(setup) for name, setup in (ADAPTIVE | DOPRI8).items()}
-    targets = _error_at_1e13(contenders, judge)
+    setups = ADAPTIVE | DOPRI8 | ({} if effort.quick else FIXED_COST)
+    contenders = {name: differentiated(setup) for name, setup in setups.items()}
+    targets = _error_at_1e13(differentiated(adaptive()), judge)
     return [race("Gradient of PCR3BP", contenders, judge, targets, effort, 1e-11)]
 
 

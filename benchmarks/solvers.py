@@ -33,6 +33,7 @@ def fixed(*orders: int, backend: Any = "auto") -> dict[str, Setup]:
 
 
 ADAPTIVE = {"AdaptiveTaylor": adaptive()}
+FIXED_COST = {"work p² + 400": adaptive(work=lambda p: p**2 + 400, max_order=32)}
 DOPRI8 = {"Dopri8": under_pid(diffrax.Dopri8())}
 RUNGE_KUTTA = {
     type(solver).__name__: under_pid(solver)

@@ -3,7 +3,7 @@
 import math
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import diffrax
@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 
 from ._advance import advance, initial_state
 from ._stepping.adaptive import AdaptiveDegree, Report
+from ._stepping.replay import differentiable_as
 from ._terms import check_order
 
 PAIRING = (
@@ -222,7 +223,12 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Array,
         overruled = (stop > end - near) & (last <= start + 0.5 * (end - start))
         stuck = ~keep & jnp.where(start < end, overruled, last - start < near)
         result = RESULTS.where(stuck, RESULTS.dt_min_reached, RESULTS.successful)
+        start = differentiable_as(_next_start, start, [jnp.asarray(t0), jnp.asarray(t1)], keep)
         return keep, start, stop, False, end, result
+
+
+def _next_start(times: Sequence[Array], keep: Array) -> Array:
+    return jnp.where(keep, times[1], times[0])
 
 
 def _first_step(solver: Any, terms: Any, t0: Array, t1: Any, y0: PyTree, args: PyTree) -> Array:

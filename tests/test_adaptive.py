@@ -35,8 +35,7 @@ def select(coefficients, p, tol, work):
     norms = np.sqrt(np.mean((coefficients / (tol + tol * np.abs(coefficients[0]))) ** 2, 1))
 
     def step(q):
-        extrapolated = norms[q] * (norms[q] / norms[0]) ** (1 / q)
-        return (0.2 / max(norms[q + 1], extrapolated)) ** (1 / (q + 1))
+        return min((0.02 / norms[k]) ** (1 / k) for k in (q, q + 1))
 
     q = min((q for q in (p, p - 1, p + 1) if 4 <= q <= 24), key=lambda q: work(q) / step(q))
     return q, step(q)
@@ -47,7 +46,7 @@ def test_degrees_follow_the_selection_rule(backend, work):
     term, tol = problems.LOTKA_VOLTERRA.term, 1e-10
     solution = solve(term, [1.0, 1.0], 20.0, setup(tol, tol, backend, work=work), **DENSE)
     ts, steps, degrees = step_history(solution)
-    tables = jax.vmap(lambda t: taylor_coefficients(term, t, solution.evaluate(t), order=26))(ts)
+    tables = jax.vmap(lambda t: taylor_coefficients(term, t, solution.evaluate(t), order=27))(ts)
     chosen = [
         select(np.asarray(c), p, tol, work) for c, p in zip(tables[1:], degrees, strict=False)
     ]

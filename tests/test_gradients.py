@@ -101,13 +101,14 @@ def test_saved_times(kind):
 
 @both_solvers
 def test_no_nan_from_a_rejected_step(kind):
-    def run(y0):
-        solution = solve(lambda t, y, _: -(y**1.5), y0, 60.0, kind, dt0=60.0)
+    def run(x):
+        solution = solve(lambda t, y, _: -(y**1.5), x[0], 60.0, kind, t0=x[1], dt0=60.0)
         return solution.ys[0], solution.stats["num_rejected_steps"]
 
-    gradient, rejected = jax.jit(jax.grad(run, has_aux=True))(4.0)
+    x = jnp.array([4.0, 0.0])
+    gradient, rejected = jax.jit(jax.grad(run, has_aux=True))(x)
     assert rejected > 0
-    assert_close(gradient, jax.grad(lambda y0: (y0**-0.5 + 30) ** -2)(4.0))
+    assert_close(gradient, jax.grad(lambda x: (x[0] ** -0.5 + 30 - x[1] / 2) ** -2)(x))
 
 
 def test_dtmax_resolves_a_derivative_that_moves_while_the_solution_rests():

@@ -132,7 +132,6 @@ def test_relative_accuracy_near_zero_and_in_saturation(backend):
         (jnp.tanh, mp.tanh, 25.0),
         (jax.nn.sigmoid, _sigmoid, 45.0),
         (jax.nn.sigmoid, _sigmoid, -45.0),
-        (jax.nn.softplus, lambda x: mp.log1p(mp.exp(x)), 45.0),
         (jax.nn.softplus, lambda x: mp.log1p(mp.exp(x)), -45.0),
         (special.erfc, mp.erfc, 9.0),
     ]

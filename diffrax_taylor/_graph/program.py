@@ -169,6 +169,8 @@ class _Lowering:
         if x.op == "join" and factor.shape == ():
             return plain.redo(x, [self.scale(arg, factor) for arg in x.args])
         if x.shape == () and x.dtype == np.float64:
+            if x.op == "neg":
+                return self.scale(x.args[0], plain.neg(factor))
             if x.op == "mul" and not x.args[0].is_series and x.args[1].is_series:
                 return plain.mul(plain.mul(x.args[0], factor), x.args[1])
         return plain.mul(x, factor)
@@ -236,6 +238,8 @@ class _Lowering:
             singular, plain.broadcast(self._scalar(self.order.poison, w), w.shape), zero
         )
         poison = plain.where(plain.map("eq", self.tail(x), zero), zero, poison)
+        if isinstance(a.scalar, float) and a.scalar < 0:  # The head is infinite there already.
+            poison = zero
         if a.scalar == 0.5:
             slope = inverse(plain.add(self.head(w), self.head(w)))
             rest = plain.neg(plain.mul(slope, self.inner_sum(w, w)))

@@ -239,12 +239,20 @@ def _betaln(a: Array, b: Array) -> Array:
 
 
 @jax.custom_jvp
-def erfcx(x: Array) -> Array:
-    """In place of JAX's, whose second derivative fails on arrays."""
+def _erfcx(x: Array) -> Array:
     return special.erfcx(x)  # pyright: ignore[reportAttributeAccessIssue]
 
 
-erfcx.defjvps(lambda dx, value, x: (2 * x * value - 2 / math.sqrt(math.pi)) * dx)
+@jax.custom_jvp
+def _expn(n: Array, x: Array) -> Array:
+    return special.expn(n, x)
+
+
+_erfcx.defjvps(lambda dx, value, x: (2 * x * value - 2 / math.sqrt(math.pi)) * dx)
+_expn.defjvps(None, lambda dx, value, n, x: ((n - 1) * value - jnp.exp(-x)) / x * dx)
+
+# JAX's `custom_jvp` functions, by name and operands, whose own rules fail when applied twice.
+MENDED: dict[tuple[str, int], Callable[..., Array]] = {("_erfcx", 1): _erfcx, ("expn", 2): _expn}
 
 # JAX functions, by the name of their `jit`, whose bodies work on the bits of a float.
 FUNCTIONS: dict[str, Callable[..., Array]] = {"_betaln": _betaln, "signbit": _signbit}

@@ -237,8 +237,9 @@ class Tracer:
     def _custom_jvp(self, eqn: JaxprEqn, args: list[Node]) -> list[Node]:
         body = eqn.params["call_jaxpr"]
         name = _origin(body).partition(" at ")[0]
-        if name == "_erfcx" and _from_library(body) and args[0].is_series:
-            return self.call(rules.erfcx, *args)
+        if (mended := rules.MENDED.get((name, len(args)))) and _from_library(body):
+            if args[-1].is_series:
+                return self.call(mended, *args)
         checks = any(map(_is_error_check, body.jaxpr.eqns))
         if checks or all(arg.value is not None for arg in args) or any(a.vanishes for a in args):
             return self.inline(body, args)
