@@ -56,7 +56,7 @@ def tanh(effort: Effort) -> Rows:
     setups |= {f"adaptive {p}–{p}": adaptive(min_order=p, max_order=p) for p in orders}
     rows, runs = [], []
     for name, setup in tqdm(setups.items(), "tanh", leave=False):
-        # The solution starts at 1e-9, so only a relative tolerance controls it.
+        # The solution starts at 2e-5 and grows, so a relative tolerance suits it.
         def relative(tol: Any, setup: Any = setup) -> Any:
             return setup(tol, 0.0)
 

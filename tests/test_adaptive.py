@@ -122,6 +122,11 @@ def test_resuming_with_new_args(backend):
         assert_close(got, math.exp(math.sin(3) + rate * (math.sin(8) - math.sin(3))))
 
 
+def test_a_pole_at_the_very_end_fails():
+    solution = solve(lambda t, y, _: 1 / (1 - t), 0.0, 1.0, throw=False, max_steps=None)
+    assert solution.result == RESULTS.dt_min_reached
+
+
 def test_rounding_does_not_build_up():
     kind = setup(1e-16, 1e-16, dtmax=0.01)
     got = final(lambda t, y, _: jnp.stack([1.0, 0.1]), [1e6, 0.0], 1e6 + 400, kind, t0=1e6)

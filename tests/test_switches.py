@@ -149,6 +149,23 @@ def test_chattering_ends(kind):
     assert solution.stats["num_steps"].max() < 2000
 
 
+@both_solvers
+def test_creeping_ends(kind):
+    """Friction that stops an oscillator, endless switching, and a pole under the tolerance."""
+
+    def run(weights, tol):
+        def field(t, y, _):
+            friction = jnp.stack([y[1], -y[0] - 0.3 * jnp.sign(y[1])])
+            zeno = jnp.stack([y[1], -jnp.sign(y[0]) - 0.5 * jnp.sign(y[1])])
+            pole = jnp.stack([-1 / jnp.where(weights[2] > 0, y[0], 1), 0.0])
+            return weights @ jnp.stack([friction, zeno, pole])
+
+        return solve(field, [1.0, 0], 30.0, kind, tol=tol, throw=False, max_steps=10**6)
+
+    solution = jax.vmap(run)(jnp.eye(3), jnp.array([1e-11, 1e-11, 1e-4]))
+    assert (solution.result == RESULTS.dt_min_reached).all()
+
+
 def test_jet_refuses_switches():
     with pytest.raises(NotImplementedError, match="cannot locate kinks"):
         solve(lambda t, y, _: jnp.abs(t), 0.0, 1.0, "fixed", backend="jet")

@@ -71,13 +71,15 @@ def test_dense_output(kind, backend, t1):
 
 @both_solvers
 def test_vanishing_terms_do_not_hide_errors(kind):
-    def run(weights):
+    def run(weights, dt0):
         def field(t, y, _):
-            return weights @ jnp.stack([1 + y**2, 31 * t**30, jnp.sin(jnp.pi * t) ** 30])
+            bump = 32 * math.comb(35, 3) * t**31 * (1 - t) ** 3
+            return weights @ jnp.stack([1 + y**2, 31 * t**30, jnp.sin(jnp.pi * t) ** 30, 1 + bump])
 
-        return final(field, 0.0, 1.0, kind, dt0=1.0)
+        return final(field, 0.0, 1.0, kind, dt0=dt0)
 
-    assert_close(jax.vmap(run)(jnp.eye(3)), [math.tan(1), 1.0, math.comb(30, 15) / 2**30])
+    got = jax.vmap(run)(jnp.eye(4), jnp.array([1.0, 1, 1, 0.01]))
+    assert_close(got, [math.tan(1), 1.0, math.comb(30, 15) / 2**30, 2.0])
 
 
 @both_solvers

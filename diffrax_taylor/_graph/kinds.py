@@ -16,7 +16,9 @@ COMPARISONS = {
     "ne": np.not_equal,
 }
 
-IDENTITIES = frozenset({"copy", "device_put", "name", "sharding_constraint", "stop_gradient"})
+IDENTITIES = frozenset(
+    "copy device_put name pvary reshard sharding_constraint stop_gradient".split()
+)
 
 _FOLDS: dict[str, Callable[..., Any]] = {
     **COMPARISONS,

@@ -23,10 +23,13 @@ from .plan import Plan, Setting, blank, event_overshoot, look
 from .polynomial import horner
 
 MAX_STALLS = 50  # Steps in a row that get nowhere, after which a solve fails.
+MAX_CREEPS = 100_000  # The same for steps that are `_CREEP` times the longest so far, or less.
 
 FINE, NOT_FINITE, COLLAPSED = range(3)
 
 _INSIDE = (5**0.5 - 1) / 2  # Where to probe a step, away from any simple fraction of it.
+_CREEP = 1e-6
+_LEAP = 3  # A step that grows by more than this was not limited by its own error.
 _BEFORE_SWITCH = 63 / 64
 _UNDERFLOW = 1e4  # Within this many of the shortest steps at t = 0, coefficients underflow.
 _CLEAR = 1024  # A probe stays this many slacks from a switch, so as to be on its known side.
@@ -51,6 +54,7 @@ class State(NamedTuple):
     y: Array
     carry: Array  # What rounding has left out of y.
     stalls: Array
+    longest: Array
     ahead: tuple[Array, Piece] | None  # The end of the step that was proposed, and its piece.
 
 
@@ -113,12 +117,13 @@ def _landing(setting: Setting, plan: Plan, t1: Array) -> tuple[Array, Array]:
     return lands, jnp.where(lands, jnp.minimum(plan.switch, t1), t1)
 
 
-def _first_piece(setting: Setting, plan: Plan, table: Array, t1: Array) -> Piece:
+def _first_piece(setting: Setting, plan: Plan, table: Array, t1: Array, imposed: Any) -> Piece:
+    """`imposed` says that the coefficients had no part in choosing t1."""
     lands, split = _landing(setting, plan, t1)
     length, eps = split - plan.t, setting.layout.eps
     piece = _follow(plan, table, length)
-    # With no last term, a defect of zero at the end may be chance.
-    blind = jnp.any(piece.error <= eps * eps * (1 + jnp.abs(row(table, 0))))
+    # A small defect at the end may be chance: if there is no last term, or t1 is a round number.
+    blind = imposed | jnp.any(piece.error <= eps * eps * (1 + jnp.abs(row(table, 0))))
     clear = length > _CLEAR * jnp.where(lands, plan.slack, 0)
     fraction = jnp.where(lands, _BEFORE_SWITCH, jnp.full_like(t1, _INSIDE))
     error = when(
@@ -144,7 +149,8 @@ def _begin(
 
     if state.ahead is None:
         start, table = when(stale, expand, (known, table))
-        return start, _first_piece(setting, start, table, t1), table, jnp.array(True)
+        imposed = stale | (length > _LEAP * known.scale)
+        return start, _first_piece(setting, start, table, t1, imposed), table, jnp.array(True)
 
     planned, piece = state.ahead
     prepared = known, jax.tree.map(lambda x: jnp.where(length > 0, x, 0), piece)
@@ -152,7 +158,9 @@ def _begin(
 
     def redo() -> tuple[Plan, Piece, Array]:
         plan, table = expand()
-        return *choose(afresh, (plan, _first_piece(setting, plan, table, t1)), prepared), table
+        return *choose(
+            afresh, (plan, _first_piece(setting, plan, table, t1, True)), prepared
+        ), table
 
     unused = setting.engine.unused_table
     return *lax.cond(eqxi.unvmap_any(afresh), redo, lambda: (*prepared, unused(y0))), afresh
@@ -205,18 +213,20 @@ def step(
     stalled = tiny | underflows | start.rough | (lands & ~end.settled)
     # While a solution slides along a switch, the steps between landings only lead back to it.
     onwards = end.settled & (lands | (end.switch == np.inf))
-    stalls = jnp.where(stalled, state.stalls + 1, jnp.where(onwards, 0, state.stalls))
+    creeps = length < _CREEP * state.longest
+    stalls = jnp.where(onwards & ~creeps, 0, state.stalls + creeps.astype(jnp.int32))
+    stalls = jnp.where(stalled, state.stalls + MAX_CREEPS // MAX_STALLS, stalls)
     # A controller that rejects this step never sees the failure. One that cannot must not go on.
     overrun = lands & (split < t1) & (t1 > end.switch + end.slack + 8 * setting.resolution(t1))
-    collapsed = verdict.collapsed | (stalls > MAX_STALLS) | overrun
+    collapsed = verdict.collapsed | (stalls > MAX_CREEPS) | overrun
     status = jnp.where(finite, jnp.where(collapsed, COLLAPSED, FINE), NOT_FINITE).astype(jnp.int32)
     sound = finite & (~lands | jnp.all(jnp.isfinite(slope)))
     taken = Taken(start.scale, start.used, start.hints, lands, split, start.column, sound, afresh)
     ahead = None
     if state.ahead is not None:
         proposed = setting.representable(verdict.report.next_t1)
-        ahead = proposed, _first_piece(setting, end, tables.y, proposed)
-    state = State(end, y1, carry, stalls, ahead)
+        ahead = proposed, _first_piece(setting, end, tables.y, proposed, False)
+    state = State(end, y1, carry, stalls, jnp.maximum(state.longest, length), ahead)
     return Result(state, verdict.report, status, taken), tables.y, table
 
 
@@ -226,4 +236,6 @@ def blank_result(policy: Any, switches: int, y: Array, natural: Array) -> Result
     zero, no, zeros = jnp.int32(0), plan.rough, jnp.zeros_like(y)
     ahead = (plan.t, Piece(zeros, zeros, zeros)) if policy.proposes else None
     taken = Taken(plan.scale, zero, plan.hints, no, plan.t, zero, no, no)
-    return Result(State(plan, y, zeros, zero, ahead), policy.blank_report(y), zero, taken)
+    return Result(
+        State(plan, y, zeros, zero, plan.slack, ahead), policy.blank_report(y), zero, taken
+    )
