@@ -81,9 +81,8 @@ def main(argv: list[str] | None = None) -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     chosen = [options.problems] if getattr(options, "problems", None) else []
     about = machine() | {"quick": options.quick, "dispatch_seconds": studies.warm_up()}
-    print(
-        f"JAX {jax.__version__}. Each diffrax time includes about {about['dispatch_seconds'] * 1e6:.0f} µs of dispatch."
-    )
+    dispatch = f"{about['dispatch_seconds'] * 1e6:.0f} µs"
+    print(f"JAX {jax.__version__}. Each diffrax time includes about {dispatch} of dispatch.")
     if not peers.installed("heyoka"):
         print('heyoka is left out. To add it: pip install --only-binary heyoka ".[peers]"')
     for name in SUITES if options.suite == "all" else [options.suite]:

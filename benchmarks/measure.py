@@ -32,8 +32,8 @@ def fastest(runs: Sequence[Callable[[], Any]], budget: float) -> list[float]:
     for turn in range(200):
         for i, run in enumerate(runs):
             if turn < (3 if budget else 1) or spent[i] < budget:
-                elapsed = seconds(run)[0]
-                best[i], spent[i] = min(best[i], elapsed), spent[i] + elapsed
+                times = [seconds(run)[0] for _ in range(3 if best[i] < 2e-3 else 1)]  # Warm caches.
+                best[i], spent[i] = min(best[i], *times), spent[i] + sum(times)
     return best
 
 

@@ -146,8 +146,10 @@ def _run(
         policy, (t0, t1, y0, *params), packed, table, jumped = eqx.combine(arrays, static)
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
             setting = Setting(engine, expander.field, layout, time, policy, params)
-            result, *tables = step(setting, t0, t1, y0, carried.unflatten(packed), table, jumped)
-            return packing.flatten(result), *tables
+            result, following, fresh = step(
+                setting, t0, t1, y0, carried.unflatten(packed), table, jumped
+            )
+            return packing.flatten(result), following, fresh
 
     packed, following, fresh = expander.run(kernel, lax.stop_gradient(arrays))
     afresh = packing.unflatten(packed).taken.afresh

@@ -9,6 +9,7 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
@@ -32,7 +33,7 @@ _BAD_TOLERANCES = (
     "Write, for example, `AdaptiveDegreeController(rtol=1e-12, atol=1e-12)`."
 )
 
-_MIN_ORDER, _MAX_ORDER = 4, 24
+_MIN_ORDER, _MAX_ORDER = 8, 24
 _FIRST_STEP_TRIES = 8
 _END_ULPS = 100
 
@@ -98,7 +99,7 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Array,
         """**Arguments:**
 
         - `rtol`, `atol`: relative and absolute tolerance. They may be traced, and one may be zero.
-        - `min_order`, `max_order`: the range of degrees, within 1 to 60. They default to 4 and
+        - `min_order`, `max_order`: the range of degrees, within 1 to 60. They default to 8 and
             24, or to the other one if that is further out. Make them equal for a fixed degree.
         - `work`: the cost of a step of degree p, for Python integers p. The default is p². On a
             small system a step has a large fixed cost, and `lambda p: p**2 + 400` is faster.

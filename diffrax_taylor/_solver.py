@@ -72,7 +72,8 @@ class _AbstractTaylor(diffrax.AbstractAdaptiveSolver[SolverState]):
         outcome = RESULTS.where(
             result.status == COLLAPSED, RESULTS.dt_min_reached, RESULTS.successful
         )
-        outcome = RESULTS.where(result.status == NOT_FINITE, RESULTS.nonfinite, outcome)
+        nonfinite: Any = RESULTS.nonfinite  # diffrax's type stubs leave out inherited members.
+        outcome = RESULTS.where(result.status == NOT_FINITE, nonfinite, outcome)
         return (
             layout.unflatten(y1),
             self._y_error(layout, result.report),

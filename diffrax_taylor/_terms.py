@@ -68,7 +68,7 @@ def _conditions(solver: Any, terms: Any, t: Array, y: PyTree, args: PyTree) -> l
             values.append(jnp.asarray(condition(t, y, args, **given, **dict.fromkeys(dummies))))
         except (TypeError, AttributeError) as error:
             raise ValueError(
-                f"A real-valued condition of the solver's `event=` cannot use {', '.join(dummies)}: "
+                f"A real-valued condition in the solver's `event` cannot use {', '.join(dummies)}: "
                 "diffrax does not pass them to a solver. Put such values in `args`."
             ) from error
     return values

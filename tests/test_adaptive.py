@@ -37,11 +37,11 @@ def select(coefficients, p, tol, work):
     def step(q):
         return min((0.02 / norms[k]) ** (1 / k) for k in (q, q + 1))
 
-    q = min((q for q in (p, p - 1, p + 1) if 4 <= q <= 24), key=lambda q: work(q) / step(q))
+    q = min((q for q in (p, p - 1, p + 1) if 8 <= q <= 24), key=lambda q: work(q) / step(q))
     return q, step(q)
 
 
-@pytest.mark.parametrize("backend, work", [("llvm", lambda p: p**2), ("xla", lambda p: p**3)])
+@pytest.mark.parametrize("backend, work", [("llvm", lambda p: p**2), ("xla", lambda p: p**2 + 30)])
 def test_degrees_follow_the_selection_rule(backend, work):
     term, tol = problems.LOTKA_VOLTERRA.term, 1e-10
     solution = solve(term, [1.0, 1.0], 20.0, setup(tol, tol, backend, work=work), **DENSE)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal, get_args
 
 import jax
+import jax.core
 import numpy as np
 
 from .._graph.field import Field, trace_field
@@ -55,7 +56,7 @@ class Expander:
     def _is_dense(self) -> bool:
         """Whether most of the work is in matrices, which are faster whole than split."""
         sizes = (x.size if x.value is None else np.count_nonzero(x.value) for x in self._factors())
-        return sum(size for size in sizes if size >= _MIN_DENSE) > self.field.cost / 2
+        return sum(int(size) for size in sizes if size >= _MIN_DENSE) > self.field.cost / 2
 
     def _suits_native(self) -> bool:
         return all(x.size <= _MAX_MATRIX_NATIVE for x in self._factors())

@@ -109,7 +109,8 @@ def _expand(
         carry, _ = lax.scan(lambda carry, k: (advance(k, carry), None), carry, orders)
     else:
         carry = lax.fori_loop(jnp.int32(1), eqxi.unvmap_max(jnp.int32(top)), advance, carry)
-    return Tables(*carry[1], jnp.asarray(noise))
+    y, switches, ramps = carry[1]
+    return Tables(y, switches, ramps, jnp.asarray(noise))
 
 
 def engine(program: Program, rows: int, reversible: bool) -> Engine:

@@ -196,7 +196,7 @@ def _scatter_sources(
         order = np.argsort(targets, kind="stable")
         targets, updates = targets[order], updates[order]
         rank = np.arange(len(targets)) - np.searchsorted(targets, targets)
-        rows = np.pad(rows, ((0, 0), (0, rank.max(initial=-1) + 1)), constant_values=-1)
+        rows = np.pad(rows, ((0, 0), (0, int(rank.max(initial=-1)) + 1)), constant_values=-1)
         rows[targets, rank + 1] = updates
     return [rows.reshape(*shapes[0], rows.shape[1])]
 

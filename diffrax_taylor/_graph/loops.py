@@ -210,7 +210,7 @@ def _check_finished(going: Any, *carry: Any) -> Any:
         carry,
         jnp.any(going),
         f"A `while_loop` in the vector field ran for more than {MAX_ITERATIONS} iterations, the "
-        "most that the Taylor solvers keep series for. Use `scan`, or `fori_loop` with fixed bounds.",
+        "most that the Taylor solvers take. Use `scan`, or `fori_loop` with fixed bounds.",
     )
 
 

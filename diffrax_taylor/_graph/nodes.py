@@ -113,7 +113,7 @@ class Graph:
 
     def known(self, value: Any, dtype: Any = None, shape: Shape | None = None) -> Node:
         value = np.asarray(value)
-        shape = value.shape if shape is None else tuple(shape)
+        shape = tuple(value.shape if shape is None else shape)
         value = value[tuple(slice(None) if s else slice(1) for s in value.strides)]
         with np.errstate(all="ignore"):
             value = np.asarray(value).astype(value.dtype if dtype is None else dtype)

@@ -131,7 +131,7 @@ class _Lowering:
         if op == "loop":
             return node.params["loop"].tail(self, node)
         if op in BILINEAR:
-            return plain.add(self._outer_terms(node, *args), self.inner_sum(*args, node))
+            return plain.add(self._outer_terms(node, *args), self.inner_sum(args[0], args[1], node))
         if op == "div":
             return self._quotient(node)
         if op == "power":
@@ -290,7 +290,7 @@ def lower(
 ) -> Program:
     """The recurrence for `outputs`. With `gain`, the first one's tail is scaled by `Order.gain`."""
     lowering = _Lowering(graph, inputs, dtype)
-    plain, order = lowering.plain, lowering.order
+    order = lowering.order
     series = reachable(
         outputs, lambda n: n.args if n.is_series else (), lambda n: graph.feedback.get(n, ())
     )

@@ -378,8 +378,9 @@ def register_rule(
 
     def through_derivative(x: Array, **params: Any) -> Array:
         assert derivative is not None
+        slope = functools.partial(derivative, **params)
         function = jax.custom_jvp(lambda x: primitive.bind(x, **params))
-        function.defjvps(lambda dx, _, x: derivative(x, **params) * dx)
+        function.defjvps(lambda dx, _, x: slope(x) * dx)
         return function(x)
 
     REGISTERED[primitive] = rewrite or through_derivative

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
@@ -118,8 +119,9 @@ class Tracer:
         nodes = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
 
         def read(atom: Any) -> Node:
+            aval = atom.aval
             if isinstance(atom, Literal):
-                return self.graph.known(atom.val, atom.aval.dtype, atom.aval.shape)
+                return self.graph.known(atom.val, aval.dtype, aval.shape)
             return nodes[atom]
 
         caller = self.graph.source
@@ -210,7 +212,7 @@ class Tracer:
         exponent = graph.broadcast(graph.cast(exponent, base.dtype), shape)
         if exponent.is_series:
             return self.call(rules.varying_power, base, exponent)
-        n = exponent.value if exponent.scalar is None else np.asarray(exponent.scalar)
+        n: Any = exponent.value if exponent.scalar is None else np.asarray(exponent.scalar)
         if n is not None and np.all((n == np.round(n.real)) & (np.abs(n) < 2**16)):
             return self.call(lambda x: rules.integer_power(x, n.real), base)
         if exponent.scalar is None and base.dtype.kind == "f":

@@ -61,8 +61,8 @@ class AdaptiveDegree(eqx.Module):
         return rtol + atol / jnp.where((rtol > 0) | (size == 0), jnp.maximum(size, 1), size)
 
     def first_degree(self, y: Array) -> Array:
-        """For terms that fall geometrically, p²/h is least at p = −ln(tolerance)/2."""
-        degree = jnp.nan_to_num(jnp.ceil(-jnp.log(self._tolerance(y)) / 2))
+        """For terms that fall geometrically, p²/h is least at p = −ln(aim)/2."""
+        degree = jnp.nan_to_num(jnp.ceil(-jnp.log(AIM * self._tolerance(y)) / 2))
         return jnp.clip(degree, self.min_order, self.max_order).astype(jnp.int32)
 
     def blank_report(self, y: Array) -> Report:
@@ -119,7 +119,8 @@ class AdaptiveDegree(eqx.Module):
 
         def candidate(i: int) -> tuple[Array, Array]:
             """ln of the step, and of the work per time, at degree q = p − 1 + i."""
-            # Term q + 1 may vanish by symmetry, so term q counts too, unless it is the slope or so.
+            # Term q + 1 may vanish by symmetry, so term q counts too. Under degree 4 that would
+            # cost too many steps, and the defect is guard enough.
             stride = strides[i + 1] if self.max_order < 4 else jnp.minimum(*strides[i : i + 2])
             return stride, row(work, p + (i - 1)) - jnp.minimum(stride, limit)
 

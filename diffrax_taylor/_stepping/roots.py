@@ -57,7 +57,7 @@ def _columns(field: Field, branch: Branch, degree: Array, rough: Array) -> _Colu
     side = jnp.where(side == 0, -branch.lead, side)
     slope = jnp.abs(row(table, 1))
     size = jnp.abs(value) + slope + noise + jnp.where(rough, 0, jnp.abs(row(table, 2)))
-    active = field.crossing & jnp.isfinite(size) & (side != 0) & ~(rough & branch.tied)
+    active = jnp.isfinite(size) & field.crossing & (side != 0) & ~(rough & branch.tied)
     weight = side / jnp.where(size > jnp.finfo(size.dtype).tiny ** 0.5, size, 1)
     noise = jnp.where(active, noise * jnp.abs(weight), 0)
     shift = jnp.where(events, 4 * noise, jnp.where(branch.tied, noise, -noise))
@@ -89,7 +89,7 @@ def _trusted(columns: _Columns, reach: Array, share: Array, floor: Array) -> Arr
 class _March(NamedTuple):
     tau: Array
     stride: Array
-    count: Array
+    strides: Array
     hits: Array
     done: Array
 
@@ -126,8 +126,8 @@ def _march(columns: _Columns, reach: Array, resolution: Array) -> _March:
         found = jnp.any(hits)
         arrived = ~found & (length >= reach - a)
         tau = jnp.where(found, a, jnp.where(arrived, reach, a + length))
-        done = found | arrived | (march.count >= _MAX_STRIDES)
-        return choose(march.done, march, _March(tau, 4 * length, march.count + 1, hits, done))
+        done = found | arrived | (march.strides >= _MAX_STRIDES)
+        return choose(march.done, march, _March(tau, 4 * length, march.strides + 1, hits, done))
 
     start = _March(
         jnp.zeros_like(reach), reach, jnp.int32(0), jnp.zeros_like(columns.active), jnp.array(False)

@@ -38,7 +38,7 @@ def _lead(tables: Tables, top: Array) -> tuple[Array, Array]:
         counts = (jnp.abs(term) > 0) & (k < top) & ~(dips & (k == 1))
         return lax.select(counts, term, carry[0]), carry[1] + jnp.where(counts, jnp.abs(term), 0)
 
-    lead, swing = down_rows(g, top - 1, step, (jnp.zeros_like(first),) * 2)
+    lead, swing = down_rows(g, top - 1, step, (jnp.zeros_like(first), jnp.zeros_like(first)))
     return jnp.sign(lead), swing < tables.noise
 
 

@@ -152,7 +152,7 @@ class _Writer:
         maps = sources(op, params, [x.shape for x in args], out.shape, known)
         if maps is None or COMBINES.get(op, "add") != "add":
             raise _unwritable(op)
-        flat = np.concatenate([*(x.ravel() for x in args), [sympy.S.Zero]])
+        flat = np.concatenate([*(x.ravel() for x in args), np.array([sympy.S.Zero])])
         return [np.asarray(flat[rows].sum(-1), object) for rows in maps]
 
 

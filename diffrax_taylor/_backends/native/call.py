@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
@@ -43,7 +44,7 @@ class _Kernel:
 
     def __post_init__(self) -> None:
         engine = recurrence.engine(*self.target[:3])
-        self.jaxpr = jax.make_jaxpr(functools.partial(self.function, engine))(*self.avals)
+        self.jaxpr: Any = jax.make_jaxpr(functools.partial(self.function, engine))(*self.avals)
         self.source = functools.cache(functools.partial(handler.generate, self.jaxpr))
         self.tangent = functools.cache(self._tangent)
         self.source(None, 1)  # Whatever cannot be compiled is found now.

@@ -32,9 +32,8 @@ class Compiler(Arrays):
                 values[var] = self.computed(x) if uses[id(var)] > 1 else x
 
         def read(atom: Any) -> Value:
-            return (
-                self.known(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
-            )
+            aval = atom.aval
+            return self.known(atom.val, aval.dtype) if isinstance(atom, Literal) else values[atom]
 
         define([*jaxpr.constvars, *jaxpr.invars], [*consts, *args])
         for eqn in equations:
