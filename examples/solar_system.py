@@ -34,7 +34,7 @@ def energy(t, y, args):
 
 
 years = jnp.linspace(0, 1e5, 501)
-controller = AdaptiveDegreeController(rtol=1e-15, atol=1e-18)
+controller = AdaptiveDegreeController(rtol=1e-17, atol=1e-19)
 solution = diffrax.diffeqsolve(
     diffrax.ODETerm(lambda t, y, args: (y[1], -jax.grad(potential)(y[0]) / mass[:, None])),
     AdaptiveTaylor(controller),

@@ -83,6 +83,15 @@ def test_simplifying_keeps_the_domain():
     np.testing.assert_array_equal(got[1], [np.nan, 1.0])
 
 
+def test_indices_built_inside_the_field_stay_native():
+    def potential(q):
+        i, j = jnp.triu_indices(len(q), 1)
+        return jnp.sum((q[i] - q[j]) ** 2) / 2
+
+    got = final(lambda t, q, _: -jax.grad(potential)(q), [1.0, 0, -1], 1.0, backend="llvm")
+    assert_close(got, np.exp(-3) * np.array([1, 0, -1]))
+
+
 def test_a_large_system():
     problem = problems.lorenz96(1003, 0.5)
     got, expected = (

@@ -98,11 +98,12 @@ def fold(op: str, params: Params, values: Sequence[np.ndarray], shape: Shape) ->
             return values[0] ** params["y"]
         if op in _FOLDS:
             return _FOLDS[op](*values)
-    if op not in COMBINES and (
-        rows := sources(op, params, [*map(np.shape, values)], shape, values)
-    ):
-        flat = np.concatenate([np.ravel(value).astype(values[0].dtype) for value in values])
-        return flat[rows[0][..., 0]]
+    if op == "cumsum" and not params["reverse"]:
+        return np.cumsum(values[0], params["axis"])
+    if COMBINES.get(op, "add") == "add":
+        if rows := sources(op, params, [*map(np.shape, values)], shape, values):
+            flat = np.concatenate([np.ravel(value).astype(values[0].dtype) for value in values])
+            return np.sum(flat[rows[0]], -1, where=rows[0] >= 0)
     return None
 
 
