@@ -87,6 +87,9 @@ class _Lowering:
             return args[0]
         if node.op == "power":
             return self._power_head(*args)
+        if node.op == "div" and node.is_series and node.args[1].level <= Level.CONSTANT:
+            # The tails take the rounded reciprocal. A head that did not would make energy drift.
+            return plain.mul(args[0], plain.div(plain.like(node, 1), args[1]))
         if node.op == "loop":
             return node.params["loop"].head(plain, node, args)
         return plain.redo(node, args)
