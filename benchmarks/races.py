@@ -67,7 +67,7 @@ def large(effort: Effort, chosen: Sequence[Problem] = problems.LARGE) -> Races:
     """Lorenz-96 and a neural field."""
     setups = ADAPTIVE | DOPRI8 | ({} if effort.quick else {"Vern8": RUNGE_KUTTA["Vern8"]})
     return [
-        _race(p, _contenders(p, setups) | _heyoka(p, effort, compact=True), effort, [1e-12], 1e-11)
+        _race(p, _contenders(p, setups) | _heyoka(p, effort, compact=True), effort, [1e-12])
         for p in _shortened(chosen, effort)
     ]
 
@@ -123,7 +123,7 @@ def ensemble(effort: Effort) -> Races:
     contenders = {name: mapped(setup) for name, setup in (ADAPTIVE | DOPRI8).items()}
     contenders |= _heyoka(problem, effort, y0s=y0s)
     targets = _error_at_1e13(mapped(adaptive()), judge)
-    return [race("256 PCR3BP orbits", contenders, judge, targets, effort, 1e-11)]
+    return [race("256 PCR3BP orbits", contenders, judge, targets, effort, 1e-10)]
 
 
 def gradient(effort: Effort) -> Races:

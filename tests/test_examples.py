@@ -44,7 +44,9 @@ def test_example(path, tmp_path, monkeypatch):
 def test_page(page, capsys):
     """A page's blocks run in order, and each `print(...)  # text` prints that text."""
     code = "".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
-    exec(code, {})
+    names = {}
+    exec(code, names)
+    assert len(names) > 1
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
 
 
