@@ -47,11 +47,12 @@ def initial_state(
     solver: Any, terms: Any, t0: Array, length: Array, y0: PyTree, args: PyTree
 ) -> SolverState:
     """A state with no expansion in it, for a first step of about this length."""
-    layout, _, expander, _ = _prepare(solver, terms, t0, y0, args)
+    layout, _, expander, params = _prepare(solver, terms, t0, y0, args)
     with jax.numpy_dtype_promotion("standard"):
         result = blank_result(
             solver.policy,
-            expander.field.switches,
+            expander.field,
+            [jnp.asarray(x) for x in params],
             layout.flatten(y0),
             jnp.where(length > 0, length, 1),
         )
@@ -130,7 +131,7 @@ def _run(
 ) -> tuple[Layout, Array, SolverState, Array]:
     """The step as one backend call on values alone: its packed `Result`, state and table."""
     example = jax.eval_shape(
-        lambda: blank_result(policy, expander.field.switches, inputs[2], inputs[0])
+        lambda: blank_result(policy, expander.field, inputs[3:], inputs[2], inputs[0])
     )
     packing, carried = Layout.of(example, layout.dtype), Layout.of(example.state, layout.dtype)
     shapes = (carried.size,), (expander.rows + 1, layout.size)

@@ -94,8 +94,8 @@ class Taylor(_AbstractTaylor):
     error is estimated from the next term, and from how far the polynomial's final slope is from
     the vector field's.
 
-    For tolerances of 1e-9 and tighter, try an order of 12 to 20, or use
-    [`diffrax_taylor.AdaptiveTaylor`][], which is faster and needs no tuning.
+    For tolerances of 1e-9 and tighter, try an order of 12 to 24, or use
+    [`diffrax_taylor.AdaptiveTaylor`][], which needs no tuning.
     """
 
     degree: int = eqx.field(static=True)

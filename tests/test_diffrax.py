@@ -130,9 +130,10 @@ def test_threads_compile_and_run_together():
         assert_close(list(pool.map(run, range(4))), np.exp([-1.0, -2, -1, -2]))
 
 
-def test_stepping_by_hand():
-    solver, y = pair("fixed")[0], jnp.array(1.0)
-    state = solver.init(WAVE, 0.0, 0.1, y, None)
-    for t in np.arange(10) / 10:
-        y, _, _, state, _ = solver.step(WAVE, t, t + 0.1, y, None, state, False)
-    assert_close(y, math.exp(math.sin(1)))
+@pytest.mark.parametrize("number", [float, jnp.array])
+def test_stepping_by_hand_with_changing_args(number):
+    term, solver, y = ODETerm(lambda t, y, rate: rate * y), pair("fixed")[0], jnp.array(1.0)
+    state = solver.init(term, 0.0, 0.125, y, number(0.5))
+    for i, rate in enumerate([0.5, 0.5, -0.75, -0.75, 0.5]):
+        y, _, _, state, _ = solver.step(term, i / 8, (i + 1) / 8, y, number(rate), state, False)
+    assert_close(y, 1.0)

@@ -2,10 +2,12 @@
 
 import dataclasses
 import functools
+import zlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .indexing import MOVES
@@ -17,6 +19,7 @@ from .switches import gather_watched
 from .trace import Tracer, has_checks
 
 _MAX_LITERAL = 256  # Larger known arrays of floats are passed at run time.
+_MAX_SIGNED = 64
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,6 +50,15 @@ class Field:
     @functools.cached_property
     def cost(self) -> float:
         return scalar_cost(self.graph, self.outputs)
+
+    def signature(self, params: Sequence[Any]) -> jax.Array:
+        """A vector that changes when a literal or a small parameter of the field does."""
+        nodes = reachable(self.outputs)
+        literals = [x.value for x in nodes if x.value is not None and x.size <= _MAX_LITERAL]
+        checksum = zlib.crc32(b"".join(x.tobytes() for x in literals)) % 2**24
+        small = [x for x in params if x.size <= _MAX_SIGNED and isinstance(x.dtype, np.dtype)]
+        parts = [jnp.ravel(x).astype(self.dtype) for x in small if x.dtype.kind != "c"]
+        return jnp.concatenate([jnp.full(1, checksum, self.dtype), *parts])
 
     @functools.cached_property
     def array_program(self) -> Program:

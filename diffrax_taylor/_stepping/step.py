@@ -10,6 +10,7 @@ the table is then never read again, and XLA drops it from the loop if there is n
 A step may hold one switch. It then has two pieces, and the expansion is made at the switch.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
@@ -18,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._graph.field import Field
 from .control import choose, row, when
 from .plan import Plan, Setting, blank, event_overshoot, look
 from .polynomial import horner
@@ -55,6 +57,7 @@ class State(NamedTuple):
     carry: Array  # What rounding has left out of y.
     stalls: Array
     longest: Array
+    signature: Array  # Of the field that the table was made for.
     ahead: tuple[Array, Piece] | None  # The end of the step that was proposed, and its piece.
 
 
@@ -109,6 +112,11 @@ def _probe(setting: Setting, plan: Plan, table: Array, length: Array, fraction: 
     y = row(table, 0) + piece.increment
     slope = setting.engine.slope(setting.point(t, y))
     return piece.defect(slope, length, plan.used, setting.layout.eps, y)
+
+
+def _signature(policy: Any, field: Field, params: Sequence[Array]) -> Array:
+    """Constant steps cannot reject a table that was made before `args` changed."""
+    return jnp.zeros(0, field.dtype) if policy.proposes else field.signature(params)
 
 
 def _landing(setting: Setting, plan: Plan, t1: Array) -> tuple[Array, Array]:
@@ -175,7 +183,9 @@ def step(
     """
     policy, field, eps = setting.policy, setting.field, setting.layout.eps
     length, zero = t1 - t0, jnp.zeros_like(t0)
+    signature = _signature(policy, field, setting.params)
     moved = jumped | (state.plan.t != t0) | jnp.any(state.y != y0)
+    moved |= jnp.any(state.signature != signature)
     start, first, table, afresh = _begin(setting, t0, t1, y0, state, table, moved)
     lands, split = _landing(setting, start, t1)
     y1, carry = _two_sum(y0, first.increment + jnp.where(moved, 0, state.carry))
@@ -226,16 +236,22 @@ def step(
     if state.ahead is not None:
         proposed = setting.representable(verdict.report.next_t1)
         ahead = proposed, _first_piece(setting, end, tables.y, proposed, False)
-    state = State(end, y1, carry, stalls, jnp.maximum(state.longest, length), ahead)
+    state = State(end, y1, carry, stalls, jnp.maximum(state.longest, length), signature, ahead)
     return Result(state, verdict.report, status, taken), tables.y, table
 
 
-def blank_result(policy: Any, switches: int, y: Array, natural: Array) -> Result:
+def blank_result(
+    policy: Any, field: Field, params: Sequence[Array], y: Array, natural: Array
+) -> Result:
     """What stands for the step before the first."""
-    plan = blank(y.dtype, switches, policy.first_degree(y), natural)
+    signature = _signature(policy, field, params)
+    plan = blank(y.dtype, field.switches, policy.first_degree(y), natural)
     zero, no, zeros = jnp.int32(0), plan.rough, jnp.zeros_like(y)
     ahead = (plan.t, Piece(zeros, zeros, zeros)) if policy.proposes else None
     taken = Taken(plan.scale, zero, plan.hints, no, plan.t, zero, no, no)
     return Result(
-        State(plan, y, zeros, zero, plan.slack, ahead), policy.blank_report(y), zero, taken
+        State(plan, y, zeros, zero, plan.slack, signature, ahead),
+        policy.blank_report(y),
+        zero,
+        taken,
     )
