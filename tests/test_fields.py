@@ -197,7 +197,7 @@ def test_a_masked_self_interaction():
         d = x[:, None] - x
         return jnp.where(np.eye(3, dtype=bool), 0, d / (d * d) ** 1.5).sum(1)
 
-    expected = pulls(START + 0.002 * VELOCITY)
+    expected = pulls(jnp.array(START + 0.002 * VELOCITY))
     assert_close(np.polyval(along_a_line(pulls, 9)[::-1], 0.002), expected, 1e-12)
 
 

@@ -239,20 +239,23 @@ def _betaln(a: Array, b: Array) -> Array:
 
 
 @jax.custom_jvp
-def _erfcx(x: Array) -> Array:
+def _mended_erfcx(x: Array) -> Array:
     return special.erfcx(x)  # pyright: ignore[reportAttributeAccessIssue]
 
 
 @jax.custom_jvp
-def _expn(n: Array, x: Array) -> Array:
+def _mended_expn(n: Array, x: Array) -> Array:
     return special.expn(n, x)
 
 
-_erfcx.defjvps(lambda dx, value, x: (2 * x * value - 2 / math.sqrt(math.pi)) * dx)
-_expn.defjvps(None, lambda dx, value, n, x: ((n - 1) * value - jnp.exp(-x)) / x * dx)
+_mended_erfcx.defjvps(lambda dx, value, x: (2 * x * value - 2 / math.sqrt(math.pi)) * dx)
+_mended_expn.defjvps(None, lambda dx, value, n, x: ((n - 1) * value - jnp.exp(-x)) / x * dx)
 
 # JAX's `custom_jvp` functions, by name and operands, whose own rules fail when applied twice.
-MENDED: dict[tuple[str, int], Callable[..., Array]] = {("_erfcx", 1): _erfcx, ("expn", 2): _expn}
+MENDED: dict[tuple[str, int], Callable[..., Array]] = {
+    ("_erfcx", 1): _mended_erfcx,
+    ("expn", 2): _mended_expn,
+}
 
 # JAX functions, by the name of their `jit`, whose bodies work on the bits of a float.
 FUNCTIONS: dict[str, Callable[..., Array]] = {"_betaln": _betaln, "signbit": _signbit}
