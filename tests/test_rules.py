@@ -157,3 +157,9 @@ def test_traced_whole_exponent_at_a_zero_base(exponent):
 def test_missing_coefficients_are_nan():
     got = taylor_coefficients(diffrax.ODETerm(lambda t, y, _: jnp.sqrt(t)), 0.0, 1.0, order=3)
     np.testing.assert_array_equal(got, [1, 0, np.nan, np.nan])
+
+
+def test_a_negative_power_leaving_zero_has_no_series_even_where_the_field_is_finite():
+    term = diffrax.ODETerm(lambda t, y, _: 1 / (1 + t**-0.5))
+    got = taylor_coefficients(term, 0.0, 1.0, order=3)
+    np.testing.assert_array_equal(got, [1, 0, np.nan, np.nan])

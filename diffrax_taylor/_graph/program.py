@@ -241,8 +241,6 @@ class _Lowering:
             singular, plain.broadcast(self._scalar(self.order.poison, w), w.shape), zero
         )
         poison = plain.where(plain.map("eq", self.tail(x), zero), zero, poison)
-        if isinstance(a.scalar, float) and a.scalar < 0:  # The head is infinite there already.
-            poison = zero
         if a.scalar == 0.5:
             slope = inverse(plain.add(self.head(w), self.head(w)))
             rest = plain.neg(plain.mul(slope, self.inner_sum(w, w)))
