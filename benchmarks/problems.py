@@ -123,18 +123,17 @@ _PULLS = _GRAVITY * (
 )
 
 
-def _solar_system(t: Any, y: Any, xp: Any) -> Any:
+def _planets(y: Any, xp: Any, attraction: Callable[[Any], Any]) -> Any:
     q = y[:18].reshape(6, 3)
-    d = q[_SECOND] - q[_FIRST]
-    attraction = d * ((d * d).sum(1) ** -1.5)[:, None]
-    return xp.concatenate([y[18:], (_PULLS @ attraction).ravel()])
+    return xp.concatenate([y[18:], (_PULLS @ attraction(q[_SECOND] - q[_FIRST])).ravel()])
+
+
+def _solar_system(t: Any, y: Any, xp: Any) -> Any:
+    return _planets(y, xp, lambda d: d * ((d * d).sum(1) ** -1.5)[:, None])
 
 
 def solar_system_by_norms(t: Any, y: Any, xp: Any) -> Any:
-    q = y[:18].reshape(6, 3)
-    d = q[_SECOND] - q[_FIRST]
-    attraction = d / (xp.sqrt((d * d).sum(1)) ** 3)[:, None]
-    return xp.concatenate([y[18:], (_PULLS @ attraction).ravel()])
+    return _planets(y, xp, lambda d: d / (xp.sqrt((d * d).sum(1)) ** 3)[:, None])
 
 
 def lorenz96(size: int, t1: float = 1.0) -> Problem:

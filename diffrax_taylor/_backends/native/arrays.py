@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._graph.indexing import Shape, clips, windows
 from .arithmetic import Arithmetic
-from .ir import Builder, Index, NotNativeError, constant, type_of
+from .ir import Builder, Index, NotNativeError, Slot, constant, type_of
 
 INT64 = np.dtype(np.int64)
 
@@ -147,6 +147,11 @@ class Arrays:
         else:
             for i, item in enumerate(self.items(x)):
                 self.put(target, i, item)
+
+    def deliver(self, target: Value, slot: Slot, x: Value) -> None:
+        """Write `x` to `target`, whose slot this is, without a copy where that can be."""
+        if not self.builder.redirect(x.pointer, x.size, slot):
+            self.write(target, x)
 
     def map(
         self, function: Callable[..., str], args: Sequence[Value], shape: Shape, dtype: Any

@@ -167,8 +167,7 @@ def generate(jaxpr: Any, batched: Sequence[bool] | None, lanes: int) -> Source:
     with builder.function(f"internal void @body(ptr %scratch, {signature})"):
         slots = [builder.slot(compiler.memory(target)) for target in out]
         for target, slot, x in zip(out, slots, compiler.run(jaxpr, args), strict=True):
-            if not builder.redirect(x.pointer, x.size, slot):
-                compiler.write(target, x)
+            compiler.deliver(target, slot, x)
         builder.do("ret void")
     if batched is not None:
         with builder.function(f"internal void @batch(ptr %scratch, ptr %dims, {signature})"):

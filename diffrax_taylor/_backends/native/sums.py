@@ -82,9 +82,7 @@ class Sums:
     def record(self, places: Sequence[tuple[Value, Slot]], values: Sequence[Value]) -> None:
         for (target, slot), (table, rows) in zip(places, self.histories.values(), strict=True):
             if len(rows) == 1:
-                x = values[rows[0]]
-                if not self.builder.redirect(x.pointer, x.size, slot):
-                    self.compiler.write(target, x)
+                self.compiler.deliver(target, slot, values[rows[0]])
             else:
                 items = [self.compiler.item(values[row], 0) for row in rows]
                 packed = self.builder.pack(items, table.dtype, target.size)
