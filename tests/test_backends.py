@@ -15,7 +15,7 @@ import pytest
 
 from benchmarks import problems
 from diffrax_taylor import Taylor, taylor_coefficients
-from diffrax_taylor._backends.native import abi
+from diffrax_taylor._compiler import abi
 
 from .solving import assert_close, both_backends, both_solvers, final, pair
 

@@ -1,44 +1,46 @@
 """What every backend offers to the stepping code."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import ArrayLike, Float
 
+from .._graph.outputs import Outputs
 
-class Tables(NamedTuple):
-    """Taylor coefficients in τ = (t − t₀)/scale, one order to a row. Unused rows are zero."""
+Scalar = Float[Array, ""]
+Vector = Float[Array, " state"]
+Table = Float[Array, "order state"]
 
-    y: Array
-    switches: Array  # This table and the next have one row fewer.
-    ramps: Array
-    noise: Array  # The rounding error of each switching function at order 0.
+# Taylor coefficients in τ = (t − t₀)/scale, one order to a row. Unused rows are zero, and the
+# table of y has one row more than the others.
+Tables = Outputs[Array]
 
 
 class Point(NamedTuple):
     """Where to expand: the inputs of a field."""
 
-    t: Array
-    y: Array
-    hints: Array
+    t: Scalar
+    y: Vector
+    signs: Float[Array, " switches"]  # ±1 chooses a branch, and 0 leaves it to the comparison.
     params: Sequence[Array]
 
     def inputs(self) -> list[Array]:
-        return [self.t, self.y, self.hints, *self.params]
+        return [self.t, self.y, self.signs, *self.params]
 
 
 class Engine(NamedTuple):
-    """`expand(point, scale, top, poison)` computes the rows of y up to `top`.
+    """`expand(point, scale, top, missing)` computes the rows of y up to `top`.
 
-    `poison` is NaN, to mark a power that has no series, or zero when differentiating.
+    `missing` is NaN, to mark a power that has no series, or zero when differentiating.
     """
 
-    expand: Callable[[Point, Array, Any, Any], Tables]
-    slope: Callable[[Point], Array]
-    unused_table: Callable[[Array], Array]  # One of y's shape that nothing reads.
+    expand: Callable[[Point, Scalar, ArrayLike, float], Tables]
+    slope: Callable[[Point], Vector]
+    unused_table: Callable[[Vector], Table]  # One of y's shape that nothing reads.
     reversible: bool  # Reverse-mode differentiation may follow, so loops need fixed lengths.
 
 
-def zero_table(rows: int, y: Array) -> Array:
+def zero_table(rows: int, y: Vector) -> Table:
     return jnp.zeros((rows + 1, y.size), y.dtype)

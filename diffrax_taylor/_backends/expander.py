@@ -2,33 +2,63 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
-import jax.core
 import numpy as np
+from jax import Array
 
-from .._graph.field import Field, trace_field
-from .._graph.nodes import Node, reachable
+from .._compiler import kernel
+from .._compiler.ir import NotNativeError
+from .._compiler.kernel import Form
+from .._graph.field import Field, FieldFunction, trace_field
+from .._graph.nodes import Node, reachable, struct
+from .._graph.program import Program
+from .._graph.refusal import line_of
+from .._graph.sliding import sliding
+from .._jaxpr.closures import Closed
+from .._jaxpr.origin import users_line
 from . import xla
-from .engine import Engine
-from .native import call
-from .native.ir import NotNativeError
+from .engine import Engine, Point
+from .native import recurrence
 
 Backend = Literal["auto", "llvm", "xla", "jet"]
 
 # Scalar operations up to which a field is split into scalars. XLA compiles them more slowly.
 _MAX_SCALARS_NATIVE = 2000
 _MAX_SCALARS_XLA = 120
-_MIN_DENSE = 128
+_MIN_DENSE = 128  # Elements, from which a matrix product fills the SIMD registers.
 _MAX_MATRIX_NATIVE = 1 << 18  # Elements. XLA's threaded products win on larger matrices.
+
+SWITCH_ROWS = 2  # Further orders that bound the error of a switching function's polynomial.
+_MIN_ROWS = 3  # A tie is broken by orders 1 and 2.
+
+
+def extra_rows(field: Field) -> int:
+    """The orders that a field needs past those of its solution."""
+    return SWITCH_ROWS if field.switches else 1 if field.triggers else 0
+
+
+class NotNativeWarning(UserWarning):
+    """`backend="auto"` could not compile a solve for the CPU, so it runs in XLA, more slowly."""
 
 
 def check_backend(backend: Any) -> None:
     if not (isinstance(backend, str) and backend in get_args(Backend)):
         choices = ", ".join(map(repr, get_args(Backend)))
         raise ValueError(f"Unknown backend {backend!r}. Choose one of {choices}.")
+
+
+class Work(NamedTuple):
+    """A step of degree p costs about p² + linear·p + fixed, in some unit."""
+
+    linear: float
+    fixed: float
+
+    def __call__(self, degree: int) -> float:
+        return degree**2 + self.linear * degree + self.fixed
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,73 +68,165 @@ class Expander:
     field: Field
     rows: int
     backend: Backend
-    function: Callable[..., Any] | None = None  # The field itself, for "jet".
+    function: Callable[..., Array] | None = None  # The field itself, for "jet".
+    _engines: dict[tuple[Form, bool], Engine] = dataclasses.field(default_factory=dict)
 
-    def _portable(self, reversible: bool) -> Engine:
-        if self.function is not None:
-            from . import jet
-
-            return jet.engine(self.function, self.rows)
-        small = self.field.cost <= _MAX_SCALARS_XLA
-        program = self.field.scalar_program if small else self.field.array_program
-        return xla.engine(program, self.rows, reversible)
-
+    @functools.cached_property
     def _factors(self) -> list[Node]:
         products = [node for node in reachable(self.field.outputs) if node.op == "dot_general"]
         return [arg for node in products for arg in node.args]
 
-    def _is_dense(self) -> bool:
-        """Whether most of the work is in matrices, which are faster whole than split."""
-        sizes = (x.size if x.value is None else np.count_nonzero(x.value) for x in self._factors())
-        return sum(int(size) for size in sizes if size >= _MIN_DENSE) > self.field.cost / 2
+    @property
+    def small(self) -> bool:
+        return self.field.cost <= _MAX_SCALARS_NATIVE
 
-    def _suits_native(self) -> bool:
-        return all(x.size <= _MAX_MATRIX_NATIVE for x in self._factors())
+    @functools.cached_property
+    def _in_scalars(self) -> bool:
+        """Matrices are faster whole than split, if most of the work is in them."""
+        sizes = (x.size if x.value is None else np.count_nonzero(x.value) for x in self._factors)
+        dense = sum(int(size) for size in sizes if size >= _MIN_DENSE) > self.field.cost / 2
+        return self.small and not dense
 
-    def run(self, function: Callable[..., Any], *args: Any, differentiable: bool = False) -> Any:
-        """`function(engine, *args)`, as one native call where that is possible."""
-        if self.backend == "llvm" or (self.backend == "auto" and self._suits_native()):
-            small = self.field.cost <= _MAX_SCALARS_NATIVE
-            scalar = small and not self._is_dense()
-            program = self.field.scalar_program if scalar else self.field.array_program
-            required = self.backend == "llvm"
-            target = call.Target(program, self.rows, scalar, small, self._portable, required)
+    @property
+    def wants_native(self) -> bool:
+        return self.backend in ("auto", "llvm")
+
+    @functools.cached_property
+    def error(self) -> NotNativeError | None:
+        """What keeps the recurrence itself from native code."""
+        field = self.field
+        t, y, signs, *params = map(struct, field.inputs)
+
+        def expand(form: Form, point: Point) -> Any:
+            return self.engine(form).expand(point, point.t, self.rows, 0)
+
+        try:
+            self.check_size()
+            jax.eval_shape(
+                lambda x: kernel.run(expand, [x], self.options()), Point(t, y, signs, params)
+            )
+        except NotNativeError as error:
+            return error
+        return None
+
+    def check_size(self) -> None:
+        if self.backend == "auto" and any(x.size > _MAX_MATRIX_NATIVE for x in self._factors):
+            raise NotNativeError("it has a `dot_general` on a matrix so large that XLA's is faster")
+
+    def program(self, form: Form = Form.NATIVE) -> Program:
+        scalar = self._in_scalars if form is Form.NATIVE else self.field.cost <= _MAX_SCALARS_XLA
+        return self.field.scalar_program if scalar else self.field.array_program
+
+    @property
+    def sums(self) -> int:
+        """How many scalar inner sums an order takes."""
+        return sum(s.type.size for s in self.program().sums)
+
+    @functools.cached_property
+    def cycles(self) -> tuple[float, float, float]:
+        """A native step's cost as multiples of p², p and 1, by counts of operations alone.
+
+        The weights are from profiles. A vector takes a cycle for each of a sum's p²/2 terms. An
+        order waits some 30 cycles on its longest chain. A step's own choices take some hundreds,
+        and going through XLA as much again.
+        """
+        operations = self.field.cost / (2 if self._in_scalars else 4)
+        return (self.sums + 2) / 8, 30 + operations, 1000 + 4 * operations
+
+    @property
+    def work(self) -> Work:
+        square, linear, fixed = self.cycles
+        return Work(linear / square, fixed / square)
+
+    def _engine(self, form: Form, slides: bool) -> Engine:
+        """One for each form, so that a kernel holds its recurrence once however often it expands."""
+        if (form, slides) not in self._engines:
+            program, rows = self.program(form), self.rows + slides
+            if slides:
+                program = sliding(program, self.field.inputs[1].size, self.field.dtype)
+            self._engines[form, slides] = (
+                recurrence.engine(program, rows, self._in_scalars)
+                if form is Form.NATIVE
+                else xla.engine(program, rows, form is Form.REVERSIBLE)
+            )
+        return self._engines[form, slides]
+
+    def engine(self, form: Form) -> Engine:
+        if self.function is not None:
+            from . import jet
+
+            return jet.engine(self.function, self.rows)
+        return self._engine(form, slides=False)
+
+    def sliding_engine(self, form: Form) -> Engine:
+        """The engine of the sliding recurrence, which has one more row."""
+        return self._engine(form, slides=True)
+
+    def obstacle(self, error: NotNativeError) -> str:
+        """Why native code failed, and on which of the user's lines."""
+        feedback = self.field.graph.feedback
+        nodes = reachable(self.field.outputs, later=lambda node: feedback.get(node, ()))
+        named = [x for x in nodes if f"`{x.op}`" in str(error) or f"dtype {x.dtype}" in str(error)]
+        if blamed := [x for x in named if x.source]:
+            return f"{error}, at {line_of(blamed[0])}"
+        return f"{error}, at {users_line(error.tracebacks)}" if error.tracebacks else str(error)
+
+    def report(self, error: NotNativeError, loop_only: bool = False) -> None:
+        """Raise if native code was required, and else warn of a slower solve."""
+        consequence = "its loop over the steps runs in XLA" if loop_only else "it runs in XLA"
+        if self.backend == "llvm" and not loop_only:
+            raise NotImplementedError(
+                f'backend="llvm" cannot compile this problem: {self.obstacle(error)}. '
+                'Use backend="auto" or backend="xla".'
+            ) from None
+        message = (
+            f"This problem cannot be compiled natively: {self.obstacle(error)}. So {consequence}, "
+            'which is slower. Pass backend="xla" to ask for that without this warning.'
+        )
+        if jax.default_backend() == "cpu":
+            warnings.warn(message, NotNativeWarning, stacklevel=1)
+
+    def options(self, **others: bool) -> kernel.Options:
+        return kernel.Options(self.small, self.backend == "llvm", **others)
+
+    def run(
+        self,
+        function: Callable[..., Any],
+        *args: Any,
+        fallback: Form = Form.PORTABLE,
+        **options: bool,
+    ) -> Any:
+        """`function(form, *args)`, as one native call where that is possible."""
+        if self.wants_native:
             try:
-                return call.run(target, function, args)
+                self.check_size()
+                return kernel.run(function, args, self.options(**options))
             except NotNativeError as error:
-                if self.backend == "llvm":
-                    raise NotImplementedError(
-                        f'backend="llvm" cannot compile this problem: {error}. '
-                        'Use backend="auto" or backend="xla".'
-                    ) from None
-        return function(self._portable(differentiable), *args)
+                self.report(error)
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return function(fallback, *args)
 
 
 def prepare(
-    function: Callable[[Any, Any], tuple[Any, Sequence[Any]]],
+    function: FieldFunction,
     size: int,
-    dtype: Any,
-    rows: Callable[[int], int],
+    dtype: np.dtype,
+    rows: int,
     backend: Backend,
     simplify: bool = True,
-) -> tuple[Expander, list[Any]]:
-    """An expander for `function(t, y) -> (y′, event conditions)`, and its parameters' values.
-
-    `rows` gives the orders needed, from the number of switches.
-    """
-    t, y = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((size,), dtype)
-    field, params = trace_field(function, t, y, rows(1), simplify)
+    varying: Sequence[Array] | None = None,
+) -> tuple[Expander, list[Array]]:
+    """An expander to this many rows, and its parameters' values."""
+    field, params = trace_field(function, size, dtype, rows + SWITCH_ROWS + 1, simplify, varying)
+    rows = max(rows + extra_rows(field), _MIN_ROWS)
     if backend != "jet":
-        return Expander(field, rows(field.switches), backend), params
-    if field.switches:
+        return Expander(field, rows, backend), params
+    if field.switches or field.triggers:
         raise NotImplementedError(
             'backend="jet" cannot locate kinks, switches or events, and this problem has some. '
             'Use backend="auto".'
         )
-    closed = jax.make_jaxpr(lambda t, y: function(t, y)[0])(t, y)
-    plain = functools.partial(_evaluate, closed.jaxpr)
-    return Expander(field, rows(0), backend, plain), list(closed.consts)
-
-
-def _evaluate(jaxpr: Any, t: Any, y: Any, params: Sequence[Any]) -> Any:
-    return jax.core.eval_jaxpr(jaxpr, params, t, y)[0]
+    types = [jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (size,))]
+    params = []
+    closed = Closed(lambda t, y: function(t, y).slope, types, params)
+    return Expander(field, rows, backend, lambda t, y, given: closed(given, t, y)), params

@@ -8,11 +8,12 @@ from jax import Array
 from jax.experimental.jet import jet
 from jax.extend.core import Primitive
 
+from .._graph.outputs import SERIES, Outputs
 from .engine import Engine, Point, Tables, zero_table
 
 
 def engine(function: Callable[[Array, Array, Sequence[Array]], Array], rows: int) -> Engine:
-    def expand(point: Point, scale: Array, top: Any, poison: Any) -> Tables:
+    def expand(point: Point, scale: Array, top: Any, missing: float) -> Tables:
         def field(t: Array, y: Array) -> Array:
             return function(t, y, point.params)
 
@@ -30,7 +31,9 @@ def engine(function: Callable[[Array, Array, Sequence[Array]], Array], rows: int
             ys.append(series[-1] * (scale / (k + 1)))
         table = jnp.where(jnp.arange(rows + 1)[:, None] <= top, jnp.stack(ys), 0)
         empty = jnp.zeros((rows, 0), scale.dtype)
-        return Tables(table, empty, empty, empty[0])
+        return Outputs(
+            table, *[empty] * (SERIES - 1), *[empty[0]] * (len(Outputs._fields) - SERIES)
+        )
 
     return Engine(
         expand,

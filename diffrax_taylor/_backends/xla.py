@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._graph.outputs import SERIES, Outputs
 from .._graph.program import Order, Program
 from .engine import Engine, Point, Tables, zero_table
 
@@ -60,9 +61,15 @@ def _put(table: Array, row: Any, index: Any) -> Array:
 
 
 def _expand(
-    program: Program, rows: int, reversible: bool, point: Point, scale: Array, top: Any, poison: Any
+    program: Program,
+    rows: int,
+    reversible: bool,
+    point: Point,
+    scale: Array,
+    top: Any,
+    missing: float,
 ) -> Tables:
-    (slope, switches, ramps, noise), kept = program.start(point.inputs())
+    (slope, *others), kept = program.start(point.inputs())
     dtype, groups = scale.dtype, _groups(program)
 
     def table(length: int, *first: Any) -> Array:
@@ -83,17 +90,14 @@ def _expand(
             sums.update(zip(group.members, list(total) if group.stacked else [total], strict=True))
         order = k.astype(dtype)
         scalars = Order(
-            order, jnp.where(k < top, scale / (order + 1), 0), jnp.asarray(poison, dtype)
+            order, jnp.where(k < top, scale / (order + 1), 0), jnp.asarray(missing, dtype)
         )
         inputs = [jnp.where(k == 1, scale, 0), y]
-        (y, switches, ramps, _), new = program.advance(
+        (y, *others), new = program.advance(
             scalars, inputs, kept, [sums[i] for i in range(len(sums))]
         )
-        tables = (
-            _put(tables[0], y, k + 1),
-            _put(tables[1], switches, k),
-            _put(tables[2], ramps, k),
-        )
+        rest = (_put(table, x, k) for table, x in zip(tables[1:], others, strict=False))
+        tables = (_put(tables[0], y, k + 1), *rest)
         pairs = (_operands(program, group, new) for group in groups)
         histories = [
             (_put(left, a, k), _put(right, b, rows - 1 - k))
@@ -102,15 +106,14 @@ def _expand(
         return jnp.asarray(y), tables, histories
 
     first = scale * slope
-    tables = (table(rows + 1, point.y, first), table(rows, switches), table(rows, ramps))
+    tables = (table(rows + 1, point.y, first), *(table(rows, x) for x in others[: SERIES - 1]))
     carry = (first, tables, [history(group) for group in groups])
     if reversible:
         orders = jnp.arange(1, rows, dtype=jnp.int32)
         carry, _ = lax.scan(lambda carry, k: (advance(k, carry), None), carry, orders)
     else:
         carry = lax.fori_loop(jnp.int32(1), eqxi.unvmap_max(jnp.int32(top)), advance, carry)
-    y, switches, ramps = carry[1]
-    return Tables(y, switches, ramps, jnp.asarray(noise))
+    return Outputs(*carry[1], *map(jnp.asarray, others[SERIES - 1 :]))
 
 
 def engine(program: Program, rows: int, reversible: bool) -> Engine:

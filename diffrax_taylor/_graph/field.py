@@ -4,54 +4,84 @@ import dataclasses
 import functools
 import zlib
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from .indexing import MOVES
-from .kinds import ARITHMETIC
+from .._jaxpr.closures import contains, is_error_check, prints
+from .._jaxpr.indexing import MOVES
+from .._jaxpr.kinds import ARITHMETIC
+from .loops import LoopTracer
+from .lowering import lower
 from .nodes import Graph, Level, Node, evaluate, reachable
-from .program import Program, lower
+from .outputs import Outputs
+from .program import Program
 from .scalars import scalar_cost, split
-from .switches import gather_watched
-from .trace import Tracer, has_checks
+from .switches import gather_switches, rounding_noise
 
 _MAX_LITERAL = 256  # Larger known arrays of floats are passed at run time.
-_MAX_SIGNED = 64
+_MAX_SIGNED = 64  # Larger parameters would cost more to compare than a step does.
+
+
+class Values(NamedTuple):
+    """What a field's function gives at (t, y)."""
+
+    slope: Array
+    events: Sequence[Array] = ()
+    triggers: Sequence[Array] = ()
+
+
+FieldFunction = Callable[[Array, Array], Values]
+
+
+class Columns(NamedTuple):
+    """What is known of the switching functions before they are evaluated."""
+
+    crossing: np.ndarray  # Whether the branch changes where each one passes through zero.
+    events: int  # So many of the last ones are events.
+
+    @property
+    def is_event(self) -> np.ndarray:
+        return np.arange(len(self.crossing)) >= len(self.crossing) - self.events
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Field:
     """The series graph of y′ = f(t, y), free of run-time values.
 
-    Its inputs are t, y, the hints of its switches, and parameters. Its outputs are f, the
-    switching functions (the last `events` of them from events), the operands of its ramps,
-    and the rounding noise of the switching functions.
+    Its inputs are t, y, the signs of its tied switching functions, and parameters.
     """
 
     graph: Graph
     inputs: tuple[Node, ...]
-    outputs: tuple[Node, ...]
-    crossing: np.ndarray
-    events: int
-    checks: bool  # Whether the function prints or raises, which the graph does not.
+    outputs: Outputs[Node]
+    columns: Columns
+    may_slide: bool  # It may jump on a surface that depends on y.
+    moving: np.ndarray | None  # The switches whose jumps move with y or with what is `varying`.
+    prints: bool  # The function does. The graph leaves that out,
+    raises: bool  # and its checks too.
     simplify: bool
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.inputs[1].dtype
 
     @property
     def switches(self) -> int:
-        return len(self.crossing)
+        return len(self.columns.crossing)
+
+    @property
+    def triggers(self) -> int:
+        return self.outputs.triggers.size
 
     @functools.cached_property
     def cost(self) -> float:
         return scalar_cost(self.graph, self.outputs)
 
-    def signature(self, params: Sequence[Any]) -> jax.Array:
+    def signature(self, params: Sequence[Array]) -> Array:
         """A vector that changes when a literal or a small parameter of the field does."""
         nodes = reachable(self.outputs)
         literals = [x.value for x in nodes if x.value is not None and x.size <= _MAX_LITERAL]
@@ -70,7 +100,7 @@ class Field:
         return lower(graph, inputs, outputs, self.dtype, gain=True, collect=self.simplify)
 
 
-def _hoist(tracer: Tracer, outputs: Sequence[Node]) -> tuple[list[Node], list[Any]]:
+def _hoist(tracer: LoopTracer, outputs: Sequence[Node]) -> tuple[list[Node], list[Any]]:
     """Turn what depends on neither t nor y into inputs, and compute their values.
 
     Plain arithmetic on small parameters stays in the graph: there it costs less than a call.
@@ -103,22 +133,39 @@ def _hoist(tracer: Tracer, outputs: Sequence[Node]) -> tuple[list[Node], list[An
 
 
 def trace_field(
-    function: Callable[[Any, Any], tuple[Any, Sequence[Any]]],
-    t: jax.ShapeDtypeStruct,
-    y: jax.ShapeDtypeStruct,
+    function: FieldFunction,
+    size: int,
+    dtype: np.dtype,
     order: int,
     simplify: bool = True,
-) -> tuple[Field, list[Any]]:
-    """The field of `function(t, y) -> (y′, event conditions)`, and its parameters' values."""
-    jaxpr = jax.make_jaxpr(function)(t, y)
-    tracer = Tracer(order)
+    varying: Sequence[Array] | None = None,
+) -> tuple[Field, list[Array]]:
+    """The field of a function of t and a state of this size, and its parameters' values."""
+    types = [jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (size,))]
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*types)
+    tracer = LoopTracer(order)
     graph = tracer.graph
-    state = [graph.leaf(x.shape, x.dtype, Level.SERIES) for x in (t, y)]
-    slope, *events = tracer.inline(jaxpr, state)
-    live = tracer.close([slope, *events])
-    watched = gather_watched(graph, tracer.switches, live, events, y.dtype)
-    outputs = (slope, watched.functions, watched.ramps, watched.noise)
+    t, y = (graph.leaf(x.shape, dtype, Level.SERIES) for x in types)
+    roots = tracer.run(jaxpr, [t, y])
+    slope, events, triggers = jax.tree.structure(shapes).unflatten(roots)
+    live = tracer.close(roots)
+    switches = gather_switches(graph, tracer.switches, live, events, dtype)
+    validity = tracer.validity(roots, live, {})
+    outputs = Outputs(
+        y=slope,
+        switches=switches.functions,
+        noise=switches.noise,
+        triggers=graph.flatten(triggers, dtype),
+        trigger_noise=graph.flatten(rounding_noise(graph, live, triggers), dtype),
+        **{name: graph.flatten(nodes, dtype) for name, nodes in validity._asdict().items()},
+    )
+    may_slide = bool(switches.jumping_with({y}).any())
+    causes = {node for node, x in tracer.captured.items() if any(x is v for v in varying or ())}
+    moving = None if varying is None else switches.jumping_with({y, *causes})
     params, values = _hoist(tracer, outputs)
-    inputs = (*state, watched.hints, *params)
-    checks = has_checks(jaxpr)
-    return Field(graph, inputs, outputs, watched.crossing, len(events), checks, simplify), values
+    columns, inputs = Columns(switches.crossing, len(events)), (t, y, switches.signs, *params)
+    raises = contains(jaxpr, is_error_check)
+    field = Field(
+        graph, inputs, outputs, columns, may_slide, moving, prints(jaxpr), raises, simplify
+    )
+    return field, [jnp.asarray(x) for x in values]

@@ -7,50 +7,71 @@ in a `scan` at every order, with a history for each iteration. A `while_loop` be
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 
-from .indexing import Params
-from .nodes import Graph, Level, Node, is_inexact
-from .program import Order, Program, lower
-from .switches import Switch, gather_watched
-
-if TYPE_CHECKING:
-    from .trace import Tracer
+from .._jaxpr.indexing import Params
+from .._jaxpr.interpreter import AnyJaxpr, opened, scan_operands
+from .lowering import Lowering, lower
+from .nodes import Graph, Level, Node, is_inexact, reachable
+from .program import Order, Program
+from .switches import Switch, gather_switches
+from .trace import Tracer
+from .validity import Validity, count_factors, find_validity
 
 MAX_ITERATIONS = 256  # Of a `while_loop` whose length is known only at run time.
 _MAX_COUNTED = 100_000
 _MAX_UNROLLED = 600  # Equations.
 
 
-def _equations(jaxpr: Any) -> int:
+@dataclasses.dataclass
+class LoopTracer(Tracer):
+    """A tracer that also reads loops."""
+
+    # What the loops that were kept ask to have watched, by the node of each.
+    inside: dict[Node, Validity] = dataclasses.field(default_factory=dict)
+
+    def rewrite(self, eqn: JaxprEqn, args: list[Node]) -> list[Node] | None:
+        if eqn.primitive.name == "scan":
+            return _scan(self, eqn.params, args)
+        if eqn.primitive.name == "while":
+            return while_loop(self, eqn.params, args)
+        return super().rewrite(eqn, args)
+
+    def validity(
+        self, roots: Sequence[Node], live: Sequence[Node], factors: dict[Node, int]
+    ) -> Validity:
+        functions = [self.switches[node].function for node in live if node in self.switches]
+        found = find_validity(self.graph, [*roots, *functions], live, factors)
+        for loop in (self.inside[node] for node in live if node in self.inside):
+            found = Validity(*(a + b for a, b in zip(found, loop, strict=True)))
+        return found
+
+
+def _equations(jaxpr: AnyJaxpr) -> int:
     return sum(
         max(1, eqn.params.get("length", 1) * sum(map(_equations, jaxprs_in_params(eqn.params))))
-        for eqn in getattr(jaxpr, "jaxpr", jaxpr).eqns
+        for eqn in opened(jaxpr).eqns
     )
 
 
-def scan(tracer: "Tracer", params: Params, args: Sequence[Node]) -> list[Node]:
-    if "ft_in" in params:
-        consts, carried, _ = (len(part) for part in params["ft_in"].unpack())
-    else:
-        consts, carried = params["num_consts"], params["num_carry"]
+def _scan(tracer: LoopTracer, params: Params, args: Sequence[Node]) -> list[Node]:
     body, length, reverse = params["jaxpr"], params["length"], params["reverse"]
-    groups = args[:consts], args[consts : consts + carried], args[consts + carried :]
-    if length * _equations(body) <= _MAX_UNROLLED or length <= 2:
-        return _unroll(tracer, body, length, reverse, *groups)
-    return _keep(tracer, body, length, reverse, *groups)
+    short = length * _equations(body) <= _MAX_UNROLLED or length <= 2
+    return (_unroll if short else _keep)(
+        tracer, body, length, reverse, *scan_operands(params, args)
+    )
 
 
 def _unroll(
-    tracer: "Tracer",
-    body: Any,
+    tracer: LoopTracer,
+    body: ClosedJaxpr,
     length: int,
     reverse: bool,
     consts: Sequence[Node],
@@ -64,7 +85,7 @@ def _unroll(
             graph.section(graph.reshape(x, (x.size,)), i * x.size // length, x.shape[1:])
             for x in xs
         ]
-        results = tracer.inline(body, [*consts, *carry, *rows])
+        results = tracer.run(body, [*consts, *carry, *rows])
         carry = results[: len(carry)]
         steps.append(results[len(carry) :])
     ys = [
@@ -78,8 +99,8 @@ def _unroll(
 
 
 def _keep(
-    tracer: "Tracer",
-    body: Any,
+    tracer: LoopTracer,
+    body: ClosedJaxpr,
     length: int,
     reverse: bool,
     consts: Sequence[Node],
@@ -98,10 +119,19 @@ def _keep(
     state = [leaf(x, x.shape, is_inexact(x.dtype)) for x in carry]
     rows = [leaf(x, x.shape[1:], x.is_series) for x in xs]
     given = [unknown.get(x) or inner.graph.known(x.value) for x in consts]
-    outputs = inner.inline(body, [*given, *state, *rows])
-    watched = gather_watched(inner.graph, inner.switches, inner.close(outputs), [], dtype)
-    inputs = [*unknown.values(), *inner.captured, *state, *rows, watched.hints]
-    outputs += [watched.functions, watched.noise]
+    outputs = inner.run(body, [*given, *state, *rows])
+    live = inner.close(outputs)
+    switches = gather_switches(inner.graph, inner.switches, live, [], dtype)
+    # A carry that each pass multiplies by a series ends up as a high power.
+    counts = count_factors(live, {})
+    products = {
+        x: length
+        for x, new in zip(state, outputs, strict=False)
+        if counts.get(new, 1) > 1 and x in reachable([new], lambda n: n.args * (n.op == "mul"))
+    }
+    watched = [inner.graph.flatten(x, dtype) for x in inner.validity(outputs, live, products)]
+    inputs = [*unknown.values(), *inner.captured, *state, *rows, switches.signs]
+    count, outputs = len(outputs), [*outputs, switches.functions, switches.noise, *watched]
 
     fixed = [*unknown, *map(tracer.constant, inner.captured.values())]
     loop = _Loop(
@@ -114,11 +144,14 @@ def _keep(
     )
     types = [x.types[0] for x in outputs[: len(carry)]]
     types += [((length, *x.shape), x.dtype) for x in outputs[len(carry) :]]
-    hints = graph.leaf((length, watched.hints.size), dtype, Level.FROZEN)
-    node = graph.apply("loop", [*fixed, *carry, *xs, hints], {"loop": loop}, types, multiple=True)
-    *results, functions, noise = graph.results(node)
-    tracer.switches[hints] = Switch(functions, watched.crossing, graph.freeze(noise))
-    return results
+    signs = graph.leaf((length, switches.signs.size), dtype, Level.FROZEN)
+    node = graph.apply("loop", [*fixed, *carry, *xs, signs], {"loop": loop}, types, multiple=True)
+    results = graph.results(node)
+    functions, noise, operands, quotients, *limits = results[count:]
+    jumps = any(column.jumps for column in switches.columns)
+    tracer.switches[signs] = Switch(functions, switches.crossing, graph.freeze(noise), jumps)
+    tracer.inside[node] = Validity([operands], [quotients], *([graph.freeze(x)] for x in limits))
+    return results[:count]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -161,7 +194,7 @@ class _Loop:
     def head(self, plain: Graph, node: Node, args: Sequence[Node]) -> Node:
         return plain.apply("loop", args, {}, node.types, self._start, True, identity=self)
 
-    def tail(self, lowering: Any, node: Node) -> list[Node]:
+    def tail(self, lowering: Lowering, node: Node) -> list[Node]:
         results: list[Node] = []
 
         def stacked(x: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
@@ -185,7 +218,7 @@ class _Loop:
         return results
 
 
-def _count(tracer: "Tracer", params: Params, args: Sequence[Node]) -> int | None:
+def _count(tracer: LoopTracer, params: Params, args: Sequence[Node]) -> int | None:
     """The length of a `while_loop`, when known values alone decide it."""
     scratch = tracer.child()
     blanks = [scratch.graph.leaf(x.shape, x.dtype, Level.CONSTANT) for x in args]
@@ -198,10 +231,10 @@ def _count(tracer: "Tracer", params: Params, args: Sequence[Node]) -> int | None
     given = forget(args)
     carry = given[end:]
     for count in range(_MAX_COUNTED):
-        (going,) = scratch.inline(params["cond_jaxpr"], [*given[:tests], *carry])
+        (going,) = scratch.run(params["cond_jaxpr"], [*given[:tests], *carry])
         if not going.scalar:
             return None if going.scalar is None else count
-        carry = forget(scratch.inline(params["body_jaxpr"], [*given[tests:end], *carry]))
+        carry = forget(scratch.run(params["body_jaxpr"], [*given[tests:end], *carry]))
     return None
 
 
@@ -214,7 +247,7 @@ def _check_finished(going: Any, *carry: Any) -> Any:
     )
 
 
-def while_loop(tracer: "Tracer", params: Params, args: Sequence[Node]) -> list[Node]:
+def while_loop(tracer: LoopTracer, params: Params, args: Sequence[Node]) -> list[Node]:
     tests, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     count = _count(tracer, params, args)
 
@@ -236,12 +269,12 @@ def while_loop(tracer: "Tracer", params: Params, args: Sequence[Node]) -> list[N
         carry, _ = lax.scan(lambda carry, _: (step(carry), None), flat[end:], length=length)
         return carry
 
-    carry = tracer.call(run, *args)
+    carry = tracer.inline(run, *args)
     if count is not None:
         return carry
     graph = tracer.graph
     heads = [graph.freeze(x) for x in (*args[:tests], *carry)]
-    heads = [*tracer.inline(params["cond_jaxpr"], heads), *heads[tests:]]
+    heads = [*tracer.run(params["cond_jaxpr"], heads), *heads[tests:]]
     types = [x.types[0] for x in carry]
     checked = graph.results(graph.apply("finished", heads, {}, types, _check_finished, True))
     return [

@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 
-from .indexing import Params, Shape
-from .kinds import BILINEAR, COMPARISONS, ELEMENTWISE, fold, linear_operands
+from .._jaxpr.indexing import Params, Shape
+from .._jaxpr.kinds import BILINEAR, COMPARISONS, ELEMENTWISE, fold, linear_operands
 
 Type = tuple[Shape, Any]
 
@@ -44,6 +44,7 @@ class Node:
     value: np.ndarray | None = None
     scalar: Any = None  # The value of every element, when known and all the same.
     vanishes: bool = False  # Coefficient 0 is zero by construction.
+    growth: float = 0  # It is at most about this power of t and y.
     source: Any = None
 
     @property
@@ -76,9 +77,11 @@ class Node:
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "and": lax.bitwise_and,
+    "not": lax.bitwise_not,
     "copy": lambda x: x,
     "element": lambda x, index: lax.index_in_dim(jnp.ravel(x), index, keepdims=False),
     "join": lambda *xs, shape: jnp.stack(xs).reshape(shape),
+    "or": lax.bitwise_or,
     "pick": lambda results, index: results[index],
 }
 
@@ -109,6 +112,7 @@ class Graph:
 
     def leaf(self, shape: Shape, dtype: Any, level: Level) -> Node:
         node = Node(len(self), "input", (), {}, ((tuple(shape), dtype),), level)
+        node.growth = float(node.is_series)
         return self._nodes.setdefault(node, node)
 
     def known(self, value: Any, dtype: Any = None, shape: Shape | None = None) -> Node:
@@ -160,6 +164,7 @@ class Graph:
                 level = min(level, Level.FROZEN)
             node = Node(len(self), op, tuple(args), params, tuple(types), level, function, multiple)
             node.vanishes = level is Level.SERIES and _vanishes(node)
+            node.growth = _growth(node) if node.is_series else 0
             node.source = self.source
             self._nodes[key] = node
         return self._nodes[key]
@@ -289,6 +294,18 @@ def _vanishes(node: Node) -> bool:
     if (linear := linear_operands(node.op, node.params)) is not None:
         return all(arg.vanishes or arg.is_zero for arg in node.args[linear])
     return node.op == "rate"
+
+
+def _growth(node: Node) -> float:
+    growths = [arg.growth for arg in node.args]
+    if node.op in ("cosh", "exp", "exp2", "expm1", "sinh", "loop"):
+        return math.inf
+    if node.op in ("atan", "cos", "erf", "erfc", "sin", "tanh"):
+        return 1
+    if node.op == "power":
+        exponent = node.args[1].scalar
+        return math.inf if exponent is None else growths[0] * max(abs(exponent), 1)
+    return sum(growths) if node.op in BILINEAR else max(growths, default=0)
 
 
 def reachable(

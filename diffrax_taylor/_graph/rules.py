@@ -343,8 +343,8 @@ SLOPES: dict[str, Callable[..., Array]] = {
     "zeta": lambda order, s, x: -s * _zeta(order, s + 1, x),
 }
 
-# Functions that can be flat to rounding error and then rise steeply as their operand nears 0.
-RAMPS = frozenset({"erf", "erfc", "exp", "exp2", "expm1", "cosh", "tanh"})
+# Rewrites whose comparisons make kinks and no jumps, so that no solution can slide along them.
+CONTINUOUS = frozenset("abs cbrt clamp cummax cummin max min reduce_max reduce_min".split())
 
 # JAX differentiates these, but they hold switches that their JVP does not reveal.
 HIDDEN_SWITCHES = frozenset(

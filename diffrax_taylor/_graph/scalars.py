@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._jaxpr.indexing import COMBINES, MOVES, dot_layout, sources
+from .._jaxpr.kinds import ELEMENTWISE
 from .algebra import Simplifier
-from .indexing import COMBINES, MOVES, dot_layout, sources
-from .kinds import ELEMENTWISE
 from .nodes import Graph, Node, reachable
 
 _MAX_FIXED = 64  # A larger array that is no series, such as a look-up table, stays whole.

@@ -2,42 +2,45 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from .kinds import BILINEAR, SOLVES, linear_operands
-from .nodes import Graph, Level, Node
-from .rules import RAMPS
+from .._jaxpr.kinds import BILINEAR, SOLVES, linear_operands
+from .nodes import Graph, Level, Node, reachable
 
-_NOISE_ULPS = 2
+_NOISE_ULPS = 2  # The running bound counts one rounding for each operation; this is a margin.
 
 
 @dataclasses.dataclass
 class Switch:
     function: Node
     # Per element: whether passing through zero changes the branch. False for == and !=.
-    crossing: Any
+    crossing: bool | np.ndarray
     noise: Node | None = None
+    jumps: bool = False  # The field may be discontinuous there.
 
 
-def compare(graph: Graph, switches: dict[Node, Switch], op: str, a: Node, b: Node) -> Node:
+def compare(
+    graph: Graph, switches: dict[Node, Switch], op: str, a: Node, b: Node, continuous: bool
+) -> Node:
     """A comparison, frozen for the step.
 
-    Where the operands tie, the solver sets a *hint* to the sign that their difference is about
-    to take, and the hint decides.
+    Where the operands tie, the solver supplies the *sign* that their difference is about to take,
+    and that decides. Elsewhere it supplies 0.
     """
     outcome = graph.map(op, graph.freeze(a), graph.freeze(b))
     infinite = any(x.scalar is not None and not np.isfinite(x.scalar) for x in (a, b))
     if a is b or infinite or jnp.issubdtype(a.dtype, jnp.complexfloating):
         return outcome
     function = graph.sub(a, b)
-    hint = graph.apply("hint", [graph.freeze(function)], {}, function.types)
-    switch = switches.setdefault(hint, Switch(function, False))
-    switch.crossing |= op not in ("eq", "ne")
-    zero = graph.like(hint, 0)
-    return graph.where(graph.map("eq", hint, zero), outcome, graph.map(op, hint, zero))
+    sign = graph.apply("tie_sign", [graph.freeze(function)], {}, function.types)
+    switch = switches.setdefault(sign, Switch(function, False))
+    if op not in ("eq", "ne"):
+        switch.crossing, switch.jumps = True, switch.jumps or not continuous
+    zero = graph.like(sign, 0)
+    return graph.where(graph.map("eq", sign, zero), outcome, graph.map(op, sign, zero))
 
 
 class _Magnitudes:
@@ -95,43 +98,52 @@ class _Magnitudes:
         return graph.where(graph.map("is_finite", bound), bound, graph.like(node, 0))
 
 
-class Watched(NamedTuple):
-    """What the solver watches along a step, each as one vector."""
+class Gathered(NamedTuple):
+    """The switches in use and the events, as vectors."""
 
-    hints: Node  # An input.
+    signs: Node  # An input.
     functions: Node
     noise: Node
     crossing: np.ndarray
-    ramps: Node
+    columns: list[Switch]
+
+    def jumping_with(self, causes: set[Node]) -> np.ndarray:
+        """Marks the switching functions that depend on `causes`, and where the field may jump."""
+        marks = [c.jumps and not causes.isdisjoint(reachable([c.function])) for c in self.columns]
+        return np.repeat(np.array(marks, bool), [c.function.size for c in self.columns])
 
 
-def gather_watched(
+def rounding_noise(graph: Graph, live: Sequence[Node], functions: Sequence[Node]) -> list[Node]:
+    magnitudes = _Magnitudes(graph, live if functions else ())
+    return [magnitudes.noise(function) for function in functions]
+
+
+def gather_switches(
     graph: Graph,
     switches: dict[Node, Switch],
     live: Sequence[Node],
     events: Sequence[Node],
-    dtype: Any,
-) -> Watched:
-    """Collect the switches in use, then the `events`, and feed their hints from one input."""
+    dtype: np.dtype,
+) -> Gathered:
+    """Collect the switches in use, then the `events`, and feed their signs from one input."""
     alive = set(live)
-    used = {hint: switch for hint, switch in switches.items() if hint in alive}
+    used = {sign: switch for sign, switch in switches.items() if sign in alive}
     columns = [*used.values(), *(Switch(event, True) for event in events)]
-    hints = graph.leaf((sum(column.function.size for column in columns),), dtype, Level.FROZEN)
-    magnitudes = _Magnitudes(graph, live if columns else ())
-    noise = [column.noise or magnitudes.noise(column.function) for column in columns]
+    signs = graph.leaf((sum(column.function.size for column in columns),), dtype, Level.FROZEN)
+    found = iter(rounding_noise(graph, live, [c.function for c in columns if not c.noise]))
+    noise = [column.noise or next(found) for column in columns]
     start = 0
-    for hint in switches:
-        given = graph.like(hint, 0)
-        if hint in used:
-            given = graph.cast(graph.section(hints, start, hint.shape), hint.dtype)
-            start += hint.size
-        hint.op, hint.args = "copy", (given,)
+    for sign in switches:
+        given = graph.like(sign, 0)
+        if sign in used:
+            given = graph.cast(graph.section(signs, start, sign.shape), sign.dtype)
+            start += sign.size
+        sign.op, sign.args = "copy", (given,)
     crossing = [np.broadcast_to(c.crossing, c.function.shape).ravel() for c in columns]
-    ramps = [n.args[0] for n in live if n.op in RAMPS and n.is_series and n.dtype.kind == "f"]
-    return Watched(
-        hints,
+    return Gathered(
+        signs,
         graph.flatten([column.function for column in columns], dtype),
         graph.flatten(noise, dtype),
         np.concatenate([np.zeros(0, bool), *crossing]),
-        graph.flatten(list(dict.fromkeys(ramps)), dtype),
+        columns,
     )

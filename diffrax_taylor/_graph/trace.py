@@ -3,54 +3,28 @@
 import contextlib
 import dataclasses
 import functools
-import os
-import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import JaxprEqn
 from jax.interpreters import ad
 
-from . import loops, rules
-from .indexing import COMBINES, Params, sources
-from .kinds import BILINEAR, CALLS, COMPARISONS, SOLVES, linear_operands
+from .._jaxpr.closures import is_error_check
+from .._jaxpr.indexing import COMBINES, Params, sources
+from .._jaxpr.interpreter import AnyJaxpr, Interpreter
+from .._jaxpr.kinds import BILINEAR, COMPARISONS, SOLVES, linear_operands
+from .._jaxpr.origin import from_library, origin
+from . import rules
 from .nodes import Graph, Level, Node, Type, is_inexact, reachable, struct
+from .refusal import refusal
 from .switches import Switch, compare
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__))
-_LIBRARIES = (os.path.dirname(jax.__file__) + os.sep, _PACKAGE + os.sep)
-_NOT_THE_USERS = re.compile(
-    r"-packages.(diffrax|equinox|jaxtyping|lineax|optimistix)\b|\b(contextlib|functools)\.py$"
-)
-
 _OWN = frozenset({"anchor", "div", "freeze", "input", "loop", "pick", "power", "rate", "watch"})
-_MAX_NODES = 500_000
-
-
-class UnsupportedPrimitiveError(NotImplementedError):
-    """The vector field applies, to t or y, an operation that has no Taylor series rule."""
-
-
-def _origin(jaxpr: Any) -> str:
-    """'name at file:line' of the function that `jaxpr` was traced from."""
-    return getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_src_info or ""
-
-
-def _from_library(jaxpr: Any) -> bool:
-    return _origin(jaxpr).partition(" at ")[2].startswith(_LIBRARIES)
-
-
-def _is_error_check(eqn: JaxprEqn) -> bool:
-    """Whether `eqn` is the core of `equinox.error_if`, which passes its operands through."""
-    return eqn.primitive.name == "cond" and any(
-        "_error.<locals>.raises" in str(inner.params.get("callback"))
-        for branch in eqn.params["branches"]
-        for inner in branch.jaxpr.eqns
-    )
+_MAX_NODES = 500_000  # Only rules that never close get here, after some seconds.
 
 
 def _is_ruled(composite: Any) -> bool:
@@ -62,93 +36,72 @@ def _types(eqn: Any) -> list[Type]:
     return [(var.aval.shape, var.aval.dtype) for var in eqn.outvars]
 
 
-def has_checks(jaxpr: Any) -> bool:
-    """Whether `jaxpr` prints or raises: side effects that the series graph leaves out."""
-    return any(
-        eqn.primitive.name.startswith("debug_")
-        or _is_error_check(eqn)
-        or any(map(has_checks, jaxprs_in_params(eqn.params)))
-        for eqn in getattr(jaxpr, "jaxpr", jaxpr).eqns
-    )
-
-
 @dataclasses.dataclass
-class Tracer:
+class Tracer(Interpreter[Node]):
     """Builds the series graph of JAX functions, good for coefficients up to `order`."""
 
     order: int
     graph: Graph = dataclasses.field(default_factory=Graph)
     # Run-time values that the traced functions closed over.
     captured: dict[Node, Any] = dataclasses.field(default_factory=dict)
-    switches: dict[Node, Switch] = dataclasses.field(default_factory=dict)  # By hint.
-    _pinned: bool = False
+    switches: dict[Node, Switch] = dataclasses.field(default_factory=dict)  # By tie sign.
+    in_library: bool = False  # The code being read is not the user's, so their line stands.
+    continuous: bool = False  # The comparisons being read make no jump in the field.
 
-    def child(self) -> "Tracer":
+    def child(self) -> Self:
         """A tracer for a loop body."""
-        child = Tracer(self.order, _pinned=self._pinned)
+        child = type(self)(self.order, in_library=self.in_library, continuous=self.continuous)
         child.graph.source = self.graph.source
         return child
 
-    def constant(self, value: Any) -> Node:
-        aval = jax.typeof(value)
+    def constant(self, value: Any, aval: Any = None) -> Node:
+        aval = aval or jax.typeof(value)
         if isinstance(aval.dtype, np.dtype) and not isinstance(value, jax.core.Tracer):
-            return self.graph.known(np.asarray(value), aval.dtype)
+            return self.graph.known(np.asarray(value), aval.dtype, aval.shape)
         node = self.graph.leaf(aval.shape, aval.dtype, Level.CONSTANT)
         self.captured[node] = value
         return node
 
     @contextlib.contextmanager
-    def _inside_library(self, inside: bool = True) -> Iterator[None]:
-        """Keep blaming the user's line while reading code that is not theirs."""
-        before, self._pinned = self._pinned, self._pinned or inside
+    def _reading(self, in_library: bool = False, continuous: bool = False) -> Iterator[None]:
+        before = self.in_library, self.continuous
+        self.in_library, self.continuous = before[0] or in_library, before[1] or continuous
         try:
             yield
         finally:
-            self._pinned = before
+            self.in_library, self.continuous = before
 
-    def call(self, function: Callable[..., Any], *args: Node) -> list[Node]:
+    def inline(self, function: Callable[..., Any], *args: Node) -> list[Node]:
         """The flattened results of one of the library's own functions."""
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
             jaxpr = jax.make_jaxpr(function)(*map(struct, args))
-        with self._inside_library():
-            return self.inline(jaxpr, args)
+        with self._reading(in_library=True):
+            return self.run(jaxpr, args)
 
-    def inline(self, closed: Any, args: Sequence[Node]) -> list[Node]:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        consts = map(self.constant, getattr(closed, "consts", ()))
-        nodes = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
-
-        def read(atom: Any) -> Node:
-            aval = atom.aval
-            if isinstance(atom, Literal):
-                return self.graph.known(atom.val, aval.dtype, aval.shape)
-            return nodes[atom]
-
+    def equation(self, eqn: JaxprEqn, args: list[Node], last: Sequence[bool]) -> Sequence[Node]:
         caller = self.graph.source
-        for eqn in jaxpr.eqns:
-            if not self._pinned:
-                self.graph.source = eqn.source_info.traceback, caller
-            if eqn.outvars:
-                results = self._equation(eqn, [read(atom) for atom in eqn.invars])
-                nodes.update(zip(eqn.outvars, results, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
+        if not self.in_library:
+            self.graph.source = eqn.source_info.traceback, caller
+        results = super().equation(eqn, args, last)
+        self.graph.source = caller
+        return results
 
-    def _equation(self, eqn: JaxprEqn, args: list[Node]) -> list[Node]:
-        op, params = eqn.primitive.name, eqn.params
-        varies = any(arg.is_series for arg in args)
-        if op in CALLS:
-            body = params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
-            if varies and params.get("name") in rules.FUNCTIONS and _from_library(body):
-                return self.call(rules.FUNCTIONS[params["name"]], *args)
-            with self._inside_library(_from_library(body)):
-                return self.inline(body, args)
-        if op == "call_hi_primitive" and not _is_ruled(params["_prim"]):
-            return self.call(functools.partial(eqn.primitive.to_lojax, **params), *args)
-        if op == "custom_jvp_call":
+    def call(self, eqn: JaxprEqn, body: AnyJaxpr, args: list[Node]) -> list[Node]:
+        if eqn.primitive.name == "custom_jvp_call":
             return self._custom_jvp(eqn, args)
-        if _is_error_check(eqn):
-            return self.inline(params["branches"][0], args[1:])
-        if varies and (results := self._rewrite(eqn, args)) is not None:
+        rule = rules.FUNCTIONS.get(eqn.params.get("name", ""))
+        if rule and from_library(body) and any(arg.is_series for arg in args):
+            return self.inline(rule, *args)
+        with self._reading(in_library=from_library(body)):
+            return self.run(body, args)
+
+    def primitive(self, eqn: JaxprEqn, args: list[Node]) -> list[Node]:
+        op, params = eqn.primitive.name, eqn.params
+        if op == "call_hi_primitive" and not _is_ruled(params["_prim"]):
+            return self.inline(functools.partial(eqn.primitive.to_lojax, **params), *args)
+        if is_error_check(eqn):
+            return self.run(params["branches"][0], args[1:])
+        if any(arg.is_series for arg in args) and (results := self.rewrite(eqn, args)) is not None:
             return results
         return self._apply(eqn, args)
 
@@ -160,19 +113,21 @@ class Tracer:
         )
         return self.graph.results(node)
 
-    def _rewrite(self, eqn: JaxprEqn, args: list[Node]) -> list[Node] | None:
+    def rewrite(self, eqn: JaxprEqn, args: list[Node]) -> list[Node] | None:
+        """The results of a primitive on series, unless it can stand in the graph as it is."""
         op, params = eqn.primitive.name, eqn.params
         if rule := rules.REGISTERED.get(eqn.primitive) or rules.REWRITES.get(op):
-            return self.call(functools.partial(rule, **params), *args)
+            with self._reading(continuous=op in rules.CONTINUOUS):
+                return self.inline(functools.partial(rule, **params), *args)
         if op in COMPARISONS:
-            return [compare(self.graph, self.switches, op, *args)]
+            return [compare(self.graph, self.switches, op, *args, self.continuous)]
         if op == "convert_element_type" and not is_inexact(params["new_dtype"]):
-            return self.call(functools.partial(rules.to_exact, **params), *args)
+            return self.inline(functools.partial(rules.to_exact, **params), *args)
         if op in ("scatter-max", "scatter-min", "scatter-mul"):
             shapes, known = [arg.shape for arg in args], [arg.value for arg in args]
             if rows := sources(op, params, shapes, shapes[0], known):
                 rule = functools.partial(rules.scatter_reduction, COMBINES[op], rows[0])
-                return self.call(rule, *args)
+                return self.inline(rule, *args)
         if op == "custom_linear_solve":
             # Only the operator varies along the step. Its factorisation is needed at the start.
             lengths = params["const_lengths"]
@@ -182,10 +137,6 @@ class Tracer:
             return self._pow(*args)
         if op == "cond":
             return self._cond(params["branches"], args[0], args[1:])
-        if op == "scan":
-            return loops.scan(self, params, args)
-        if op == "while":
-            return loops.while_loop(self, params, args)
         on_tangents = all(arg.vanishes for arg in args if arg.is_series)
         if on_tangents and op != "add_any" and not _is_known(op, params):
             return self._linear(eqn, args) if eqn.primitive in ad.primitive_transposes else None
@@ -211,18 +162,18 @@ class Tracer:
         base = graph.broadcast(base, shape)
         exponent = graph.broadcast(graph.cast(exponent, base.dtype), shape)
         if exponent.is_series:
-            return self.call(rules.varying_power, base, exponent)
+            return self.inline(rules.varying_power, base, exponent)
         n: Any = exponent.value if exponent.scalar is None else np.asarray(exponent.scalar)
         if n is not None and np.all((n == np.round(n.real)) & (np.abs(n) < 2**16)):
-            return self.call(lambda x: rules.integer_power(x, n.real), base)
+            return self.inline(lambda x: rules.integer_power(x, n.real), base)
         if exponent.scalar is None and base.dtype.kind == "f":
-            return self.call(rules.unknown_power, base, exponent)
+            return self.inline(rules.unknown_power, base, exponent)
         return [graph.map("power", base, exponent)]
 
     def _cond(self, branches: Sequence[Any], index: Node, args: Sequence[Node]) -> list[Node]:
         graph = self.graph
         if index.scalar is not None:
-            return self.inline(branches[min(max(index.scalar, 0), len(branches) - 1)], args)
+            return self.run(branches[min(max(index.scalar, 0), len(branches) - 1)], args)
         results = []
         for number, branch in enumerate(branches):
             taken = graph.map("eq", index, graph.like(index, number))
@@ -233,28 +184,28 @@ class Tracer:
                 else arg
                 for arg in args
             ]
-            results.append(self.inline(branch, gated))
+            results.append(self.run(branch, gated))
         return [graph.map("select_n", index, *cases) for cases in zip(*results, strict=True)]
 
     def _custom_jvp(self, eqn: JaxprEqn, args: list[Node]) -> list[Node]:
         body = eqn.params["call_jaxpr"]
-        name = _origin(body).partition(" at ")[0]
-        if (mended := rules.MENDED.get((name, len(args)))) and _from_library(body):
+        name = origin(body).partition(" at ")[0]
+        if (mended := rules.MENDED.get((name, len(args)))) and from_library(body):
             if args[-1].is_series:
-                return self.call(mended, *args)
-        checks = any(map(_is_error_check, body.jaxpr.eqns))
+                return self.inline(mended, *args)
+        checks = any(map(is_error_check, body.jaxpr.eqns))
         if checks or all(arg.value is not None for arg in args) or any(a.vanishes for a in args):
-            return self.inline(body, args)
+            return self.run(body, args)
         # A rule calls its own function, traced anew each time. The text tells that it is the same.
         consts = tuple(self.constant(const) for const in body.consts)
-        results = self._apply(eqn, args, identity=(_origin(body), str(body), consts))
-        if _from_library(body) or not any(arg.is_series for arg in args):
+        results = self._apply(eqn, args, identity=(origin(body), str(body), consts))
+        if from_library(body) or not any(arg.is_series for arg in args):
             return results
         # A user's rule may be silent about a jump in their function, so watch the body's too.
-        inside = reachable(self.inline(body, args), lambda n: () if n in args else n.args)
-        hints = [node for node in inside if node in self.switches]
+        inside = reachable(self.run(body, args), lambda n: () if n in args else n.args)
+        signs = [node for node in inside if node in self.switches]
         return [
-            self.graph.apply("watch", [result, *hints], {}, result.types) if hints else result
+            self.graph.apply("watch", [result, *signs], {}, result.types) if signs else result
             for result in results
         ]
 
@@ -278,9 +229,10 @@ class Tracer:
                 elif depth > self.order:  # A derivative this deep reaches no coefficient in use.
                     graph.feedback[node] = tuple(graph.known(0, d, s) for s, d in node.types)
                 else:
-                    graph.feedback[node] = self._rates(node)
+                    with self._reading(continuous=True):
+                        graph.feedback[node] = self._rates(node)
                 if len(graph) > _MAX_NODES:
-                    raise _refusal(node, "Its derivatives keep bringing in new functions.")
+                    raise refusal(node, "Its derivatives keep bringing in new functions.")
         raise AssertionError
 
     def _operator(self, node: Node) -> tuple[Node, ...]:
@@ -288,10 +240,10 @@ class Tracer:
         solution = self.graph.results(node)
         if node.op in rules.OPERATORS:
             product = functools.partial(rules.OPERATORS[node.op], **node.params)
-            return tuple(self.call(product, *node.args[:-1], *solution))
+            return tuple(self.inline(product, *node.args[:-1], *solution))
         count = len(node.args) - sum(node.params["const_lengths"])
         consts = node.args[: node.params["const_lengths"][0]]
-        return tuple(self.inline(node.params["jaxprs"].matvec, [*consts, *solution[:count]]))
+        return tuple(self.run(node.params["jaxprs"].matvec, [*consts, *solution[:count]]))
 
     def _rates(self, node: Node) -> tuple[Node, ...]:
         """θ of each result of `node`, from its first-order rule."""
@@ -299,18 +251,16 @@ class Tracer:
         moving = [i for i, arg in enumerate(node.args) if arg.is_series]
         rates = [graph.map("rate", node.args[i]) for i in moving]
         if node.op in rules.SLOPES and moving == [len(node.args) - 1]:
-            (slope,) = self.call(functools.partial(rules.SLOPES[node.op], self.order), *node.args)
+            (slope,) = self.inline(functools.partial(rules.SLOPES[node.op], self.order), *node.args)
             return (graph.mul(slope, rates[0]),)
         if "callback" in node.op or node.op == "ffi_call":
-            raise _refusal(node, "Code outside JAX cannot be expanded in a series.")
+            raise refusal(node, "Code outside JAX cannot be expanded in a series.")
         if node.op in rules.HIDDEN_SWITCHES or not any(is_inexact(d) for _, d in node.types):
-            raise _refusal(node, "It has jumps or kinks that cannot be located.")
+            raise refusal(node, "It has jumps or kinks that cannot be located.")
         if node.op != "custom_jvp_call" and node.function not in ad.primitive_jvps:
-            raise _refusal(node, "It has no JVP rule to derive one from.")
+            raise refusal(node, "It has no JVP rule to derive one from.")
         if any(node.args[i].vanishes for i in moving):
-            raise _refusal(
-                node, "A JVP rule applies it to tangents, and it is not known as linear."
-            )
+            raise refusal(node, "A JVP rule applies it to tangents, and it is not known as linear.")
 
         def tangents(*flat: jax.Array) -> list[jax.Array]:
             def function(*varied: jax.Array) -> Any:
@@ -322,9 +272,9 @@ class Tracer:
             return [x if is_inexact(x.dtype) else jnp.zeros(()) for x in out]
 
         try:
-            return tuple(self.call(tangents, *node.args, *rates))
+            return tuple(self.inline(tangents, *node.args, *rates))
         except (AssertionError, RuntimeError, TypeError, ValueError) as error:
-            raise _refusal(node, f"Its JVP rule failed with {error!r}.") from error
+            raise refusal(node, f"Its JVP rule failed with {error!r}.") from error
 
 
 def _is_known(op: str, params: Params) -> bool:
@@ -334,21 +284,3 @@ def _is_known(op: str, params: Params) -> bool:
 
 def _needs_rule(node: Node) -> bool:
     return node.is_series and (node.op in SOLVES or not _is_known(node.op, node.params))
-
-
-def _users_line(source: Any) -> str:
-    """`source` is a traceback, and the source of the call that it lies in."""
-    traceback, caller = source
-    for frame in traceback.frames if traceback else ():
-        if not (frame.file_name.startswith(_LIBRARIES) or _NOT_THE_USERS.search(frame.file_name)):
-            return f"{frame.file_name}:{frame.line_num} ({frame.function_name})"
-    return _users_line(caller) if caller else "an unknown line"
-
-
-def _refusal(node: Node, reason: str) -> UnsupportedPrimitiveError:
-    where = _users_line(node.source or (None, None))
-    return UnsupportedPrimitiveError(
-        f"The vector field applies `{node.op}` to a value that depends on t or y, at {where}, "
-        f"and there is no Taylor series rule for it. {reason} Write it with other JAX operations, "
-        "wrap it in a `jax.custom_jvp`, or call `diffrax_taylor.register_rule`."
-    )

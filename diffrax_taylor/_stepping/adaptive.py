@@ -1,48 +1,75 @@
 """The policy of `AdaptiveTaylor`: the degree and step of least work per unit of time."""
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
 from jax import Array
+from jaxtyping import ArrayLike
 
-from .._layout import Layout
+from .._backends.engine import Scalar, Tables, Vector
+from .._backends.expander import Expander
 from .control import row, when
+from .layout import Layout
 from .logarithm import quick_log
-from .plan import Choice, Plan, Verdict
-from .step import Outcome
+from .plan import Choice, Count, Flag, Outcome, Plan, Verdict
+from .tolerance import Tolerance
 
-AIM = 0.02  # The share of the tolerance that a step's last terms are sized to.
-MAX_RATIO = 64.0  # Of one step to the last, when the coefficients set no limit.
+MIN_ORDER = 8  # Lower degrees save little, and see too little of what is ahead.
+MAX_ORDER = 40  # The work per time is flat from about here, at any tolerance that float64 holds.
 
-_MOST = 0.8  # The share that a PID proposal may go up to.
+# The share of the tolerance that a step's last terms are sized to. The terms after them then add
+# up to less than the tolerance, so steps are rarely rejected.
+AIM = 0.02
+# Of one step to the last, when the coefficients set no limit. Its 61st power does not overflow.
+MAX_RATIO = 64.0
+_MOST = 0.8  # The share of the tolerance that a PID proposal may go up to.
+# Over a long step of high degree the middle terms can dwarf their sum, and so add rounding error.
+# This term stands for them. Its rounding error is held to this share of the tolerance.
+_MIDDLE_TERM, _ROUNDING = 4, 0.1
 
 
 class Report(NamedTuple):
     """What `AdaptiveTaylor` hands to its controller as `y_error`."""
 
-    keep: Array
-    next_t0: Array
-    next_t1: Array
-    t1: Array
+    keep: Scalar
+    next_t0: Scalar
+    next_t1: Scalar
+    t1: Scalar
+
+
+def log_work(work: Callable[[int], float], low: int, high: int) -> tuple[float, ...]:
+    return tuple(math.log(work(p)) for p in range(low, high + 1))
+
+
+def retry_factor(squared: Scalar, degree: Count) -> Scalar:
+    """By what to shorten a step whose error had this squared norm."""
+    exponent = 0.5 / (degree + 1).astype(squared.dtype)
+    return jnp.clip(jnp.nan_to_num((AIM**2 / squared) ** exponent), 0.1, 0.8)
+
+
+def _trigger_norm(tables: Tables, tolerance: Scalar) -> Callable[[Count], Scalar]:
+    """The squared size of the triggers' term k. Their roots must meet the tolerance too."""
+    size = tables.trigger_noise / jnp.finfo(tolerance.dtype).eps + jnp.abs(row(tables.triggers, 1))
+    weights = jnp.where(size > 0, 1 / (tolerance * size), 0)
+    return lambda k: jnp.max(jnp.square(row(tables.triggers, k) * weights))
 
 
 class AdaptiveDegree(eqx.Module):
-    rtol: Any
-    atol: Any
-    dtmin: Any
-    dtmax: Any
-    gains: tuple[Any, Any, Any]  # Proportional, integral and derivative.
-    norm: Callable[[Any], Any]
-    force_dtmin: bool = eqx.field(static=True)
-    min_order: int = eqx.field(static=True)
-    max_order: int = eqx.field(static=True)
-    log_work: tuple[float, ...] = eqx.field(static=True)  # From `min_order` on.
+    tolerance: Tolerance
+    dtmin: ArrayLike | None = None
+    dtmax: ArrayLike | None = None
+    gains: tuple[ArrayLike, ...] | None = None  # Proportional, integral and derivative.
+    force_dtmin: bool = eqx.field(static=True, default=False)
+    min_order: int = eqx.field(static=True, default=MIN_ORDER)
+    max_order: int = eqx.field(static=True, default=MAX_ORDER)
+    follows_sliding: bool = eqx.field(static=True, default=True)
+    # From `min_order` on. None leaves it to the field.
+    log_work: tuple[float, ...] | None = eqx.field(static=True, default=None)
 
     proposes: ClassVar[bool] = True
 
@@ -54,136 +81,129 @@ class AdaptiveDegree(eqx.Module):
     def max_growth(self) -> float:
         return 2 * MAX_RATIO
 
-    def _tolerance(self, y: Array) -> Array:
-        """The tolerance as one relative error."""
-        rtol, atol = (jnp.max(jnp.asarray(x, y.dtype)) for x in (self.rtol, self.atol))
-        size = jnp.max(jnp.abs(y), initial=0)
-        return rtol + atol / jnp.where((rtol > 0) | (size == 0), jnp.maximum(size, 1), size)
+    @property
+    def may_be_forced(self) -> bool:
+        return self.dtmin is not None and self.force_dtmin
 
-    def first_degree(self, y: Array) -> Array:
-        """For terms that fall geometrically, p²/h is least at p = −ln(aim)/2."""
-        degree = jnp.nan_to_num(jnp.ceil(-jnp.log(AIM * self._tolerance(y)) / 2))
-        return jnp.clip(degree, self.min_order, self.max_order).astype(jnp.int32)
+    def for_field(self, expander: Expander) -> "AdaptiveDegree":
+        costs = self.log_work or log_work(expander.work, self.min_order, self.max_order)
+        return dataclasses.replace(self, log_work=costs)
 
-    def blank_report(self, y: Array) -> Report:
+    def first_degree(self, y: Vector) -> Count:
+        """The cheapest for terms that fall geometrically."""
+        degrees = np.arange(self.min_order, self.max_order + 1, dtype=y.dtype)
+        digits = -jnp.log(jnp.maximum(AIM * self.tolerance.relative(y), jnp.finfo(y.dtype).eps))
+        costs = np.asarray(self.log_work, y.dtype) + digits / degrees
+        return jnp.min(jnp.where(costs > jnp.min(costs), self.max_order, degrees)).astype(jnp.int32)
+
+    def blank_history(self, dtype: np.dtype) -> Array | None:
+        return self.gains and jnp.zeros(2, dtype)
+
+    def blank_report(self, y: Vector) -> Report:
         return Report(*jnp.zeros(len(Report._fields), y.dtype))
 
-    def rows(self, degree: Array) -> Array:
+    def rows(self, degree: Count) -> Count:
         return jnp.minimum(degree + 2, self.max_rows)
 
-    def scale(self, plan: Plan, length: Array) -> Array:
-        """The natural step, even when this one was cut short, unless that is far out of sight."""
-        scale = jnp.minimum(plan.natural, jnp.maximum(plan.scale, MAX_RATIO * length))
-        return jnp.where(plan.rough & (length > 0), length, jnp.maximum(scale, length))
+    def scale(self, plan: Plan, length: Scalar) -> Scalar:
+        """The planned step, even when this one was cut short, unless that is far out of sight."""
+        scale = jnp.minimum(plan.step_size, jnp.maximum(plan.scale, MAX_RATIO * length))
+        return jnp.where(plan.singular & (length > 0), length, jnp.maximum(scale, length))
 
-    def _weights(self, layout: Layout, *states: Array) -> Any:
-        """One over each component's tolerance; infinite where that is zero."""
-
-        def weight(*ys: Array) -> Array:
-            size = jnp.maximum(jnp.abs(ys[0]), jnp.abs(ys[-1]))
-            return 1 / (
-                jnp.asarray(self.atol, size.dtype) + jnp.asarray(self.rtol, size.dtype) * size
-            )
-
-        return jax.tree.map(weight, *map(layout.unflatten, states))
-
-    def _squared_norm(self, layout: Layout, scaled: Any) -> Array:
-        if self.norm is not optx.rms_norm:
-            return jnp.square(jnp.asarray(self.norm(scaled)).astype(layout.dtype))
-        count = max(sum(x.size for x in layout.leaves), 1)
-        return jnp.sum(jnp.square(layout.flatten(scaled))) * (1 / count)
+    def _ceiling(self, middle: Scalar, tolerance: Scalar, eps: float, scale: Scalar) -> Scalar:
+        """ln of the longest step that any degree may take. `middle` is that term's norm."""
+        ceiling = jnp.full_like(scale, math.log(MAX_RATIO))
+        if self.dtmax is not None:
+            ceiling = jnp.minimum(ceiling, quick_log(self.dtmax / scale))
+        if self.max_order > 2 * _MIDDLE_TERM:
+            rounding = middle * jnp.square(jnp.minimum(eps, tolerance) / _ROUNDING)
+            ceiling = jnp.minimum(ceiling, quick_log(rounding) * (-0.5 / _MIDDLE_TERM))
+        return ceiling
 
     def choose(
-        self, layout: Layout, table: Array, before: Plan, scale: Array, least: Array, hold: Array
+        self, layout: Layout, tables: Tables, before: Plan, scale: Scalar, least: Scalar, hold: Flag
     ) -> Choice:
-        dtype, p, y = table.dtype, before.degree, row(table, 0)
-        # A component with no tolerance yet, at zero under atol = 0, cannot size the step.
-        weights = jax.tree.map(lambda w: jnp.where(w < np.inf, w, 0), self._weights(layout, y))
-
-        def squared(coefficient: Array) -> Array:
-            scaled = jax.tree.map(jnp.multiply, layout.unflatten(coefficient), weights)
-            return self._squared_norm(layout, scaled)
-
-        rows = [row(table, jnp.minimum(p + k, self.max_rows)) for k in (-1, 0, 1, 2)]
-        norms = list(map(squared, rows))
+        assert self.log_work is not None
+        table, p, dtype = tables.y, before.degree, scale.dtype
+        tolerance = self.tolerance.relative(row(table, 0))
+        norm = self.tolerance.term_norm(layout, table)
+        orders = [jnp.minimum(p + k, self.max_rows) for k in (-1, 0, 1, 2)]
+        norms = [norm(row(table, k)) for k in orders]
+        if tables.triggers.shape[1]:
+            of_triggers = _trigger_norm(tables, jnp.maximum(tolerance, layout.eps))
+            norms = [jnp.maximum(x, of_triggers(k)) for x, k in zip(norms, orders, strict=True)]
         # ln of the step at which each of the terms p − 1 to p + 2 meets the aim.
         strides = [
             (math.log(AIM) - quick_log(x) / 2) * (1 / jnp.maximum(p + k, 1).astype(dtype))
             for k, x in enumerate(norms, -1)
         ]
         work = jnp.asarray((np.inf,) * self.min_order + self.log_work + (np.inf,), dtype)
-        longest = math.log(MAX_RATIO)
-        limit = (
-            longest if self.dtmax is None else jnp.minimum(quick_log(self.dtmax / scale), longest)
-        )
+        ceiling = self._ceiling(norm(row(table, _MIDDLE_TERM)), tolerance, layout.eps, scale)
 
-        def candidate(i: int) -> tuple[Array, Array]:
+        def candidate(i: int) -> tuple[Scalar, Scalar]:
             """ln of the step, and of the work per time, at degree q = p − 1 + i."""
             # Term q + 1 may vanish by symmetry, so term q counts too. Under degree 4 that would
             # cost too many steps, and the defect is guard enough.
             stride = strides[i + 1] if self.max_order < 4 else jnp.minimum(*strides[i : i + 2])
-            return stride, row(work, p + (i - 1)) - jnp.minimum(stride, limit)
+            return stride, row(work, p + (i - 1)) - jnp.minimum(stride, ceiling)
 
         (down, down_cost), (stride, cost), (up, up_cost) = map(candidate, range(3))
-        free = ~hold & (stride < longest)  # Terms that all but vanish say nothing of the degree.
+        free = ~hold & (stride < math.log(MAX_RATIO))  # Vanishing terms say nothing of the degree.
         rises = free & (up_cost < cost) & (up_cost < down_cost)
         falls = free & ~rises & (down_cost < cost)
         degree = p + rises.astype(p.dtype) - falls.astype(p.dtype)
-        stride = jnp.minimum(jnp.where(rises, up, jnp.where(falls, down, stride)), longest)
-        rough = ~(sum(norms) < np.inf) | (stride < quick_log(least))
-        stride, memory = self._smooth(stride, degree, before.memory, hold | before.rough | rough)
-        ratio = jnp.maximum(jnp.exp(stride), least)
+        stride = jnp.where(rises, up, jnp.where(falls, down, stride))
+        singular = ~(sum(norms) < np.inf) | (stride < quick_log(least))
+        restart = hold | before.singular | singular
+        stride = jnp.minimum(stride, math.log(MAX_RATIO))
+        stride, history = self._smooth(stride, degree, before.history, restart)
+        # The ceiling gets a margin over the error of its logarithm, and `dtmax` is then exact.
+        ratio = jnp.maximum(jnp.exp(jnp.minimum(stride, ceiling + 1e-5)), least)
         if self.dtmax is not None:
             ratio = jnp.minimum(ratio, self.dtmax / scale)
-        reach = 1.25 * (ratio if self.dtmin is None else jnp.maximum(ratio, self.dtmin / scale))
-        accuracy = jnp.maximum(0.1 * self._tolerance(y), layout.eps)
-        return Choice(degree, rough, ratio, memory, reach, accuracy)
+        reach = ratio if self.dtmin is None else jnp.maximum(ratio, self.dtmin / scale)
+        # A switch that is just past the planned step is worth stretching it to.
+        reach *= 1.25 if before.switches else 1
+        accuracy = jnp.maximum(0.1 * tolerance, layout.eps)
+        return Choice(degree, singular, ratio, history, reach, accuracy)
 
     def _smooth(
-        self, stride: Array, degree: Array, memory: Array, afresh: Array
-    ) -> tuple[Array, Array]:
+        self, stride: Scalar, degree: Count, history: Array | None, restart: Flag
+    ) -> tuple[Scalar, Array | None]:
         """The PID law, on strides that already carry the exponent 1/(degree + 1)."""
-        p, i, d = self.gains
-        if all(isinstance(gain, (int, float)) for gain in self.gains) and self.gains == (0, 1, 0):
-            return stride, memory
-        smooth = (i + p + d) * stride - (p + 2 * d) * memory[0] + d * memory[1]
+        if self.gains is None or history is None:
+            return stride, history
+        p, i, d = map(jnp.asarray, self.gains)
+        smooth = (i + p + d) * stride - (p + 2 * d) * history[0] + d * history[1]
         smooth = jnp.minimum(smooth, stride + math.log(_MOST / AIM) / (degree + 1))
         smooth = jnp.clip(smooth, stride - math.log(MAX_RATIO), math.log(MAX_RATIO))
-        remembered = jnp.where(afresh, 0, jnp.stack([stride, memory[0]]))
-        return jnp.where(afresh, stride, smooth).astype(stride.dtype), remembered
+        remembered = jnp.where(restart, 0, jnp.stack([stride, history[0]]))
+        return jnp.where(restart, stride, smooth).astype(stride.dtype), remembered
 
-    def _forced(self, plan: Plan, t1: Array) -> Array:
+    def _forced(self, t0: Scalar, t1: Scalar) -> Scalar:
         if self.dtmin is None or not self.force_dtmin:
             return t1
-        return jnp.maximum(t1, (plan.t + self.dtmin).astype(t1.dtype))
+        return jnp.maximum(t1, (t0 + self.dtmin).astype(t1.dtype))
 
     def judge(self, layout: Layout, outcome: Outcome) -> Verdict:
         start, end, t1 = outcome.start, outcome.end, outcome.t1
-        scaled = jax.tree.map(
-            lambda error, weight: jnp.where(error == 0, 0, jnp.abs(error) * weight).astype(
-                error.dtype
-            ),
-            layout.unflatten(outcome.error),
-            self._weights(layout, outcome.y0, outcome.y1),
-        )
-        squared = self._squared_norm(layout, scaled)
-        accurate = (squared <= 1) | (outcome.tiny & outcome.lands)
-        keep = accurate | (t1 <= self._forced(start, start.t))
+        squared = self.tolerance.error_norm(layout, outcome.error, outcome.y0, outcome.y1)
+        accurate = (squared <= 1) | (outcome.at_resolution & start.hits_switch(t1))
+        keep = accurate | (t1 <= self._forced(start.t, start.t))
 
-        def retry() -> Array:
-            exponent = 1 / (start.used + 1).astype(t1.dtype)
-            factor = jnp.clip(jnp.nan_to_num((AIM**2 / squared) ** (exponent / 2)), 0.1, 0.8)
+        def retry() -> Scalar:
             length = t1 - start.t
             # A step that overran its own plan goes back to the plan.
-            overran = (start.target < start.t + 0.999 * length) | (t1 > start.horizon)
-            return self._forced(start, jnp.where(overran, start.target, start.t + factor * length))
+            overran = (start.target < start.t + 0.999 * length) | (t1 > start.limit)
+            shorter = start.t + retry_factor(squared, start.used) * length
+            return self._forced(start.t, jnp.where(overran, start.target, shorter))
 
         # After a step that crossed a switch, the plan is for a point behind.
-        target = jnp.where(end.target > t1, end.target, t1 + end.natural)
-        next_t1 = when(~keep, retry, self._forced(end, target))
-        collapsed = outcome.tiny & ~keep
+        target = jnp.where(end.target > t1, end.target, t1 + end.step_size)
+        next_t1 = when(~keep, retry, self._forced(t1, target))
+        collapsed = outcome.at_resolution & ~keep
         if self.dtmin is not None and not self.force_dtmin:
-            collapsed |= jnp.where(keep, end.natural, next_t1 - start.t) < self.dtmin
+            collapsed |= jnp.where(keep, end.step_size, next_t1 - start.t) < self.dtmin
         # diffrax heeds a solver's failure only on a step that is kept.
         keep |= collapsed
         report = Report(keep.astype(t1.dtype), jnp.where(keep, t1, start.t), next_t1, t1)

@@ -5,11 +5,12 @@ trajectory needs it, and a loop runs until all are done.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox.internal as eqxi
 import jax
 from jax import Array, lax
+from jaxtyping import ArrayLike
 
 T = TypeVar("T")
 
@@ -32,7 +33,18 @@ def until(done: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
     return lax.while_loop(lambda carry: eqxi.unvmap_any(~done(carry)), body, carry)
 
 
-def row(table: Array, k: Any) -> Array:
+def repeat(going: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+    """A `while_loop` in which a trajectory that has stopped keeps its carry."""
+    return until(lambda x: ~going(x), lambda x: choose(going(x), body(x), x), carry)
+
+
+def set_row(table: Array, k: Array, value: Array, condition: Array) -> Array:
+    """Write one row if `condition` holds. Unlike `when`, this never copies the table."""
+    value = lax.select(condition, value, row(table, k))
+    return lax.dynamic_update_index_in_dim(table, value, k, 0, allow_negative_indices=False)
+
+
+def row(table: Array, k: ArrayLike) -> Array:
     return lax.dynamic_index_in_dim(table, k, keepdims=False, allow_negative_indices=False)
 
 

@@ -4,20 +4,23 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from .._layout import Layout
+from .._backends.engine import Scalar, Tables, Vector
+from .._backends.expander import Expander
 from .control import row
-from .plan import Choice, Plan, Verdict
-from .step import Outcome
+from .layout import Layout
+from .plan import Choice, Count, Flag, Outcome, Plan, Verdict
 
-_NEGLIGIBLE_ULPS = 1000
+_NEGLIGIBLE_ULPS = 1000  # An error that rounding in the field alone could have made.
+_TYPICAL_RATIO = 0.03  # Of a step to the radius of convergence, at the tightest tolerances.
 
 
 class FixedDegree(eqx.Module):
     order: int = eqx.field(static=True)
 
     proposes: ClassVar[bool] = False
+    follows_sliding: ClassVar[bool] = False
 
     @property
     def max_rows(self) -> int:
@@ -27,37 +30,45 @@ class FixedDegree(eqx.Module):
     def max_growth(self) -> float:
         return 12.0  # Just over what `PIDController` allows itself.
 
-    def first_degree(self, y: Array) -> int:
+    @property
+    def may_be_forced(self) -> bool:
+        return True
+
+    def for_field(self, expander: Expander) -> "FixedDegree":
+        return self
+
+    def first_degree(self, y: Vector) -> int:
         return self.order
 
-    def blank_report(self, y: Array) -> Array:
+    def blank_history(self, dtype: np.dtype) -> None:
+        return None
+
+    def blank_report(self, y: Vector) -> Vector:
         return jnp.zeros_like(y)
 
-    def rows(self, degree: Array) -> Array:
+    def rows(self, degree: Count) -> Count:
         return jnp.int32(self.max_rows)
 
-    def scale(self, plan: Plan, length: Array) -> Array:
+    def scale(self, plan: Plan, length: Scalar) -> Scalar:
         return jnp.where(length > 0, length, 1)
 
     def choose(
-        self, layout: Layout, table: Array, before: Plan, scale: Array, least: Array, hold: Array
+        self, layout: Layout, tables: Tables, before: Plan, scale: Scalar, least: Scalar, hold: Flag
     ) -> Choice:
         value, first, previous, last = (
-            jnp.abs(row(table, k)) for k in (0, 1, self.order, self.max_rows)
+            jnp.abs(row(tables.y, k)) for k in (0, 1, self.order, self.max_rows)
         )
         # So near to a singular point that the series diverges over the shortest step.
         grows = (last * least > previous) & (previous > 0)
         diverges = grows & (last * least**self.max_rows > layout.eps * (value + first * least))
-        rough = jnp.any(~jnp.isfinite(last) | diverges)
+        singular = jnp.any(~jnp.isfinite(last) | diverges)
         one = jnp.ones_like(scale)
-        accuracy = max(0.03**self.max_rows, layout.eps)
-        return Choice(
-            before.degree, rough, one, before.memory, self.max_growth * one, accuracy * one
-        )
+        accuracy = max(_TYPICAL_RATIO**self.max_rows, layout.eps)
+        return Choice(before.degree, singular, one, None, self.max_growth * one, accuracy * one)
 
     def judge(self, layout: Layout, outcome: Outcome) -> Verdict:
         """Report the error. A step too short to shorten is let through, and fails if it is bad."""
-        size = jnp.max(jnp.abs(outcome.y0), initial=0)
+        size, short = jnp.max(jnp.abs(outcome.y0), initial=0), outcome.at_resolution
         bad = ~jnp.all(outcome.error <= _NEGLIGIBLE_ULPS * layout.eps * size)
-        report = jnp.where(outcome.tiny, 0, outcome.error)
-        return Verdict(report, outcome.tiny & bad & ~outcome.lands)
+        collapsed = short & bad & ~outcome.start.hits_switch(outcome.t1)
+        return Verdict(jnp.where(short, 0, outcome.error), collapsed)

@@ -1,4 +1,4 @@
-"""Expands at a point and works out how far a step from there may go."""
+"""What is known about a step before it is taken, and who decides it."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -7,62 +7,108 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import ArrayLike, Bool, Float, Int
 
-from .._backends.engine import Engine, Point, Tables
+from .._backends.engine import Engine, Point, Scalar, Tables, Vector
+from .._backends.expander import Expander
+from .._compiler.kernel import Form
 from .._graph.field import Field
-from .._layout import Layout
-from .control import row
-from .roots import first_crossing
-from .ties import event_columns, settle
+from .._graph.sliding import Surface
+from .layout import Layout
 
-SWITCH_ROWS = 2  # Further orders that bound the error of a switching function's polynomial.
+Flag = Bool[Array, ""]
+Count = Int[Array, ""]
 
-_ROUGH_SHRINK = 2.0**-10
-_RAMP_CLIMB = 4.0
+
+class Switches(NamedTuple):
+    """The branch that a step is on, and the switch that ends it."""
+
+    signs: Float[Array, " switches"]  # Of the switching functions that tie at the start.
+    window: Scalar  # Switches this near the start were taken as reached.
+    consistent: Flag  # False when every branch leads into another, so that the solution chatters.
+    surface: Surface | None  # What the solution slides on. None if it cannot slide.
+    time: Scalar  # Of the next switch, or infinity.
+    column: Count  # Its switching function.
+    uncertainty: Scalar  # How far the true switch may be from `time`.
+    root_error: Scalar  # The part of that which is truncation error.
+
+    @property
+    def sliding(self) -> Flag:
+        return jnp.array(False) if self.surface is None else jnp.any(self.surface.sides != 0)
 
 
 class Plan(NamedTuple):
     """All that is known about the step from `t`, apart from the table of coefficients."""
 
-    t: Array
-    scale: Array  # The table is in τ = (time − t)/scale.
-    degree: Array
-    rough: Array  # There is no series at `t`, so the step is of degree 1.
-    natural: Array  # The step that the tolerance asks for.
-    memory: Array  # Of a PID controller.
-    horizon: Array  # No step may end later.
-    switch: Array  # The time of the next switch, or infinity.
-    slack: Array
-    blur: Array
-    column: Array
-    settled: Array
-    reached: Array  # Switches this near were taken as reached.
-    hints: Array
+    t: Scalar
+    scale: Scalar  # The table is in τ = (time − t)/scale.
+    degree: Count
+    singular: Flag  # There is no series at `t`, so the step is of degree 1.
+    step_size: Scalar  # What the tolerance asks for.
+    limit: Scalar  # The polynomial cannot be trusted past this time, whatever its error seems.
+    history: Float[Array, "2"] | None  # Of a PID controller.
+    switches: Switches | None  # None for a smooth field.
 
     @property
-    def used(self) -> Array:
-        return jnp.where(self.rough, 1, self.degree)
+    def used(self) -> Count:
+        """The degree of the step's polynomial."""
+        return jnp.where(self.singular, 1, self.degree)
 
     @property
-    def target(self) -> Array:
+    def stop(self) -> Scalar:
+        """Where this polynomial ends at the latest."""
+        return self.limit if self.switches is None else jnp.minimum(self.limit, self.switches.time)
+
+    @property
+    def target(self) -> Scalar:
         """Where the step should end."""
-        return jnp.minimum(self.t + self.natural, jnp.minimum(self.horizon, self.switch))
+        return jnp.minimum(self.t + self.step_size, self.stop)
+
+    def hits_switch(self, t1: Scalar) -> Flag:
+        """Whether a step to t1 reaches the next switch."""
+        if self.switches is None:
+            return jnp.array(False)
+        return t1 >= self.switches.time - self.switches.uncertainty
+
+    def split(self, t1: Scalar) -> Scalar:
+        """Where a step to t1 leaves this branch."""
+        return t1 if self.switches is None else jnp.minimum(self.switches.time, t1)
+
+    def window_at(self, t1: Scalar) -> Scalar:
+        """How near a switch must be to count as reached, after a step to t1."""
+        if self.switches is None:
+            return jnp.zeros_like(t1)
+        return jnp.where(self.hits_switch(t1), self.switches.uncertainty, 0)
 
 
 class Choice(NamedTuple):
-    degree: Array
-    rough: Array
-    ratio: Array  # The natural step, in units of τ.
-    memory: Array
-    reach: Array  # How far to look for switches, in units of τ.
-    accuracy: Array  # To which a switch must be located, relative to the step.
+    """A policy's reading of the coefficients. Lengths are in units of τ."""
+
+    degree: Count
+    singular: Flag
+    ratio: Scalar  # The step that the tolerance asks for.
+    history: Float[Array, "2"] | None
+    reach: Scalar  # The longest step that may follow, and so how far to search.
+    accuracy: Scalar  # To which a switch must be located, relative to the step.
+
+
+class Outcome(NamedTuple):
+    """A step as a policy judges it."""
+
+    start: Plan
+    end: Plan
+    t1: Scalar
+    y0: Vector
+    y1: Vector
+    error: Vector
+    at_resolution: Flag  # The step is as short as floating-point time allows.
 
 
 class Verdict(NamedTuple):
     """What the solver tells the controller, and whether the step size has collapsed."""
 
     report: Any
-    collapsed: Array
+    collapsed: Flag
 
 
 class Policy(Protocol):
@@ -71,127 +117,105 @@ class Policy(Protocol):
     proposes: ClassVar[bool]  # The report holds the end of the next step.
 
     @property
+    def follows_sliding(self) -> bool: ...
+
+    @property
     def max_rows(self) -> int: ...
 
     @property
-    def max_growth(self) -> float: ...
+    def max_growth(self) -> float:
+        """The longest step, in units of its table's scale, that needs no new table."""
+        ...
 
-    def rows(self, degree: Array) -> Array: ...
+    @property
+    def may_be_forced(self) -> bool:
+        """Whether a step may be kept whatever its error."""
+        ...
 
-    def scale(self, plan: Plan, length: Array) -> Array: ...
+    def for_field(self, expander: Expander) -> "Policy": ...
+
+    def first_degree(self, y: Vector) -> ArrayLike: ...
+
+    def blank_history(self, dtype: np.dtype) -> Array | None: ...
+
+    def blank_report(self, y: Vector) -> Any: ...
+
+    def rows(self, degree: Count) -> Count: ...
+
+    def scale(self, plan: Plan, length: Scalar) -> Scalar: ...
 
     def choose(
-        self, layout: Layout, table: Array, before: Plan, scale: Array, least: Array, hold: Array
+        self, layout: Layout, tables: Tables, before: Plan, scale: Scalar, least: Scalar, hold: Flag
     ) -> Choice: ...
 
-    def judge(self, layout: Layout, outcome: Any) -> Verdict: ...
+    def judge(self, layout: Layout, outcome: Outcome) -> Verdict: ...
+
+
+def can_slide(policy: Policy, field: Field) -> bool:
+    return policy.follows_sliding and field.may_slide
+
+
+def may_be_crowded(policy: Policy, field: Field) -> bool:
+    """Whether a step that holds several switches may be kept."""
+    return policy.may_be_forced and field.switches > field.columns.events
 
 
 @dataclasses.dataclass(frozen=True)
 class Setting:
     """A problem as the stepping code sees it."""
 
-    engine: Engine
-    field: Field
+    expander: Expander
+    form: Form
     layout: Layout
-    time: Any  # The dtype of diffrax's times.
+    time: np.dtype  # Of diffrax's times.
     policy: Policy
     params: Sequence[Array]
+    # Where the state is a solution followed by its adjoint, the size of the first.
+    primal_size: int = 0
 
-    def point(self, t: Array, y: Array) -> Point:
+    @property
+    def field(self) -> Field:
+        return self.expander.field
+
+    @property
+    def engine(self) -> Engine:
+        return self.expander.engine(self.form)
+
+    def point(self, t: Scalar, y: Vector) -> Point:
         return Point(t, y, jnp.zeros(self.field.switches, y.dtype), self.params)
 
-    def resolution(self, t: Array) -> Array:
+    def resolution(self, t: Scalar) -> Scalar:
         """The shortest step that means anything at time t."""
         limits = jnp.finfo(self.time)
         return 2 * float(limits.eps) * jnp.abs(t) + float(limits.tiny / limits.eps)
 
-    def representable(self, t: Array) -> Array:
+    def representable(self, t: Scalar) -> Scalar:
         return t.astype(self.time).astype(t.dtype)
 
 
-def blank(dtype: Any, switches: int, degree: Any, natural: Array) -> Plan:
-    """A plan that matches no point, so that the first step expands afresh."""
-    zero, never, no = jnp.zeros((), dtype), jnp.full((), np.inf, dtype), jnp.array(False)
-    natural, degree = natural.astype(dtype), jnp.int32(degree)
-    times = never, never, zero, zero, jnp.int32(0)
+def blank_plan(policy: Policy, field: Field, degree: ArrayLike, step_size: Scalar) -> Plan:
+    """A plan that matches no point, so that the first step makes its own."""
+    dtype, no = field.dtype, jnp.array(False)
+    zero, never, switches = jnp.zeros((), dtype), jnp.full((), np.inf, dtype), None
+    if field.switches:
+        zeros = jnp.zeros(field.switches, dtype)
+        switches = Switches(
+            signs=zeros,
+            window=zero,
+            consistent=no,
+            surface=Surface(zeros, zeros != 0) if can_slide(policy, field) else None,
+            time=never,
+            column=jnp.int32(0),
+            uncertainty=zero,
+            root_error=zero,
+        )
     return Plan(
-        never,
-        natural,
-        degree,
-        no,
-        natural,
-        jnp.zeros(2, dtype),
-        *times,
-        no,
-        zero,
-        jnp.zeros(switches, dtype),
+        t=never,
+        scale=step_size.astype(dtype),
+        degree=jnp.int32(degree),
+        singular=no,
+        step_size=step_size.astype(dtype),
+        limit=never,
+        history=policy.blank_history(dtype),
+        switches=switches,
     )
-
-
-def _ramp_reach(tables: Tables) -> Array:
-    """The τ within which no exp, tanh or erf can climb out of a flat tail unseen.
-
-    Far down such a tail every coefficient is negligible, and says nothing of a pulse ahead. So
-    the operand may cover only half of its distance to zero in one step.
-    """
-    value, first, second = (row(tables.ramps, k) for k in range(3))
-    inward = -jnp.sign(value) / jnp.maximum(jnp.abs(value) / 2, _RAMP_CLIMB)
-    first, second = (jnp.max(jnp.where(x * inward > 0, x * inward, 0)) for x in (first, second))
-    return 1 / jnp.maximum(first, jnp.sqrt(second))
-
-
-def look(
-    setting: Setting, t: Array, y: Array, scale: Array, before: Plan, slack: Array, hold: Array
-) -> tuple[Plan, Tables]:
-    """The plan at (t, y). Switches within `slack` count as reached; `hold` keeps the degree."""
-    engine, field, policy = setting.engine, setting.field, setting.policy
-    point, resolution = setting.point(t, y), setting.resolution(t)
-    top = policy.rows(before.degree) + (SWITCH_ROWS if field.switches else 0)
-    branch = (
-        settle(engine, field, point, scale, top, resolution + slack) if field.switches else None
-    )
-    tables = branch.tables if branch else engine.expand(point, scale, top, np.nan)
-    choice = policy.choose(setting.layout, tables.y, before, scale, resolution / scale, hold)
-    rough = choice.rough
-    if branch:
-        defined = jnp.isfinite(row(tables.switches, 0)) & field.crossing
-        rough |= branch.singular | jnp.any(defined & ~jnp.isfinite(row(tables.switches, top - 1)))
-    careful = jnp.maximum(_ROUGH_SHRINK * jnp.maximum(before.natural, scale), 8 * resolution)
-    natural = jnp.where(rough, careful, choice.ratio * scale)
-    reach = jnp.where(rough, careful / scale, np.inf)
-    if tables.ramps.shape[1]:
-        reach = jnp.where(rough, reach, _ramp_reach(tables))
-    plan = blank(y.dtype, field.switches, 0, natural)._replace(
-        t=t,
-        scale=scale,
-        degree=jnp.where(rough, before.degree, choice.degree),
-        rough=rough,
-        memory=choice.memory,
-        settled=jnp.array(True),
-    )
-    if branch:
-        reach = jnp.where(rough, reach, jnp.minimum(reach, choice.reach))
-        found = first_crossing(
-            field, branch, plan.used, rough, reach, resolution / scale, choice.accuracy
-        )
-        reach = found.horizon
-        plan = plan._replace(
-            switch=setting.representable(t + jnp.maximum(scale * found.root, resolution)),
-            slack=scale * found.slack,
-            blur=scale * found.blur,
-            column=found.column,
-            settled=branch.settled,
-            reached=slack,
-            hints=branch.hints,
-        )
-    return plan._replace(
-        horizon=setting.representable(t + jnp.maximum(scale * reach, resolution))
-    ), tables
-
-
-def event_overshoot(field: Field, tables: Tables, column: Array) -> Array:
-    """How far past an event, in τ, Newton's method still leads back to it."""
-    fired = event_columns(field) & (np.arange(field.switches, dtype=np.int32) == column)
-    first, second = (jnp.abs(row(tables.switches, k)) for k in (1, 2))
-    return jnp.min(jnp.where(fired & (second > 0), first / (8 * second), np.inf))

@@ -5,16 +5,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._backends.engine import Scalar, Table, Vector
 from .control import down_rows
 
 
 class Motion(NamedTuple):
-    increment: Array  # P(τ) − P(0), kept apart from P(0) for compensated summation.
-    slope: Array  # dP/dτ
-    power: Array  # τ to the degree.
+    increment: Vector  # P(τ) − P(0), kept apart from P(0) for compensated summation.
+    slope: Vector  # dP/dτ
+    power: Scalar  # τ to the degree.
 
 
-def horner(table: Array, degree: Array, tau: Array, reversible: bool = False) -> Motion:
+def horner(table: Table, degree: Array, tau: Scalar, reversible: bool = False) -> Motion:
     """The polynomial in rows 0 to `degree` of `table`, at τ."""
 
     def step(k: Array, coefficient: Array, carry: Motion) -> Motion:

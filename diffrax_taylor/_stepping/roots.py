@@ -11,29 +11,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._graph.field import Field
+from .._backends.engine import Scalar, Table, Tables
+from .._graph.field import Columns
 from .control import choose, down_rows, row, until
-from .ties import Branch, event_columns
+from .plan import Count, Flag
+from .ties import Branch
 
-_MAX_STRIDES = 64
-_MAX_SHRINKS = 128
+_MAX_STRIDES = 64  # A search that has not ended by then gives how far it got.
+_MAX_SHRINKS = 128  # By 0.7 each, which takes a reach under the rounding error of time.
+_LEAVING = 2.0**-10  # The least share of its reach that a step off an event's surface may take.
 
 
 class Crossing(NamedTuple):
     """In units of τ. Where there is no root, `root` is infinite."""
 
-    root: Array
-    column: Array
-    slack: Array  # How far the true root may be from `root`.
-    blur: Array  # The part of the slack that is truncation error.
-    horizon: Array  # How far a step may go. Infinite when it may go through `root`.
+    root: Scalar
+    column: Count
+    uncertainty: Scalar  # How far the true root may be from `root`.
+    root_error: Scalar  # The part of the uncertainty that is truncation error.
+    limit: Scalar  # How far a step may go. Infinite when it may go through `root`.
 
 
-class _Columns(NamedTuple):
+class Sided(NamedTuple):
     """Each switching function, signed and scaled to be positive and about 1 on this branch."""
 
-    table: Array
-    degree: Array
+    table: Table
+    degree: Count
     weight: Array
     value: Array
     noise: Array
@@ -49,25 +52,25 @@ class _Columns(NamedTuple):
         )
 
 
-def _columns(field: Field, branch: Branch, degree: Array, rough: Array) -> _Columns:
-    table, noise, events = branch.tables.switches, branch.tables.noise, event_columns(field)
+def _sided(kinds: Columns, branch: Branch, degree: Count, singular: Flag) -> Sided:
+    table, noise, events = branch.tables.switches, branch.tables.noise, kinds.is_event
     value = row(table, 0)
-    side = jnp.where(branch.hints == 0, jnp.sign(value), branch.hints)
-    # A zero with no hint is watched until it leaves: diffrax must see an event's sign do so.
-    side = jnp.where(side == 0, -branch.lead, side)
+    side = jnp.where(branch.signs == 0, jnp.sign(value), branch.signs)
+    # A zero with no sign is watched until it leaves.
+    side = jnp.where(side == 0, jnp.where(events, branch.heading, -branch.heading), side)
     slope = jnp.abs(row(table, 1))
-    size = jnp.abs(value) + slope + noise + jnp.where(rough, 0, jnp.abs(row(table, 2)))
-    active = jnp.isfinite(size) & field.crossing & (side != 0) & ~(rough & branch.tied)
+    size = jnp.abs(value) + slope + noise + jnp.where(singular, 0, jnp.abs(row(table, 2)))
+    active = jnp.isfinite(size) & kinds.crossing & (side != 0) & ~(singular & branch.tied)
     weight = side / jnp.where(size > jnp.finfo(size.dtype).tiny ** 0.5, size, 1)
     noise = jnp.where(active, noise * jnp.abs(weight), 0)
     shift = jnp.where(events, 4 * noise, jnp.where(branch.tied, noise, -noise))
     value = jnp.where(active, jnp.maximum(weight * value, 0), 1)
-    return _Columns(
-        table, degree, weight, value, noise, shift, active, jnp.where(rough, 1, degree + 2)
+    return Sided(
+        table, degree, weight, value, noise, shift, active, jnp.where(singular, 1, degree + 2)
     )
 
 
-def _trusted(columns: _Columns, reach: Array, share: Array, floor: Array) -> Array:
+def _trusted(columns: Sided, reach: Scalar, share: Array, floor: Array) -> Array:
     """The longest τ up to `reach` at which the terms left out are small beside the others."""
 
     def shrink(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -86,7 +89,7 @@ def _trusted(columns: _Columns, reach: Array, share: Array, floor: Array) -> Arr
     return until(lambda carry: carry[2], shrink, (reach, jnp.int32(0), jnp.array(False)))[0]
 
 
-class _March(NamedTuple):
+class March(NamedTuple):
     tau: Array
     stride: Array
     strides: Array
@@ -94,11 +97,11 @@ class _March(NamedTuple):
     done: Array
 
 
-def _march(columns: _Columns, reach: Array, resolution: Array) -> _March:
+def march(columns: Sided, first: Scalar, reach: Scalar, resolution: Scalar) -> March:
     root_eps = float(jnp.finfo(reach.dtype).eps) ** 0.5
 
-    def stride(march: _March) -> _March:
-        a, width = march.tau, jnp.minimum(march.stride, reach - march.tau)
+    def stride(last: March) -> March:
+        a, width = last.tau, jnp.minimum(last.stride, reach - last.tau)
 
         def step(k: Array, coefficient: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             term = jnp.subtract(*columns.term(k, coefficient))
@@ -126,63 +129,86 @@ def _march(columns: _Columns, reach: Array, resolution: Array) -> _March:
         found = jnp.any(hits)
         arrived = ~found & (length >= reach - a)
         tau = jnp.where(found, a, jnp.where(arrived, reach, a + length))
-        done = found | arrived | (march.strides >= _MAX_STRIDES)
-        return choose(march.done, march, _March(tau, 4 * length, march.strides + 1, hits, done))
+        done = found | arrived | (last.strides >= _MAX_STRIDES)
+        return choose(last.done, last, March(tau, 4 * length, last.strides + 1, hits, done))
 
-    start = _March(
-        jnp.zeros_like(reach), reach, jnp.int32(0), jnp.zeros_like(columns.active), jnp.array(False)
-    )
-    return until(lambda march: march.done, stride, start)
+    start = March(first, reach, jnp.int32(0), jnp.zeros_like(columns.active), jnp.array(False))
+    return until(lambda last: last.done, stride, start)
 
 
-def first_crossing(
-    field: Field,
-    branch: Branch,
-    degree: Array,
-    rough: Array,
-    reach: Array,
-    resolution: Array,
-    accuracy: Array,
-) -> Crossing:
-    """Search up to `reach`. A root is given when its relative error is under `accuracy`."""
-    columns = _columns(field, branch, degree, rough)
-    orders = np.arange(len(columns.table) + 1)
-    share = row(jnp.asarray(np.maximum(0.3**orders, 1e-3), reach.dtype), degree)
-    floor = row(jnp.asarray(0.1 ** (orders + 1), reach.dtype), degree)
-    march = _march(columns, _trusted(columns, reach, share, floor), resolution)
-    a = march.tau
+class Local(NamedTuple):
+    """Each function at one τ. Its `speed` is towards zero."""
+
+    value: Array
+    speed: Array
+    bend: Array
+    error: Array
+
+
+def at_hits(columns: Sided, end: March) -> Local:
+    """The functions where a march ended, if it found anything."""
+    a = end.tau
 
     def step(k: Array, coefficient: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         term, margin = columns.term(k, coefficient)
         value, slope, bend, error = carry
         return value * a + term, slope * a + value, bend * a + slope, (error + margin) * a
 
-    terms = jnp.where(jnp.any(march.hits), columns.terms, 0)
+    terms = jnp.where(jnp.any(end.hits), columns.terms, 0)
     value, slope, bend, error = down_rows(
         columns.table, terms, step, (jnp.zeros_like(columns.value),) * 4
     )
-    value, speed, bend = value * a + columns.value, -(slope * a + value), 2 * (bend * a + slope)
+    return Local(value * a + columns.value, -(slope * a + value), 2 * (bend * a + slope), error)
+
+
+def event_overshoot(tables: Tables, fired: Array) -> Scalar:
+    """How far past the events that `fired`, in τ, Newton's method still leads back to them."""
+    first, second = (jnp.abs(row(tables.switches, k)) for k in (1, 2))
+    return jnp.min(jnp.where(fired & (second > 0), first / (8 * second), np.inf))
+
+
+def first_crossing(
+    kinds: Columns,
+    branch: Branch,
+    degree: Count,
+    singular: Flag,
+    reach: Scalar,
+    resolution: Scalar,
+    accuracy: Scalar,
+) -> Crossing:
+    """Search up to `reach`. A root is given when its relative error is under `accuracy`."""
+    columns = _sided(kinds, branch, degree, singular)
+    if kinds.events:  # diffrax may take leaving an event's surface for a crossing, and go back.
+        leaving = kinds.is_event & (row(columns.table, 0) == 0) & columns.active
+        overshoot = jnp.maximum(event_overshoot(branch.tables, leaving), _LEAVING * reach)
+        reach = jnp.minimum(reach, overshoot)
+    orders = np.arange(len(columns.table) + 1)
+    share = row(jnp.asarray(np.maximum(0.3**orders, 1e-3), reach.dtype), degree)
+    floor = row(jnp.asarray(0.1 ** (orders + 1), reach.dtype), degree)
+    end = march(columns, jnp.zeros_like(reach), _trusted(columns, reach, share, floor), resolution)
+    a = end.tau
+    value, speed, bend, error = at_hits(columns, end)
     doubt = error + columns.noise
     # A function that only grazes zero has no root to land on. The step stops short instead.
     clean = (speed > 0) & (speed * speed > 64 * doubt * jnp.abs(bend)) & (error <= 0.01 * speed * a)
     speed = jnp.where(clean, speed, 1)
-    slack = 2 * doubt / speed + resolution
-    roots = a + value / speed + jnp.where(event_columns(field), 3 * slack, 0)
-    roots = jnp.where(march.hits, jnp.where(clean, roots, a), np.inf)
-    root, numbers = jnp.min(roots), np.arange(field.switches, dtype=np.int32)
-    column = jnp.min(jnp.where(roots == root, numbers, field.switches))
+    uncertainty = 2 * doubt / speed + resolution
+    roots = a + value / speed + jnp.where(kinds.is_event, 3 * uncertainty, 0)
+    roots = jnp.where(end.hits, jnp.where(clean, roots, a), np.inf)
+    root, numbers = jnp.min(roots), np.arange(len(kinds.crossing), dtype=np.int32)
+    column = jnp.min(jnp.where(roots == root, numbers, len(kinds.crossing)))
 
     def pick(x: Array) -> Array:
         return jnp.sum(jnp.where(numbers == column, x, 0))
 
-    found = jnp.any(march.hits & clean & (numbers == column))
+    found = jnp.any(end.hits & clean & (numbers == column))
     precise = jnp.any((error <= columns.noise + accuracy * speed * a) & (numbers == column))
-    slack = jnp.where(found, pick(slack), 0)
-    short = jnp.where(found, jnp.maximum(a - 2 * slack, a / 2), a)
+    uncertainty = jnp.where(found, pick(uncertainty), 0)
+    short = jnp.where(found, jnp.maximum(a - 2 * uncertainty, a / 2), a)
     return Crossing(
         jnp.where(found, root, np.inf),
         column,
-        slack,
+        uncertainty,
         jnp.where(found, pick(error / speed), 0),
         jnp.where(found & precise, np.inf, short),
     )

@@ -6,73 +6,90 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
-from .._backends.engine import Engine, Point, Tables
-from .._graph.field import Field
+from .._backends.engine import Engine, Point, Scalar, Table, Tables
+from .._graph.field import Columns
 from .control import down_rows, row, until
+from .plan import Count, Flag
 
-_MAX_PASSES = 8
+_MAX_PASSES = 8  # Each pass settles one more level of switches nested in each other.
+
+Signs = Float[Array, " switches"]
 
 
 class Branch(NamedTuple):
     tables: Tables
-    hints: Array  # With these, any backend expands on the same branch.
-    tied: Array
-    lead: Array  # The sign that each switching function is moving towards.
-    settled: Array  # False when every branch leads into another: the solution slides.
-    singular: Array  # The branch ahead is undefined at the point itself, as sin(t)/t at 0.
+    signs: Signs  # With these, any backend expands on the same branch.
+    tied: Bool[Array, " switches"]
+    heading: Signs  # The sign that each switching function is moving towards.
+    consistent: Flag  # False when every branch leads into another.
+    flips: Signs  # The sides of this branch that its own motion leaves at once, and else 0.
+    undefined: Flag  # The branch ahead is undefined at the point itself, as sin(t)/t at 0.
 
 
-def event_columns(field: Field) -> np.ndarray:
-    return np.arange(field.switches) >= field.switches - field.events
+class _Pass(NamedTuple):
+    branch: Branch
+    earlier: Signs
+    band: Signs  # Within this of zero, a switching function ties.
+    count: Count
+    done: Flag
 
 
-def _lead(tables: Tables, top: Array) -> tuple[Array, Array]:
+def heading(table: Table, noise: Array, top: Count) -> tuple[Signs, Array]:
     """The sign of the first term past order 0 that is not zero, and whether all are noise."""
-    g = tables.switches
-    first, second = row(g, 1), row(g, 2)
+    first, second = row(table, 1), row(table, 2)
     # A first-order term that only carries a dip within the noise does not count.
-    dips = jnp.abs(first) <= 4 * jnp.sqrt(tables.noise) * jnp.sqrt(jnp.abs(second))
+    dips = jnp.abs(first) <= 4 * jnp.sqrt(noise) * jnp.sqrt(jnp.abs(second))
 
     def step(k: Array, term: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         counts = (jnp.abs(term) > 0) & (k < top) & ~(dips & (k == 1))
         return lax.select(counts, term, carry[0]), carry[1] + jnp.where(counts, jnp.abs(term), 0)
 
-    lead, swing = down_rows(g, top - 1, step, (jnp.zeros_like(first), jnp.zeros_like(first)))
-    return jnp.sign(lead), swing < tables.noise
+    leading, swing = down_rows(table, top - 1, step, (jnp.zeros_like(first),) * 2)
+    return jnp.sign(leading), swing < noise
 
 
 def settle(
-    engine: Engine, field: Field, point: Point, scale: Array, top: Array, window: Array
+    engine: Engine, columns: Columns, point: Point, scale: Scalar, top: Count, window: Scalar
 ) -> Branch:
     """Expand on the branch that the solution is moving into.
 
     A switching function ties when it is within its noise of zero, or gets there within the time
     `window`. Its higher terms depend on the branch, so the choice is iterated to a fixed point.
     """
-    events = event_columns(field)
 
-    def attempt(carry: tuple[Branch, Array, Array, Array]) -> tuple[Branch, Array, Array, Array]:
-        before, band, passes, finished = carry
-        hints = before.hints
-        tables = engine.expand(point._replace(hints=hints), scale, top, np.nan)
+    def attempt(last: _Pass) -> _Pass:
+        signs, was_undefined = last.branch.signs, last.branch.undefined
+        tables = engine.expand(point._replace(signs=signs), scale, top, np.nan)
         value, speed = row(tables.switches, 0), jnp.abs(row(tables.switches, 1))
         reach = jnp.where(jnp.isfinite(speed), speed * (window / scale), 0)
-        band = jnp.maximum(band, 2 * tables.noise + reach)
-        tied = (jnp.abs(value) <= band) & ~events
-        lead, flat = _lead(tables, top)
-        # What stays within its noise, as a converged iteration's residual does, needs no hint.
-        wanted = jnp.where(tied, jnp.where(flat | (lead == 0), hints, lead), 0)
-        sides = [jnp.where(x == 0, jnp.sign(value), x) for x in (hints, wanted)]
-        agrees = jnp.all((sides[0] == sides[1]) | jnp.isnan(value))
-        broken = jnp.any(hints != 0) & ~jnp.all(jnp.isfinite(row(tables.y, 1)))
-        singular = before.singular | broken
-        done = finished | before.singular | (~broken & (agrees | (passes >= _MAX_PASSES)))
-        following = jnp.where(broken, 0, jnp.where(finished | (done & ~agrees), hints, wanted))
-        branch = Branch(tables, following, tied, lead, agrees | singular, singular)
-        return branch, band, passes + 1, done
+        band = jnp.maximum(last.band, 2 * tables.noise + reach)
+        tied = (jnp.abs(value) <= band) & ~columns.is_event
+        towards, flat = heading(tables.switches, tables.noise, top)
+        # What stays within its noise, as a converged iteration's residual does, needs no sign.
+        wanted = jnp.where(tied, jnp.where(flat | (towards == 0), signs, towards), 0)
+        side, wanted_side = (jnp.where(x == 0, jnp.sign(value), x) for x in (signs, wanted))
+        leaves = (side != wanted_side) & ~jnp.isnan(value)
+        agrees = ~jnp.any(leaves)
+        broken = jnp.any(signs != 0) & ~jnp.all(jnp.isfinite(row(tables.y, 1)))
+        cycles = (jnp.all(wanted == last.earlier) & (last.count > 2)) | (last.count >= _MAX_PASSES)
+        done = last.done | was_undefined | (~broken & (agrees | cycles))
+        branch = Branch(
+            tables=tables,
+            signs=jnp.where(broken, 0, jnp.where(last.done | (done & ~agrees), signs, wanted)),
+            tied=tied,
+            heading=towards,
+            consistent=agrees | was_undefined | broken,
+            flips=jnp.where(leaves, side, 0),
+            undefined=was_undefined | broken,
+        )
+        return _Pass(branch, signs, band, last.count + 1, done)
 
-    zeros, no = jnp.zeros_like(point.hints), jnp.array(False)
+    zeros, no = jnp.zeros_like(point.signs), jnp.array(False)
     shapes = jax.eval_shape(lambda: engine.expand(point, scale, top, np.nan))
-    start = Branch(jax.tree.map(jnp.zeros_like, shapes), zeros, zeros != 0, zeros, no, no)
-    return until(lambda carry: carry[-1], attempt, (start, zeros, jnp.int32(1), no))[0]
+    tables = jax.tree.map(lambda x: lax.empty(x.shape, x.dtype), shapes)
+    start = _Pass(
+        Branch(tables, zeros, zeros != 0, zeros, no, zeros, no), zeros, zeros, jnp.int32(1), no
+    )
+    return until(lambda last: last.done, attempt, start).branch

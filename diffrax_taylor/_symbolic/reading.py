@@ -1,6 +1,7 @@
 """Evaluates SymPy expressions in JAX, by walking them. No text is ever generated or run."""
 
 import collections
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable
@@ -164,22 +165,17 @@ def _piecewise(pairs: Any, values: dict[Any, Any], dtype: Any) -> Array:
     return lax.cond(test, taken, lambda: _piecewise(pairs[1:], dict(values), dtype))
 
 
-def vector_field(rhs: Any, state: Any, time: Any, params: Any) -> Callable[..., Array]:
-    rhs, state, params = _listed(rhs, "rhs"), _listed(state, "state"), _listed(params, "params")
-    if len(rhs) != len(state):
-        raise ValueError(
-            f"`rhs` has length {len(rhs)}, but `state` has length {len(state)}: {state}. "
-            "Give one expression for each variable."
-        )
-    if time is None:
-        time = next((x.args[0] for x in state if isinstance(x, AppliedUndef)), sympy.Dummy("t"))
-    (time,) = _listed([time], "time")
-    _check_variables(state, time, params)
-    seen = {*state, time, *params}
-    for expression in rhs:
-        _check_expression(expression, seen)
+@dataclasses.dataclass(frozen=True)
+class SymbolicField:
+    """A vector field that holds nothing but expressions, and so can be pickled."""
 
-    def field(t: Any, y: Any, args: Any) -> Array:
+    rhs: tuple[Any, ...]
+    state: tuple[Any, ...]
+    time: Any
+    params: tuple[Any, ...]
+
+    def __call__(self, t: Any, y: Any, args: Any) -> Array:
+        rhs, state, time, params = self.rhs, list(self.state), self.time, list(self.params)
         y, args = jnp.asarray(y), jnp.asarray(() if args is None else args)
         for name, array, symbols in (("y", y, state), ("args", args, params)):
             if array.shape != (len(symbols),):
@@ -197,4 +193,19 @@ def vector_field(rhs: Any, state: Any, time: Any, params: Any) -> Callable[..., 
             raise ValueError("`rhs` is complex, so `y` must be complex too.")
         return slope.astype(y.dtype)
 
-    return field
+
+def read_field(rhs: Any, state: Any, time: Any, params: Any) -> SymbolicField:
+    rhs, state, params = _listed(rhs, "rhs"), _listed(state, "state"), _listed(params, "params")
+    if len(rhs) != len(state):
+        raise ValueError(
+            f"`rhs` has length {len(rhs)}, but `state` has length {len(state)}: {state}. "
+            "Give one expression for each variable."
+        )
+    if time is None:
+        time = next((x.args[0] for x in state if isinstance(x, AppliedUndef)), sympy.Dummy("t"))
+    (time,) = _listed([time], "time")
+    _check_variables(state, time, params)
+    seen = {*state, time, *params}
+    for expression in rhs:
+        _check_expression(expression, seen)
+    return SymbolicField(tuple(rhs), tuple(state), time, tuple(params))

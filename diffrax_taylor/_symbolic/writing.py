@@ -1,26 +1,23 @@
 """Runs a field's recurrence on SymPy expressions."""
 
-import collections
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import sympy
-from jax.extend.core import Literal
+from jax import Array
+from jax.extend.core import JaxprEqn
 
-from .._coefficients import as_state
-from .._graph.field import trace_field
-from .._graph.indexing import COMBINES, dot_layout, sources
-from .._graph.kinds import CALLS, IDENTITIES, needed
+from .._graph.field import FieldFunction, trace_field
 from .._graph.program import Order
-from .._layout import Layout
-from .._terms import flat_field
+from .._jaxpr.indexing import COMBINES, dot_layout, sources
+from .._jaxpr.interpreter import Interpreter
+from .._jaxpr.kinds import IDENTITIES
 
 MAX_SIZE = 50_000  # Scalar operations times the order squared.
 
@@ -93,7 +90,7 @@ def _unwritable(op: str) -> NotImplementedError:
     )
 
 
-class _Writer:
+class _Writer(Interpreter[np.ndarray]):
     """Evaluates jaxprs on arrays of expressions, and names each value that is used twice."""
 
     def __init__(self) -> None:
@@ -114,28 +111,18 @@ class _Writer:
         new = {old: sympy.Symbol(f"w{i}", real=True) for i, (old, _) in enumerate(kept[::-1])}
         return [(new[name], x.xreplace(new)) for name, x in kept[::-1]], table.xreplace(new)
 
-    def run(self, closed: Any, args: Sequence[Any]) -> list[np.ndarray]:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        consts = [_each(_number, np.asarray(x)) for x in getattr(closed, "consts", ())]
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
-        equations = needed(jaxpr)
-        uses = collections.Counter(id(atom) for eqn in equations for atom in eqn.invars)
+    def constant(self, value: Any, aval: Any) -> np.ndarray:
+        return _each(_number, np.asarray(value))
 
-        def read(atom: Any) -> np.ndarray:
-            if isinstance(atom, Literal):
-                return _each(_number, np.asarray(atom.val))
-            return np.asarray(values[atom], object)
+    def shared(self, value: np.ndarray) -> np.ndarray:
+        return _each(self.name, value)
 
-        for eqn in equations:
-            results = self._equation(eqn, [read(atom) for atom in eqn.invars])
-            for var, x in zip(eqn.outvars, results, strict=True):
-                values[var] = _each(self.name, x) if uses[id(var)] > 1 else x
-        return [_each(self.name, read(atom)) for atom in jaxpr.outvars]
+    def evaluate(self, jaxpr: Any, args: list[Any]) -> list[np.ndarray]:
+        return list(map(self.shared, self.run(jaxpr, [np.asarray(x, object) for x in args])))
 
-    def _equation(self, eqn: Any, args: list[np.ndarray]) -> list[np.ndarray]:
-        op, params, out = eqn.primitive.name, eqn.params, eqn.outvars[0].aval
-        if op in CALLS or op == "custom_jvp_call":
-            return self.run(params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], args)
+    def primitive(self, eqn: JaxprEqn, args: list[np.ndarray]) -> list[np.ndarray]:
+        op, params = eqn.primitive.name, eqn.params
+        out: Any = eqn.outvars[0].aval
         if out.dtype.kind == "c" or (op == "div" and out.dtype.kind != "f"):
             raise _unwritable(f"{op} of {out.dtype}")
         if op == "convert_element_type":
@@ -156,20 +143,16 @@ class _Writer:
         return [np.asarray(flat[rows].sum(-1), object) for rows in maps]
 
 
-def write(term: Any, y0: Any, args: Any, order: int) -> tuple[Any, ...]:
-    """The fields of a `SymbolicCoefficients`."""
-    t0, y0 = as_state(0.0, y0)
-    arrays, static = eqx.partition(args, eqx.is_inexact_array)
-    layout, packing = Layout.of(y0, t0.dtype), Layout.of(arrays, t0.dtype)
-    scalar, vector, packed = (
-        jax.ShapeDtypeStruct(shape, layout.dtype) for shape in ((), (layout.size,), (packing.size,))
-    )
+def write(
+    function_of: Callable[[Array], FieldFunction], size: int, count: int, dtype: Any, order: int
+) -> tuple[Any, ...]:
+    """The fields of a `SymbolicCoefficients`, for a field of `count` parameters."""
+    scalar, vector, packed = (jax.ShapeDtypeStruct(s, dtype) for s in ((), (size,), (count,)))
     programs = []
 
     def start(t: Any, y: Any, flat: Any) -> Any:
-        function = flat_field(term, eqx.combine(packing.unflatten(flat), static), layout, t0.dtype)
-        field, params = trace_field(function, scalar, vector, order)
-        if (cost := max(field.cost, layout.size)) * order**2 > MAX_SIZE or flat.size > MAX_SIZE:
+        field, params = trace_field(function_of(flat), size, dtype, order)
+        if (cost := max(field.cost, size)) * order**2 > MAX_SIZE or flat.size > MAX_SIZE:
             raise ValueError(
                 f"This field has about {cost:.0f} scalar operations and {flat.size} parameters. "
                 f"`to_sympy` takes up to {MAX_SIZE} parameters, and as many operations × order². "
@@ -192,10 +175,10 @@ def write(term: Any, y0: Any, args: Any, order: int) -> tuple[Any, ...]:
         raise _unwritable("a convolution or a loop")
 
     time = sympy.Symbol("t", real=True)
-    state = sympy.symbols(f"y:{layout.size}", real=True) if layout.size else ()
-    params = sympy.symbols(f"p:{packing.size}", real=True) if packing.size else ()
+    state = sympy.symbols(f"y:{size}", real=True) if size else ()
+    params = sympy.symbols(f"p:{count}", real=True) if count else ()
     writer, zero = _Writer(), sympy.S.Zero
-    slope, *kept = writer.run(first, [time, state, params])
+    slope, *kept = writer.evaluate(first, [time, state, params])
     table, history = [state, slope], {}
     for k in range(1, order):
         totals = [
@@ -204,6 +187,6 @@ def write(term: Any, y0: Any, args: Any, order: int) -> tuple[Any, ...]:
         ]
         scalars = Order(sympy.Integer(k), sympy.Rational(1, k + 1), zero)
         inputs = [*scalars, sympy.Integer(k == 1), table[k], *kept, *totals]
-        row, *history[k] = writer.run(later, inputs)
+        row, *history[k] = writer.evaluate(later, inputs)
         table.append(row)
     return time, state, params, *writer.finish(sympy.Matrix([list(row) for row in table]))

@@ -1,1 +1,1 @@
-"""The native backend: a small compiler from jaxprs to LLVM, called through `jax.ffi`."""
+"""The recurrence as LLVM code."""

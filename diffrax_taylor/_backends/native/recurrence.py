@@ -12,14 +12,15 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad
 
+from ..._compiler.arrays import INT64, Value
+from ..._compiler.compiler import EMITTERS, Compiler
+from ..._compiler.ir import Index
+from ..._graph.outputs import SERIES, Outputs
 from ..._graph.program import Order, Program, tangent
 from ..engine import Engine, Point, Tables
-from .arrays import INT64, Value
-from .compiler import EMITTERS, Compiler
-from .ir import Index
 from .sums import Sums
 
-_OUTPUTS = len(Tables._fields)
+_OUTPUTS = len(Outputs._fields)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,7 +43,8 @@ class Recurrence:
 
     def outputs(self) -> list[jax.core.ShapedArray]:
         avals = self.jaxprs[0].out_avals[: _OUTPUTS * len(self.states)]
-        rows = [(self.rows + 1,), (self.rows,), (self.rows,), ()] * len(self.states)
+        rows = [(self.rows + 1,), *[(self.rows,)] * (SERIES - 1), *[()] * (_OUTPUTS - SERIES)]
+        rows *= len(self.states)
         return [
             jax.core.ShapedArray(r + x.shape, x.dtype) for r, x in zip(rows, avals, strict=True)
         ]
@@ -60,11 +62,11 @@ def engine(program: Program, rows: int, scalar: bool) -> Engine:
     def recurrence(inputs: tuple[jax.ShapeDtypeStruct, ...]) -> Recurrence:
         return Recurrence(program, rows, scalar, inputs)
 
-    def expand(point: Point, scale: Any, top: Any, poison: Any) -> Tables:
+    def expand(point: Point, scale: Any, top: Any, missing: float) -> Tables:
         inputs = point.inputs()
         which = recurrence(tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in inputs))
-        scalars = scale, jnp.int32(top), jnp.asarray(poison, scale.dtype)
-        return Tables(*_recurrence_p.bind(*scalars, *inputs, recurrence=which))
+        scalars = scale, jnp.int32(top), jnp.asarray(missing, scale.dtype)
+        return Outputs(*_recurrence_p.bind(*scalars, *inputs, recurrence=which))
 
     return Engine(
         expand,
@@ -103,7 +105,8 @@ def _body(
     builder, (start, advance) = compiler.builder, recurrence.jaxprs
     dtype, inputs = args[0].dtype, args[3:]
     math, whole = compiler.math(dtype), compiler.math(args[1].dtype)
-    scale, top, poison = (compiler.item(x, 0) for x in args[:3])
+    scale, top, missing = (compiler.item(x, 0) for x in args[:3])
+    top = whole("clamp", whole.number(1), top, whole.number(recurrence.rows))
     stop = compiler.math(whole.dtype, 1).cast(whole.across("max", top), INT64)
     top = whole.cast(top, dtype)
 
@@ -116,9 +119,7 @@ def _body(
     copies = [out[i : i + _OUTPUTS] for i in range(0, len(out), _OUTPUTS)]
     results = [compiler.computed(x) for x in compiler.run(start, inputs)]
     kept, current = results[len(out) :], []
-    for i, (state, (y, switches, ramps, noise)) in enumerate(
-        zip(recurrence.states, copies, strict=True)
-    ):
+    for i, (state, (y, *others)) in enumerate(zip(recurrence.states, copies, strict=True)):
         slope, *watched = results[i * _OUTPUTS : (i + 1) * _OUTPUTS]
         first = compiler.map(
             lambda width, a, b: compiler.math(dtype, width)("mul", a, b),
@@ -126,7 +127,8 @@ def _body(
             slope.shape,
             dtype,
         )
-        targets = row(y, 0), row(y, 1), row(switches, 0), row(ramps, 0), noise
+        targets = [row(y, 0), row(y, 1), *(row(x, 0) for x in others[: SERIES - 1])]
+        targets += others[SERIES - 1 :]
         for target, value in zip(targets, (inputs[state], first, *watched), strict=True):
             compiler.write(target, value)
         current.append(first)
@@ -145,13 +147,13 @@ def _body(
             series.append(scalar(zero if i else math.select(math("eq", number, one), scale, zero)))
             held = Value((size,), dtype, carried[i * size : (i + 1) * size])
             series.append(held if in_registers else row(tables[0], k))
-        scalars = map(scalar, (number, gain, poison))
+        scalars = map(scalar, (number, gain, missing))
         totals, places = sums.form(k), sums.places(k)
         results = compiler.run(advance, [*scalars, *series, *kept, *totals])
         sums.record(places, results[len(out) :])
         for i, tables in enumerate(copies):
             for table, place, value in zip(
-                tables, (following, k, k), results[i * _OUTPUTS :], strict=False
+                tables, (following, *[k] * (SERIES - 1)), results[i * _OUTPUTS :], strict=False
             ):
                 compiler.write(row(table, place), value)
         states = results[: len(out) : _OUTPUTS] if in_registers else []
@@ -161,7 +163,8 @@ def _body(
     builder.loop(1, stop, order, carry)
     unused = builder.index("sub", recurrence.rows, stop)
     for tables in copies:
-        for table, place in zip(tables, (builder.index("add", stop, 1), stop, stop), strict=False):
+        places = builder.index("add", stop, 1), *[stop] * (SERIES - 1)
+        for table, place in zip(tables, places, strict=False):
             if table.size:
                 length = builder.index(
                     "mul", unused, table.shape[1] * compiler.lanes * dtype.itemsize

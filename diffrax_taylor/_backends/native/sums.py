@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..._compiler.arrays import Value
+from ..._compiler.compiler import Compiler
+from ..._compiler.ir import Index, Slot
 from ..._graph.program import Program, Sum
-from .arrays import Value
-from .compiler import Compiler
-from .ir import Index, Slot
 
 _SUMS_AT_ONCE = 12  # Accumulators in one loop: enough to hide latency, few enough for registers.
 _LONG_ROW = 256  # Elements, from which a history no longer fits the fastest cache.

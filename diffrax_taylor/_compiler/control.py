@@ -1,0 +1,229 @@
+"""LLVM code for `cond`, `while` and `scan`.
+
+Where a test differs between lanes, every lane goes through the code, and a mask says which lanes
+are *active*. The others keep what they had.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr
+
+from .._jaxpr.indexing import Params
+from .._jaxpr.interpreter import (
+    AnyJaxpr,
+    Interpreter,
+    callee,
+    opened,
+    scan_operands,
+    while_operands,
+)
+from .arrays import BOOL, Arrays, Value
+from .ir import type_of
+from .lookups import UPDATES
+
+
+def _is_updated(closed: AnyJaxpr, place: int) -> bool:
+    """Whether a jaxpr writes into a part of its operand at this place."""
+    jaxpr = opened(closed)
+    for eqn in jaxpr.eqns:
+        op, params = eqn.primitive.name, eqn.params
+        for i in (i for i, atom in enumerate(eqn.invars) if atom is jaxpr.invars[place]):
+            if op == "cond":
+                inner = [(branch, i - 1) for branch in params["branches"]]
+            elif op == "while":
+                inner = [(params["body_jaxpr"], i - params["cond_nconsts"])]
+            else:
+                inner = [(body, i)] if (body := callee(eqn)) else []
+            writes = (op in UPDATES and i == 0) or (op == "maybe_set" and i == 1)
+            if writes or any(j >= 0 and _is_updated(x, j) for x, j in inner):
+                return True
+    return False
+
+
+class Control(Arrays, Interpreter[Value]):
+    active: str | None = None  # The mask of lanes; None for all of them.
+
+    @contextlib.contextmanager
+    def _only(self, lanes: str | None) -> Iterator[None]:
+        outer, self.active = self.active, lanes or self.active
+        yield
+        self.active = outer
+
+    def _among_active(self, test: str) -> str:
+        return test if self.active is None else self.math(BOOL)("and", test, self.active)
+
+    def in_any_lane(self, test: str) -> str:
+        return self.math(BOOL).across("or", self._among_active(test))
+
+    def _is_uniform(self, x: Value) -> bool:
+        return self.lanes == 1 or x.uniform
+
+    def _kinds(self, likes: Sequence[Value | ShapedArray]) -> list[str]:
+        """Across blocks, a small array travels as its items and a large one as a pointer."""
+        return [
+            kind
+            for x in likes
+            for kind in (
+                [type_of(x.dtype, self.lanes)] * x.size if x.size <= self.small else ["ptr"]
+            )
+        ]
+
+    def _registers(self, values: Sequence[Value]) -> list[str]:
+        return [
+            r for x in values for r in (self.items(x) if x.size <= self.small else [self.memory(x)])
+        ]
+
+    def _values(self, likes: Sequence[Any], registers: Sequence[str]) -> list[Value]:
+        given = iter(registers)
+        return [
+            Value(x.shape, x.dtype, [next(given) for _ in range(x.size)])
+            if x.size <= self.small
+            else Value(x.shape, x.dtype, pointer=next(given))
+            for x in likes
+        ]
+
+    def cond(
+        self, branches: Sequence[ClosedJaxpr], index: Value, args: Sequence[Value], first: int = 0
+    ) -> list[Value]:
+        """Take branch `index`, which is known to be `first` or later."""
+        if first == len(branches) - 1:
+            return self.run(branches[first], args)
+        math, avals = self.math(index.dtype), branches[0].out_avals
+        later = math("gt", self.item(index, 0), math.number(first))
+        if not self._is_uniform(index):
+            args = [dataclasses.replace(x, mutable=False) for x in args]
+            with self._only(self._among_active(later)):
+                others = [self.computed(x) for x in self.cond(branches, index, args, first + 1)]
+            with self._only(self._among_active(self.math(BOOL)("not", later))):
+                these = self.run(branches[first], args)
+            return [self.choose(later, a, b) for a, b in zip(others, these, strict=True)]
+        arms: list[list[Value]] = []
+
+        def arm(results: list[Value]) -> list[str]:
+            arms.append(results)
+            return self._registers(results)
+
+        registers = self.builder.branch(
+            self.builder.extract(later, BOOL, self.lanes, 0),
+            self._kinds(avals),
+            lambda: arm(self.cond(branches, index, args, first + 1)),
+            lambda: arm(self.run(branches[first], args)),
+        )
+        # What only one arm sets stays where that arm put it, so that it can still be redirected.
+        return [
+            taken
+            if other.unset and self.builder.owns(taken.pointer)
+            else dataclasses.replace(x, mutable=taken.mutable and other.mutable and not x.items)
+            for x, taken, other in zip(self._values(avals, registers), *arms, strict=True)
+        ]
+
+    def _iterate(
+        self,
+        initial: Sequence[Value],
+        updated: Sequence[bool],
+        going: Callable[[str, list[Value]], tuple[str, str | None]],
+        body: Callable[[str, list[Value]], list[Value]],
+    ) -> list[Value]:
+        """A loop. `going(count, carry)` gives the test, and the mask if lanes may stop apart.
+
+        A large array that the body updates in part has one home, and is changed there. Any other
+        is copied out of the body's working memory, which the next pass reuses. It has two homes
+        that take turns, so that no copy overwrites what another has yet to read.
+        """
+        homes = {
+            i: dataclasses.replace(x if x.mutable else self.copy(x), mutable=True)
+            for i, x in enumerate(initial)
+            if updated[i] and x.size > self.small
+        }
+        moving = [x for i, x in enumerate(initial) if i not in homes]
+        large = [x for x in moving if x.size > self.small]
+        turns = [self.memory(self.fresh(x.shape, x.dtype)) for x in large * 2]
+        masks: list[str | None] = []
+
+        def carried(registers: Sequence[str]) -> list[Value]:
+            values = iter(self._values(moving, registers))
+            return [homes.get(i) or next(values) for i in range(len(initial))]
+
+        def test(registers: list[str]) -> str:
+            carry = [dataclasses.replace(x, mutable=False) for x in carried(registers[1:])]
+            result, mask = going(registers[0], carry)
+            masks.append(mask)
+            return result
+
+        def advance(registers: list[str]) -> list[str]:
+            count, carry, turn = registers[0], carried(registers[1:]), registers[-len(turns) :]
+            with self._only(masks[0]):
+                results = body(count, carry)
+            kept, late, spare = [], [], iter(turn)
+            for i, (new, old) in enumerate(zip(results, carry, strict=True)):
+                if i in homes and new.pointer == old.pointer:
+                    continue
+                new = self.choose(masks[0], new, old) if masks[0] else new
+                if i in homes:
+                    late.append((old, self.copy(new)))
+                elif new.size > self.small:
+                    kept.append(Value(new.shape, new.dtype, pointer=next(spare)))
+                    self.write(kept[-1], new)
+                else:
+                    kept.append(Value(new.shape, new.dtype, self.items(new)))
+            for home, new in late:
+                self.write(home, new)
+            swapped = [*turn[len(large) :], *turn[: len(large)]] if large else []
+            return [str(self.builder.index("add", count, 1)), *self._registers(kept), *swapped]
+
+        kinds = ["i64", *self._kinds(moving), *["ptr"] * len(turns)]
+        start = ["0", *self._registers(moving), *turns]
+        return carried(self.builder.repeat(kinds, start, test, advance)[1:])
+
+    def _read_only(self, values: Sequence[Value]) -> list[Value]:
+        return [dataclasses.replace(x, mutable=False) for x in values]
+
+    def while_loop(self, params: Params, args: Sequence[Value]) -> list[Value]:
+        tested, consts, initial = while_operands(params, args)
+        tested, consts, body = (
+            self._read_only(tested),
+            self._read_only(consts),
+            params["body_jaxpr"],
+        )
+
+        def going(count: str, carry: list[Value]) -> tuple[str, str | None]:
+            (result,) = self.run(params["cond_jaxpr"], [*tested, *carry])
+            test = self.item(result, 0)
+            if self._is_uniform(result):
+                return self.builder.extract(test, BOOL, self.lanes, 0), None
+            return self.in_any_lane(test), self._among_active(test)
+
+        updated = [_is_updated(body, len(consts) + i) for i in range(len(initial))]
+        return self._iterate(
+            initial, updated, going, lambda _, carry: self.run(body, [*consts, *carry])
+        )
+
+    def scan(self, params: Params, args: Sequence[Value]) -> list[Value]:
+        consts, initial, xs = scan_operands(params, args)
+        body, length, builder = params["jaxpr"], params["length"], self.builder
+        consts, xs = self._read_only(consts), [x if x.is_splat else self.stored(x) for x in xs]
+        ys = [self.fresh((length, *x.shape), x.dtype) for x in body.out_avals[len(initial) :]]
+
+        def step(count: str, carry: list[Value]) -> list[Value]:
+            i = builder.index("sub", length - 1, count) if params["reverse"] else count
+
+            def row(x: Value) -> Value:
+                if x.is_splat:
+                    return Value(x.shape[1:], x.dtype, x.items, uniform=x.uniform)
+                view = self.view(x, i, x.shape[1:], x.size // max(length, 1))
+                return dataclasses.replace(view, uniform=x.uniform)
+
+            results = self.run(body, [*consts, *carry, *map(row, xs)])
+            for y, result in zip(ys, results[len(carry) :], strict=True):
+                self.write(row(y), result)
+            return results[: len(carry)]
+
+        def going(count: str, carry: list[Value]) -> tuple[str, None]:
+            return builder.emit(f"icmp slt i64 {count}, {length}"), None
+
+        updated = [_is_updated(body, len(consts) + i) for i in range(len(initial))]
+        return [*self._iterate(initial, updated, going, step), *ys]

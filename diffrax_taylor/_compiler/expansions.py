@@ -1,0 +1,83 @@
+"""Primitives that are compiled as JAX code made of simpler ones."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
+
+from . import linalg
+
+# B₂ⱼ/(2j)!, for the Euler–Maclaurin tail of the zeta function.
+_BERNOULLI = 1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510
+_TAIL = [b / math.factorial(2 * j) for j, b in enumerate(_BERNOULLI, 1)]
+_ZETA_FROM = 16  # From this x on, those terms reach rounding error, or the tail is negligible.
+_ZETA_LOWEST = -1e5  # Below this the sum up to the tail is too long, and the result is NaN.
+
+
+def _zeta(s: Array, x: Array) -> Array:
+    """Hurwitz's ζ(s, x): its first terms one by one, and the rest by Euler–Maclaurin."""
+    s, x = jnp.broadcast_arrays(s, jnp.where(x < _ZETA_LOWEST, np.nan, x))
+    start = _ZETA_FROM + jnp.minimum(s, 1e3)
+
+    def add_term(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, total = carry
+        return jnp.where(x < start, x + 1, x), total + jnp.where(x < start, x**-s, 0)
+
+    x, total = lax.while_loop(lambda c: jnp.any(c[0] < start), add_term, (x, jnp.zeros_like(x)))
+    tail, factor = x / (s - 1) + 0.5, s / x
+    for j, coefficient in enumerate(_TAIL):
+        tail += coefficient * factor
+        factor *= (s + 2 * j + 1) * (s + 2 * j + 2) / (x * x)
+    return jnp.where(s > 1, total + x**-s * tail, jnp.where(s == 1, np.inf, np.nan))
+
+
+def _polygamma(m: Array, x: Array) -> Array:
+    higher = (2 * (m % 2) - 1) * jnp.exp(lax.lgamma(m + 1)) * _zeta(jnp.maximum(m, 1) + 1, x)
+    return jnp.where(m == 0, lax.digamma(x), higher)
+
+
+def _cumulative(combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+    def expansion(x: Array, *, axis: int, reverse: bool) -> Array:
+        x = jnp.moveaxis(x, axis, 0)[:: -1 if reverse else 1]
+        _, rest = lax.scan(lambda total, a: (combine(total, a),) * 2, x[0], x[1:])
+        return jnp.moveaxis(jnp.concatenate([x[:1], rest])[:: -1 if reverse else 1], 0, axis)
+
+    return expansion
+
+
+def _arg_extreme(extreme: Any, x: Array, *, axes: Sequence[int], index_dtype: Any) -> Array:
+    index = lax.broadcasted_iota(index_dtype, x.shape, axes[0])
+    wins = (x == extreme(x, axes[0], keepdims=True)) | (x != x)
+    return jnp.min(jnp.where(wins, index, x.shape[axes[0]]), axes[0])
+
+
+def _linear_solve(*args: Array, const_lengths: Any, jaxprs: Any) -> Any:
+    first = const_lengths[0] + const_lengths[1]
+    consts = args[first : first + const_lengths[2]]
+    return jaxpr_as_fun(jaxprs.solve)(*consts, *args[sum(const_lengths) :])
+
+
+EXPANSIONS: dict[str, Callable[..., Any]] = {
+    "argmax": functools.partial(_arg_extreme, jnp.max),
+    "argmin": functools.partial(_arg_extreme, jnp.min),
+    "cholesky": linalg.cholesky,
+    "cummax": _cumulative(lax.max),
+    "cummin": _cumulative(lax.min),
+    "cumprod": _cumulative(lax.mul),
+    "cumsum": _cumulative(lax.add),
+    "custom_linear_solve": _linear_solve,
+    "eq_to": lambda x, y: (x == y) | ((x != x) & (y != y)),
+    "exp2m1": lambda x, **_: jnp.expm1(x * math.log(2)),
+    "log2p1": lambda x, **_: jnp.log1p(x) / math.log(2),
+    "lu": linalg.lu,
+    "lu_pivots_to_permutation": linalg.pivots_to_permutation,
+    "polygamma": _polygamma,
+    "select_if_vmap": lax.select,
+    "triangular_solve": linalg.triangular_solve,
+    "zeta": _zeta,
+}

@@ -1,0 +1,125 @@
+"""Turns LLVM IR into machine code for this CPU and registers it with XLA."""
+
+import ctypes
+import functools
+import hashlib
+import sys
+import threading
+from typing import Any, NamedTuple
+
+import jax
+
+from . import symbols
+from .ir import NotNativeError
+
+ENTRY = "kernel"
+
+_lock = threading.RLock()  # LLVM's engines and symbol table are not thread-safe.
+_registered: set[str] = set()
+
+
+class Target(NamedTuple):
+    """A machine to generate code for."""
+
+    triple: str
+    cpu: str
+    features: str
+    system: str  # As `sys.platform`.
+
+    @property
+    def vector_bytes(self) -> int:
+        """The width of its SIMD registers."""
+        features = self.features.split(",")
+        return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+
+
+@functools.cache
+def _llvm() -> Any:
+    import llvmlite.binding as llvm
+
+    with _lock:
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+    return llvm
+
+
+@functools.cache
+def host() -> Target:
+    llvm = _llvm()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features, sys.platform)
+
+
+@functools.cache
+def has_symbol(name: str) -> bool:
+    """Whether a kernel can call this function. Asking makes it known to the linker."""
+    if address := symbols.address(name):
+        with _lock:
+            _llvm().add_symbol(name, address)
+    return bool(address)
+
+
+def require(name: str) -> str:
+    """`name`, once it is sure to link. LLVM would end the process over a missing symbol."""
+    if not has_symbol(name):
+        raise NotNativeError(f"the function `{name}` was not found in this system's libraries")
+    return name
+
+
+def vector_function(name: str, count: int, width: int) -> str | None:
+    """The C library's version of a function of `count` whole SIMD registers, if it has one."""
+    features = host().features.split(",")
+    isa = "e" if "+avx512f" in features else "d" if "+avx2" in features else None
+    symbol = f"_ZGV{isa}N{width}{'v' * count}_{name}"
+    return symbol if isa and has_symbol(symbol) else None
+
+
+def _new_machine(target: Target) -> Any:
+    found = _llvm().Target.from_triple(target.triple)
+    return found.create_target_machine(target.cpu, target.features, opt=2, jit=True)
+
+
+@functools.cache
+def _tools(target: Target) -> tuple[Any, Any]:
+    llvm, machine = _llvm(), _new_machine(target)
+    return machine, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(2))
+
+
+@functools.cache
+def _engine() -> Any:
+    """Holds all machine code for good, since it must outlive every executable that calls it."""
+    return _llvm().create_mcjit_compiler(_llvm().parse_assembly(""), _new_machine(host()))
+
+
+def object_code(source: str, target: Target) -> bytes:
+    """Compile `source`, and free all that LLVM made on the way."""
+    llvm, (machine, builder) = _llvm(), _tools(target)
+    with llvm.create_context() as context, llvm.parse_assembly(source, context) as module:
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        module.verify()
+        # The code arrives vectorised and in registers, so a short pipeline is enough.
+        with llvm.create_new_module_pass_manager() as passes:
+            passes.add_simplify_cfg_pass()
+            passes.add_sroa_pass()
+            passes.add_instruction_combine_pass()
+            passes.add_aggressive_dce_pass()
+            passes.run(module, builder)
+        return machine.emit_object(module)
+
+
+def register(source: str) -> str:
+    """Compile `source`, once for each content, and return the name of its FFI target."""
+    name = "diffrax_taylor_" + hashlib.sha256(source.encode()).hexdigest()[:32]
+    with _lock:
+        if name not in _registered:
+            code = object_code(source.replace(f"@{ENTRY}(", f"@{name}("), host())
+            engine = _engine()
+            engine.add_object_file(_llvm().ObjectFileRef.from_data(code))
+            engine.finalize_object()
+            address = ctypes.c_void_p(engine.get_function_address(name))
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(address), platform="cpu")
+            _registered.add(name)
+    return name

@@ -1,0 +1,62 @@
+"""Finds the functions outside a kernel that its code calls."""
+
+import ctypes
+import functools
+import sys
+
+# What LLVM itself may call in place of an instruction that the CPU lacks, and what a handler calls.
+_ROUNDING = "ceil floor fma fmod rint round sqrt trunc".split()
+_EVERYWHERE = [*_ROUNDING, *(f"{x}f" for x in _ROUNDING), *"free malloc memcpy memset".split()]
+_BY_SYSTEM = {"win32": ["__chkstk", "SwitchToThread"], "darwin": ["bzero", "sched_yield"]}
+
+SCIPY_PREFIX = "scipy_"
+
+
+def runtime(system: str) -> list[str]:
+    """The symbols that any kernel may need on this `sys.platform`. The last yields the CPU."""
+    return [*_EVERYWHERE, *_BY_SYSTEM.get(system, ["sched_yield"])]
+
+
+def library_names(system: str) -> list[str | None]:
+    """Where to look, in order. None is the process, which holds musl and macOS's libSystem."""
+    if system == "win32":
+        return ["ucrtbase", "vcruntime140", "ntdll", "kernel32"]
+    # libmvec is glibc's, with the same functions on vectors.
+    return [None] if system == "darwin" else ["libm.so.6", None, "libmvec.so.1"]
+
+
+@functools.cache
+def _libraries() -> list[ctypes.CDLL]:
+    found = []
+    for name in library_names(sys.platform):
+        try:
+            found.append(ctypes.CDLL(name))
+        except OSError:
+            continue
+    return found
+
+
+def _in_scipy(name: str) -> int | None:
+    """The double-precision form of a function in SciPy's C interface."""
+    from scipy.special import cython_special
+
+    api = ctypes.pythonapi
+    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    for key, capsule in vars(cython_special)["__pyx_capi__"].items():
+        if key.removeprefix("__pyx_fuse_").lstrip("0123456789_") == name:
+            words = signature(capsule).decode().translate(str.maketrans("(),", "   ")).split()
+            if set(words) == {"double", "int", "__pyx_skip_dispatch"}:
+                return pointer(("PyCapsule_GetPointer", api))(capsule, signature(capsule))
+    return None
+
+
+def address(name: str) -> int | None:
+    if name.startswith(SCIPY_PREFIX):
+        return _in_scipy(name.removeprefix(SCIPY_PREFIX))
+    for library in _libraries():
+        try:
+            return ctypes.cast(library[name], ctypes.c_void_p).value
+        except AttributeError:
+            continue
+    return None

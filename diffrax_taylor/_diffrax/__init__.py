@@ -1,0 +1,1 @@
+"""All that knows diffrax: solvers, controller, adjoint, `solve`, interpolation and terms."""

@@ -1,0 +1,234 @@
+"""The controller that goes with `AdaptiveTaylor`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+from diffrax import RESULTS
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from .._flow.linear import Arrays, differentiable_as
+from .._stepping.adaptive import MAX_ORDER, MIN_ORDER, AdaptiveDegree, Report, log_work
+from .._stepping.tolerance import Tolerance
+from .pairing import HOW_TO_PAIR, announce, solver_of
+from .stepper import first_length
+from .terms import check_order, is_backsolve
+
+_DISAGREE = f"`AdaptiveTaylor` holds other settings than the `stepsize_controller`. {HOW_TO_PAIR}"
+_BAD_TOLERANCES = (
+    "`rtol` and `atol` must be finite, not negative, and not both zero. "
+    "Write, for example, `AdaptiveDegreeController(rtol=1e-12, atol=1e-12)`."
+)
+
+_END_ULPS = 100  # diffrax moves a step that ends this near the end of the solve.
+
+
+def _is_traced(*values: Any) -> bool:
+    return any(isinstance(x, jax.core.Tracer) for x in values)
+
+
+def _bad_tolerances(xp: Any, rtol: Any, atol: Any) -> Any:
+    return ~xp.all(
+        (rtol >= 0) & (atol >= 0) & ((rtol > 0) | (atol > 0)) & (rtol < np.inf) & (atol < np.inf)
+    )
+
+
+class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, Any]):
+    """Chooses the degree p and step h of [`diffrax_taylor.AdaptiveTaylor`][] by least work(p)/h.
+
+    Before each step, the coefficients at its start give the step that each of the degrees p − 1,
+    p and p + 1 could take, and the cheapest per unit of time is used. Steps are rarely rejected.
+    """
+
+    rtol: Any
+    atol: Any
+    norm: Callable[[PyTree], Any]
+    dtmin: Any
+    dtmax: Any
+    pcoeff: Any
+    icoeff: Any
+    dcoeff: Any
+    force_dtmin: bool = eqx.field(static=True)
+    min_order: int = eqx.field(static=True)
+    max_order: int = eqx.field(static=True)
+    work: Callable[[int], Any] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        rtol: Any,
+        atol: Any,
+        *,
+        min_order: int | None = None,
+        max_order: int | None = None,
+        work: Callable[[int], Any] | None = None,
+        norm: Callable[[PyTree], Any] = optx.rms_norm,
+        dtmin: Any = None,
+        dtmax: Any = None,
+        force_dtmin: bool = True,
+        pcoeff: Any = 0,
+        icoeff: Any = 1,
+        dcoeff: Any = 0,
+    ) -> None:
+        """**Arguments:**
+
+        - `rtol`, `atol`: relative and absolute tolerance. They may be traced, and one may be zero.
+        - `min_order`, `max_order`: the range of degrees, within 1 to 60. They default to 8 and
+            40, or to the other one if that is further out. Make them equal for a fixed degree.
+        - `work`: the cost of a step of degree p, for Python integers p. The default is
+            p² + b·p + c, with b and c worked out from the vector field's counts of operations.
+            `lambda p: p**2` counts the inner sums alone, as the paper does.
+        - `norm`, `dtmin`, `dtmax`, `force_dtmin`: as for `diffrax.PIDController`.
+        - `pcoeff`, `icoeff`, `dcoeff`: as for `diffrax.PIDController`, with exponents that follow
+            the degree. The default I controller is usually best, since it sees the step ahead.
+        """
+        low = None if min_order is None else check_order(min_order, "min_order")
+        high = None if max_order is None else check_order(max_order, "max_order")
+        self.min_order = low or min(MIN_ORDER, high or MAX_ORDER)
+        self.max_order = high or max(MAX_ORDER, self.min_order)
+        self.rtol, self.atol, self.norm, self.work = rtol, atol, norm, work
+        self.dtmin, self.dtmax, self.force_dtmin = dtmin, dtmax, force_dtmin
+        self.pcoeff, self.icoeff, self.dcoeff = pcoeff, icoeff, dcoeff
+
+    def __check_init__(self) -> None:
+        if self.min_order > self.max_order:
+            raise ValueError(
+                f"`min_order={self.min_order}` is above `max_order={self.max_order}`. Write "
+                f"`AdaptiveDegreeController(rtol, atol, min_order={self.max_order}, "
+                f"max_order={self.min_order})`."
+            )
+        if not _is_traced(self.rtol, self.atol):
+            if _bad_tolerances(np, np.asarray(self.rtol, float), np.asarray(self.atol, float)):
+                raise ValueError(f"Got rtol={self.rtol} and atol={self.atol}. {_BAD_TOLERANCES}")
+        low, high = (
+            x if x is not None and not _is_traced(x) else None for x in (self.dtmin, self.dtmax)
+        )
+        if (low is not None and not low >= 0) or (
+            high is not None and not (0 < high and (low or 0) <= high)
+        ):
+            raise ValueError(
+                f"Got dtmin={low} and dtmax={high}. They are lengths, in a backward solve too: "
+                "choose 0 <= dtmin <= dtmax, with dtmax > 0."
+            )
+        self._log_work()
+
+    def _log_work(self) -> tuple[float, ...] | None:
+        if (work := self.work) is None:
+            return None
+        with jax.ensure_compile_time_eval():
+            costs = {p: float(work(p)) for p in range(self.min_order, self.max_order + 1)}
+        if not all(0 < cost < math.inf for cost in costs.values()):
+            raise ValueError("`work(p)` must be positive and finite, as in `work=lambda p: p**2`.")
+        return log_work(costs.__getitem__, self.min_order, self.max_order)
+
+    @property
+    def policy(self) -> AdaptiveDegree:
+        """The selection rule, which the solver runs beside the coefficients."""
+        gains = self.pcoeff, self.icoeff, self.dcoeff
+        plain = all(isinstance(gain, (int, float)) for gain in gains) and gains == (0, 1, 0)
+        return AdaptiveDegree(
+            tolerance=Tolerance(self.rtol, self.atol, self.norm),
+            dtmin=self.dtmin,
+            dtmax=self.dtmax,
+            gains=None if plain else gains,
+            force_dtmin=self.force_dtmin,
+            min_order=self.min_order,
+            max_order=self.max_order,
+            log_work=self._log_work(),
+        )
+
+    @property
+    def _as_pid(self) -> diffrax.PIDController:
+        """What controls another solver, when `BacksolveAdjoint` is given one."""
+        names = "rtol atol norm pcoeff icoeff dcoeff dtmin dtmax force_dtmin".split()
+        return diffrax.PIDController(**{name: getattr(self, name) for name in names})
+
+    def wrap(self, direction: Any) -> "AdaptiveDegreeController":
+        announce(self, direction)
+        return self
+
+    def _checked(self, solver: Any, t0: Array) -> Array:
+        """`t0`, once the solver is known to follow this controller."""
+        other = getattr(solver, "controller", None)
+        if not isinstance(other, AdaptiveDegreeController):
+            name = type(solver).__name__
+            raise ValueError(f"`AdaptiveDegreeController` cannot control `{name}`. {HOW_TO_PAIR}")
+        (mine, tree), (theirs, other_tree) = (jax.tree.flatten(c.policy) for c in (self, other))
+        if tree != other_tree:
+            raise ValueError(_DISAGREE)
+        for a, b in zip(mine, theirs, strict=True):
+            if _is_traced(a, b):
+                t0 = eqx.error_if(
+                    t0, jnp.any(jnp.asarray(a, t0.dtype) != jnp.asarray(b, t0.dtype)), _DISAGREE
+                )
+            elif np.any(a != b):
+                raise ValueError(_DISAGREE)
+        if _is_traced(self.rtol, self.atol):
+            t0 = eqx.error_if(t0, _bad_tolerances(jnp, self.rtol, self.atol), _BAD_TOLERANCES)
+        return t0
+
+    def init(
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: PyTree,
+        dt0: Any,
+        args: PyTree,
+        func: Any,
+        error_order: Any,
+    ) -> tuple[Any, Any]:
+        solver, t0 = solver_of(func), jnp.asarray(t0)
+        if not is_backsolve(terms):
+            t0 = self._checked(solver, t0)
+        elif not isinstance(getattr(solver, "controller", None), AdaptiveDegreeController):
+            return self._as_pid.init(terms, t0, t1, y0, dt0, args, func, error_order)
+        if dt0 is None:
+            dt0 = first_length(solver, self.policy, terms, t0, t1, y0, args)
+        if self.dtmax is not None:
+            dt0 = jnp.minimum(dt0, jnp.asarray(self.dtmax, t0.dtype))
+        if self.dtmin is not None:
+            dt0 = jnp.maximum(dt0, jnp.asarray(self.dtmin, t0.dtype))
+        return t0 + dt0, lax.stop_gradient(jnp.asarray(t1, t0.dtype))
+
+    def adapt_step_size(
+        self,
+        t0: Any,
+        t1: Any,
+        y0: PyTree,
+        y1_candidate: PyTree,
+        args: PyTree,
+        y_error: Any,
+        error_order: Any,
+        controller_state: Any,
+    ) -> tuple[Any, Any, Any, Any, Any, RESULTS]:
+        """The solver has applied the rule. The state is the end of the solve."""
+        if isinstance(controller_state, tuple):
+            step = t0, t1, y0, y1_candidate, args, y_error, error_order
+            return self._as_pid.adapt_step_size(*step, controller_state)
+        if not isinstance(y_error, Report):
+            raise ValueError(
+                f"`AdaptiveDegreeController` controls only `AdaptiveTaylor`. {HOW_TO_PAIR}"
+            )
+        # Times are read from the report alone, which saves XLA a copy of each old one.
+        keep, end = y_error.keep > 0, controller_state
+        start, stop, last = (x.astype(end.dtype) for x in y_error[1:])
+        # diffrax overrules a retry that ends this close to the end, with half of what is left.
+        # A resumed solve still holds the end of the one before, so any such short retry counts.
+        near = _END_ULPS * jnp.finfo(end.dtype).eps * jnp.abs(stop)
+        overruled = (stop > end - near) & (last <= start + 0.5 * (end - start))
+        stuck = ~keep & jnp.where(start < end, overruled, last - start < near)
+        result = RESULTS.where(stuck, RESULTS.dt_min_reached, RESULTS.successful)
+        start = differentiable_as(_next_start, start, [jnp.asarray(t0), jnp.asarray(t1)], keep)
+        return keep, start, stop, False, end, result
+
+
+def _next_start(times: Arrays, _: Any, keep: Array) -> Array:
+    return jnp.where(keep, times[1], times[0])

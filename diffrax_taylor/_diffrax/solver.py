@@ -1,0 +1,174 @@
+"""The two solvers."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+from diffrax import RESULTS
+from jax import Array
+from jaxtyping import PyTree
+
+from .._backends.expander import Backend, check_backend
+from .._stepping.fixed import FixedDegree
+from .._stepping.plan import Policy
+from . import pairing
+from .controller import AdaptiveDegreeController
+from .interpolation import TaylorInterpolation
+from .stepper import SolverState, initial_state, take_step
+from .terms import check_event, check_order, check_terms, direction_of, is_backsolve
+
+
+def _times(t0: Any, t1: Any) -> tuple[Array, Array]:
+    dtype = jnp.result_type(t0, t1, float)
+    return jnp.asarray(t0, dtype), jnp.asarray(t1, dtype)
+
+
+class AbstractTaylor(diffrax.AbstractAdaptiveSolver[SolverState]):
+    backend: eqx.AbstractVar[Backend]
+    event: eqx.AbstractVar[diffrax.Event | None]
+    simplify: eqx.AbstractVar[bool]
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[Callable[..., TaylorInterpolation]] = TaylorInterpolation
+
+    def __check_init__(self) -> None:
+        check_backend(self.backend)
+        check_event(self.event)
+
+    @property
+    @abc.abstractmethod
+    def policy(self) -> Policy:
+        """How the degree is chosen and the step judged."""
+
+    def _other_policy(self, terms: Any) -> Policy | None:
+        """The policy that this solve needs in place of the solver's own."""
+        return None
+
+    def error_order(self, terms: Any) -> int:
+        check_terms(terms)  # This is the first that `diffeqsolve` asks of a solver.
+        return self.policy.max_rows
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> SolverState:
+        t0, t1 = _times(t0, t1)
+        return initial_state(self, self._other_policy(terms), terms, t0, t1 - t0, y0, args)
+
+    def step(
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: SolverState,
+        made_jump: Any,
+    ) -> tuple[PyTree, PyTree, dict[str, Any], SolverState, RESULTS]:
+        return take_step(self, terms, *_times(t0, t1), y0, args, solver_state, made_jump)
+
+    def func(self, terms: Any, t0: Any, y0: PyTree, args: PyTree) -> PyTree:
+        return terms.vf(t0, y0, args)
+
+
+class Taylor(AbstractTaylor):
+    """The explicit Taylor method of one fixed degree.
+
+    It takes the place of `diffrax.Tsit5()` under any diffrax step size controller. A step
+    advances with the Taylor polynomial of the solution, which is also the dense output. Its
+    error is estimated from the next term, and from how far the polynomial's final slope is from
+    the vector field's.
+
+    For tolerances of 1e-9 and tighter, try an order of 12 to 24, or use
+    [`diffrax_taylor.AdaptiveTaylor`][], which needs no tuning.
+    """
+
+    degree: int = eqx.field(static=True)
+    backend: Backend = eqx.field(static=True)
+    event: diffrax.Event | None
+    simplify: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        order: int = 8,
+        *,
+        backend: Backend = "auto",
+        event: diffrax.Event | None = None,
+        simplify: bool = True,
+    ) -> None:
+        """**Arguments:**
+
+        - `order`: the degree of the polynomial and the order of convergence, from 1 to 60.
+        - `backend`: `"llvm"` is the native CPU kernel, `"xla"` is pure JAX on any device, and
+            `"jet"` is a slow baseline. `"auto"` takes `"llvm"` where it can, else `"xla"`.
+        - `event`: the `diffrax.Event` that is passed to `diffeqsolve`. Give it here as well, and
+            no crossing of a real-valued condition can hide inside a step.
+        - `simplify`: whether to fold powers and collect factors in the vector field. Results
+            differ by rounding alone.
+        """
+        self.degree = check_order(order)
+        self.backend, self.event, self.simplify = backend, event, simplify
+
+    @property
+    def policy(self) -> FixedDegree:
+        return FixedDegree(self.degree)
+
+    def order(self, terms: Any) -> int:
+        return self.degree
+
+
+class AdaptiveTaylor(AbstractTaylor):
+    """The explicit Taylor method, with degree and step size chosen together.
+
+    ```python
+    controller = AdaptiveDegreeController(rtol=1e-12, atol=1e-12)
+    diffeqsolve(term, AdaptiveTaylor(controller), t0, t1, None, y0, stepsize_controller=controller)
+    ```
+    """
+
+    controller: AdaptiveDegreeController
+    backend: Backend = eqx.field(static=True)
+    event: diffrax.Event | None
+    simplify: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        controller: AdaptiveDegreeController,
+        *,
+        backend: Backend = "auto",
+        event: diffrax.Event | None = None,
+        simplify: bool = True,
+    ) -> None:
+        """**Arguments:**
+
+        - `controller`: the [`diffrax_taylor.AdaptiveDegreeController`][] that is also passed to
+            `diffeqsolve`, there perhaps inside a `diffrax.ClipStepSizeController`.
+        - `backend`, `event`, `simplify`: as for [`diffrax_taylor.Taylor`][].
+        """
+        while isinstance(controller, diffrax.ClipStepSizeController):
+            controller = controller.controller  # pyright: ignore[reportAssignmentType]
+        if not isinstance(controller, AdaptiveDegreeController):
+            raise ValueError(
+                f"`AdaptiveTaylor` cannot follow a `{type(controller).__name__}`. {pairing.HOW_TO_PAIR}"
+            )
+        self.controller = controller
+        self.backend, self.event, self.simplify = backend, event, simplify
+
+    @property
+    def policy(self) -> Policy:
+        return self.controller.policy
+
+    def order(self, terms: Any) -> int:
+        return self.controller.max_order
+
+    def _other_policy(self, terms: Any) -> Policy | None:
+        if (direction := direction_of(terms)) is None:
+            return None
+        controller = pairing.controller_of(direction)
+        if is_backsolve(terms):  # `BacksolveAdjoint` may have been given a controller of its own.
+            return controller.policy if controller else FixedDegree(self.controller.max_order)
+        if controller is None:
+            raise ValueError(
+                f"`AdaptiveTaylor` needs its own `stepsize_controller`. {pairing.HOW_TO_PAIR}"
+            )
+        return None

@@ -1,0 +1,1 @@
+"""What the primitives of a jaxpr do, and how to walk one."""

@@ -1,0 +1,147 @@
+"""Separates a function from the traced values that it closes over, and rewrites it on the way."""
+
+import hashlib
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import source_info_util
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+
+from .interpreter import AnyJaxpr, Interpreter, opened
+
+T = TypeVar("T")
+
+
+def contains(jaxpr: AnyJaxpr, test: Callable[[JaxprEqn], bool]) -> bool:
+    """Whether any equation passes the test, at any depth."""
+    return any(
+        test(eqn) or any(contains(inner, test) for inner in jaxprs_in_params(eqn.params))
+        for eqn in opened(jaxpr).eqns
+    )
+
+
+def is_error_check(eqn: JaxprEqn) -> bool:
+    """Whether `eqn` is the core of `equinox.error_if`, which passes its operands through."""
+    return eqn.primitive.name == "cond" and any(
+        "_error.<locals>.raises" in str(inner.params.get("callback"))
+        for branch in eqn.params["branches"]
+        for inner in branch.jaxpr.eqns
+    )
+
+
+def prints(jaxpr: AnyJaxpr) -> bool:
+    """Whether a jaxpr has a side effect that no result depends on."""
+    return contains(jaxpr, lambda eqn: eqn.primitive.name.startswith(("debug_", "io_callback")))
+
+
+class Evaluator(Interpreter[Any]):
+    """Runs the equations that are needed, as JAX code. Calls are opened where `opens` says so."""
+
+    def opens(self, eqn: JaxprEqn) -> bool:
+        return False
+
+    def constant(self, value: Any, aval: Any) -> Any:
+        return value
+
+    def call(self, eqn: JaxprEqn, body: AnyJaxpr, args: list[Any]) -> Sequence[Any]:
+        if self.opens(eqn) or (eqn.primitive.name == "jit" and contains(body, self.opens)):
+            return self.run(body, args)
+        return self.primitive(eqn, args)
+
+    def primitive(self, eqn: JaxprEqn, args: list[Any]) -> Sequence[Any]:
+        with source_info_util.user_context(eqn.source_info.traceback), eqn.ctx.manager:
+            results = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
+        return results if eqn.primitive.multiple_results else [results]
+
+
+class ErrorsAsNan(Evaluator):
+    """Gives NaN where `equinox.error_if` would raise, which needs no call to Python."""
+
+    def opens(self, eqn: JaxprEqn) -> bool:
+        inner = jaxprs_in_params(eqn.params)
+        return is_error_check(eqn) or any(contains(x, is_error_check) for x in inner)
+
+    def primitive(self, eqn: JaxprEqn, args: list[Any]) -> Sequence[Any]:
+        if not is_error_check(eqn):
+            return super().primitive(eqn, args)
+        passed = self.run(eqn.params["branches"][0], args[1:])
+        return [jnp.where(args[0] > 0, np.nan, x) if eqx.is_inexact_array(x) else x for x in passed]
+
+
+class Closed:
+    """A function of arrays whose traced constants have been moved to a list of parameters."""
+
+    def __init__(
+        self, function: Callable[..., Any], types: Sequence[Any], params: list[Array]
+    ) -> None:
+        """Appends to `params` those that are not yet in it."""
+        closed, self._shapes, self._static = eqx.filter_make_jaxpr(lambda xs: function(*xs))(types)
+        jaxpr, self._known, self._places = opened(closed), {}, {}
+        self.jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+        for i, const in enumerate(closed.consts):
+            if not isinstance(const, jax.core.Tracer):
+                self._known[i] = const
+            elif (place := next((j for j, x in enumerate(params) if x is const), None)) is None:
+                self._places[i] = len(params)
+                params.append(const)
+            else:
+                self._places[i] = place
+
+    def __call__(self, params: Sequence[Array], *args: Any, by: Evaluator | None = None) -> Any:
+        given = self._known | {i: params[place] for i, place in self._places.items()}
+        consts, leaves = [given[i] for i in range(len(given))], jax.tree.leaves(args)
+        if by is None:
+            results = jax.core.eval_jaxpr(self.jaxpr, [], *consts, *leaves)
+        else:
+            results = by.run(self.jaxpr, [*consts, *leaves])
+        return eqx.combine(jax.tree.structure(self._shapes).unflatten(results), self._static)
+
+    def digest(self) -> bytes:
+        """Equal for two traces of the same code with the same known constants."""
+        digest = hashlib.sha256()
+        _describe(digest.update, [self.jaxpr, *self._known.values(), [*self._places.items()]])
+        return digest.digest()
+
+
+def _describe(write: Callable[[bytes], None], x: Any) -> None:
+    if hasattr(x, "eqns"):
+        jaxpr, numbers = opened(x), {}
+
+        def names(atoms: Sequence[Any]) -> list[Any]:
+            return [
+                a.val if isinstance(a, Literal) else (numbers.setdefault(a, len(numbers)), a.aval)
+                for a in atoms
+            ]
+
+        _describe(write, [getattr(x, "consts", ()), names([*jaxpr.constvars, *jaxpr.invars])])
+        for eqn in jaxpr.eqns:
+            params = sorted(eqn.params.items())
+            _describe(write, [eqn.primitive.name, names([*eqn.invars, *eqn.outvars]), params])
+        _describe(write, names(jaxpr.outvars))
+    elif isinstance(x, (list, tuple)):
+        for item in x:
+            _describe(write, item)
+    elif hasattr(x, "__array__") and isinstance(x.dtype, np.dtype):
+        write(np.asarray(x).tobytes())
+    else:
+        write(re.sub(r"0x[0-9a-f]+", "", repr(x)).encode())
+
+
+def pruned(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, without the work whose results are not used."""
+    params: list[Array] = []
+    return Closed(function, args, params)(params, *args, by=Evaluator())
+
+
+def without_derivative(function: Callable[[], T]) -> T:
+    """`function()`, which JAX's derivatives pass by, even those in what it closes over."""
+    params: list[Array] = []
+    closed = Closed(function, (), params)
+    return closed(lax.stop_gradient(params))

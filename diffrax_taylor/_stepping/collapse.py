@@ -1,0 +1,72 @@
+"""The stage of a step that notices when a solve is getting nowhere."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._backends.engine import Scalar, Vector
+from .plan import Count, Flag, Plan, Setting
+
+# Steps in a row at the resolution of time, or without a series, after which a solve fails.
+# Passing a singular point takes a handful.
+_MAX_STALLS = 50
+# The same for steps that are `_SHORT` times the longest so far, or less. A burst of real activity
+# after a long rest is over sooner.
+_SHORT, _MAX_SHORT = 1e-6, 100_000
+_UNDERFLOW = 1e4  # Within this many of the shortest steps at t = 0, coefficients underflow.
+
+
+class Status(enum.IntEnum):
+    FINE = 0
+    NOT_FINITE = 1
+    COLLAPSED = 2
+    CHATTERING = 3
+    TOO_MANY_STEPS = 4
+    JUMPS_COINCIDE = 5
+    RECORD_FULL = 6
+    PILED_UP = 7
+
+
+class Progress(NamedTuple):
+    short_steps: Count  # In a row. A stall counts as many.
+    longest: Scalar
+
+    @property
+    def collapsed(self) -> Flag:
+        return self.short_steps > _MAX_SHORT
+
+
+def no_progress(dtype: np.dtype) -> Progress:
+    return Progress(jnp.int32(0), jnp.zeros((), dtype))
+
+
+def at_resolution(setting: Setting, t0: Scalar, t1: Scalar) -> Flag:
+    return t1 - t0 <= 2 * setting.resolution(t0)
+
+
+def track(setting: Setting, before: Progress, start: Plan, end: Plan, t1: Scalar) -> Progress:
+    length, hits = t1 - start.t, start.hits_switch(t1)
+    underflows = length < _UNDERFLOW * setting.resolution(jnp.zeros_like(t1))
+    stalled = at_resolution(setting, start.t, t1) | underflows | start.singular
+    short = length < _SHORT * before.longest
+    recovered = ~short
+    if end.switches is not None:
+        stalled |= hits & ~end.switches.consistent
+        # While a solution chatters, the steps between two switches only lead back to one.
+        recovered &= end.switches.consistent & (hits | (end.switches.time == np.inf))
+    count = jnp.where(recovered, 0, before.short_steps + short.astype(jnp.int32))
+    count = jnp.where(stalled, before.short_steps + _MAX_SHORT // _MAX_STALLS, count)
+    return Progress(count, jnp.maximum(before.longest, length))
+
+
+def status(y1: Vector, collapsed: Flag, *plans: Plan) -> Count:
+    failure = jnp.int32(Status.COLLAPSED)
+    for switches in (plan.switches for plan in plans):
+        if switches is not None:
+            failure = jnp.where(switches.consistent, failure, int(Status.CHATTERING))
+    finite = jnp.all(jnp.isfinite(y1))
+    return jnp.where(
+        finite, jnp.where(collapsed, failure, int(Status.FINE)), int(Status.NOT_FINITE)
+    )

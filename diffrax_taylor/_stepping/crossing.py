@@ -1,0 +1,130 @@
+"""The stage of a step that goes on past a switch.
+
+A step may hold one switch, and then has two polynomials. One that holds more is *crowded*. It is
+given an infinite error, so only a controller that cannot reject keeps it. For that controller's
+sake it is still followed, from switch to switch.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._backends.engine import Scalar, Tables, Vector
+from .advance import CLEARANCE, follow, probe, two_sum
+from .control import choose, until, when
+from .plan import Count, Flag, Plan, Setting, may_be_crowded
+from .planning import make_plan
+from .roots import event_overshoot
+
+# A crowded step is given up after so many pieces in a row under this share of its length. Passing
+# a singular point takes a few hundred, and chattering takes them without end.
+_SHORT, _MAX_SHORT = 1e-7, 1000
+_JUMP = 1e-4  # A smaller relative change of slope may be a polynomial's own error, at a kink.
+
+
+class Crossed(NamedTuple):
+    y1: Vector
+    error: Vector
+    crowded: Flag
+    stuck: Flag  # The step is crowded, and could not be followed to its end.
+    moving_jump: Flag  # It is crowded, and passed what `is_moving_jump` finds.
+
+
+class _March(NamedTuple):
+    plan: Plan
+    t: Scalar
+    y: Vector
+    compensation: Vector
+    window: Scalar
+    short: Count
+    slope: Vector
+    moving_jump: Flag
+
+
+def is_moving_jump(setting: Setting, plan: Plan, before: Vector, after: Vector) -> Flag:
+    """Whether the slope jumps where `plan` starts, on a surface that the field marks as moving."""
+    moving, size = setting.field.moving, setting.primal_size
+    if plan.switches is None or moving is None or not moving.any():
+        return jnp.array(False)
+    before, after = before[:size], after[:size]
+    sizes = jnp.maximum(jnp.abs(before), jnp.abs(after)), jnp.abs(after - before)
+    # At a kink the slopes may both be zero, so the jump must also show beside the state.
+    matters = sizes[1] * plan.scale > setting.layout.eps**0.5 * jnp.max(
+        sizes[0] * plan.scale + 1e-3
+    )
+    return jnp.any((plan.switches.signs != 0) & moving) & jnp.any(
+        matters & (sizes[1] > _JUMP * sizes[0])
+    )
+
+
+def _march(setting: Setting, start: Plan, y0: Vector, t1: Scalar) -> tuple[Vector, Flag, Flag]:
+    """The state at t1 by as many polynomials as it takes, then `stuck` and `moving_jump`."""
+    assert start.switches is not None
+    length = t1 - start.t
+
+    def done(march: _March) -> Flag:
+        return ~(march.t < t1) | (march.short > _MAX_SHORT) | ~jnp.all(jnp.isfinite(march.y))
+
+    def piece(march: _March) -> _March:
+        # Near a singular point the series overflows at the scale of the whole step.
+        last = march.t - march.plan.t
+        scale = jnp.where(last > 0, jnp.clip(64 * last, _SHORT * length, length), length)
+        before = march.plan._replace(step_size=scale)
+        plan, tables = make_plan(
+            setting, march.t, march.y, scale, before, march.window, jnp.array(True)
+        )
+        t = jnp.minimum(plan.stop, t1)
+        end = follow(plan, tables.y, t - march.t)
+        y, compensation = two_sum(march.y, end.increment + march.compensation)
+        jump = is_moving_jump(setting, plan, march.slope, tables.y[1] / scale) & (last > 0)
+        short = jnp.where(t - march.t < _SHORT * length, march.short + 1, 0)
+        new = _March(
+            plan, t, y, compensation, plan.window_at(t), short, end.slope, march.moving_jump | jump
+        )
+        return choose(done(march), march, new)
+
+    zeros, window = jnp.zeros_like(y0), start.switches.window
+    first = _March(start, start.t, y0, zeros, window, jnp.int32(0), zeros, jnp.array(False))
+    last = until(done, piece, first)
+    return last.y, last.t < t1, last.moving_jump
+
+
+def cross(
+    setting: Setting,
+    start: Plan,
+    end: Plan,
+    tables: Tables,
+    t1: Scalar,
+    y0: Vector,
+    reached: tuple[Vector, Vector],
+    error: Vector,
+) -> Crossed:
+    """The step to t1, given the state and error that were `reached` where `end` was planned."""
+    (y, compensation), no = reached, jnp.array(False)
+    if start.switches is None or end.switches is None:
+        return Crossed(y, jnp.where(t1 <= start.limit, error, np.inf), no, no, no)
+    rest, window, column = t1 - end.t, start.window_at(t1), start.switches.column
+    crowded = jnp.where(start.hits_switch(t1), start.limit < np.inf, t1 > start.limit)
+    crowded |= (rest > 0) & (
+        t1 > jnp.minimum(end.limit, end.switches.time - end.switches.uncertainty)
+    )
+
+    def second() -> tuple[Vector, Vector]:
+        piece, probed = follow(end, tables.y, rest), probe(setting, end, tables.y, rest, 1.0)
+        more = jnp.maximum(piece.error, jnp.where(rest > CLEARANCE * window, probed, 0))
+        if setting.field.columns.events:
+            fired = np.arange(setting.field.switches, dtype=np.int32) == column
+            reach = event_overshoot(tables, fired & setting.field.columns.is_event)
+            more = jnp.where(rest <= window + end.scale * reach, more, np.inf)
+        return y + (piece.increment + compensation), error + more
+
+    y1, error = when(rest > 0, second, (y, error))
+    stuck = moving_jump = no
+    if may_be_crowded(setting.policy, setting.field):
+        # Only the lanes that are crowded have any way to go.
+        goal = jnp.where(crowded, t1, start.t)
+        y1, stuck, moving_jump = when(
+            crowded, lambda: _march(setting, start, y0, goal), (y1, no, no)
+        )
+    return Crossed(y1, jnp.where(crowded, np.inf, error), crowded, stuck, moving_jump)

@@ -1,0 +1,146 @@
+"""Expands at a point and works out how far a step from there may go."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._backends.engine import Point, Scalar, Tables, Vector
+from .._backends.expander import extra_rows
+from .._graph.field import Columns
+from .._graph.sliding import Surface, sliding_columns
+from .control import choose, row, until, when
+from .plan import Count, Flag, Plan, Setting, Switches, blank_plan
+from .roots import first_crossing
+from .sliding import sliding_engine, surface_between
+from .ties import Branch, settle
+from .validity import valid_reach
+
+# A step from a singular point is tried at this share of the last one. Its error is of order 2, so
+# it takes few rejections to meet any tolerance, and few steps to grow back.
+_SINGULAR_SHRINK = 2.0**-10
+# Each try shortens the scale by that much, which spans every range of times met in practice.
+_FIRST_STEP_TRIES = 8
+_CLEAR = 16  # Near a singular point, a step this many resolutions long may always be tried.
+
+
+class _Planner:
+    def __init__(
+        self, setting: Setting, scale: Scalar, before: Plan, window: Scalar, hold: Flag, t: Scalar
+    ) -> None:
+        self.setting, self.scale, self.before, self.t = setting, scale, before, t
+        self.window, self.hold, self.resolution = window, hold, setting.resolution(t)
+        self.top: Count = setting.policy.rows(before.degree) + extra_rows(setting.field)
+
+    def _time(self, tau: Scalar) -> Scalar:
+        return self.setting.representable(self.t + jnp.maximum(self.scale * tau, self.resolution))
+
+    def plan(self, tables: Tables, search: tuple[Columns, Branch] | None = None) -> Plan:
+        setting, scale, before = self.setting, self.scale, self.before
+        least = self.resolution / scale
+        choice = setting.policy.choose(setting.layout, tables, before, scale, least, self.hold)
+        singular = choice.singular
+        if search:
+            defined = jnp.isfinite(row(tables.switches, 0)) & search[0].crossing
+            broken = jnp.any(defined & ~jnp.isfinite(row(tables.switches, self.top - 1)))
+            singular |= search[1].undefined | broken
+        cautious = _SINGULAR_SHRINK * jnp.maximum(before.step_size, scale)
+        cautious = jnp.maximum(cautious, _CLEAR * self.resolution)
+        reach = jnp.maximum(valid_reach(tables, self.top, choice.reach, singular), _CLEAR * least)
+        reach = jnp.where(singular, cautious / scale, reach)
+        plan = Plan(
+            t=self.t,
+            scale=scale,
+            degree=jnp.where(singular, before.degree, choice.degree),
+            singular=singular,
+            step_size=jnp.where(singular, cautious, choice.ratio * scale),
+            limit=self._time(reach),
+            history=choice.history,
+            switches=None,
+        )
+        if not search:
+            return plan
+        reach = jnp.where(singular, reach, jnp.minimum(reach, choice.reach))
+        found = first_crossing(*search, plan.used, singular, reach, least, choice.accuracy)
+        switches = Switches(
+            signs=search[1].signs,
+            window=self.window,
+            consistent=search[1].consistent,
+            surface=None,
+            time=self._time(found.root),
+            column=found.column,
+            uncertainty=scale * found.uncertainty,
+            root_error=scale * found.root_error,
+        )
+        return plan._replace(limit=self._time(found.limit), switches=switches)
+
+    def on_branch(self, point: Point) -> tuple[Plan, Branch]:
+        columns, window = self.setting.field.columns, self.resolution + self.window
+        branch = settle(self.setting.engine, columns, point, self.scale, self.top, window)
+        return self.plan(branch.tables, (columns, branch)), branch
+
+    def on_surface(
+        self, point: Point, surface: Surface, plan: Plan, tables: Tables
+    ) -> tuple[Plan, Tables]:
+        """The plan for sliding motion if that goes on from here, and else the one given."""
+        setting, count = self.setting, self.setting.field.switches
+        columns, window = sliding_columns(setting.field.columns), self.resolution + self.window
+        point = point._replace(signs=jnp.zeros(len(columns.crossing), point.y.dtype))
+        engine = sliding_engine(setting, surface)
+        branch = settle(engine, columns, point, self.scale, self.top, window)
+        sliding = self.plan(branch.tables, (columns, branch))
+        assert sliding.switches is not None
+        switches = sliding.switches._replace(
+            signs=jnp.zeros_like(surface.sides),
+            surface=surface,
+            column=sliding.switches.column % count,
+        )
+        new = tables._replace(y=branch.tables.y, triggers=branch.tables.triggers)
+        attracts = jnp.all(row(branch.tables.switches, 0)[-2:] > 0)
+        return choose(attracts, (sliding._replace(switches=switches), new), (plan, tables))
+
+
+def make_plan(
+    setting: Setting, t: Scalar, y: Vector, scale: Scalar, before: Plan, window: Scalar, hold: Flag
+) -> tuple[Plan, Tables]:
+    """The plan at (t, y). Switches within `window` count as reached; `hold` keeps the degree."""
+    planner, point = _Planner(setting, scale, before, window, hold, t), setting.point(t, y)
+    if before.switches is None:
+        tables = setting.engine.expand(point, scale, planner.top, np.nan)
+        return planner.plan(tables), tables
+    plan, branch = planner.on_branch(point)
+    if (last := before.switches.surface) is None:
+        return plan, branch.tables
+    assert plan.switches is not None
+    nowhere = Surface(jnp.zeros_like(last.sides), jnp.zeros_like(last.chosen))
+    plan = plan._replace(switches=plan.switches._replace(surface=nowhere))
+    surface = choose(before.switches.sliding, last, surface_between(setting.field.columns, branch))
+    return when(
+        jnp.any(surface.chosen),
+        lambda: planner.on_surface(point, surface, plan, branch.tables),
+        (plan, branch.tables),
+    )
+
+
+def off_surface(plan: Plan, moved: Flag) -> Plan:
+    """`plan`, no longer sliding if the state was `moved` from outside."""
+    if plan.switches is None or (surface := plan.switches.surface) is None:
+        return plan
+    surface = surface._replace(sides=jnp.where(moved, 0, surface.sides))
+    return plan._replace(switches=plan.switches._replace(surface=surface))
+
+
+def first_step(setting: Setting, t: Scalar, y: Vector, span: Scalar) -> Scalar:
+    """The length that is planned at the first time scale where nothing overflows."""
+    policy, yes = setting.policy, jnp.array(True)
+
+    def attempt(carry: tuple[Scalar, Scalar, Count, Flag]) -> tuple[Scalar, Scalar, Count, Flag]:
+        scale, proposal, tries, done = carry
+        before = blank_plan(policy, setting.field, policy.first_degree(y), scale)
+        plan, _ = make_plan(setting, t, y, scale, before, jnp.zeros_like(t), yes)
+        length = plan.target - t
+        # If every scale fails the point is singular, and the first cautious proposal stands.
+        proposal = jnp.where(plan.singular & (tries > 0), proposal, length)
+        finished = ~plan.singular | (tries + 1 >= _FIRST_STEP_TRIES)
+        return choose(done, carry, (length, proposal, tries + 1, finished))
+
+    proposal = until(lambda carry: carry[3], attempt, (span, span, jnp.int32(0), ~yes))[1]
+    return jnp.where(proposal > 0, proposal, span)

@@ -1,0 +1,47 @@
+"""Sliding motion as an engine, so that it is planned like any other."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .._backends.engine import Engine, Point, Scalar, Tables, Vector
+from .._graph.field import Columns
+from .._graph.sliding import Surface
+from .plan import Setting
+from .ties import Branch
+
+
+def surface_between(columns: Columns, branch: Branch) -> Surface:
+    """The surface between two branches that lead into each other. None is chosen otherwise."""
+    sides = jnp.where(branch.consistent | ~columns.crossing, 0, branch.flips)
+    numbers = np.arange(len(columns.crossing), dtype=np.int32)
+    return Surface(sides, numbers == jnp.min(jnp.where(sides != 0, numbers, len(numbers))))
+
+
+def sliding_engine(setting: Setting, surface: Surface) -> Engine:
+    """Its switching functions are those of `sliding_columns`."""
+    inner, triggers = setting.expander.sliding_engine(setting.form), setting.field.triggers
+    held = jnp.tile(surface.sides != 0, 2)
+
+    def on_surface(point: Point) -> Point:
+        return point._replace(params=[*point.params, *surface])
+
+    def expand(point: Point, scale: Scalar, top: ArrayLike, missing: float) -> Tables:
+        raw = inner.expand(on_surface(point), scale, top + 1, missing)
+        one = (np.arange(len(raw.switches) - 1) == 0)[:, None].astype(scale.dtype)
+        share = jnp.concatenate([raw.switches[:1, -1:], raw.switches[2:, -1:] * (1 / scale)])
+        # The surface's own functions rest at zero. They are put out of the way, at 1.
+        others = jnp.where(held, one, raw.switches[:-1, :-1])
+        return raw._replace(
+            y=raw.triggers[:, triggers:],
+            switches=jnp.concatenate([others, share, one - share], 1),
+            triggers=raw.triggers[:-1, :triggers],
+            operands=raw.operands[:-1],
+            quotients=raw.quotients[:-1],
+        )
+
+    def slope(point: Point) -> Vector:
+        signs = jnp.zeros(held.size + 2, point.y.dtype)
+        return inner.slope(on_surface(point._replace(signs=signs)))
+
+    return inner._replace(expand=expand, slope=slope)
