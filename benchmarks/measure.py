@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
+from . import solvers
 from .problems import Problem
 from .solvers import Setup
 
@@ -41,13 +42,7 @@ def solver(problem: Problem, setup: Setup, **options: Any) -> Callable[[Any, Any
     """From y0 and a tolerance to the `diffrax.Solution`."""
     term, options = problem.term, {"max_steps": MAX_STEPS, "throw": False, **options}
 
-    def solve(y0: Any, tol: Any) -> diffrax.Solution:
-        method, controller = setup(tol)
-        return diffrax.diffeqsolve(
-            term, method, 0.0, problem.t1, None, y0, stepsize_controller=controller, **options
-        )
-
-    return solve
+    return lambda y0, tol: solvers.run(setup, tol, term, problem.t1, y0, **options)
 
 
 def end_state(problem: Problem, setup: Setup, **options: Any) -> Callable[[Any, Any], Any]:

@@ -136,6 +136,19 @@ def solar_system_by_norms(t: Any, y: Any, xp: Any) -> Any:
     return _planets(y, xp, lambda d: d / (xp.sqrt((d * d).sum(1)) ** 3)[:, None])
 
 
+def _five_planets(t: Any, y: Any, xp: Any) -> Any:
+    """The Sun and the four giants."""
+    q, pairs = y[:15].reshape(5, 3), _SECOND < 5
+    d = q[_SECOND[pairs]] - q[_FIRST[pairs]]
+    pulls = _PULLS[:5, pairs] @ (d * ((d * d).sum(1) ** -1.5)[:, None])
+    return xp.concatenate([y[15:], pulls.ravel()])
+
+
+def _henon_heiles(t: Any, state: Any, xp: Any) -> list[Any]:
+    x, y, px, py = state
+    return [px, py, -x - 2 * x * y, -y - x * x + y * y]
+
+
 def lorenz96(size: int, t1: float = 1.0) -> Problem:
     def field(t: Any, y: Any, xp: Any) -> Any:
         return (xp.roll(y, -1) - xp.roll(y, 2)) * xp.roll(y, 1) - y + 8.0
@@ -175,14 +188,21 @@ SOLAR_SYSTEM = Problem(
 )
 KEPLER = Problem("Kepler", _kepler, [0.95, 0.0, 0.0, math.sqrt(1.05 / 0.95)], 2e4 * math.pi)
 
+PENDULUM = Problem("Pendulum", lambda t, y, xp: [y[1], -xp.sin(y[0])], [2.0, 0.0], 1000.0)
+HENON_HEILES = Problem("Hénon–Heiles", _henon_heiles, [0.0, 0.1, 0.35, 0.1], 1000.0)
+FIVE_PLANETS = Problem(
+    "Five planets", _five_planets, np.ravel([_POSITIONS[:5], _VELOCITIES[:5]]), 5e5
+)
+
 PAPER = [LOTKA_VOLTERRA, FITZHUGH_NAGUMO, RIGID_BODY, RANDOM_LINEAR]
 LONG = [
     LOTKA_VOLTERRA.until(300.0),
     FITZHUGH_NAGUMO.until(1500.0),
     RIGID_BODY.until(100.0),
-    # The paper's matrix overflows in a long run. Its antisymmetric part only rotates.
-    _linear("Random linear", (_RANDOM[:16] - _RANDOM[:16].T) / 2, 600.0),
     PCR3BP.until(100.0),
-    SOLAR_SYSTEM,
+    PENDULUM,
+    HENON_HEILES,
+    FIVE_PLANETS,
 ]
-LARGE = [lorenz96(1000), _neural()]
+NEURAL = _neural()
+LARGE = [lorenz96(1000)]

@@ -9,6 +9,8 @@ from ._diffrax.explain import Explanation as Explanation
 from ._diffrax.explain import explain as explain
 from ._diffrax.interpolation import StepHistory as StepHistory
 from ._diffrax.interpolation import step_history as step_history
+from ._diffrax.maps import TaylorMap as TaylorMap
+from ._diffrax.maps import taylor_map as taylor_map
 from ._diffrax.solve import solve as solve
 from ._diffrax.solver import AdaptiveTaylor as AdaptiveTaylor
 from ._diffrax.solver import Taylor as Taylor

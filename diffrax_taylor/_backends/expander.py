@@ -19,6 +19,7 @@ from .._graph.program import Program
 from .._graph.refusal import line_of
 from .._graph.sliding import sliding
 from .._jaxpr.closures import Closed
+from .._jaxpr.kinds import ELEMENTWISE
 from .._jaxpr.origin import users_line
 from . import xla
 from .engine import Engine, Point
@@ -130,7 +131,7 @@ class Expander:
         order waits some 30 cycles on its longest chain. A step's own choices take some hundreds,
         and going through XLA as much again.
         """
-        operations = self.field.cost / (2 if self._in_scalars else 4)
+        operations = self.field.cost / (2 if self._in_scalars else 4) + self.field.cost_in_loops
         return (self.sums + 2) / 8, 30 + operations, 1000 + 4 * operations
 
     @property
@@ -166,9 +167,15 @@ class Expander:
         """Why native code failed, and on which of the user's lines."""
         feedback = self.field.graph.feedback
         nodes = reachable(self.field.outputs, later=lambda node: feedback.get(node, ()))
-        named = [x for x in nodes if f"`{x.op}`" in str(error) or f"dtype {x.dtype}" in str(error)]
-        if blamed := [x for x in named if x.source]:
-            return f"{error}, at {line_of(blamed[0])}"
+        reason = str(error)
+        for node in nodes:
+            kinds = [dtype for x in (node, *node.args) for _, dtype in x.types]
+            has_dtype = (
+                any(f"dtype {kind}" in reason for kind in kinds) and node.op not in ELEMENTWISE
+            )
+            if node.source and (f"`{node.op}`" in reason or has_dtype):
+                culprit = "" if f"`{node.op}`" in reason else f", in `{node.op}`"
+                return f"{reason}{culprit}, at {line_of(node)}"
         return f"{error}, at {users_line(error.tracebacks)}" if error.tracebacks else str(error)
 
     def report(self, error: NotNativeError, loop_only: bool = False) -> None:

@@ -10,8 +10,9 @@ import numpy as np
 from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn
 
+from .._jaxpr.closures import ErrorsAsNan, is_error_check
 from .._jaxpr.indexing import COMBINES, Params, sources
-from .._jaxpr.kinds import IDENTITIES, fold
+from .._jaxpr.kinds import ANNOTATIONS, IDENTITIES, fold
 from . import arithmetic, lookups
 from .arrays import BOOL, Value
 from .control import Control
@@ -22,11 +23,13 @@ from .products import dot
 # Primitives that bring their own code: `emitter(compiler, args, output types, **params)`.
 EMITTERS: dict[str, Callable[..., list[Value]]] = {}
 
+_SMALL_IN_LOOPS = 16  # Elements. A loop may index a larger carry, which needs it in memory.
 _ACROSS_LANES = {"unvmap_all": "and", "unvmap_any": "or", "unvmap_max": "max"}
-_PASSED_THROUGH = IDENTITIES | {"nonbatchable", "nondifferentiable_backward", "nondifferentiatable"}
 
 
 class Compiler(Control):
+    errors_as_nan = False  # A failed `equinox.error_if` gives NaN. Otherwise it cannot be compiled.
+
     def constant(self, value: Any, aval: ShapedArray) -> Value:
         if isinstance(value, jax.core.Tracer):
             raise NotNativeError("an inner function closes over a traced value")
@@ -72,17 +75,20 @@ class Compiler(Control):
             type_of(aval.dtype)
         if op not in arithmetic.SUPPORTED:
             args = [self.computed(x) for x in args]
-        if op in _PASSED_THROUGH:
+        if op in IDENTITIES or op in ANNOTATIONS:
             return args
         if op in EMITTERS:
             return EMITTERS[op](self, args, avals, **params)
-        if op == "while":
-            return self.while_loop(params, args)
-        if op == "scan":
-            return self.scan(params, args)
+        if op in ("scan", "while"):
+            outer, self.small = self.small, min(self.small, _SMALL_IN_LOOPS)
+            results = (self.scan if op == "scan" else self.while_loop)(params, args)
+            self.small = outer
+            return results
+        if self.errors_as_nan and is_error_check(eqn):
+            return self.inline(lambda *xs: ErrorsAsNan().primitive(eqn, list(xs)), args)
         if op == "cond":
             return self.cond(params["branches"], args[0], args[1:])
-        if op == "maybe_set":  # Equinox's write to a loop's buffer.
+        if op in ("linear_solve", "maybe_set"):  # Lineax and Equinox state these in JAX.
             return self.inline(functools.partial(eqn.primitive.impl, **params), args)
         if op == "select_if_vmap" and self.lanes == 1:
             return args[1:2]

@@ -15,6 +15,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .._jaxpr.complexes import Pair, Realifier, split
 from .._jaxpr.interpreter import partial_jvp
 from . import handler, machine
 from .compiler import EMITTERS
@@ -52,7 +53,8 @@ class _Kernel:
     avals: Sequence[jax.ShapeDtypeStruct]
 
     def __post_init__(self) -> None:
-        self.jaxpr: Any = jax.make_jaxpr(functools.partial(self.function, Form.NATIVE))(*self.avals)
+        traced = jax.make_jaxpr(functools.partial(self.function, Form.NATIVE))(*self.avals)
+        self.jaxpr: Any = Realifier().rewritten(traced)
         self.source = functools.cache(functools.partial(handler.generate, self.jaxpr))
         self.tangent = functools.cache(self._tangent)
         if not self.options.nested:
@@ -108,23 +110,30 @@ def run(function: Callable[..., Any], args: Sequence[Any], options: Options) -> 
 
     `function` may close over no traced value.
     """
-    leaves, tree = jax.tree.flatten(tuple(args))
-    leaves = [jnp.asarray(x) for x in leaves]
+    leaves, tree = jax.tree.flatten(_in_pairs(jax.tree.map(jnp.asarray, tuple(args))))
     passed = [x for x in leaves if x.size]
     types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves]
     results = []
 
     def flat(form: Form, *given: Array) -> list[Array]:
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            out = function(form, *tree.unflatten(_with_empty(types, given)))
+            out = _in_pairs(function(form, *_from_pairs(tree.unflatten(_with_empty(types, given)))))
         results[:] = [jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), out)]
         return [x for x in jax.tree.leaves(out) if x.size]
 
     kernel = _Kernel(options, flat, [x for x in types if x.size])
     out_types, out_tree = jax.tree.flatten(results[0])
-    return out_tree.unflatten(
-        _with_empty(out_types, _call_p.bind(*passed, kernel=kernel, batched=None))
-    )
+    out = _call_p.bind(*passed, kernel=kernel, batched=None)
+    return _from_pairs(out_tree.unflatten(_with_empty(out_types, out)))
+
+
+def _in_pairs(tree: Any) -> Any:
+    """Complex arrays cross into the kernel and out of it as their two parts."""
+    return jax.tree.map(split, tree)
+
+
+def _from_pairs(tree: Any) -> Any:
+    return jax.tree.map(Realifier().whole, tree, is_leaf=lambda x: isinstance(x, Pair))
 
 
 def _with_empty(types: Sequence[Any], given: Sequence[Array]) -> list[Array]:

@@ -184,7 +184,7 @@ class _Solve:
         layout = Layout.of(y0, t0.dtype)
         function = flat_field(given["terms"], args, layout, t0.dtype)
         values = jax.tree.leaves(self.start.event_values) if event and event.root_finder else []
-        events = [i for i, x in enumerate(values) if jnp.result_type(x) != bool]
+        events = [i for i, x in enumerate(values) if jnp.result_type(x).kind == "f"]
 
         def flat(f: Callable[..., Any], *rest: Any) -> Callable[[Array, Array], Any]:
             return lambda t, y: f(t.astype(t0.dtype), layout.unflatten(y), *rest)

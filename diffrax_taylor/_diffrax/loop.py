@@ -30,7 +30,9 @@ _METER_CALLS = 100  # With a progress meter, the call also returns this many tim
 _pause_p = Primitive("pause_for_signals")
 _pause_p.def_abstract_eval(lambda x: x)
 _pause_p.def_impl(lambda x: x)
-kernel.register_lowerings(_pause_p, lambda x: jax.pure_callback(np.asarray, x, x), *[lambda x: x] * 2)
+kernel.register_lowerings(
+    _pause_p, lambda x: jax.pure_callback(np.asarray, x, x), *[lambda x: x] * 2
+)
 
 
 class Carry(NamedTuple):

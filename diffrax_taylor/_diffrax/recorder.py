@@ -18,6 +18,7 @@ from jax import Array
 from jaxtyping import Float, Int, PyTree
 
 from .._backends.engine import Scalar, Table, Vector
+from .._compiler.kernel import Form
 from .._stepping.advance import follow
 from .._stepping.collapse import Status
 from .._stepping.control import choose, row, when
@@ -205,4 +206,4 @@ class Recorder:
 
 
 def _state_at(plan: Plan, table: Table, t: Scalar) -> Vector:
-    return row(table, 0) + follow(plan, table, t - plan.t).increment
+    return row(table, 0) + follow(Form.PORTABLE, plan, table, t - plan.t).increment

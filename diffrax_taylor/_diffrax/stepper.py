@@ -17,6 +17,7 @@ from jaxtyping import ArrayLike, Float, PyTree
 
 from .._backends.engine import Scalar, Table, Vector
 from .._backends.expander import Backend, Expander, prepare
+from .._backends.reuse import prepare_once
 from .._compiler.kernel import Form
 from .._flow.linear import Arrays, Marks, differentiable_as, with_derivative_of
 from .._graph.field import FieldFunction
@@ -86,15 +87,12 @@ class Stepper:
         policy, layout = policy or solver.policy, Layout.of(y, t.dtype)
         function = flat_field(terms, args, layout, t.dtype, solver, triggers)
         size = backsolved_size(terms, y)
-        expander, params = prepare(
-            function,
-            layout.size,
-            layout.dtype,
-            policy.max_rows,
-            solver.backend,
-            solver.simplify,
-            varying_leaves(terms, args) if size else None,
-        )
+        settings = layout.size, layout.dtype, policy.max_rows, solver.backend, solver.simplify
+        if size:
+            expander, params = prepare(function, *settings, varying_leaves(terms, args))
+        else:
+            owner = tuple(id(x) for x in jax.tree.leaves(terms) if callable(x))
+            expander, params = prepare_once(owner, function, *settings)
         return cls(
             solver, policy.for_field(expander), layout, t.dtype, function, expander, params, size
         )

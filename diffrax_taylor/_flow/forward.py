@@ -59,6 +59,10 @@ class Cursor(NamedTuple):
     hit: Flag  # The last move was a step that ended on a switch,
     stepped: Flag  # or at least a step that left the last one behind.
 
+    def before(self, stop: Count) -> Flag:
+        """Whether it is still on its way to this many stops."""
+        return (self.stop < stop) & (self.at.status == Status.FINE.value)
+
 
 @dataclasses.dataclass(frozen=True)
 class Solver:
@@ -199,15 +203,14 @@ def sweep_forwards(sweep: Sweep, count: Count) -> tuple[States, Count]:
     """The state at the first `count` stops, before any reset, and a `Status`."""
     problem = sweep.problem
 
-    def going(cursor: Cursor) -> Flag:
-        return (cursor.stop < count) & (cursor.at.status == Status.FINE.value)
-
     def one(carry: tuple[Cursor, States]) -> tuple[Cursor, States]:
         cursor, states = carry
         new, move = sweep.move(cursor, jnp.full_like(problem.t0, np.inf))
-        stops = going(cursor) & (move == Move.STOP.value)
-        return choose(going(cursor), new, cursor), set_row(states, cursor.stop, cursor.at.y, stops)
+        stops = cursor.before(count) & (move == Move.STOP.value)
+        return choose(cursor.before(count), new, cursor), set_row(
+            states, cursor.stop, cursor.at.y, stops
+        )
 
     empty = jnp.zeros((len(problem.times), problem.z0.size), problem.z0.dtype)
-    cursor, states = until(lambda carry: ~going(carry[0]), one, (sweep.start(), empty))
+    cursor, states = until(lambda carry: ~carry[0].before(count), one, (sweep.start(), empty))
     return states, cursor.at.status

@@ -16,11 +16,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._backends.engine import Point, Scalar, Vector
-from .._backends.expander import Expander, prepare
+from .._backends.reuse import Prepared
 from .._compiler.kernel import Form
 from .._graph.field import Values
 from .._graph.outputs import Outputs
-from .._jaxpr.closures import Closed
 from .._stepping.plan import Count, Flag
 from .._stepping.ties import Signs, settle
 from .system import Model, Params, StateMap
@@ -96,22 +95,15 @@ class Switching:
     """The switches of a model's own field."""
 
     def __init__(self, model: Model, params: Params) -> None:
-        found: list[Expander] = []
-
-        def hoisted(*params: Array) -> list[Array]:
-            options, slope = model.options, model.slope
-            expander, values = prepare(
-                lambda t, y: Values(slope(t, y, params)),
-                *(model.size, model.dtype, _TIE_ROWS, options.backend, options.simplify),
-            )
-            found.append(expander)
-            return values
-
-        self._hoisted = Closed(hoisted, params[: model.count], [])
-        self._model, self.expander = model, found[0]
+        self._prepared = Prepared.of(
+            lambda params, t, y: Values(model.slope(t, y, params)),
+            params[: model.count],
+            *(model.size, model.dtype, _TIE_ROWS, model.options.backend, model.options.simplify),
+        )
+        self._model, self.expander = model, self._prepared.expander
 
     def _params(self, params: Params) -> list[Array]:
-        return self._hoisted([], *params[: self._model.count])
+        return self._prepared.values(params[: self._model.count])
 
     def tie(
         self, form: Form, t: Scalar, z: Vector, params: Params, scale: Scalar, window: Scalar

@@ -19,12 +19,13 @@ from .._backends.engine import Scalar, Vector
 from .._compiler.kernel import Form
 from .._jaxpr.interpreter import merge, partial_jvp
 from .._stepping.collapse import Status
-from .._stepping.plan import Count
-from .forward import Problem, Solver, States, Sweep, count_stops, sweep_forwards
+from .._stepping.control import repeat
+from .._stepping.plan import Count, Flag
+from .forward import Cursor, Move, Problem, Solver, States, Sweep, count_stops, sweep_forwards
 from .jumps import Switching
 from .linear import Arrays, LinearMap, Marks, moving
 from .reverse import sweep_backwards
-from .system import System, pull_back, varied_layout
+from .system import Model, System, pull_back, varied_layout
 
 _FAILED = "The derivative of this solve could not be found: "
 _CAUSES = {
@@ -76,6 +77,25 @@ def _solve(system: System, problem: Problem, count: Count) -> States:
         return sweep_forwards(sweep(form, *operands), count)
 
     return _checked(system, *solver.expander.run(kernel, operands, count, long=True))
+
+
+def meets_switch(model: Model, problem: Problem) -> Flag:
+    """Whether the solution crosses a switch before its last stop."""
+    solver, operands, make_sweep = _sweeper(System(model), problem, 1)
+
+    def kernel(form: Form, operands: Any) -> Flag:
+        sweep = make_sweep(form, *operands)
+        count, never = count_stops(sweep.problem.times), jnp.full_like(sweep.problem.t0, np.inf)
+
+        def going(carry: tuple[Cursor, Count]) -> Flag:
+            return carry[0].before(count) & (carry[1] != Move.SWITCH.value)
+
+        start = sweep.start(), jnp.int32(Move.NONE)
+        return (
+            repeat(going, lambda carry: sweep.move(carry[0], never), start)[1] == Move.SWITCH.value
+        )
+
+    return solver.expander.run(kernel, operands, long=True)
 
 
 def _solve_adjoint(system: System, varied: Marks, problem: Problem, cotangents: States) -> Vector:

@@ -13,7 +13,7 @@ from jax.extend.core import JaxprEqn
 
 from .._backends.engine import Scalar, Vector
 from .._backends.expander import Backend
-from .._jaxpr.closures import Closed, Evaluator
+from .._jaxpr.closures import Closed, Evaluator, digest
 from .._jaxpr.interpreter import merge, partial_jvp
 from .._stepping.layout import Layout
 
@@ -67,7 +67,7 @@ class Model:
 
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
-        return self.options, *self.resets, *(closed.digest() for closed in self._closed)
+        return self.options, *self.resets, digest([closed.parts for closed in self._closed])
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and (self is other or self._key == other._key)

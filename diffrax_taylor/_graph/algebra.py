@@ -1,4 +1,4 @@
-"""Algebra on scalar nodes that lowers the number of series products.
+"""Algebra on elementwise nodes that lowers the number of series products.
 
 No rule here widens or narrows the function's domain, and none adds a cancellation: factors are
 collected only in the inner sums, while the values at order 0 stay as the user wrote them.
@@ -45,7 +45,7 @@ def moving_part(node: Node) -> tuple[float, Node]:
 
 
 class Simplifier:
-    """Builds scalar nodes with signs drawn outwards and powers of one base folded together."""
+    """Builds nodes with signs drawn outwards and powers of one base folded together."""
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph

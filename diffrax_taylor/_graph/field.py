@@ -12,8 +12,11 @@ import numpy as np
 from jax import Array
 
 from .._jaxpr.closures import contains, is_error_check, prints
+from .._jaxpr.complexes import Realifier
+from .._jaxpr.components import ComponentSplitter
 from .._jaxpr.indexing import MOVES
 from .._jaxpr.kinds import ARITHMETIC
+from .bodies import loops_cost
 from .loops import LoopTracer
 from .lowering import lower
 from .nodes import Graph, Level, Node, evaluate, reachable
@@ -81,6 +84,10 @@ class Field:
     def cost(self) -> float:
         return scalar_cost(self.graph, self.outputs)
 
+    @functools.cached_property
+    def cost_in_loops(self) -> float:
+        return loops_cost(reachable(self.outputs, later=lambda x: self.graph.feedback.get(x, ())))
+
     def signature(self, params: Sequence[Array]) -> Array:
         """A vector that changes when a literal or a small parameter of the field does."""
         nodes = reachable(self.outputs)
@@ -92,7 +99,8 @@ class Field:
 
     @functools.cached_property
     def array_program(self) -> Program:
-        return lower(self.graph, self.inputs, self.outputs, self.dtype, gain=True)
+        parts = split(self.graph, self.inputs, self.outputs, self.simplify, to_scalars=False)
+        return lower(*parts, self.dtype, gain=True)
 
     @functools.cached_property
     def scalar_program(self) -> Program:
@@ -146,7 +154,7 @@ def trace_field(
     tracer = LoopTracer(order)
     graph = tracer.graph
     t, y = (graph.leaf(x.shape, dtype, Level.SERIES) for x in types)
-    roots = tracer.run(jaxpr, [t, y])
+    roots = tracer.run(ComponentSplitter().rewritten(Realifier().rewritten(jaxpr)), [t, y])
     slope, events, triggers = jax.tree.structure(shapes).unflatten(roots)
     live = tracer.close(roots)
     switches = gather_switches(graph, tracer.switches, live, events, dtype)

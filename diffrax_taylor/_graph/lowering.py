@@ -11,10 +11,12 @@ import functools
 from collections.abc import Callable, Hashable, MutableMapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._jaxpr.kinds import BILINEAR, SOLVES, linear_operands
 from . import algebra
+from .affine import scalar_of
 from .nodes import Graph, Level, Node, evaluate, reachable, struct
 from .program import Order, Program, Sum
 
@@ -42,7 +44,7 @@ class Lowering:
         def needs(node: Node) -> Sequence[Node]:
             if node in self.heads or (node.vanishes and not node.multiple):
                 return ()
-            return node.args[:1] if node.op in ("anchor", "watch") else node.args
+            return node.args[:1] if node.op in ("anchor", "fixed_point", "watch") else node.args
 
         for node in reachable([root], needs):
             if node not in self.heads:
@@ -55,7 +57,7 @@ class Lowering:
             return plain.known(node.value)
         if node.vanishes and not node.multiple:
             return plain.like(node, 0)
-        if node.op in ("anchor", "copy", "freeze", "watch"):
+        if node.op in ("anchor", "copy", "fixed_point", "freeze", "watch"):
             return args[0]
         if node.op == "power":
             return self._power_head(*args)
@@ -111,6 +113,10 @@ class Lowering:
             return self._saturated(node, self._quotient(node))
         if op == "power":
             return self._saturated(node, self._power(node))
+        if op == "fixed_point":
+            return self._fixed_point(node)
+        if op == "reduce_sum" and (total := self._weighted_total(node)):
+            return total
         if op in SOLVES:
             return self._solve(node)
         if node in self.graph.feedback:  # wₖ = (θw)ₖ / k
@@ -192,6 +198,9 @@ class Lowering:
         if bind is None:
             (ca, a), (cb, b) = algebra.moving_part(a), algebra.moving_part(b)
             multiple, (a, b) = ca * cb, sorted((a, b), key=lambda node: node.index)
+            if a.size > 1 and (x := scalar_of(a)) and (y := scalar_of(b)):  # The same for all.
+                total = self.inner_sum(self.graph.reshape(x, ()), self.graph.reshape(y, ()))
+                return plain.mul(plain.like(result, multiple), total)
         key = product if bind else (a, b)
         if key not in self._shared:
             self._shared[key] = self.new_sum(result, lambda: (self.tail(a), self.tail(b)), bind)
@@ -238,16 +247,52 @@ class Lowering:
             rest = plain.mul(reciprocal, plain.sub(weighted, self.inner_sum(x, w)))
         return plain.add(plain.add(plain.mul(slope, self.tail(x)), rest), missing)
 
-    def _solve(self, node: Node) -> Any:
-        """A·x = b: A₀xₖ = bₖ − (A·x)ₖ, with xₖ left out of the last term."""
-        plain, kept = self.plain, self.tails
-        zeros = [plain.known(0, dtype, shape) for shape, dtype in node.types]
+    def _feedback_without(self, node: Node) -> list[Node]:
+        """The tails of a node's feedback, with the node's own left out."""
+        kept, zeros = self.tails, [self.plain.known(0, dtype, shape) for shape, dtype in node.types]
         # Nodes still waiting for this one are looked at afresh.
         finished = {key: tail for key, tail in kept.items() if tail is not None}
         self.tails = finished | {node: zeros if node.multiple else zeros[0]}
-        known = iter([self.tail(term) for term in self.graph.feedback[node]])
+        tails = [self.tail(term) for term in self.graph.feedback[node]]
         self.tails = kept
-        return self._linear(node, lambda b: plain.sub(self.tail(b), next(known)))
+        return tails
+
+    def _solve(self, node: Node) -> Any:
+        """A·x = b: A₀xₖ = bₖ − (A·x)ₖ, with xₖ left out of the last term."""
+        known = iter(self._feedback_without(node))
+        return self._linear(node, lambda b: self.plain.sub(self.tail(b), next(known)))
+
+    def _fixed_point(self, node: Node) -> Node:
+        """x = B(x): (I − B′)xₖ = Bₖ, with xₖ left out of that. The inverse is an operand."""
+        operands = [self.head(node.args[1]), *self._feedback_without(node)]
+        tail = self.plain.apply("matvec", operands, {}, node.types, jnp.matmul)
+        return self.plain.where(self.plain.map("is_finite", tail), tail, self.plain.like(tail, 0))
+
+    def _weighted_total(self, node: Node) -> Node | None:
+        """Σᵢ wᵢ·dᵢ where every dᵢ moves alike, as the offsets from one point to fixed ones do.
+
+        The inner sum is then one of Σᵢ wᵢ, and not one for each i.
+        """
+        plain, product = self.plain, node.args[0]
+        if node.shape or product.op != "mul" or not all(x.is_series for x in product.args):
+            return None
+        for weights, offsets in (product.args, product.args[::-1]):
+            multiple, moving = algebra.moving_part(offsets)
+            if scalar := scalar_of(moving):
+                inner = self.inner_sum(
+                    self.graph.redo(node, [weights]), self.graph.reshape(scalar, ())
+                )
+                outer = plain.redo(node, [self._outer_terms(product, *product.args)])
+                return plain.add(outer, plain.mul(plain.like(node, multiple), inner))
+        return None
+
+    def table(self, node: Node, rows: int) -> Node:
+        """Coefficients 1 to k of a node, one to a row, as an inner sum of rows that are 0 but one."""
+        plain, types = self.plain, [((rows, *node.shape), node.dtype)]
+        row = plain.apply(
+            "one_row", [self.order.k, self.tail(node)], {"rows": rows}, types, _one_row
+        )
+        return plain.add(row, self.new_sum(row, lambda: (row, plain.like(row, 1)), None))
 
     def _collected(self, node: Node, uses: collections.Counter[Node]) -> Node | None:
         """The tail of a sum of terms, with one inner sum for terms that share a factor."""
@@ -264,6 +309,10 @@ class Lowering:
         for factor, cofactor in terms.sums:
             total = plain.add(total, self.inner_sum(factor, cofactor))
         return total
+
+
+def _one_row(k: Any, x: Any, *, rows: int) -> Any:
+    return jnp.where(np.arange(rows).reshape(-1, *[1] * jnp.ndim(x)) == k, x, 0)
 
 
 def lower(

@@ -12,6 +12,7 @@ from .algebra import Simplifier
 from .nodes import Graph, Node, reachable
 
 _MAX_FIXED = 64  # A larger array that is no series, such as a look-up table, stays whole.
+_MAX_MOVED = 512  # So does a larger one that is only rearranged, as the results of a long loop are.
 
 
 def _live(graph: Graph, outputs: Sequence[Node]) -> list[Node]:
@@ -40,8 +41,8 @@ def _array(nodes: Sequence[Node], shape: tuple[int, ...]) -> np.ndarray:
 class _Splitter:
     """Each old node maps to a new node for the whole array, an array of scalars, or both."""
 
-    def __init__(self, simplify: bool) -> None:
-        self.graph = Graph()
+    def __init__(self, simplify: bool, to_scalars: bool) -> None:
+        self.graph, self._to_scalars = Graph(), to_scalars
         self._simplifier = Simplifier(self.graph) if simplify else None
         self.wholes: dict[Node, Node] = {}
         self._parts: dict[Node, Any] = {}
@@ -78,7 +79,7 @@ class _Splitter:
             return simpler
         if like is None:
             return self.graph.map(op, *args)
-        return self.graph.redo(like, args, [((), like.dtype)])
+        return self.graph.redo(like, args, [(args[-1].shape, like.dtype)])
 
     def visit(self, node: Node) -> None:
         if node.value is not None:
@@ -92,11 +93,15 @@ class _Splitter:
         elif (parts := self._split(node)) is not None:
             self._parts[node] = parts if node.multiple else parts[0]
         else:
-            self.wholes[node] = self.graph.redo(node, [self.whole(arg) for arg in node.args])
+            args = [self.whole(arg) for arg in node.args]
+            rebuilt = self._map(node.op, args, node) if node.op in ELEMENTWISE else None
+            self.wholes[node] = rebuilt or self.graph.redo(node, args)
 
     def _split(self, node: Node) -> list[np.ndarray] | None:
         op, args = node.op, node.args
         large = max([node.size, *(arg.size for arg in args if op not in MOVES)]) > _MAX_FIXED
+        if not self._to_scalars or (op in MOVES and node.size > _MAX_MOVED):
+            return None
         if large and not node.is_series and not any(arg in self._parts for arg in args):
             return None
         if op in ELEMENTWISE:
@@ -145,14 +150,21 @@ class _Splitter:
                 if part.is_series:
                     self.graph.feedback.setdefault(part, (self._part(feedback[0], i),))
         else:
-            self.graph.feedback[self.wholes[node]] = tuple(map(self.whole, feedback))
+            self.graph.feedback.setdefault(self.wholes[node], tuple(map(self.whole, feedback)))
 
 
 def split(
-    graph: Graph, inputs: Sequence[Node], outputs: Sequence[Node], simplify: bool
+    graph: Graph,
+    inputs: Sequence[Node],
+    outputs: Sequence[Node],
+    simplify: bool,
+    to_scalars: bool = True,
 ) -> tuple[Graph, list[Node], list[Node]]:
-    """An equal graph of scalars, with its inputs and outputs. What cannot be split stays whole."""
-    splitter = _Splitter(simplify)
+    """An equal graph of scalars, with its inputs and outputs. What cannot be split stays whole.
+
+    Without `to_scalars`, it is only simplified.
+    """
+    splitter = _Splitter(simplify, to_scalars)
     for node in inputs:
         splitter.wholes[node] = splitter.graph.leaf(node.shape, node.dtype, node.level)
     live = _live(graph, outputs)

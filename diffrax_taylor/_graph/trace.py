@@ -13,17 +13,20 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from jax.interpreters import ad
 
-from .._jaxpr.closures import is_error_check
+from .._jaxpr.closures import contains, digest, is_error_check
 from .._jaxpr.indexing import COMBINES, Params, sources
 from .._jaxpr.interpreter import AnyJaxpr, Interpreter
-from .._jaxpr.kinds import BILINEAR, COMPARISONS, SOLVES, linear_operands
+from .._jaxpr.kinds import ANNOTATIONS, BILINEAR, COMPARISONS, SOLVES, linear_operands
 from .._jaxpr.origin import from_library, origin
 from . import rules
+from .affine import distributed
+from .implicit import lineax_solve
 from .nodes import Graph, Level, Node, Type, is_inexact, reachable, struct
 from .refusal import refusal
 from .switches import Switch, compare
+from .validity import Validity, find_validity
 
-_OWN = frozenset({"anchor", "div", "freeze", "input", "loop", "pick", "power", "rate", "watch"})
+_OWN = frozenset("anchor div fixed_point freeze input loop pick power rate watch".split())
 _MAX_NODES = 500_000  # Only rules that never close get here, after some seconds.
 
 
@@ -45,6 +48,8 @@ class Tracer(Interpreter[Node]):
     # Run-time values that the traced functions closed over.
     captured: dict[Node, Any] = dataclasses.field(default_factory=dict)
     switches: dict[Node, Switch] = dataclasses.field(default_factory=dict)  # By tie sign.
+    # What each loop that was kept asks to have watched.
+    inside: dict[Node, Validity] = dataclasses.field(default_factory=dict)
     in_library: bool = False  # The code being read is not the user's, so their line stands.
     continuous: bool = False  # The comparisons being read make no jump in the field.
 
@@ -99,6 +104,8 @@ class Tracer(Interpreter[Node]):
         op, params = eqn.primitive.name, eqn.params
         if op == "call_hi_primitive" and not _is_ruled(params["_prim"]):
             return self.inline(functools.partial(eqn.primitive.to_lojax, **params), *args)
+        if op in ANNOTATIONS:
+            return args
         if is_error_check(eqn):
             return self.run(params["branches"][0], args[1:])
         if any(arg.is_series for arg in args) and (results := self.rewrite(eqn, args)) is not None:
@@ -128,6 +135,10 @@ class Tracer(Interpreter[Node]):
             if rows := sources(op, params, shapes, shapes[0], known):
                 rule = functools.partial(rules.scatter_reduction, COMBINES[op], rows[0])
                 return self.inline(rule, *args)
+        if op == "linear_solve":
+            return self.inline(functools.partial(lineax_solve, eqn.primitive, **params), *args)
+        if op == "dot_general" and (product := distributed(self.graph, eqn, *args)):
+            return [product]
         if op == "custom_linear_solve":
             # Only the operator varies along the step. Its factorisation is needed at the start.
             lengths = params["const_lengths"]
@@ -196,10 +207,11 @@ class Tracer(Interpreter[Node]):
         checks = any(map(is_error_check, body.jaxpr.eqns))
         if checks or all(arg.value is not None for arg in args) or any(a.vanishes for a in args):
             return self.run(body, args)
-        # A rule calls its own function, traced anew each time. The text tells that it is the same.
-        consts = tuple(self.constant(const) for const in body.consts)
-        results = self._apply(eqn, args, identity=(origin(body), str(body), consts))
-        if from_library(body) or not any(arg.is_series for arg in args):
+        # A rule calls its own function, traced anew each time. Its digest tells that it is the same.
+        consts = tuple(map(self.constant, body.consts))
+        results = self._apply(eqn, args, identity=(origin(body), digest(body), consts))
+        iterates = contains(body, lambda inner: inner.primitive.name == "while")
+        if from_library(body) or iterates or not any(arg.is_series for arg in args):
             return results
         # A user's rule may be silent about a jump in their function, so watch the body's too.
         inside = reachable(self.run(body, args), lambda n: () if n in args else n.args)
@@ -234,6 +246,16 @@ class Tracer(Interpreter[Node]):
                 if len(graph) > _MAX_NODES:
                     raise refusal(node, "Its derivatives keep bringing in new functions.")
         raise AssertionError
+
+    def validity(
+        self, roots: Sequence[Node], live: Sequence[Node], factors: dict[Node, int]
+    ) -> Validity:
+        """What says how far the series of `roots` can be trusted."""
+        functions = [self.switches[node].function for node in live if node in self.switches]
+        found = find_validity(self.graph, [*roots, *functions], live, factors)
+        for loop in (self.inside[node] for node in live if node in self.inside):
+            found = Validity(*(a + b for a, b in zip(found, loop, strict=True)))
+        return found
 
     def _operator(self, node: Node) -> tuple[Node, ...]:
         """The operator of a linear solve, applied to the solution."""

@@ -1,5 +1,6 @@
 """Separates a function from the traced values that it closes over, and rewrites it on the way."""
 
+import contextlib
 import hashlib
 import re
 from collections.abc import Callable, Sequence
@@ -41,6 +42,11 @@ def prints(jaxpr: AnyJaxpr) -> bool:
     return contains(jaxpr, lambda eqn: eqn.primitive.name.startswith(("debug_", "io_callback")))
 
 
+def located(eqn: JaxprEqn) -> contextlib.AbstractContextManager[Any]:
+    """Gives the equations that are traced inside it the source line of `eqn`."""
+    return source_info_util.user_context(eqn.source_info.traceback)
+
+
 class Evaluator(Interpreter[Any]):
     """Runs the equations that are needed, as JAX code. Calls are opened where `opens` says so."""
 
@@ -56,7 +62,7 @@ class Evaluator(Interpreter[Any]):
         return self.primitive(eqn, args)
 
     def primitive(self, eqn: JaxprEqn, args: list[Any]) -> Sequence[Any]:
-        with source_info_util.user_context(eqn.source_info.traceback), eqn.ctx.manager:
+        with located(eqn), eqn.ctx.manager:
             results = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
         return results if eqn.primitive.multiple_results else [results]
 
@@ -103,15 +109,32 @@ class Closed:
             results = by.run(self.jaxpr, [*consts, *leaves])
         return eqx.combine(jax.tree.structure(self._shapes).unflatten(results), self._static)
 
-    def digest(self) -> bytes:
-        """Equal for two traces of the same code with the same known constants."""
-        digest = hashlib.sha256()
-        _describe(digest.update, [self.jaxpr, *self._known.values(), [*self._places.items()]])
-        return digest.digest()
+    @property
+    def parts(self) -> list[Any]:
+        """All that it is made of, for `digest`."""
+        return [self.jaxpr, *self._known.values(), [*self._places.items()]]
 
 
-def _describe(write: Callable[[bytes], None], x: Any) -> None:
-    if hasattr(x, "eqns"):
+def digest(jaxprs: Any, addresses: bool = False) -> bytes:
+    """Of a jaxpr, or of a list with some in it.
+
+    Without the `addresses` of the functions in them, two traces of the same code are equal.
+    """
+    hashed = hashlib.sha256()
+
+    def write(x: str | bytes) -> None:
+        if isinstance(x, str):
+            x = (x if addresses else re.sub(r"0x[0-9a-f]+", "", x)).encode()
+        hashed.update(x + b"\0")
+
+    _describe(write, jaxprs)
+    return hashed.digest()
+
+
+def _describe(write: Callable[[str | bytes], None], x: Any) -> None:
+    if hasattr(x, "f_transformed"):  # A custom rule, which prints only its name.
+        write(f"{x!r} {id(x):#x}")
+    elif hasattr(x, "eqns"):
         jaxpr, numbers = opened(x), {}
 
         def names(atoms: Sequence[Any]) -> list[Any]:
@@ -128,10 +151,12 @@ def _describe(write: Callable[[bytes], None], x: Any) -> None:
     elif isinstance(x, (list, tuple)):
         for item in x:
             _describe(write, item)
+    elif isinstance(x, jax.core.Tracer):
+        write(repr(x.aval))
     elif hasattr(x, "__array__") and isinstance(x.dtype, np.dtype):
         write(np.asarray(x).tobytes())
     else:
-        write(re.sub(r"0x[0-9a-f]+", "", repr(x)).encode())
+        write(repr(x))
 
 
 def pruned(function: Callable[..., T], *args: Any) -> T:

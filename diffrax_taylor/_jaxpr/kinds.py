@@ -20,6 +20,9 @@ IDENTITIES = frozenset(
     "copy device_put name pvary reshard sharding_constraint stop_gradient".split()
 )
 
+# Equinox's identities that only forbid a transformation.
+ANNOTATIONS = frozenset({"nonbatchable", "nondifferentiable_backward", "nontraceable"})
+
 _FOLDS: dict[str, Callable[..., Any]] = {
     **COMPARISONS,
     "abs": np.abs,

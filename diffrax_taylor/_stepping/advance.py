@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from .._backends.engine import Scalar, Table, Vector
+from .._compiler.kernel import Form
 from .control import row, when
 from .plan import Plan, Setting
-from .polynomial import horner
+from .polynomial import evaluate
 from .sliding import sliding_engine
 
 INSIDE = (5**0.5 - 1) / 2  # Where to probe a step, away from any simple fraction of it.
@@ -35,9 +36,9 @@ def two_sum(a: Vector, b: Vector) -> tuple[Vector, Vector]:
     return total, (a - (total - from_b)) + (b - from_b)
 
 
-def follow(plan: Plan, table: Table, length: Scalar) -> Endpoint:
+def follow(form: Form, plan: Plan, table: Table, length: Scalar) -> Endpoint:
     tau = length / plan.scale
-    increment, slope, power = horner(table, plan.used, tau)
+    increment, slope, power = evaluate(form, table, plan.used, tau)
     term = jnp.where(plan.singular, 0, jnp.abs(row(table, plan.degree + 1)) * (power * tau))
     return Endpoint(increment, slope * (1 / plan.scale), term)
 
@@ -54,7 +55,7 @@ def defect(
 def probe(setting: Setting, plan: Plan, table: Table, length: Scalar, share: ArrayLike) -> Vector:
     """The defect at a share of the way along a polynomial, from one more value of the field."""
     t = setting.representable(plan.t + share * length)
-    end = follow(plan, table, t - plan.t)
+    end = follow(setting.form, plan, table, t - plan.t)
     y = row(table, 0) + end.increment
     slope, switches = setting.engine.slope(setting.point(t, y)), plan.switches
     if switches is not None and switches.surface is not None:
@@ -66,7 +67,7 @@ def probe(setting: Setting, plan: Plan, table: Table, length: Scalar, share: Arr
 def advance(setting: Setting, plan: Plan, table: Table, t1: Scalar, imposed: ArrayLike) -> Endpoint:
     """Follow a polynomial to t1 or to its switch. `imposed`: its coefficients did not choose t1."""
     hits, length, eps = plan.hits_switch(t1), plan.split(t1) - plan.t, setting.layout.eps
-    end = follow(plan, table, length)
+    end = follow(setting.form, plan, table, length)
     # A small defect at the end may be chance: if there is no last term, or t1 is a round number.
     doubtful = imposed | jnp.any(end.error <= eps * eps * (1 + jnp.abs(row(table, 0))))
     share = jnp.where(hits, BEFORE_END, jnp.full_like(t1, INSIDE))

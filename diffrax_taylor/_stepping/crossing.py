@@ -17,8 +17,8 @@ from .plan import Count, Flag, Plan, Setting, may_be_crowded
 from .planning import make_plan
 from .roots import event_overshoot
 
-# A crowded step is given up after so many pieces in a row under this share of its length. Passing
-# a singular point takes a few hundred, and chattering takes them without end.
+# A crowded step is given up where it chatters, or after so many pieces in a row under this share of its length. Passing
+# a singular point takes a few hundred, and switches that pile up take them without end.
 _SHORT, _MAX_SHORT = 1e-7, 1000
 _JUMP = 1e-4  # A smaller relative change of slope may be a polynomial's own error, at a kink.
 
@@ -75,10 +75,12 @@ def _march(setting: Setting, start: Plan, y0: Vector, t1: Scalar) -> tuple[Vecto
             setting, march.t, march.y, scale, before, march.window, jnp.array(True)
         )
         t = jnp.minimum(plan.stop, t1)
-        end = follow(plan, tables.y, t - march.t)
+        end = follow(setting.form, plan, tables.y, t - march.t)
         y, compensation = two_sum(march.y, end.increment + march.compensation)
         jump = is_moving_jump(setting, plan, march.slope, tables.y[1] / scale) & (last > 0)
         short = jnp.where(t - march.t < _SHORT * length, march.short + 1, 0)
+        assert plan.switches is not None
+        short = jnp.where(plan.switches.consistent, short, _MAX_SHORT + 1)
         new = _March(
             plan, t, y, compensation, plan.window_at(t), short, end.slope, march.moving_jump | jump
         )
@@ -111,7 +113,10 @@ def cross(
     )
 
     def second() -> tuple[Vector, Vector]:
-        piece, probed = follow(end, tables.y, rest), probe(setting, end, tables.y, rest, 1.0)
+        piece, probed = (
+            follow(setting.form, end, tables.y, rest),
+            probe(setting, end, tables.y, rest, 1.0),
+        )
         more = jnp.maximum(piece.error, jnp.where(rest > CLEARANCE * window, probed, 0))
         if setting.field.columns.events:
             fired = np.arange(setting.field.switches, dtype=np.int32) == column

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backends.engine import Scalar, Table, Vector
+from .._backends.native.horner import horner_p
+from .._compiler.kernel import Form
 from .control import down_rows
 
 
@@ -35,3 +37,10 @@ def horner(table: Table, degree: Array, tau: Scalar, reversible: bool = False) -
         carry = down_rows(table, degree, step, carry)
     value, slope, power = carry
     return Motion(value * tau, slope * tau + value, power)
+
+
+def evaluate(form: Form, table: Table, degree: Array, tau: Scalar) -> Motion:
+    """`horner` where no derivative is taken, by the quickest means."""
+    if form is Form.NATIVE:
+        return Motion(*horner_p.bind(table, degree, tau))
+    return horner(table, degree, tau)

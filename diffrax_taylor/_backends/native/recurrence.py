@@ -21,6 +21,8 @@ from ..engine import Engine, Point, Tables
 from .sums import Sums
 
 _OUTPUTS = len(Outputs._fields)
+# Elements of an array that is kept in registers. A field in scalars only joins them up.
+_SMALL, _SMALL_IF_SCALAR = 8, 64
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -147,7 +149,7 @@ def _body(
             series.append(scalar(zero if i else math.select(math("eq", number, one), scale, zero)))
             held = Value((size,), dtype, carried[i * size : (i + 1) * size])
             series.append(held if in_registers else row(tables[0], k))
-        scalars = map(scalar, (number, gain, missing))
+        scalars = Value((), dtype, [number], uniform=True), scalar(gain), scalar(missing)
         totals, places = sums.form(k), sums.places(k)
         results = compiler.run(advance, [*scalars, *series, *kept, *totals])
         sums.record(places, results[len(out) :])
@@ -183,7 +185,8 @@ def _emit(
         given = [Value(x.shape, x.dtype, pointer=builder.name("%p")) for x in (*args, *out)]
         signature = ", ".join(f"ptr {x.pointer}" for x in given)
         with builder.function(f"internal void {name}(ptr %scratch, {signature})"):
-            inner = Compiler(builder, 4096 if recurrence.scalar else compiler.small)
+            inner = Compiler(builder, _SMALL_IF_SCALAR if recurrence.scalar else _SMALL)
+            inner.errors_as_nan = True
             _body(inner, recurrence, given[: len(args)], given[len(args) :])
             builder.do("ret void")
     pointers = ", ".join(f"ptr {compiler.memory(x)}" for x in (*args, *out))

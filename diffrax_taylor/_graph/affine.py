@@ -1,0 +1,59 @@
+"""Keeps a matrix product cheap when one factor is made of fixed matrices, as H₀ + u(t)·H₁ is.
+
+A product of two series costs p²/2 matrix products a step, and one with a fixed matrix costs p.
+"""
+
+from jax.extend.core import JaxprEqn
+
+from .._jaxpr.indexing import MOVES
+from .nodes import Graph, Node
+
+_MAX_TERMS = 6  # Each costs a product an order, and a typical order has twice as many terms.
+
+Terms = dict[Node | None, Node]  # A fixed array for each scalar series, and for None.
+
+
+def scalar_of(node: Node) -> Node | None:
+    """The single number that `node` repeats, if it does."""
+    while node.size > 1 and node.op in ("broadcast_in_dim", "reshape"):
+        node = node.args[0]
+    return node if node.size == 1 else None
+
+
+def _terms(graph: Graph, node: Node) -> Terms | None:
+    if not node.is_series:
+        return {None: node}
+    if scalar := scalar_of(node):
+        return {graph.reshape(scalar, ()): graph.like(node, 1)}
+    if node.op == "mul" and not node.args[0].is_series:
+        inner = _terms(graph, node.args[1])
+        return inner and {key: graph.mul(node.args[0], x) for key, x in inner.items()}
+    if node.op == "neg" or (node.op in MOVES and len(node.args) == 1 and not node.multiple):
+        inner = _terms(graph, node.args[0])
+        return inner and {key: graph.redo(node, [x]) for key, x in inner.items()}
+    if (
+        node.op in ("add", "sub")
+        and (a := _terms(graph, node.args[0]))
+        and (b := _terms(graph, node.args[1]))
+    ):
+        zero = graph.like(node, 0)
+        terms = {key: graph.map(node.op, a.get(key, zero), b.get(key, zero)) for key in a | b}
+        return terms if len(terms) <= _MAX_TERMS else None
+    return None
+
+
+def distributed(graph: Graph, eqn: JaxprEqn, *factors: Node) -> Node | None:
+    """The product as a sum of products with fixed matrices, if it can be."""
+    out = eqn.outvars[0].aval
+    types = [(getattr(out, "shape", ()), getattr(out, "dtype", None))]
+    if not all(x.is_series and x.dtype == types[0][1] for x in factors):
+        return None
+    for i, factor in enumerate(factors):
+        if len(factor.shape) > 1 and (terms := _terms(graph, factor)):
+            total = graph.known(0, types[0][1], types[0][0])
+            for scalar, matrix in terms.items():
+                operands = [matrix, factors[1]] if i == 0 else [factors[0], matrix]
+                product = graph.apply("dot_general", operands, eqn.params, types, eqn.primitive)
+                total = graph.add(total, graph.mul(scalar, product) if scalar else product)
+            return total
+    return None
