@@ -13,13 +13,21 @@ from typing import Any
 
 import jax
 
-from . import peers, plots, races, report, studies
+from . import derivatives, events, peers, plots, races, report, studies
 from .measure import Effort
 from .problems import Problem
 
-RACES = "precision long large ensemble gradient switches degrees algebra work".split()
-STUDIES = "coefficients tanh history kepler scaling".split()
-SUITES = {name: getattr(races if name in RACES else studies, name) for name in RACES + STUDIES}
+_RACES = (
+    *(races.long, races.workloads, races.large, races.ensemble, races.switches),
+    *(derivatives.gradient, derivatives.transition, derivatives.maps, events.triggers),
+    *(races.work, races.degrees, races.algebra, races.precision),
+)
+_STUDIES = (
+    *(studies.coefficients, studies.tanh, studies.history),
+    *(studies.kepler, studies.scaling, studies.memory),
+)
+RACES = [suite.__name__ for suite in _RACES]
+SUITES = {suite.__name__: suite for suite in _RACES + _STUDIES}
 
 
 def machine() -> dict[str, Any]:

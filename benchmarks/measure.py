@@ -1,7 +1,10 @@
 """Times solvers over a sweep of tolerances, and compares them at equal achieved error."""
 
+import contextlib
 import dataclasses
+import functools
 import math
+import os
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,6 +20,7 @@ from .solvers import Setup
 
 Run = Callable[[], Any]  # Gives an answer and statistics.
 Contender = Callable[[float], Run]  # From a tolerance.
+Races = list[dict[str, Any]]
 
 MAX_STEPS = 2_000_000
 
@@ -68,6 +72,26 @@ def jitted(function: Callable[[Any, Any], Any], y0: Any) -> Contender:
         return lambda: compiled(y0, traced)
 
     return at
+
+
+def on_cores(count: int, contender: Contender) -> Contender:
+    """With every thread of this process held to so many cores, on Linux. Elsewhere, on all."""
+    if not hasattr(os, "sched_setaffinity"):
+        return contender
+    allowed = sorted(os.sched_getaffinity(0))
+
+    def hold(cores: Sequence[int]) -> None:
+        for thread in os.listdir("/proc/self/task"):
+            with contextlib.suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread), cores)
+
+    def held(run: Run) -> Any:
+        hold(allowed[:count])
+        result = jax.block_until_ready(run())
+        hold(allowed)
+        return result
+
+    return lambda tol: functools.partial(held, contender(tol))
 
 
 def at_error(errors: Sequence[float], costs: Sequence[float], target: float) -> float | None:

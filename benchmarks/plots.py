@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-_BOLD = {"AdaptiveTaylor": "#d62728", "adaptive 6–12": "#d62728", "heyoka": "black"}
+_BOLD = dict.fromkeys(["solve", "adaptive 6–12"], "#d62728") | {"heyoka": "black"}
 _COLOURS = [f"tab:{name}" for name in "blue orange green purple brown pink gray olive cyan".split()]
 
 
@@ -39,7 +39,7 @@ def _finish(figure: Figure) -> Figure:
 
 
 def races(results: list[dict[str, Any]]) -> Figure:
-    figure, panels = _panels(len(results), {1: 1, 2: 2, 4: 2}.get(len(results), 3))
+    figure, panels = _panels(len(results), {1: 1, 2: 2, 4: 2, 7: 4}.get(len(results), 3))
     for axes, race in zip(panels, results, strict=True):
         for name, result in race["solvers"].items():
             _curve(axes, name, result["points"], "error", "seconds")

@@ -94,8 +94,7 @@ def _linear(name: str, matrix: np.ndarray, t1: float) -> Problem:
     return Problem(name, lambda t, y, xp: matrix @ y, _RANDOM[16], t1)
 
 
-# The Sun, Jupiter, Saturn, Uranus, Neptune and Pluto on 5 September 1994, in solar masses, AU
-# and days. From Hairer, Lubich and Wanner, Geometric Numerical Integration, section I.2.4.
+# The Sun, Jupiter, Saturn, Uranus, Neptune and Pluto, in solar masses, AU and days.
 _GRAVITY = 2.95912208286e-4
 _MASSES = np.array(
     [1.00000597682, 9.54786104043e-4, 2.85583733151e-4, 4.37273164546e-5, 5.17759138449e-5]

@@ -1,4 +1,4 @@
-"""The benchmarks that compare solvers at equal error. Each gives a list of races."""
+"""The benchmarks that compare forward solves at equal error. Each gives a list of races."""
 
 import dataclasses
 import functools
@@ -11,14 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import peers, problems
-from .measure import Contender, Effort, end_state, jitted, race
+from .measure import Contender, Effort, Races, end_state, jitted, on_cores, race
 from .problems import PCR3BP, Problem
-from .reference import error, reference
-from .solvers import ADAPTIVE, DOPRI8, FIXED_COST, RUNGE_KUTTA, Setup, adaptive, fixed
+from .reference import TIGHTEST, error, reference
+from .solvers import (
+    ADAPTIVE,
+    DOPRI8,
+    RUNGE_KUTTA,
+    SOLVE,
+    Setup,
+    adaptive,
+    as_in_the_paper,
+    fixed,
+    front_door,
+)
+from .workloads import WORKLOADS, Workload, as_reals
 
 TIGHT = (1e-9, 1e-10, 1e-11, 1e-12)
-
-Races = list[dict[str, Any]]
 
 
 def _contenders(problem: Problem, setups: dict[str, Setup]) -> dict[str, Contender]:
@@ -47,7 +56,8 @@ def _shortened(chosen: Sequence[Problem], effort: Effort) -> Sequence[Problem]:
 
 def precision(effort: Effort, chosen: Sequence[Problem] = problems.PAPER) -> Races:
     """Work against precision on the paper's four problems."""
-    setups = ADAPTIVE | (DOPRI8 if effort.quick else RUNGE_KUTTA | fixed(6, 8, 10, 12))
+    setups = {"AdaptiveTaylor": as_in_the_paper()}
+    setups |= DOPRI8 if effort.quick else RUNGE_KUTTA | fixed(6, 8, 10, 12)
     targets = 1e-4, 1e-8, 1e-12
     return [
         _race(p, _contenders(p, setups), effort, targets, 1e-3) for p in _shortened(chosen, effort)
@@ -56,7 +66,7 @@ def precision(effort: Effort, chosen: Sequence[Problem] = problems.PAPER) -> Rac
 
 def long(effort: Effort, chosen: Sequence[Problem] = problems.LONG) -> Races:
     """Long runs against every Runge–Kutta solver and heyoka."""
-    setups = ADAPTIVE | (DOPRI8 if effort.quick else RUNGE_KUTTA)
+    setups = SOLVE | (DOPRI8 if effort.quick else ADAPTIVE | RUNGE_KUTTA)
     return [
         _race(p, _contenders(p, setups) | _heyoka(p, effort), effort)
         for p in _shortened(chosen, effort)
@@ -64,12 +74,26 @@ def long(effort: Effort, chosen: Sequence[Problem] = problems.LONG) -> Races:
 
 
 def large(effort: Effort, chosen: Sequence[Problem] = problems.LARGE) -> Races:
-    """Lorenz-96 and a neural field."""
-    setups = ADAPTIVE | DOPRI8 | ({} if effort.quick else {"Vern8": RUNGE_KUTTA["Vern8"]})
+    """Lorenz-96."""
+    setups = SOLVE | DOPRI8 | ({} if effort.quick else {"Vern8": RUNGE_KUTTA["Vern8"]})
     return [
         _race(p, _contenders(p, setups) | _heyoka(p, effort, compact=True), effort, [1e-12])
         for p in _shortened(chosen, effort)
     ]
+
+
+def _workload(workload: Workload, effort: Effort) -> dict[str, Any]:
+    contenders = _contenders(workload.problem, SOLVE | DOPRI8)
+    if formula := workload.for_heyoka:
+        contenders |= _heyoka(formula, effort, compact=workload.compact)
+    expected = as_reals(_contenders(workload.problem, DOPRI8)["Dopri8"](TIGHTEST)()[0])
+    return race(workload.name, contenders, lambda y: error(as_reals(y), expected), [1e-10], effort)
+
+
+def workloads(effort: Effort) -> Races:
+    """Fields with loops, linear solves, complex numbers, special functions and large sums."""
+    chosen = [WORKLOADS[2].until(2.0)] if effort.quick else WORKLOADS
+    return [_workload(workload, effort) for workload in chosen]
 
 
 def degrees(effort: Effort) -> Races:
@@ -98,14 +122,9 @@ def algebra(effort: Effort) -> Races:
 
 
 def work(effort: Effort, chosen: Sequence[Problem] = problems.LONG) -> Races:
-    """The default work model, p², against one that counts a step's fixed cost."""
-    setups = ADAPTIVE | FIXED_COST
+    """The default work model against the paper's p²."""
+    setups = ADAPTIVE | {"p²": as_in_the_paper()}
     return [_race(p, _contenders(p, setups), effort) for p in _shortened(chosen, effort)]
-
-
-def _error_at_1e13(solve: Contender, judge: Any) -> list[float]:
-    """The error to compare at: `AdaptiveTaylor`'s, for tolerances around 1e-13."""
-    return [float(np.median([judge(solve(tol)()[0]) for tol in (5e-14, 1e-13, 2e-13)]))]
 
 
 def ensemble(effort: Effort) -> Races:
@@ -120,36 +139,11 @@ def ensemble(effort: Effort) -> Races:
     def mapped(setup: Setup) -> Contender:
         return jitted(jax.vmap(end_state(problem, setup), (0, None)), y0s)
 
-    contenders = {name: mapped(setup) for name, setup in (ADAPTIVE | DOPRI8).items()}
+    ours = mapped(front_door)
+    contenders = {"solve, one core": on_cores(1, ours), "solve, two cores": on_cores(2, ours)}
+    contenders |= {name: mapped(setup) for name, setup in DOPRI8.items()}
     contenders |= _heyoka(problem, effort, y0s=y0s)
-    targets = _error_at_1e13(mapped(adaptive()), judge)
-    return [race("256 PCR3BP orbits", contenders, judge, targets, effort, 1e-10)]
-
-
-def gradient(effort: Effort) -> Races:
-    """`jax.grad` of the sum of a PCR3BP end state, under diffrax's default adjoint."""
-    (problem,) = _shortened([PCR3BP.until(100.0)], effort)
-
-    def variational(t: Any, y: Any, xp: Any) -> list[Any]:  # By a complex step.
-        slope = problem.field(t, y[:4] + 1e-40j * y[4:], xp)
-        return [z.real for z in slope] + [z.imag * 1e40 for z in slope]
-
-    tangents = (Problem("", variational, [*problem.y0, *unit], problem.t1) for unit in np.eye(4))
-    judge = functools.partial(error, expected=np.array([reference(p)[4:].sum() for p in tangents]))
-
-    def differentiated(setup: Setup) -> Contender:
-        solve = end_state(problem, setup, max_steps=1 << 14)
-
-        def total(y0: Any, tol: Any) -> tuple[Any, Any]:
-            y1, steps = solve(y0, tol)
-            return y1.sum(), steps
-
-        return jitted(jax.grad(total, has_aux=True), problem.y0)
-
-    setups = ADAPTIVE | DOPRI8 | ({} if effort.quick else FIXED_COST)
-    contenders = {name: differentiated(setup) for name, setup in setups.items()}
-    targets = _error_at_1e13(differentiated(adaptive()), judge)
-    return [race("Gradient of PCR3BP", contenders, judge, targets, effort, 1e-11)]
+    return [race("256 PCR3BP orbits", contenders, judge, TIGHT[:2], effort, 1e-10)]
 
 
 def switches(effort: Effort) -> Races:
@@ -164,5 +158,5 @@ def switches(effort: Effort) -> Races:
     area = 2 * (2 - math.sqrt(3)) + 4 * math.sqrt(3)
     exact = [0.0, 2.0, periods * area]
     problem = Problem("Saturated oscillator", field, [0.0, 2, 0], periods * period, lambda _: exact)
-    setups = ADAPTIVE | DOPRI8 | ({} if effort.quick else fixed(12))
+    setups = SOLVE | DOPRI8 | ({} if effort.quick else ADAPTIVE | fixed(12))
     return [_race(problem, _contenders(problem, setups), effort, [1e-10], 1e-7)]

@@ -8,6 +8,7 @@ import numpy as np
 
 from .problems import Problem, over_objects
 
+TIGHTEST = 2e-15  # The tolerance at which `Dopri8` stands in, for a field that only JAX can run.
 _SUBSTEPS = (2, 4, 6, 8, 12, 16, 24, 32)  # Bulirsch's sequence, which amplifies rounding least.
 _TOLERANCE = 3e-19
 

@@ -41,7 +41,7 @@ def races(results: list[dict[str, Any]]) -> str:
             {"first call, s": race["name"]}
             | {k: v["first_call"] for k, v in race["solvers"].items()}
         )
-    names = list(by_problem[0])[1:]
+    names = list(dict.fromkeys(name for row in by_problem for name in row))[1:]
     by_problem.append(
         {"problem": "Geometric mean"} | {k: _mean(row.get(k) for row in by_problem) for k in names}
     )

@@ -1,6 +1,7 @@
 """The benchmarks that are not races. Each gives a list of rows."""
 
 import functools
+import gc
 import math
 from typing import Any
 
@@ -8,6 +9,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import psutil
 from jax import lax
 from tqdm import tqdm
 
@@ -17,7 +19,7 @@ from . import peers, problems
 from .measure import Effort, at_error, end_state, fastest, jitted, seconds, solver
 from .problems import KEPLER, PCR3BP, TANH
 from .reference import error
-from .solvers import DOPRI8, adaptive, fixed
+from .solvers import DOPRI8, adaptive, as_in_the_paper, fixed, front_door
 
 Rows = list[dict[str, Any]]
 
@@ -52,7 +54,7 @@ def coefficients(effort: Effort) -> Rows:
 def tanh(effort: Effort) -> Rows:
     """Degrees 6 to 12 against fixed degrees on the tanh problem, in Σp² and in time."""
     orders = (8,) if effort.quick else (6, 8, 10, 12)
-    setups = {"adaptive 6–12": adaptive(min_order=6, max_order=12)} | fixed(*orders)
+    setups = {"adaptive 6–12": as_in_the_paper(min_order=6, max_order=12)} | fixed(*orders)
     setups |= {f"adaptive {p}–{p}": adaptive(min_order=p, max_order=p) for p in orders}
     rows, runs = [], []
     for name, setup in tqdm(setups.items(), "tanh", leave=False):
@@ -109,7 +111,7 @@ def tanh_summary(rows: Rows) -> Rows:
 def history(effort: Effort) -> Rows:
     """Degree and step against time on the tanh problem."""
     rows, saveat = [], diffrax.SaveAt(t1=True, dense=True)
-    setup = adaptive(min_order=6, max_order=12)
+    setup = as_in_the_paper(min_order=6, max_order=12)
     solve = jitted(solver(TANH, lambda tol: setup(tol, 0.0), saveat=saveat, max_steps=512), TANH.y0)
     for tol in (1e-6, 1e-8, 1e-12):
         for t, step, degree in zip(*step_history(solve(tol)()), strict=True):
@@ -132,9 +134,7 @@ def kepler(effort: Effort) -> Rows:
         y = np.asarray(y, np.longdouble).T
         return (y[2] ** 2 + y[3] ** 2) / 2 - 1 / np.hypot(y[0], y[1])
 
-    contenders = {
-        "AdaptiveTaylor": jitted(jax.vmap(end_state(problem, adaptive()), (0, None)), y0s)
-    }
+    contenders = {"solve": jitted(jax.vmap(end_state(problem, front_door), (0, None)), y0s)}
     if peers.installed("heyoka") and not effort.quick:
         contenders["heyoka"] = peers.heyoka(problem, y0s)
     drifts = {name: energy(run(1e-16)()[0]) / energy(y0s) - 1 for name, run in contenders.items()}
@@ -151,7 +151,7 @@ def scaling(effort: Effort) -> Rows:
         for size in tqdm((100,) if effort.quick else (10**3, 10**4, 10**5), backend, leave=False):
             problem = problems.lorenz96(size)
             given = jnp.array(problem.y0), jnp.array(1e-12)
-            solve = jax.jit(end_state(problem, adaptive(backend)))
+            solve = jax.jit(end_state(problem, front_door, backend=backend))
             compiling, compiled = seconds(lambda: solve.lower(*given).compile())  # noqa: B023
             (time,) = fastest([functools.partial(compiled, *given)], effort.budget)
             rows.append(
@@ -166,12 +166,38 @@ def scaling(effort: Effort) -> Rows:
     return rows
 
 
+def _resident_bytes() -> int:
+    jax.clear_caches()
+    gc.collect()
+    return psutil.Process().memory_info().rss
+
+
+def memory(effort: Effort) -> Rows:
+    """What each of 200 distinct fields leaves in the process, once JAX's caches are cleared."""
+
+    def solve_one(number: int) -> None:
+        def field(t: Any, y: Any, xp: Any) -> list[Any]:
+            return [y[1], -(1 + number / 1000) * xp.sin(y[0])]
+
+        problem = problems.Problem("", field, [1.0, 0.0], 1.0)
+        jitted(end_state(problem, front_door), problem.y0)(1e-10)()
+
+    settling, count = (0, 1) if effort.quick else (10, 200)
+    for number in range(settling):
+        solve_one(number)
+    before = _resident_bytes()
+    for number in tqdm(range(settling, settling + count), "memory", leave=False):
+        solve_one(number)
+        after = _resident_bytes()
+    return [{"fields": count, "kilobytes each": (after - before) / count / 1e3}]
+
+
 def warm_up() -> float:
     """Pay the one-off costs of JAX and LLVM. Gives the time to dispatch a solve of one step."""
     problem = problems.Problem("", lambda t, y, xp: -y, [1.0], 1e-6)
     runs = [
         jitted(end_state(problem, setup), problem.y0)(1e-6)
-        for setup in (adaptive(), DOPRI8["Dopri8"])
+        for setup in (front_door, adaptive(), DOPRI8["Dopri8"])
     ]
     for run in runs:
         run()

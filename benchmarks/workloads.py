@@ -23,6 +23,7 @@ class Workload:
     y0: np.ndarray
     t1: float
     formula: Callable[[Any, Any, Any], Any] | None = None
+    compact: bool = False  # heyoka needs its compact mode to compile the formula in minutes.
 
     def until(self, t1: float) -> "Workload":
         return dataclasses.replace(self, t1=t1)
@@ -215,7 +216,7 @@ def _cluster(count: int) -> Workload:
         ]
         return xp.concatenate([v.ravel(), *total])
 
-    return Workload(f"{count} bodies", field, state, 50.0, formula)
+    return Workload(f"{count} bodies", field, state, 50.0, formula, compact=True)
 
 
 WORKLOADS = [
@@ -225,8 +226,16 @@ WORKLOADS = [
         _LOW_ORBIT,
         100.0,
         _zonal_formula,
+        compact=True,
     ),
-    Workload("Lindblad", _lindblad, np.diag(np.eye(8, dtype=complex)[0]), 50.0, _lindblad_formula),
+    Workload(
+        "Lindblad",
+        _lindblad,
+        np.diag(np.eye(8, dtype=complex)[0]),
+        50.0,
+        _lindblad_formula,
+        compact=True,
+    ),
     Workload(
         "Triple pendulum",
         _triple_pendulum,
@@ -242,10 +251,16 @@ WORKLOADS = [
         np.array([1.6, 0, 0, 0, 0.5, 0.62]),
         100.0,
         lambda t, y, xp: [*y[3:], *_mascon_pull(t, y[:3])],
+        compact=True,
     ),
     _cluster(30),
     Workload(
-        NEURAL.name, lambda t, y: NEURAL.field(t, y, jnp), np.ones(4), NEURAL.t1, NEURAL.field
+        NEURAL.name,
+        lambda t, y: NEURAL.field(t, y, jnp),
+        np.ones(4),
+        NEURAL.t1,
+        NEURAL.field,
+        compact=True,
     ),
     spherical_harmonics(20),
 ]

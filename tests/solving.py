@@ -1,12 +1,13 @@
 """Short ways to run a solve."""
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 
-from diffrax_taylor import AdaptiveDegreeController, AdaptiveTaylor, Taylor
+from diffrax_taylor import AdaptiveDegreeController, AdaptiveTaylor, Taylor, TaylorAdjoint
 
 both_solvers = pytest.mark.parametrize("kind", ["fixed", "adaptive"])
 both_backends = pytest.mark.parametrize("backend", ["llvm", "xla"])
@@ -24,7 +25,9 @@ def pair(kind, tol=1e-11, **options):
 def solve(
     field, y0, t1, kind="adaptive", *, t0=0.0, dt0=None, tol=1e-11, backend="auto", **options
 ):
-    """`kind` is a name for `pair`, or a solver and its controller."""
+    """`kind` is a name for `pair`, "native" for `TaylorAdjoint`, or a solver and its controller."""
+    if isinstance(kind, str) and kind == "native":
+        options["adjoint"] = TaylorAdjoint()
     if isinstance(kind, str):
         kind = pair(kind, tol, backend=backend, event=options.get("event"))
     term = field if isinstance(field, diffrax.AbstractTerm) else diffrax.ODETerm(field)
@@ -37,6 +40,11 @@ def solve(
 
 def final(*args, **options):
     return ravel_pytree(solve(*args, **options).ys)[0]
+
+
+def one_of(*fields):
+    """A field that is the one at the place `args[0]`, so that all share one compilation."""
+    return lambda t, y, args: jax.lax.switch(args[0], fields, t, y, args[1])
 
 
 def assert_close(got, expected, tol=1e-9):

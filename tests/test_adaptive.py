@@ -105,9 +105,9 @@ def test_clipped_steps_keep_the_degree():
 
 
 def test_dtmin():
-    forced = solve(WAVE, 1.0, 5.0, setup(dtmin=1.0), **DENSE)
+    forced = solve(WAVE, 1.0, 5.0, setup(dtmin=1.0, max_order=12), **DENSE)
     assert step_history(forced).step_sizes[:-1].min() >= 1
-    refused = solve(WAVE, 1.0, 5.0, setup(dtmin=1.0, force_dtmin=False), throw=False)
+    refused = solve(WAVE, 1.0, 5.0, setup(dtmin=1.0, force_dtmin=False, max_order=12), throw=False)
     assert refused.result == RESULTS.dt_min_reached
 
 

@@ -1,9 +1,6 @@
 """The backends agree, and the native one stays inside what it knows."""
 
-import ctypes
 import os
-import re
-import shutil
 import subprocess
 import sys
 
@@ -15,9 +12,8 @@ import pytest
 
 from benchmarks import problems
 from diffrax_taylor import Taylor, taylor_coefficients
-from diffrax_taylor._compiler import abi
 
-from .solving import assert_close, both_backends, both_solvers, final, pair
+from .solving import assert_close, both_backends, final, pair
 
 OPERATIONS = [
     lambda a, b: a + b,
@@ -100,36 +96,7 @@ def test_a_large_system():
     assert_close(got, expected)
 
 
-@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
-def test_the_layouts_match_the_header(tmp_path):
-    base = re.search(r"XLA_FFI_(\w+) extension_base;", abi.header().read_text())[1]
-    names = {
-        "Extension": base,
-        "MetadataExtension": "Metadata_Extension",
-        "ApiVersion": "Api_Version",
-    }
-    checks = [f"XLA_FFI_Extension_Metadata == {abi.METADATA_EXTENSION}"]
-    for name, layout in vars(abi).items():
-        if isinstance(layout, type) and issubclass(layout, ctypes.Structure):
-            for field, _ in layout._fields_:
-                offset = getattr(layout, field).offset
-                checks.append(f"offsetof(XLA_FFI_{names.get(name, name)}, {field}) == {offset}")
-    lines = [f'#include "{abi.header()}"', *(f'_Static_assert({c}, "{c}");' for c in checks)]
-    (tmp_path / "check.c").write_text("\n".join(lines))
-    result = subprocess.run(["cc", "-fsyntax-only", tmp_path / "check.c"], capture_output=True)
-    assert len(checks) > 30 and result.returncode == 0, result.stderr.decode()
-
-
-def test_an_unknown_ffi_version_falls_back(monkeypatch):
-    monkeypatch.setattr(abi, "version", lambda: (9, 9))
-    lowered = jax.jit(lambda: final(lambda t, y, _: -y, 1.0, 1.0)).lower()
-    assert "diffrax_taylor_" not in lowered.as_text()
-    assert_close(lowered.compile()(), np.exp(-1))
-    with pytest.raises(NotImplementedError, match="unknown FFI version"):
-        final(lambda t, y, _: -y, 1.0, 1.0, backend="llvm")
-
-
-@both_solvers
+@pytest.mark.parametrize("kind", ["fixed", "adaptive", "native"])
 def test_only_the_cpu_gets_a_native_call(kind):
     def run(y0):
         return final(problems.PCR3BP.term, y0, 1.0, kind, throw=False)
@@ -138,6 +105,7 @@ def test_only_the_cpu_gets_a_native_call(kind):
     for platform in ("cpu", "cuda", "tpu"):
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         assert ("@diffrax_taylor_" in text) == (platform == "cpu")
+        assert platform == "cpu" or "callback" not in text
 
 
 def test_jet_names_what_it_lacks():

@@ -88,6 +88,17 @@ PROBLEMS = {
     "E5": second_order(lambda t, x, v: jnp.sqrt(1 + v**2) / (25 - t), 0, 0),
 }
 
+# The second component at t = 20, or the only one, as John Burkardt's TEST_ODE tabulates it.
+PUBLISHED = {
+    "A1": 2.061153353e-9, "A2": 0.2182178902360, "A3": 2.491650271850, "A4": 17.73016648131,
+    "A5": -0.7887826688964, "B1": 0.1860816099640, "B2": 1.0, "B3": 0.05257228022048,
+    "B4": 2.198447081695, "B5": -0.3421177754001, "C1": 4.122307245e-8, "C2": 2.061153574e-9,
+    "C3": 5.635380154844e-3, "C4": 6.015416842150e-3, "C5": -2.420550725449,
+    "D1": 0.9427076846342, "D2": 0.9467784719906, "D3": 0.8633840009194, "D4": 0.6907409024219,
+    "D5": 0.4003938963792, "E1": -0.09883500195574, "E2": -0.04250887527320,
+    "E3": 0.2411400132096,
+}  # fmt: skip
+
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_against_dop853(name):
@@ -98,6 +109,8 @@ def test_against_dop853(name):
         return jnp.asarray(function(t, y))
 
     expected = solve_ivp(jax.jit(field), (0, 20), y0, "DOP853", rtol=3e-14, atol=1e-15).y[:, -1]
+    if name in PUBLISHED:
+        assert_close(expected[:2][-1], PUBLISHED[name])
     assert_close(final(field, y0, 20.0, tol=1e-13), expected)
     if name.endswith("5"):
         assert_close(final(field, y0, 20.0, "fixed", tol=1e-13), expected)

@@ -15,7 +15,7 @@ from .solving import assert_close, both_backends, both_solvers, final, pair, sol
 WAVE = ODETerm(lambda t, y, _: y * jnp.cos(t))
 
 
-@both_solvers
+@pytest.mark.parametrize("kind", ["fixed", "adaptive", "native"])
 def test_every_saveat_option_and_a_progress_meter(kind, capsys):
     subs = [
         SubSaveAt(t0=True, t1=True),
@@ -25,7 +25,7 @@ def test_every_saveat_option_and_a_progress_meter(kind, capsys):
     ]
     saveat = SaveAt(subs=subs, dense=True, solver_state=True, controller_state=True, made_jump=True)
     meter = diffrax.TextProgressMeter()
-    solution = solve(WAVE, 1.0, 5.0, kind, saveat=saveat, progress_meter=meter, max_steps=256)
+    solution = solve(WAVE, 1.0, 12.0, kind, saveat=saveat, progress_meter=meter, max_steps=256)
     for ts, ys in zip(solution.ts, solution.ys, strict=True):
         saved = np.isfinite(ts)
         assert saved.sum() > 1

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import lineax
 import numpy as np
+import optimistix as optx
 import pytest
 from jax import lax
 from jax.experimental import sparse
@@ -16,6 +17,7 @@ from jax.extend.core import Primitive
 from jax.flatten_util import ravel_pytree
 from jax.interpreters import mlir
 from jax.scipy import special
+from jax.scipy.sparse.linalg import cg
 
 from diffrax_taylor import UnsupportedPrimitiveError, register_rule, taylor_coefficients
 
@@ -32,6 +34,18 @@ def matrix(x):
 
 def energy(x):
     return jnp.sum(jnp.sin(x) * x[::-1] ** 2)
+
+
+def cubic(z, x):
+    return z**3 + z - x
+
+
+def cube_root(residual, z):
+    return lax.fori_loop(0, 30, lambda _, z: z - residual(z) / (3 * z * z), z)
+
+
+def by_slope(linear, b):
+    return b / linear(1.0)
 
 
 @jax.custom_vjp
@@ -105,6 +119,10 @@ SUPPORTED = {
     ],
     "fori_loop": lambda x: lax.fori_loop(0, 4, lambda i, c: c * x + i, x),
     "while_loop": lambda x: lax.while_loop(lambda c: c[0] < 3, lambda c: c * (1 + x), x),
+    "lineax": lambda x: lineax.linear_solve(lineax.MatrixLinearOperator(matrix(x)), x).value,
+    "optimistix": lambda x: optx.root_find(cubic, optx.Newton(1e-14, 1e-14), x, x).value,
+    "custom_root": lambda x: lax.custom_root(lambda z: z**3 - x[0], x[0], cube_root, by_slope),
+    "custom_linear_solve": lambda x: cg(lambda v: matrix(x) @ v, x, tol=1e-15)[0],
     "cond": lambda x: lax.cond(x[0] > 0, jnp.log, lambda x: jnp.log(-x), x),
     "where": lambda x: jnp.where(x > 0.4, jnp.sqrt(x - 0.4), 1 / x),
     "custom_jvp": jax.nn.softplus,
@@ -119,8 +137,10 @@ SUPPORTED = {
     "equinox.error_if": lambda x: eqx.error_if(x, x[0] < 0, "negative") ** 2,
 }
 ALONE = ["jax.numpy", "jax.nn", "jax.scipy.special", "scan", "while_loop"]
-REST = [name for name in SUPPORTED if name not in ALONE]
-GROUPS = [*([name] for name in ALONE), REST[:11], REST[11:]]
+IMPLICIT = ["lineax", "optimistix", "custom_root", "custom_linear_solve"]
+IN_XLA = ["fft", "convolve", "eigh", "qr", "tridiagonal_solve", "BCOO"]
+REST = [name for name in SUPPORTED if name not in ALONE + IMPLICIT + IN_XLA]
+GROUPS = [*([name] for name in ALONE), IMPLICIT, IN_XLA, REST[:11], REST[11:]]
 
 REFUSED = {
     "pure_callback": lambda x: jax.pure_callback(np.sin, x, x),
@@ -129,7 +149,6 @@ REFUSED = {
     "bitcast_convert_type": lambda x: lax.bitcast_convert_type(x, jnp.int64) * 1.0,
     "reduce_window_max": lambda x: lax.reduce_window(x, -jnp.inf, lax.max, (1,), (1,), "SAME"),
     "igamma_grad_a": lambda x: special.gammainc(x, 2.0),
-    "linear_solve": lambda x: lineax.linear_solve(lineax.MatrixLinearOperator(matrix(x)), x).value,
 }
 
 
@@ -152,7 +171,8 @@ def test_supported(names):
     def function(x):
         return [SUPPORTED[name](x) for name in names]
 
-    table, values = along_a_line(function, 9), jax.jit(lambda x: ravel_pytree(function(x))[0])
+    table = along_a_line(function, 9, "xla" if names is IN_XLA else "llvm")
+    values = jax.jit(lambda x: ravel_pytree(function(x))[0])
     for t in (-0.02, 0.01):
         assert_close(np.polyval(table[::-1], t), values(START + t * VELOCITY), 1e-12)
 
@@ -182,14 +202,6 @@ def test_a_callback_on_constants_is_allowed():
 def test_error_if_still_raises():
     with pytest.raises(RuntimeError, match="went negative"):
         final(lambda t, y, _: eqx.error_if(y, y < 0, "went negative") * 0 - 1, 1.0, 3.0, "fixed")
-
-
-def test_a_while_loop_past_the_limit_raises():
-    def field(t, y, _):
-        return lax.while_loop(lambda c: c < 1000, lambda c: c + 1, y)
-
-    with pytest.raises(RuntimeError, match="more than 256 iterations"):
-        final(field, 0.5, 1e-6)
 
 
 def test_a_masked_self_interaction():

@@ -9,11 +9,12 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
 from benchmarks.problems import PCR3BP
 
-from .solving import both_solvers, final
+from .solving import final
 
 STARTS = np.array(PCR3BP.y0) + np.linspace(0, 0.01, 16)[:, None]
 
@@ -30,7 +31,7 @@ def sharded(kind):
     return compiled(y0s), compiled.as_text()
 
 
-@both_solvers
+@pytest.mark.parametrize("kind", ["fixed", "adaptive", "native"])
 def test_two_devices(kind):
     got, text = sharded(kind)
     assert "diffrax_taylor_" in text and "all-gather" not in text and "all-reduce" not in text

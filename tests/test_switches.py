@@ -96,12 +96,22 @@ def test_constant_steps_cross_one_switch_at_full_order():
     assert_close(got, 4 - math.log(2))
 
 
-def test_constant_steps_do_not_step_over_a_pulse():
-    def field(t, y, _):
-        return jnp.where((t > 0.3) & (t < 0.4), 10.0, 0.0)
+def test_constant_steps_cross_many_switches_at_full_order():
+    knots = np.linspace(0, 2, 41)
 
-    solution = solve(field, 0.0, 2.0, (Taylor(4), diffrax.ConstantStepSize()), dt0=1.0, throw=False)
-    assert solution.result == RESULTS.dt_min_reached
+    def field(t, y, a):
+        return jnp.where((t > a) & (t < 0.4), 10.0, 0.0) + jnp.interp(t, knots, knots**2)
+
+    def exact(t):
+        grid = np.append(knots[knots < t], t)
+        return 10 * np.clip(t - 0.3, 0, 0.1) + np.trapezoid(np.interp(grid, knots, knots**2), grid)
+
+    def run(a):
+        setup, saveat = (Taylor(4), diffrax.ConstantStepSize()), diffrax.SaveAt(ts=ts)
+        return solve(field, 0.0, 2.0, setup, dt0=1.0, args=a, saveat=saveat, max_steps=4).ys
+
+    ts = jnp.array([0.12, 0.33, 1.0, 1.77, 2.0])
+    assert_close(run(jnp.array(0.3)), [exact(t) for t in np.asarray(ts)], 1e-12)
 
 
 def test_a_tie_takes_the_branch_ahead():
@@ -163,7 +173,9 @@ def test_creeping_ends(kind):
         return solve(field, [1.0, 0], 30.0, kind, tol=tol, throw=False, max_steps=10**6)
 
     solution = jax.vmap(run)(jnp.eye(3), jnp.array([1e-11, 1e-11, 1e-4]))
-    assert (solution.result == RESULTS.dt_min_reached).all()
+    assert (solution.result == RESULTS.dt_min_reached)[int(kind == "adaptive") :].all()
+    if kind == "adaptive":  # Each half swing loses 0.6, so the second ends at rest.
+        assert_close(solution.ys[0, 0], [-0.2, 0.0])
 
 
 def test_jet_refuses_switches():

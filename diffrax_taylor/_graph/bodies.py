@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .lowering import lower
-from .nodes import Level, Node, Type, is_inexact, reachable
+from .nodes import Level, Node, Type, is_inexact
 from .program import Program
 from .scalars import scalar_cost, split
 from .switches import Switch, gather_switches
 from .trace import Tracer
-from .validity import Validity, count_factors
+from .validity import Carried, Validity
 
 _MAX_SCALARS = 400  # Operations, up to which a body is split into scalars.
 
@@ -27,6 +27,7 @@ class Body(NamedTuple):
     fixed: list[Node]
     series: tuple[bool, ...]  # Of each input.
     types: list[Type]  # Of each output.
+    moving: list[bool]  # Whether each output is a series.
     crossing: np.ndarray
     jumps: bool
     dtype: np.dtype
@@ -69,14 +70,8 @@ def read_body(
     outputs = run(inner, [*(unknown.get(x) or graph.known(x.value) for x in consts), *state, *rows])
     live = inner.close(outputs)
     switches = gather_switches(graph, inner.switches, live, [], dtype)
-    # A carry that each pass multiplies by a series ends up as a high power.
-    counts = count_factors(live, {})
-    products = {
-        x: length
-        for x, new in zip(state, outputs, strict=False)
-        if counts.get(new, 1) > 1 and x in reachable([new], lambda n: n.args * (n.op == "mul"))
-    }
-    watched = [graph.flatten(x, dtype) for x in inner.validity(outputs, live, products)]
+    carried = [Carried(x, new, length) for x, new in zip(state, outputs, strict=False)]
+    watched = [graph.flatten(x, dtype) for x in inner.validity(outputs, live, carried)]
     inputs = [*unknown.values(), *inner.captured, *state, *rows, switches.signs]
     outputs = [*outputs, switches.functions, switches.noise, *watched]
     series, cost = tuple(x.is_series for x in inputs), scalar_cost(graph, outputs)
@@ -88,6 +83,7 @@ def read_body(
         fixed=[*unknown, *map(tracer.constant, inner.captured.values())],
         series=series,
         types=[x.types[0] for x in outputs],
+        moving=[x.is_series for x in outputs],
         crossing=switches.crossing,
         jumps=any(column.jumps for column in switches.columns),
         dtype=dtype,

@@ -158,7 +158,7 @@ def trace_field(
     slope, events, triggers = jax.tree.structure(shapes).unflatten(roots)
     live = tracer.close(roots)
     switches = gather_switches(graph, tracer.switches, live, events, dtype)
-    validity = tracer.validity(roots, live, {})
+    validity = tracer.validity(roots, live)
     outputs = Outputs(
         y=slope,
         switches=switches.functions,

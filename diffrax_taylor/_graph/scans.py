@@ -87,7 +87,8 @@ def _keep(
     node = graph.apply(
         "loop", [*read.fixed, *carry, *xs, signs], {"loop": loop}, types, multiple=True
     )
-    return read.watch(tracer, node, signs)
+    results = zip(read.watch(tracer, node, signs), read.moving, strict=False)
+    return [x if moves else graph.freeze(x) for x, moves in results]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

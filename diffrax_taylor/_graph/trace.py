@@ -24,7 +24,7 @@ from .implicit import lineax_solve
 from .nodes import Graph, Level, Node, Type, is_inexact, reachable, struct
 from .refusal import refusal
 from .switches import Switch, compare
-from .validity import Validity, find_validity
+from .validity import Carried, Validity, find_validity
 
 _OWN = frozenset("anchor div fixed_point freeze input loop pick power rate watch".split())
 _MAX_NODES = 500_000  # Only rules that never close get here, after some seconds.
@@ -248,11 +248,11 @@ class Tracer(Interpreter[Node]):
         raise AssertionError
 
     def validity(
-        self, roots: Sequence[Node], live: Sequence[Node], factors: dict[Node, int]
+        self, roots: Sequence[Node], live: Sequence[Node], carried: Sequence[Carried] = ()
     ) -> Validity:
         """What says how far the series of `roots` can be trusted."""
         functions = [self.switches[node].function for node in live if node in self.switches]
-        found = find_validity(self.graph, [*roots, *functions], live, factors)
+        found = find_validity(self.graph, [*roots, *functions], live, carried)
         for loop in (self.inside[node] for node in live if node in self.inside):
             found = Validity(*(a + b for a, b in zip(found, loop, strict=True)))
         return found

@@ -12,8 +12,10 @@ A polynomial of modest degree has neither.
 """
 
 import collections
+import functools
 import math
-from collections.abc import Iterator, Sequence
+import operator
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -48,6 +50,14 @@ class Validity(NamedTuple):
     floor: list[Node]
 
 
+class Carried(NamedTuple):
+    """A value that a loop's body hands on. Multiplied in every pass, it becomes a high power."""
+
+    old: Node
+    new: Node
+    passes: int
+
+
 def _series(nodes: Sequence[Node]) -> list[Node]:
     return [x for x in nodes if x.is_series]
 
@@ -67,26 +77,41 @@ def _is_product(node: Node) -> bool:
     return node.op in ("gather", "mul", "pick", "select_n") or node.op in {*MOVES, *_SCALINGS}
 
 
-def count_factors(live: Sequence[Node], given: dict[Node, int]) -> dict[Node, int]:
-    """How many series are multiplied together in each node. Some counts may be `given`."""
-    counts: dict[Node, int] = {}
+class _Product(NamedTuple):
+    length: int  # How many series are multiplied together in one element.
+    bases: collections.Counter[Node]  # And how often each is among them, at most.
+
+
+def _products(live: Sequence[Node]) -> dict[Node, _Product]:
+    found: dict[Node, _Product] = {}
     for node in _series(live):
-        inner = [counts.get(x, 1) for x in _series(node.args)] if _is_product(node) else []
-        counts[node] = given.get(node) or (sum(inner) if node.op == "mul" else max([1, *inner]))
-    return counts
+        operands = [x for x in _series(node.args) if x in found] if _is_product(node) else []
+        if not operands or node.args[0].multiple and node.args[0].op not in MOVES:
+            found[node] = _Product(1, collections.Counter([node]))
+            continue
+        lengths, bases = zip(*(found[x] for x in operands), strict=True)
+        total, combine = (sum, operator.add) if node.op == "mul" else (max, operator.or_)
+        found[node] = _Product(total(lengths), functools.reduce(combine, bases))
+    return found
 
 
-def _bases(live: Sequence[Node], given: dict[Node, int]) -> Iterator[tuple[Node, int]]:
-    """Each factor of a long product, with the number of factors in that product."""
-    counts, within = count_factors(live, given), collections.defaultdict(int)
-    for node in reversed(_series(live)):
-        power = max(counts[node], within[node])
-        if power >= _HIGH_POWER and (counts[node] == 1 or node in given):
-            if node not in given:
-                yield node, power
-        elif power >= _HIGH_POWER:
-            for arg in _series(node.args):
-                within[arg] = max(within[arg], power)
+def _high_powers(live: Sequence[Node], carried: Sequence[Carried]) -> collections.Counter[Node]:
+    """The power that each base of a long product is taken to have.
+
+    The distinct bases share the product's growth evenly. So one that is there once, beside a high
+    power of another, has no high power itself.
+    """
+    products, powers = _products(live), collections.Counter[Node]()
+    long = list(products.values())
+    for old, new, passes in carried:
+        if new in products and old in reachable([new], lambda x: x.args * (x.op == "mul")):
+            length, bases = products[new]
+            others = collections.Counter({x: n * passes for x, n in bases.items() if x is not old})
+            long.append(_Product((length - 1) * passes, others))
+    for length, bases in long:
+        if length >= _HIGH_POWER:
+            powers |= {x: min(length, count * len(bases)) for x, count in bases.items()}
+    return powers
 
 
 def _in_use(graph: Graph, roots: Sequence[Node]) -> dict[Node, Node | None]:
@@ -196,9 +221,9 @@ class _Finder:
 
 
 def find_validity(
-    graph: Graph, roots: Sequence[Node], live: Sequence[Node], factors: dict[Node, int]
+    graph: Graph, roots: Sequence[Node], live: Sequence[Node], carried: Sequence[Carried]
 ) -> Validity:
-    """For the `live` nodes that `roots` need. `factors` is as for `count_factors`."""
+    """For the `live` nodes that `roots` need."""
     finder = _Finder(graph, roots)
     for node in _series(live):
         if node.dtype.kind != "f":
@@ -209,8 +234,8 @@ def find_validity(
             finder.root(node)
         elif node.op == "div" and node.args[1].is_series:
             finder.quotient(node)
-    for base, power in _bases(live, factors):
-        if not base.multiple and base.dtype.kind == "f" and not base.vanishes:
+    for base, power in _high_powers(live, carried).items():
+        if power >= _HIGH_POWER and base.dtype.kind == "f" and not base.vanishes:
             finder.high_power(base, graph.like(base, min(power, 2**30)))
     leeways: Any = finder.leeways.values()
     rise, fall = ([pair[i] for pair in leeways] for i in (0, 1))

@@ -1,0 +1,146 @@
+"""Corners with no comparison in them, and features that are below rounding where a step starts."""
+
+import math
+import os
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import strategies as st
+from jax import lax
+from scipy.integrate import quad
+
+from .solving import assert_close, final, one_of, solve
+
+
+def long_product(u):
+    return lax.scan(lambda x, _: (x * jnp.sin(math.pi * u / 10), None), 1.0 + 0 * u, length=400)[0]
+
+
+# Each has its corners at these places, and its pulses at 5.
+CORNERS = [math.acos(-0.98) + 2 * math.pi * k for k in (0, 1)] + [2 * math.pi - math.acos(-0.98)]
+FEATURES = [
+    lambda u: jnp.sqrt((0.98 + jnp.cos(u)) ** 2),
+    lambda u: jnp.linalg.norm(jnp.stack([0.98 + jnp.cos(u), 1e-12])),
+    lambda u: jnp.hypot(0.98 + jnp.cos(u), 0.0),
+    lambda u: jnp.arccos(jnp.cos(u * math.pi / 5)),
+    lambda u: 1 / (1 + ((u - 5) / 0.2) ** 20),
+    lambda u: jnp.sin(math.pi * u / 10) ** 400,
+    long_product,
+    lambda u: 100 / jnp.cosh(100 * (u - 5)) ** 2,
+    lambda u: 1 / (1 + jnp.exp(200 * (u - 5))),
+]
+
+
+@pytest.mark.parametrize(
+    "kind, backend", [("native", "llvm"), ("fixed", "llvm"), ("adaptive", "xla")]
+)
+def test_features_in_t_and_in_y_either_way(kind, backend):
+    def driven_by(feature):
+        return lambda t, y, in_y: jnp.stack([1.0, feature(jnp.where(in_y, y[0], t))])
+
+    def integral(index, in_y, t0):
+        field, y0 = one_of(*map(driven_by, FEATURES)), jnp.stack([t0, 0.0])
+        return final(field, y0, 10 - t0, kind, t0=t0, backend=backend, args=(index, in_y))[1]
+
+    points = sorted([*CORNERS, 4.8, 5, 5.2])
+    areas = [quad(jax.jit(f), 0, 10, points=points, epsabs=1e-11, limit=500)[0] for f in FEATURES]
+    index, in_y, t0 = np.indices((len(FEATURES), 2, 2)).reshape(3, -1)
+    got = jax.jit(lambda *x: lax.map(lambda x: integral(*x), x))(index, in_y > 0, 10.0 * t0)
+    assert_close(got, np.array(areas)[index] * (1 - 2 * t0), 2e-7)
+
+
+def test_a_factor_beside_a_high_power_does_not_shorten_steps():
+    solution = solve(lambda t, y, _: (1 + t / 1000) ** 40 * jnp.cos(t), 0.0, 30.0)
+    assert solution.stats["num_steps"] < 30
+    assert_close(solution.ys, quad(lambda t: (1 + t / 1000) ** 40 * math.cos(t), 0, 30)[0])
+
+
+# Each is of size 1, in x = (u − centre)/width and a share s between 0 and 1.
+ATOMS = {
+    "wave": lambda u, x, s: jnp.sin(3 * s * u + s),
+    "lorentzian": lambda u, x, s: 1 / (1 + x * x),
+    "gaussian": lambda u, x, s: jnp.exp(-x * x),
+    "flat top": lambda u, x, s: jnp.exp(-(x**8)),
+    "rational": lambda u, x, s: 1 / (1 + x**16),
+    "hill": lambda u, x, s: (x * x) ** 4 / (1 + (x * x) ** 4),
+    "sech": lambda u, x, s: 1 / jnp.cosh(x) ** 2,
+    "front": lambda u, x, s: 1 / (1 + jnp.exp(x)),
+    "tanh": lambda u, x, s: jnp.tanh(x),
+    "erf": lambda u, x, s: lax.erf(x),
+    "arctan": lambda u, x, s: jnp.arctan(x),
+    "power": lambda u, x, s: jnp.cos(u / 4 + 3 * s) ** 200,
+    "traced power": lambda u, x, s: (0.51 + 0.49 * jnp.cos(u / 2 + 3 * s)) ** (300 * s),
+    "root": lambda u, x, s: jnp.sqrt((1 - s**4 + jnp.cos(u)) ** 2),
+    "soft root": lambda u, x, s: jnp.sqrt(jnp.sin(u + s) ** 2 + 1e-24**s),
+    "fractional": lambda u, x, s: ((s + jnp.cos(u)) ** 2) ** 0.75,
+    "hypot": lambda u, x, s: jnp.hypot(s + jnp.sin(u), 1e-12**s),
+    "arcsin": lambda u, x, s: jnp.arcsin(jnp.sin(u + s)),
+    "kink": lambda u, x, s: jnp.abs(jnp.sin(u) + s),
+    "ramp": lambda u, x, s: jnp.clip(x, 0, 1),
+    "box": lambda u, x, s: jnp.where(jnp.abs(x) < 1, 1.0, 0.0),
+}
+UNARY = {"sin": jnp.sin, "abs": lambda a: jnp.abs(a - 0.3), "square": jnp.square}
+BINARY = {"+": jnp.add, "*": jnp.multiply, "max": jnp.maximum, "/": lambda a, b: a / (1 + b * b)}
+FORMS = {
+    "forced": lambda g, t, y: jnp.stack([g(t) - y[0] / 10, 1.0]),
+    "clocked": lambda g, t, y: jnp.stack([g(y[1]) * jnp.cos(y[0] / 4), 1.0]),
+    "autonomous": lambda g, t, y: jnp.stack([1.0, 1 + jnp.sin(g(y[1])) / 2]),
+}
+LEAVES, MEMBERS = 4, 24
+
+
+def _grown(trees):
+    unary, binary = (st.sampled_from(list(table)) for table in (UNARY, BINARY))
+    return st.tuples(unary, trees) | st.tuples(binary, trees, trees)
+
+
+def _value(tree, u, rows):
+    if isinstance(tree, str):
+        centre, width, share = next(rows)
+        return ATOMS[tree](u, (u - centre) / width, share)
+    return (UNARY | BINARY)[tree[0]](*(_value(branch, u, rows) for branch in tree[1:]))
+
+
+def outcomes(tree, form, kind, seed):
+    """The errors and the successes of one expression, with many draws of its parameters."""
+
+    def field(t, y, params):
+        return FORMS[form](lambda u: _value(tree, u, iter(params)), t, y)
+
+    def run(kind):
+        def one(params, t0):
+            y0, options = jnp.stack([0.1, t0]), {"args": params, "t0": t0, "throw": False}
+            solution = solve(field, y0, 10 - t0, kind, **options)
+            return solution.ys[0], solution.result == diffrax.RESULTS.successful
+
+        return jax.jit(jax.vmap(one))(params, 10.0 * (np.arange(MEMBERS) % 2))
+
+    params = np.random.default_rng(seed).uniform([1, -2, 0], [9, 0, 1], (MEMBERS, LEAVES, 3))
+    params[..., 1] = 10 ** params[..., 1]
+    expected, known = run((diffrax.Dopri8(), diffrax.PIDController(1e-13, 1e-13, dtmax=2e-3)))
+    got, succeeded = run(kind)
+    return np.abs(got - expected).max(1)[known], succeeded[known]
+
+
+@settings(
+    max_examples=int(os.environ.get("RANDOM_EXPRESSIONS", 4)),
+    derandomize=True,
+    deadline=None,
+    database=None,
+    phases=[Phase.generate],
+    suppress_health_check=list(HealthCheck),
+)
+@given(
+    st.recursive(st.sampled_from(list(ATOMS)), _grown, max_leaves=LEAVES),
+    st.sampled_from(list(FORMS)),
+    st.sampled_from(["native", "fixed"]),
+    st.integers(0, 2**32),
+)
+def test_random_fields_are_right_or_fail(tree, form, kind, seed):
+    errors, succeeded = outcomes(tree, form, kind, seed)
+    assert succeeded.sum() >= MEMBERS / 2
+    assert errors[succeeded].max() < 1e-6
