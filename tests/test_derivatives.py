@@ -150,7 +150,7 @@ def test_a_diverging_derivative_is_refused_under_the_default_adjoint(kind):
     gradient = jax.jit(jax.grad(end, (0, 1)))
     with pytest.raises(RuntimeError, match="TaylorAdjoint"):
         jax.block_until_ready(gradient(0.0, 0.0))
-    assert_close(gradient(1e-3, 0.0)[0], math.cos(30), 1e-4)
+    assert_close(gradient(1e-3, 1e-3)[0], math.cos(30), 1e-4)
 
 
 def test_backsolve_refuses_a_moving_jump():

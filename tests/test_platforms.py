@@ -101,7 +101,7 @@ def test_sse2_alone(monkeypatch):
 
 
 # What each system's C runtime is documented to export, of all that a kernel might call.
-C99 = "ceil cos exp floor fma fmod free malloc memcpy memset rint round sin sqrt trunc".split()
+C99 = "ceil cos exp floor fma fmod free log malloc memcpy memset pow rint round sin sqrt trunc".split()
 TARGETS = {
     machine.Target("aarch64-unknown-linux-gnu", "generic", "+neon", "linux"): ["sched_yield"],
     machine.Target("x86_64-unknown-linux-musl", "x86-64", "+sse2", "linux"): ["sched_yield"],
@@ -135,7 +135,7 @@ def undefined_symbols(source, target):
 
 def test_exporting_names_the_way_out():
     with pytest.raises(NotImplementedError, match='backend="xla"'):
-        jax.export.export(jax.jit(decay))()
+        jax.export.export(jax.jit(lambda: decay()))()
     starts = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch"), float)
     with pytest.raises(NotImplementedError, match='backend="xla"'):
         jax.export.export(ensemble()[0])(starts)

@@ -34,7 +34,7 @@ def test_the_values_are_those_of_the_default_adjoint(kind):
     def field(t, y, k):
         return {"x": y["v"], "v": -k * y["x"] - 0.1 * jnp.abs(y["v"])}
 
-    event = diffrax.Event(lambda t, y, args, **_: t + y["x"][0] + 7, optx.Newton(1e-12, 1e-12))
+    event = diffrax.Event(lambda t, y, args, **_: t * t + y["x"][0] - 49, optx.Newton(1e-12, 1e-12))
     solver, controller = pair(kind, event=event)
     controller = diffrax.ClipStepSizeController(controller, step_ts=jnp.array([-2.5, -1.0]))
     subs = SubSaveAt(t0=True, t1=True, steps=True), SubSaveAt(ts=-jnp.arange(9.0), fn=field)
@@ -87,13 +87,13 @@ def test_calls_from_several_threads():
 
 @pytest.mark.parametrize("max_steps", [0, 1, 3])
 def test_running_out_of_steps_fills_the_buffers_and_no_more(max_steps):
-    subs = SubSaveAt(steps=True), SubSaveAt(ts=jnp.zeros(0)), SubSaveAt(ts=jnp.array([0.01, 90]))
+    subs = SubSaveAt(steps=True), SubSaveAt(ts=jnp.zeros(0), t0=True), SubSaveAt(ts=jnp.array([0.01, 90]))
     options = {"max_steps": max_steps, "saveat": SaveAt(subs=subs), "throw": False}
     solution = dt.solve(wave, 0.0, 100.0, 1.0, **options, **TIGHT)
     assert solution.result == RESULTS.max_steps_reached
     assert solution.stats["num_steps"] == len(solution.ts[0]) == max_steps
     assert_close(solution.ys[0], jnp.exp(jnp.sin(solution.ts[0])))
-    assert solution.ys[1].size == 0 and solution.ys[2][1] == np.inf
+    assert solution.ys[1].tolist() == [1] and solution.ys[2][1] == np.inf
 
 
 def test_the_default_allows_a_long_run():

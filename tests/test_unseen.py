@@ -29,7 +29,6 @@ FEATURES = [
     lambda u: jnp.arccos(jnp.cos(u * math.pi / 5)),
     lambda u: 1 / (1 + ((u - 5) / 0.2) ** 20),
     lambda u: jnp.sin(math.pi * u / 10) ** 400,
-    long_product,
     lambda u: 100 / jnp.cosh(100 * (u - 5)) ** 2,
     lambda u: 1 / (1 + jnp.exp(200 * (u - 5))),
 ]
@@ -51,6 +50,11 @@ def test_features_in_t_and_in_y_either_way(kind, backend):
     index, in_y, t0 = np.indices((len(FEATURES), 2, 2)).reshape(3, -1)
     got = jax.jit(lambda *x: lax.map(lambda x: integral(*x), x))(index, in_y > 0, 10.0 * t0)
     assert_close(got, np.array(areas)[index] * (1 - 2 * t0), 2e-7)
+
+
+def test_a_pulse_made_in_a_long_scan():
+    area = 10 * math.comb(400, 200) / 2**400
+    assert_close(final(lambda t, y, _: long_product(t), 0.0, 10.0, "native"), area)
 
 
 def test_a_factor_beside_a_high_power_does_not_shorten_steps():

@@ -16,6 +16,7 @@ from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from .interpreter import AnyJaxpr, Interpreter, opened
+from .origin import from_library
 
 T = TypeVar("T")
 
@@ -42,13 +43,14 @@ def prints(jaxpr: AnyJaxpr) -> bool:
     return contains(jaxpr, lambda eqn: eqn.primitive.name.startswith(("debug_", "io_callback")))
 
 
-def located(eqn: JaxprEqn) -> contextlib.AbstractContextManager[Any]:
-    """Gives the equations that are traced inside it the source line of `eqn`."""
-    return source_info_util.user_context(eqn.source_info.traceback)
-
-
 class Evaluator(Interpreter[Any]):
     """Runs the equations that are needed, as JAX code. Calls are opened where `opens` says so."""
+
+    _site: JaxprEqn | None = None  # The call into a library whose body is being run.
+
+    def located(self, eqn: JaxprEqn) -> contextlib.AbstractContextManager[Any]:
+        """Gives the equations that are traced inside it the user's source line for `eqn`."""
+        return source_info_util.user_context((self._site or eqn).source_info.traceback)
 
     def opens(self, eqn: JaxprEqn) -> bool:
         return False
@@ -57,12 +59,14 @@ class Evaluator(Interpreter[Any]):
         return value
 
     def call(self, eqn: JaxprEqn, body: AnyJaxpr, args: list[Any]) -> Sequence[Any]:
-        if self.opens(eqn) or (eqn.primitive.name == "jit" and contains(body, self.opens)):
-            return self.run(body, args)
-        return self.primitive(eqn, args)
+        if not (self.opens(eqn) or (eqn.primitive.name == "jit" and contains(body, self.opens))):
+            return self.primitive(eqn, args)
+        outer, self._site = self._site, self._site or (eqn if from_library(body) else None)
+        results, self._site = self.run(body, args), outer
+        return results
 
     def primitive(self, eqn: JaxprEqn, args: list[Any]) -> Sequence[Any]:
-        with located(eqn), eqn.ctx.manager:
+        with self.located(eqn), eqn.ctx.manager:
             results = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
         return results if eqn.primitive.multiple_results else [results]
 

@@ -8,7 +8,7 @@ import jax
 from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from .closures import Evaluator, contains, located
+from .closures import Evaluator, contains
 
 
 class Splitter(Evaluator, abc.ABC):
@@ -29,7 +29,7 @@ class Splitter(Evaluator, abc.ABC):
         return eqn.primitive.name != "custom_jvp_call" and self.concerns(eqn)
 
     def primitive(self, eqn: JaxprEqn, args: list[Any]) -> Sequence[Any]:
-        with located(eqn):
+        with self.located(eqn):
             results = self.on_parts(eqn, args) if self.concerns(eqn) else None
         return super().primitive(eqn, list(map(self.whole, args))) if results is None else results
 

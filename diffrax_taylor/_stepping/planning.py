@@ -17,7 +17,10 @@ from .validity import valid_reach
 # A step from a singular point is tried at this share of the last one. Its error is of order 2, so
 # it takes few rejections to meet any tolerance, and few steps to grow back.
 _SINGULAR_SHRINK = 2.0**-10
-# Each try shortens the scale by that much, which spans every range of times met in practice.
+# Rounding can widen such a point to an interval: sin t is exactly 1 for 2e-8 around π/2. Steps
+# within one grow by this factor, and so leave it well before they count as a collapse.
+_SINGULAR_GROWTH = 4.0
+# Each try shortens the scale by `_SINGULAR_SHRINK`, which spans every range of times met in practice.
 _FIRST_STEP_TRIES = 8
 _CLEAR = 16  # Near a singular point, a step this many resolutions long may always be tried.
 
@@ -33,6 +36,15 @@ class _Planner:
     def _time(self, tau: Scalar) -> Scalar:
         return self.setting.representable(self.t + jnp.maximum(self.scale * tau, self.resolution))
 
+    def _singular_step(self) -> Scalar:
+        """How far to try to go if there is no series here."""
+        before, elapsed = self.before, self.t - self.before.t
+        step = _SINGULAR_SHRINK * jnp.maximum(before.step_size, self.scale)
+        same = jnp.minimum(before.step_size, before.limit - before.t)
+        again = jnp.where(elapsed > 0, _SINGULAR_GROWTH * elapsed, same)
+        step = jnp.where(before.singular & (elapsed >= 0), again, step)
+        return jnp.maximum(step, _CLEAR * self.resolution)
+
     def plan(self, tables: Tables, search: tuple[Columns, Branch] | None = None) -> Plan:
         setting, scale, before = self.setting, self.scale, self.before
         least = self.resolution / scale
@@ -42,8 +54,7 @@ class _Planner:
             defined = jnp.isfinite(row(tables.switches, 0)) & search[0].crossing
             broken = jnp.any(defined & ~jnp.isfinite(row(tables.switches, self.top - 1)))
             singular |= search[1].undefined | broken
-        cautious = _SINGULAR_SHRINK * jnp.maximum(before.step_size, scale)
-        cautious = jnp.maximum(cautious, _CLEAR * self.resolution)
+        cautious = self._singular_step()
         reach = jnp.maximum(valid_reach(tables, self.top, choice.reach, singular), _CLEAR * least)
         reach = jnp.where(singular, cautious / scale, reach)
         plan = Plan(

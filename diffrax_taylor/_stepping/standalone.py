@@ -50,6 +50,7 @@ def plan_towards(setting: Setting, at: Position, end: Scalar) -> tuple[Plan, Tab
     scale = jnp.minimum(longest, at.plan.step_size)
     before = at.plan._replace(step_size=scale)
     plan, tables = make_plan(setting, at.t, at.y, scale, before, at.window, jnp.array(False))
+    plan = plan._replace(step_size=jnp.minimum(plan.step_size, longest))
     # At a singular point a derivative's slope can be 0·∞. The defect vouches for taking it as 0.
     return plan, jnp.where(plan.singular & jnp.isnan(tables.y), 0, tables.y)
 
@@ -57,7 +58,7 @@ def plan_towards(setting: Setting, at: Position, end: Scalar) -> tuple[Plan, Tab
 def attempt(
     setting: Setting, at: Position, plan: Plan, table: Table, end: Scalar
 ) -> tuple[Position, Flag]:
-    """Try the planned step, to `end` at most. Gives where that leaves the solve, and if it moved."""
+    """Try the planned step, to `end` at most. Gives the new position, and whether it moved."""
     policy = setting.policy
     assert isinstance(policy, AdaptiveDegree)
     arrives = (plan.t + plan.step_size >= end - 4 * setting.resolution(end)) & (plan.stop >= end)
