@@ -24,21 +24,21 @@ _COOL_DOWN = 1e-3  # Without it, a restart finds the same crossing again.
 def _restarts(
     field: Callable[..., Any], trigger: Trigger, t1: float, count: int, y0: Any, tol: Any
 ) -> tuple[Any, Any]:
-    """The state at the end of each of `count` solves, and their steps in all."""
+    """The state at the end of each of `count` solves of an autonomous field."""
     assert trigger.direction is not None
     after = 1.0 if trigger.direction != (trigger.reset is not None) else -1.0
 
     def condition(t: Any, y: Any, args: Any, **_: Any) -> Any:
-        return jnp.where(t > args + _COOL_DOWN, trigger.cond(t, y, None), after)
+        return jnp.where(t > _COOL_DOWN, trigger.cond(t, y, None), after)
 
-    event = diffrax.Event(condition, optx.Newton(1e-13, 1e-13), trigger.direction)
+    event = diffrax.Event(condition, optx.Newton(1e-12, 1e-12), trigger.direction)
 
     def one(carry: Any, _: None) -> tuple[Any, Any]:
         solver, controller = solvers.DOPRI8["Dopri8"](tol)
         options = {"stepsize_controller": controller, "event": event, "max_steps": 256}
         t, y = carry
-        piece = diffrax.diffeqsolve(diffrax.ODETerm(field), solver, t, t1, None, y, t, **options)
-        t, y = piece.ts[0], piece.ys[0]
+        piece = diffrax.diffeqsolve(diffrax.ODETerm(field), solver, 0.0, t1 - t, None, y, **options)
+        t, y = t + piece.ts[0], piece.ys[0]
         new = jnp.where(piece.event_mask, trigger.reset(t, y, None), y) if trigger.reset else y
         return (t, new), (y, piece.stats["num_steps"])
 

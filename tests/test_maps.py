@@ -45,3 +45,11 @@ def test_refusals():
         taylor_map(lambda t, y, _: y, 0.0, 1.0, 1.0, order=2, wrt="args", **TIGHT)
     with pytest.raises(RuntimeError, match="meets a kink"):
         taylor_map(lambda t, y, _: jnp.abs(y) - 2, 0.0, 3.0, 1.0, order=2, **TIGHT)
+
+
+def test_a_while_loop_that_is_no_fixed_point_is_refused():
+    def field(t, y, count):
+        return jax.lax.fori_loop(0, count, lambda _, x: x * y, -y)
+
+    with pytest.raises(RuntimeError, match="only where it converges"):
+        taylor_map(field, 0.0, 1.0, 1.0, jnp.array(2), order=2, **TIGHT)

@@ -87,7 +87,11 @@ def test_calls_from_several_threads():
 
 @pytest.mark.parametrize("max_steps", [0, 1, 3])
 def test_running_out_of_steps_fills_the_buffers_and_no_more(max_steps):
-    subs = SubSaveAt(steps=True), SubSaveAt(ts=jnp.zeros(0), t0=True), SubSaveAt(ts=jnp.array([0.01, 90]))
+    subs = (
+        SubSaveAt(steps=True),
+        SubSaveAt(ts=jnp.zeros(0), t0=True),
+        SubSaveAt(ts=jnp.array([0.01, 90])),
+    )
     options = {"max_steps": max_steps, "saveat": SaveAt(subs=subs), "throw": False}
     solution = dt.solve(wave, 0.0, 100.0, 1.0, **options, **TIGHT)
     assert solution.result == RESULTS.max_steps_reached

@@ -13,8 +13,8 @@ Scalar = Float[Array, ""]
 Vector = Float[Array, " state"]
 Table = Float[Array, "order state"]
 
-# Taylor coefficients in τ = (t − t₀)/scale, one order to a row. Unused rows are zero, and the
-# table of y has one row more than the others.
+# Taylor coefficients in τ = (t − t₀)/scale, one order to a row. The table of y has one row more
+# than the others. Unused rows are zero, but for the operands and quotients, where none is read.
 Tables = Outputs[Array]
 
 

@@ -31,6 +31,7 @@ Backend = Literal["auto", "llvm", "xla", "jet"]
 _MAX_SCALARS_NATIVE = 2000
 _MAX_SCALARS_XLA = 120
 _MIN_DENSE = 128  # Elements, from which a matrix product fills the SIMD registers.
+_MIN_LAYER = 16  # Elements, from which a function of a vector does.
 _MAX_MATRIX_NATIVE = 1 << 18  # Elements. XLA's threaded products win on larger matrices.
 
 SWITCH_ROWS = 2  # Further orders that bound the error of a switching function's polynomial.
@@ -83,10 +84,11 @@ class Expander:
 
     @functools.cached_property
     def _in_scalars(self) -> bool:
-        """Matrices are faster whole than split, if most of the work is in them."""
+        """Matrices are faster whole if most of the work is in them, and so is a network's layer."""
         sizes = (x.size if x.value is None else np.count_nonzero(x.value) for x in self._factors)
         dense = sum(int(size) for size in sizes if size >= _MIN_DENSE) > self.field.cost / 2
-        return self.small and not dense
+        layered = any(x.size >= _MIN_LAYER and x.shape[1:] == () for x in self.field.graph.feedback)
+        return self.small and not dense and not layered
 
     @property
     def wants_native(self) -> bool:
@@ -146,7 +148,7 @@ class Expander:
             if slides:
                 program = sliding(program, self.field.inputs[1].size, self.field.dtype)
             self._engines[form, slides] = (
-                recurrence.engine(program, rows, self._in_scalars)
+                recurrence.engine(program, rows, self._in_scalars and not self.field.cost_in_loops)
                 if form is Form.NATIVE
                 else xla.engine(program, rows, form is Form.REVERSIBLE)
             )

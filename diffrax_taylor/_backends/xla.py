@@ -10,7 +10,7 @@ from jax import Array, lax
 from .._graph.histories import Histories, put_row
 from .._graph.outputs import SERIES, Outputs
 from .._graph.program import Order, Program
-from .._graph.whiles import reversible_loops
+from .._graph.whiles import Use, loops_for
 from .engine import Engine, Point, Tables, zero_table
 
 
@@ -23,7 +23,8 @@ def _expand(
     top: Any,
     missing: float,
 ) -> Tables:
-    with reversible_loops(reversible):
+    use = Use.REVERSIBLE if reversible else Use.PLAIN
+    with loops_for(use):
         (slope, *others), kept = program.start(point.inputs())
     dtype, histories = scale.dtype, Histories(program, rows, True, reversible)
 
@@ -35,7 +36,7 @@ def _expand(
         order, inputs = k.astype(dtype), [jnp.where(k == 1, scale, 0), y]
         gain = jnp.where(k < top, scale / (order + 1), 0)
         scalars = Order(order, gain, jnp.asarray(missing, dtype))
-        with reversible_loops(reversible):
+        with loops_for(use):
             (y, *others), new = program.advance(scalars, inputs, kept, histories.sums(past, k))
         rest = (put_row(table, x, k) for table, x in zip(tables[1:], others, strict=False))
         return jnp.asarray(y), (put_row(tables[0], y, k + 1), *rest), histories.record(past, k, new)

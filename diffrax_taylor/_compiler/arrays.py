@@ -147,7 +147,7 @@ class Arrays:
         )
 
     def fill(self, target: Value, chunk: Callable[[Index, int], str], unroll: int = 1) -> Value:
-        """Write `chunk(offset, width)` over all of `target`."""
+        """Write `chunk(offset, width)` over all of `target`. One to `unroll` may not read that."""
         builder, dtype = self.builder, target.dtype
 
         def store(offset: Index, width: int) -> None:
@@ -155,7 +155,10 @@ class Arrays:
             builder.store(value, builder.offset(self.memory(target), dtype, offset), dtype, width)
 
         builder.chunks(
-            target.size, builder.width(dtype) * (unroll if self.lanes == 1 else 1), store
+            target.size,
+            builder.width(dtype) * (unroll if self.lanes == 1 else 1),
+            store,
+            unroll > 1,
         )
         return target
 

@@ -280,13 +280,22 @@ class Builder:
         """How many numbers one vector instruction takes."""
         return self.lanes if self.lanes > 1 else self.vector_bytes // max(dtype.itemsize, 4)
 
-    def chunks(self, size: int, width: int, body: Callable[[Index, int], None]) -> None:
-        """Call `body(offset, width)` to cover an array of `size` elements with vectors."""
+    def chunks(
+        self, size: int, width: int, body: Callable[[Index, int], None], overlap: bool = False
+    ) -> None:
+        """Call `body(offset, width)` to cover an array of `size` elements with vectors.
+
+        LLVM does badly by a width that is no power of two. With `overlap`, which is for a body
+        that may be run twice on an element, what is left over takes one vector and not several.
+        """
         total = size * self.lanes
-        whole = total - total % width
-        if whole > width:
-            self.loop(0, whole, lambda offset: body(offset, width), step=width)
-        elif whole:
+        done = total - total % width
+        if done > width:
+            self.loop(0, done, lambda offset: body(offset, width), step=width)
+        elif done:
             body(0, width)
-        if whole < total:
-            body(whole, total - whole)
+        while done < total:
+            above = 1 << (total - done - 1).bit_length()
+            width = above if above <= (total if overlap else total - done) else above // 2
+            body(min(done, total - width), width)
+            done += width

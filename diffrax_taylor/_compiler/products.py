@@ -9,6 +9,8 @@ from .._jaxpr.indexing import Shape, dot_layout
 from .arrays import Arrays, Value, is_range
 from .ir import Index
 
+_WIDE = 16  # Results, from which a sum of weighted rows has enough vectors to hide its latency.
+
 
 def dot(arrays: Arrays, params: Mapping[str, Any], a: Value, b: Value, shape: Shape) -> Value:
     builder, dtype = arrays.builder, a.dtype
@@ -18,8 +20,8 @@ def dot(arrays: Arrays, params: Mapping[str, Any], a: Value, b: Value, shape: Sh
     if right.shape[1] == 1:  # With one column, the operands can swap roles.
         a, b, left, right = b, a, right, left
     (_, rows, length), columns = left.shape, right.shape[1]
-    short = b.known is not None and length < builder.width(dtype)
-    by_rows = arrays.lanes == 1 and columns >= 4 and (short or is_range(right.swapaxes(1, 2)))
+    turnable = b.known is not None and (length < builder.width(dtype) or columns >= _WIDE)
+    by_rows = arrays.lanes == 1 and columns >= 4 and (turnable or is_range(right.swapaxes(1, 2)))
 
     def arranged(x: Value, numbers: np.ndarray) -> Value:
         known = x.known

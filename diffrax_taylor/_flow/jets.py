@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from .._graph.program import Order, Program
+from .._graph.whiles import Use, loops_for
 
 
 def count_monomials(variables: int, order: int) -> int:
@@ -79,7 +80,8 @@ def propagate(
     results, rows, zero = [jnp.asarray(outputs[0])[None]], [], np.zeros((), inputs[0].dtype)
 
     def advance(k: int, y: Array, sums: list[Array]) -> tuple[Array, list[Array]]:
-        outputs, new = program.advance(Order(zero + k, zero + 1, zero), [zero, y], kept, sums)
+        with loops_for(Use.SEVERAL_VARIABLES):
+            outputs, new = program.advance(Order(zero + k, zero + 1, zero), [zero, y], kept, sums)
         return outputs[0], new
 
     for k, part in enumerate(state, 1):

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._jaxpr.kinds import BILINEAR, SOLVES, linear_operands
 from . import algebra
-from .affine import scalar_of
+from .matrices import scalar_of
 from .nodes import Graph, Level, Node, evaluate, reachable, struct
 from .program import Order, Program, Sum
 

@@ -83,6 +83,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "join": lambda *xs, shape: jnp.stack(xs).reshape(shape),
     "or": lax.bitwise_or,
     "pick": lambda results, index: results[index],
+    "take": lambda x, numbers: jnp.ravel(x).at[numbers].get(mode="promise_in_bounds"),
 }
 
 

@@ -13,6 +13,7 @@ from .nodes import Graph, Node, reachable
 
 _MAX_FIXED = 64  # A larger array that is no series, such as a look-up table, stays whole.
 _MAX_MOVED = 512  # So does a larger one that is only rearranged, as the results of a long loop are.
+_MAX_FROM_LOOP = 16
 
 
 def _live(graph: Graph, outputs: Sequence[Node]) -> list[Node]:
@@ -97,12 +98,20 @@ class _Splitter:
             rebuilt = self._map(node.op, args, node) if node.op in ELEMENTWISE else None
             self.wholes[node] = rebuilt or self.graph.redo(node, args)
 
+    def _is_of_loop(self, node: Node) -> bool:
+        """Whether it is a long result of a loop, which is only handed on."""
+        while node.op in ("freeze", "reshape"):
+            node = node.args[0]
+        return node.op == "pick" and node.args[0].op == "loop" and node.size > _MAX_FROM_LOOP
+
     def _split(self, node: Node) -> list[np.ndarray] | None:
         op, args = node.op, node.args
         large = max([node.size, *(arg.size for arg in args if op not in MOVES)]) > _MAX_FIXED
         if not self._to_scalars or (op in MOVES and node.size > _MAX_MOVED):
             return None
         if large and not node.is_series and not any(arg in self._parts for arg in args):
+            return None
+        if op in ("concatenate", "freeze", "reshape") and any(map(self._is_of_loop, args)):
             return None
         if op in ELEMENTWISE:
             parts = [

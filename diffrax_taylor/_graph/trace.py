@@ -19,9 +19,10 @@ from .._jaxpr.interpreter import AnyJaxpr, Interpreter
 from .._jaxpr.kinds import ANNOTATIONS, BILINEAR, COMPARISONS, SOLVES, linear_operands
 from .._jaxpr.origin import from_library, origin
 from . import rules
-from .affine import distributed
+from .matrices import distributed, elementwise_product, is_elementwise
 from .implicit import lineax_solve
 from .nodes import Graph, Level, Node, Type, is_inexact, reachable, struct
+from .pairs import PairGraph
 from .refusal import refusal
 from .switches import Switch, compare
 from .validity import Carried, Validity, find_validity
@@ -44,7 +45,7 @@ class Tracer(Interpreter[Node]):
     """Builds the series graph of JAX functions, good for coefficients up to `order`."""
 
     order: int
-    graph: Graph = dataclasses.field(default_factory=Graph)
+    graph: Graph = dataclasses.field(default_factory=PairGraph)
     # Run-time values that the traced functions closed over.
     captured: dict[Node, Any] = dataclasses.field(default_factory=dict)
     switches: dict[Node, Switch] = dataclasses.field(default_factory=dict)  # By tie sign.
@@ -139,6 +140,8 @@ class Tracer(Interpreter[Node]):
             return self.inline(functools.partial(lineax_solve, eqn.primitive, **params), *args)
         if op == "dot_general" and (product := distributed(self.graph, eqn, *args)):
             return [product]
+        if op == "dot_general" and is_elementwise(eqn, *args):
+            return self.inline(functools.partial(elementwise_product, **params), *args)
         if op == "custom_linear_solve":
             # Only the operator varies along the step. Its factorisation is needed at the start.
             lengths = params["const_lengths"]

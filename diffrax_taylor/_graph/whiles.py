@@ -11,6 +11,7 @@ found, which takes O(p²) and one pass.
 import contextlib
 import contextvars
 import dataclasses
+import enum
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -41,22 +42,34 @@ _MAX_FIXED_POINT = 32  # Numbers in the carry. Its Jacobian is formed and invert
 _TOLERANCE_LIKE = 1e-4  # A literal under this in a loop's test is taken for a tolerance.
 _NEAR = 1e-5  # Relative to the carry, one more pass may move a converged one this far.
 _MAX_CONDITION = 1e6  # A loop that sums a series has no isolated fixed point, and fails this.
+_NO_MAP = (
+    "`taylor_map` expands a `while_loop` only where it converges to a fixed point. Write this one "
+    "as a `scan`, or a `fori_loop` with Python integers for bounds."
+)
 
-_reversible = contextvars.ContextVar("reversible", default=False)
+
+class Use(enum.Enum):
+    """What a recurrence is being traced for."""
+
+    PLAIN = enum.auto()
+    REVERSIBLE = enum.auto()  # JAX cannot reverse a `while_loop`, so it is given a fixed length.
+    SEVERAL_VARIABLES = enum.auto()  # A pass works out series in one variable only.
+
+
+_use = contextvars.ContextVar("use", default=Use.PLAIN)
 
 
 @contextlib.contextmanager
-def reversible_loops(needed: bool) -> Iterator[None]:
-    """JAX cannot reverse a `while_loop`, so one that is traced in here is given a fixed length."""
-    token = _reversible.set(needed)
+def loops_for(use: Use) -> Iterator[None]:
+    token = _use.set(use)
     try:
         yield
     finally:
-        _reversible.reset(token)
+        _use.reset(token)
 
 
 def _while(going: Callable[[Any], Array], body: Callable[[Any], Any], carry: Any) -> Any:
-    if not _reversible.get():
+    if _use.get() is not Use.REVERSIBLE:
         return lax.while_loop(going, body, carry)
 
     def step(carry: Any, _: None) -> tuple[Any, None]:
@@ -102,7 +115,7 @@ class _While:
             count, _, carry, tables = state
             place = jnp.clip(count - first, 0, self.window - 1)
             inside = place == count - first
-            new, going, rows = one(carry, jnp.where(inside, signs[place], 0))
+            new, going, rows = one(carry, jnp.where(inside, jnp.asarray(signs)[place], 0))
             tables = [
                 put_row(x, jnp.where(inside, row, x[place]), place)
                 for x, row in zip(tables, rows, strict=True)
@@ -174,6 +187,8 @@ class _While:
             operands[: len(self.body.fixed)],
             sum(self.body.series[: len(self.body.fixed)]),
         )
+        if _use.get() is Use.SEVERAL_VARIABLES:
+            tables = eqx.error_if(tables, ~skip & (order.k > 1), _NO_MAP)
         moving, k = self.body.series[len(fixed) : -1], order.k.astype(np.int32)
 
         def last(table: Array) -> Array:

@@ -66,7 +66,8 @@ class ComponentSplitter(Splitter):
             last = len(given) - 1
             others = tuple(axis for axis in params["axes"] if axis != last)
             if last in params["axes"]:
-                return [jnp.sum(functools.reduce(jnp.add, args[0]), others)]
+                total = functools.reduce(jnp.add, args[0])
+                return [jnp.sum(total, others) if others else total]
             parts = tuple(jnp.sum(x, others) for x in args[0])
             return [parts if _is_split(shape) else self.whole(parts)]
         return None

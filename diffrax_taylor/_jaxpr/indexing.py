@@ -56,6 +56,7 @@ MOVES: dict[str, Callable[..., Any]] = {
     "split": lambda p, x: np.split(x, np.cumsum(p["sizes"])[:-1], p["axis"]),
     "squeeze": lambda p, x: np.squeeze(x, tuple(p["dimensions"])),
     "stack": lambda p, *xs: np.stack(xs, p["axis"]),
+    "take": lambda p, x: x.ravel()[p["numbers"]],
     "tile": lambda p, x: np.tile(x, p["reps"]),
     "transpose": lambda p, x: x.transpose(p["permutation"]),
     "unstack": lambda p, x: list(np.moveaxis(x, p["axis"], 0)),

@@ -31,6 +31,9 @@ _MOST = 0.8  # The share of the tolerance that a PID proposal may go up to.
 # Over a long step of high degree the middle terms can dwarf their sum, and so add rounding error.
 # This term stands for them. Its rounding error is held to this share of the tolerance.
 _MIDDLE_TERM, _ROUNDING = 4, 0.1
+# Under this many rounding errors, a tolerance asks for as little of them as can be had, and that
+# share falls with it. The energy of a Kepler orbit then drifts no faster than at a lower degree.
+_NEAR_ROUNDING = 32
 
 
 class Report(NamedTuple):
@@ -116,7 +119,8 @@ class AdaptiveDegree(eqx.Module):
         if self.dtmax is not None:
             ceiling = jnp.minimum(ceiling, quick_log(self.dtmax / scale))
         if self.max_order > 2 * _MIDDLE_TERM:
-            rounding = middle * jnp.square(jnp.minimum(eps, tolerance) / _ROUNDING)
+            share = _ROUNDING / _NEAR_ROUNDING * jnp.clip(tolerance / eps, 1, _NEAR_ROUNDING)
+            rounding = middle * jnp.square(jnp.minimum(eps, tolerance) / share)
             ceiling = jnp.minimum(ceiling, quick_log(rounding) * (-0.5 / _MIDDLE_TERM))
         return ceiling
 

@@ -12,6 +12,8 @@ import jax
 from jax import Array, lax
 from jaxtyping import ArrayLike
 
+from .._compiler.uniform import uniform
+
 T = TypeVar("T")
 
 
@@ -52,7 +54,8 @@ def down_rows(table: Array, top: Array, body: Callable[[Array, Array, T], T], ca
     """`carry = body(k, table[k], carry)` for k from the batch's highest `top` down to 1."""
 
     def step(state: tuple[Array, T]) -> tuple[Array, T]:
-        k = eqxi.unvmap_max(state[0])
+        k = uniform(state[0])
         return k - 1, body(k, row(table, k), state[1])
 
-    return until(lambda state: state[0] < 1, step, (eqxi.unvmap_max(top), carry))[1]
+    start = eqxi.unvmap_max(top), carry
+    return lax.while_loop(lambda state: uniform(state[0]) > 0, step, start)[1]

@@ -14,7 +14,7 @@ from .._backends.engine import Scalar, Table, Vector
 from . import collapse
 from .adaptive import AdaptiveDegree, retry_factor
 from .advance import BEFORE_END, CLEARANCE, advance, probe, two_sum
-from .control import choose
+from .control import choose, row, set_row
 from .plan import Count, Flag, Plan, Setting, blank_plan
 from .planning import make_plan
 
@@ -52,7 +52,10 @@ def plan_towards(setting: Setting, at: Position, end: Scalar) -> tuple[Plan, Tab
     plan, tables = make_plan(setting, at.t, at.y, scale, before, at.window, jnp.array(False))
     plan = plan._replace(step_size=jnp.minimum(plan.step_size, longest))
     # At a singular point a derivative's slope can be 0·∞. The defect vouches for taking it as 0.
-    return plan, jnp.where(plan.singular & jnp.isnan(tables.y), 0, tables.y)
+    slope = row(tables.y, 1)
+    return plan, set_row(
+        tables.y, jnp.int32(1), jnp.where(jnp.isnan(slope), 0, slope), plan.singular
+    )
 
 
 def attempt(

@@ -76,7 +76,9 @@ def _emit(compiler: Compiler, args: Sequence[Value], avals: Sequence[Any]) -> li
                 value, builder.offset(compiler.memory(target), dtype, offset), dtype, width
             )
 
-    builder.chunks(table.shape[1], builder.width(dtype) * (1 if lanes > 1 else 2), chunk)
+    builder.chunks(
+        table.shape[1], builder.width(dtype) * (1 if lanes > 1 else 2), chunk, overlap=True
+    )
     power, base = scalars.number(1), tau
     for bit in range(table.shape[0].bit_length()):
         used = whole("ne", whole("and", degree, whole.number(1 << bit)), whole.number(0))

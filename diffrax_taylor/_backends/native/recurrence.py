@@ -165,8 +165,7 @@ def _body(
     builder.loop(1, stop, order, carry)
     unused = builder.index("sub", recurrence.rows, stop)
     for tables in copies:
-        places = builder.index("add", stop, 1), *[stop] * (SERIES - 1)
-        for table, place in zip(tables, places, strict=False):
+        for table, place in zip(tables, (builder.index("add", stop, 1), stop, stop), strict=False):
             if table.size:
                 length = builder.index(
                     "mul", unused, table.shape[1] * compiler.lanes * dtype.itemsize

@@ -1,8 +1,13 @@
-"""Keeps a matrix product cheap when one factor is made of fixed matrices, as H₀ + u(t)·H₁ is.
+"""Cheaper forms of a matrix product of two series, which costs p²/2 such products a step.
 
-A product of two series costs p²/2 matrix products a step, and one with a fixed matrix costs p.
+One with a fixed matrix costs only p, and a factor such as H₀ + u(t)·H₁ is made of those. An inner
+or an outer product is elementwise, and then its inner sums stay in registers.
 """
 
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
 from jax.extend.core import JaxprEqn
 
 from .._jaxpr.indexing import MOVES
@@ -57,3 +62,22 @@ def distributed(graph: Graph, eqn: JaxprEqn, *factors: Node) -> Node | None:
                 total = graph.add(total, graph.mul(scalar, product) if scalar else product)
             return total
     return None
+
+
+def is_elementwise(eqn: JaxprEqn, a: Node, b: Node) -> bool:
+    contracted, batch = (len(axes) for axes, _ in eqn.params["dimension_numbers"])
+    plain = a.is_series and b.is_series and a.dtype == b.dtype == eqn.outvars[0].aval.dtype  # pyright: ignore[reportAttributeAccessIssue]
+    return plain and (not contracted or len(a.shape) == len(b.shape) == contracted + batch)
+
+
+def elementwise_product(a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> Array:
+    def arranged(x: Array, contracted: Any, batch: Any) -> Array:
+        free = [axis for axis in range(x.ndim) if axis not in (*contracted, *batch)]
+        return x.transpose(*batch, *free, *contracted)
+
+    contracted, batch = (axes[0] for axes in dimension_numbers)
+    a, b = (arranged(*x) for x in zip((a, b), *dimension_numbers, strict=True))
+    if contracted:
+        return jnp.sum(a * b, range(len(batch), a.ndim))
+    wide = jnp.expand_dims(b, range(len(batch), a.ndim))
+    return jnp.expand_dims(a, range(a.ndim, wide.ndim)) * wide
