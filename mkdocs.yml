@@ -8,7 +8,9 @@ nav:
   - choosing.md
   - fields.md
   - switches.md
+  - triggers.md
   - transformations.md
+  - migrating.md
   - sympy.md
   - api.md
   - benchmarks.md

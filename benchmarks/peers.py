@@ -62,7 +62,7 @@ def heyoka(problem: Problem, y0s: np.ndarray | None = None, compact: bool = Fals
 
 
 def heyoka_variational(problem: Problem, exponents: np.ndarray) -> Any:
-    """From a tolerance to a solve for these monomials' coefficients, with a row for each variable."""
+    """From a tolerance to a solve for these monomials' coefficients, a row for each variable."""
     import heyoka as hy
 
     order, size = int(exponents.sum(1).max()), len(problem.y0)

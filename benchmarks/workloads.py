@@ -1,4 +1,4 @@
-"""Vector fields as people write them in JAX, each beside a formula for heyoka where there is one."""
+"""Vector fields as people write them in JAX, each with a formula for heyoka if it has one."""
 
 import dataclasses
 import math

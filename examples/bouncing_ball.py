@@ -1,38 +1,43 @@
-"""A ball with air drag. Each bounce is an event, and the next solve starts from it."""
+"""A ball with air drag. A trigger turns it round at the ground, all within one solve."""
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
-import optimistix as optx
 
-from diffrax_taylor import AdaptiveDegreeController, AdaptiveTaylor
+from diffrax_taylor import Trigger, solve, trigger_history
 
 jax.config.update("jax_enable_x64", True)
 
-term = diffrax.ODETerm(lambda t, y, args: jnp.stack([y[1], -9.81 - 0.02 * y[1] * jnp.abs(y[1])]))
-ground = diffrax.Event(lambda t, y, args, **_: y[0], optx.Newton(1e-12, 1e-12), direction=False)
-controller = AdaptiveDegreeController(rtol=1e-12, atol=1e-12)
 
-t, y, bounces = jnp.zeros(()), jnp.array([10.0, 0.0]), []
-for _ in range(8):
-    flight = diffrax.diffeqsolve(
-        term,
-        AdaptiveTaylor(controller, event=ground),
-        t,
-        100.0,
-        None,
-        y,
-        stepsize_controller=controller,
-        event=ground,
-        saveat=diffrax.SaveAt(t1=True, dense=True),
-    )
-    ts = jnp.linspace(t, flight.ts[0], 50)
-    plt.plot(ts, jax.vmap(flight.evaluate)(ts)[:, 0], "C0")
-    t, y = flight.ts[0], flight.ys[0] * jnp.array([1.0, -0.8])
-    bounces.append(t)
+def vector_field(t, y, args):
+    return jnp.stack([y[1], -9.81 - 0.02 * y[1] * jnp.abs(y[1])])
+
+
+def rebound(t, y, restitution):
+    return jnp.stack([y[0], -restitution * y[1]])
+
+
+ground = Trigger(lambda t, y, args: y[0], direction=False, reset=rebound)
+ts = jnp.linspace(0, 9, 901)
+flight = solve(
+    vector_field,
+    ts[0],
+    ts[-1],
+    jnp.array([10.0, 0.0]),
+    0.8,
+    rtol=1e-12,
+    atol=1e-12,
+    triggers=[ground],
+    saveat=diffrax.SaveAt(ts=ts),
+)
+history = trigger_history(flight)
+bounces = history.ts[: history.count]
+for t in bounces:
     print(f"Bounce at t = {t:.10f}")
 
+plt.plot(ts, flight.ys[:, 0])
+plt.plot(bounces, history.ys[: history.count, 0], "k.")
 plt.xlabel("t")
 plt.ylabel("height")
 plt.savefig("bouncing_ball.png")

@@ -36,7 +36,7 @@ figure, (top, middle, bottom) = plt.subplots(3, sharex=True, layout="constrained
 top.plot(ts, ys)
 top.set(ylabel="y")
 middle.step(history.ts, history.degrees, where="post")
-middle.set(ylabel="degree", yticks=range(8, 20, 2))
+middle.set(ylabel="degree")
 bottom.step(history.ts, history.step_sizes, where="post")
 bottom.set(xlabel="t", ylabel="step")
 figure.savefig("degree_and_step.png")

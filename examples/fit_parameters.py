@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import optimistix as optx
 
-from diffrax_taylor import Taylor
+from diffrax_taylor import solve
 
 jax.config.update("jax_enable_x64", True)
 
@@ -19,17 +19,8 @@ def vector_field(t, y, rates):
 
 
 def simulate(rates):
-    return diffrax.diffeqsolve(
-        diffrax.ODETerm(vector_field),
-        Taylor(order=12),
-        ts[0],
-        ts[-1],
-        None,
-        jnp.ones(2),
-        rates,
-        stepsize_controller=diffrax.PIDController(rtol=1e-10, atol=1e-10),
-        saveat=diffrax.SaveAt(ts=ts),
-    ).ys
+    y0, saveat = jnp.ones(2), diffrax.SaveAt(ts=ts)
+    return solve(vector_field, ts[0], ts[-1], y0, rates, rtol=1e-10, atol=1e-10, saveat=saveat).ys
 
 
 def loss(log_rates, data):

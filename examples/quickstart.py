@@ -6,7 +6,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
-from diffrax_taylor import AdaptiveDegreeController, AdaptiveTaylor, Taylor
+from diffrax_taylor import AdaptiveDegreeController, AdaptiveTaylor, Taylor, solve
 
 jax.config.update("jax_enable_x64", True)
 
@@ -30,18 +30,26 @@ def jacobi_constant(state):
     return 2 * ((1 - MU) / r1 + MU / r2 + x * py - y * px) - px**2 - py**2
 
 
-def report(name, solver, controller):
-    term, y0 = diffrax.ODETerm(vector_field), jnp.array([-0.8, 0.0, 0.0, -0.63])
+def by_solve(y0):
+    return solve(vector_field, 0, 100, y0, rtol=1e-14, atol=1e-14)
 
+
+def by_diffeqsolve(solver, controller):
+    term = diffrax.ODETerm(vector_field)
+    return lambda y0: diffrax.diffeqsolve(
+        term, solver, 0, 100, None, y0, stepsize_controller=controller, max_steps=100_000
+    )
+
+
+def report(name, method):
     @jax.jit
-    def solve(y0):
-        solution = diffrax.diffeqsolve(
-            term, solver, 0, 100, None, y0, stepsize_controller=controller, max_steps=100_000
-        )
+    def run(y0):
+        solution = method(y0)
         return solution.ys[0], solution.stats["num_steps"]
 
-    y1, steps = solve(y0)  # The first call compiles.
-    seconds = min(timeit.repeat(lambda: jax.block_until_ready(solve(y0)), number=1, repeat=20))
+    y0 = jnp.array([-0.8, 0.0, 0.0, -0.63])
+    y1, steps = run(y0)  # The first call compiles.
+    seconds = min(timeit.repeat(lambda: jax.block_until_ready(run(y0)), number=1, repeat=20))
     drift = abs(jacobi_constant(y1) - jacobi_constant(y0))
     print(f"{name:16}{1e3 * seconds:10.2f}{steps:8}{drift:15.1e}")
     return drift
@@ -50,9 +58,10 @@ def report(name, solver, controller):
 pid = diffrax.PIDController(rtol=1e-14, atol=1e-14)
 adaptive = AdaptiveDegreeController(rtol=1e-14, atol=1e-14)
 
-print(f"{'solver':16}{'time, ms':>10}{'steps':>8}{'Jacobi drift':>15}")
+print(f"{'method':16}{'time, ms':>10}{'steps':>8}{'Jacobi drift':>15}")
 drifts = [
-    report("Dopri8", diffrax.Dopri8(), pid),
-    report("Taylor(order=20)", Taylor(order=20), pid),
-    report("AdaptiveTaylor", AdaptiveTaylor(adaptive), adaptive),
+    report("Dopri8", by_diffeqsolve(diffrax.Dopri8(), pid)),
+    report("Taylor(order=20)", by_diffeqsolve(Taylor(order=20), pid)),
+    report("AdaptiveTaylor", by_diffeqsolve(AdaptiveTaylor(adaptive), adaptive)),
+    report("solve", by_solve),
 ]

@@ -5,11 +5,11 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 
-from diffrax_taylor import AdaptiveDegreeController, AdaptiveTaylor
+from diffrax_taylor import solve
 
 jax.config.update("jax_enable_x64", True)
 
-# Solar masses, AU and days. Hairer, Lubich and Wanner, Geometric Numerical Integration, I.2.4.
+# Solar masses, AU and days.
 G = 2.95912208286e-4
 bodies = jnp.array(
     [
@@ -34,17 +34,14 @@ def energy(t, y, args):
 
 
 years = jnp.linspace(0, 1e5, 501)
-controller = AdaptiveDegreeController(rtol=1e-17, atol=1e-19)
-solution = diffrax.diffeqsolve(
-    diffrax.ODETerm(lambda t, y, args: (y[1], -jax.grad(potential)(y[0]) / mass[:, None])),
-    AdaptiveTaylor(controller),
+solution = solve(
+    lambda t, y, args: (y[1], -jax.grad(potential)(y[0]) / mass[:, None]),
     0.0,
     365.25 * years[-1],
-    None,
     (q0, v0),
-    stepsize_controller=controller,
+    rtol=1e-17,
+    atol=1e-19,
     saveat=diffrax.SaveAt(ts=365.25 * years, fn=energy),
-    max_steps=None,
 )
 drift = solution.ys / solution.ys[0] - 1
 print(f"{solution.stats['num_steps']} steps, largest relative drift {jnp.abs(drift).max():.1e}")

@@ -1,10 +1,9 @@
 """The state transition matrix of a Kepler orbit over one period, by `jax.jacfwd`."""
 
-import diffrax
 import jax
 import jax.numpy as jnp
 
-from diffrax_taylor import AdaptiveDegreeController, AdaptiveTaylor
+from diffrax_taylor import solve
 
 jax.config.update("jax_enable_x64", True)
 
@@ -14,17 +13,7 @@ def kepler(t, y, args):
 
 
 def flow(y0):
-    controller = AdaptiveDegreeController(rtol=1e-14, atol=1e-14)
-    return diffrax.diffeqsolve(
-        diffrax.ODETerm(kepler),
-        AdaptiveTaylor(controller),
-        0.0,
-        2 * jnp.pi,
-        None,
-        y0,
-        stepsize_controller=controller,
-        adjoint=diffrax.ForwardMode(),
-    ).ys[0]
+    return solve(kepler, 0.0, 2 * jnp.pi, y0, rtol=1e-14, atol=1e-14).ys[0]
 
 
 matrix = jax.jacfwd(flow)(jnp.array([0.5, 0.0, 0.0, jnp.sqrt(3.0)]))

@@ -21,6 +21,8 @@ CHECKS = {
     "solar_system": lambda x: abs(x["drift"]).max() < 1e-13,
     "state_transition": lambda x: x["defect"] < 1e-8,
     "bouncing_ball": lambda x: abs(x["bounces"][0] - FALL) < 1e-10,
+    "poincare_section": lambda x: x["defect"] < 1e-11 and x["crossings"].count.min() > 500,
+    "orbit_cloud": lambda x: x["errors"][4] < 1e-3 * x["errors"][1] and x["errors"][4] < 1e-4,
     "sympy_model": lambda x: x["error"] < 1e-11,
     "sharded_ensemble": lambda x: x["difference"] < 1e-12,
 }

@@ -101,7 +101,8 @@ def test_sse2_alone(monkeypatch):
 
 
 # What each system's C runtime is documented to export, of all that a kernel might call.
-C99 = "ceil cos exp floor fma fmod free log malloc memcpy memset pow rint round sin sqrt trunc".split()
+C99 = "ceil cos exp floor fma fmod log pow rint round sin sqrt trunc".split()
+C99 += "free malloc memcpy memset".split()
 TARGETS = {
     machine.Target("aarch64-unknown-linux-gnu", "generic", "+neon", "linux"): ["sched_yield"],
     machine.Target("x86_64-unknown-linux-musl", "x86-64", "+sse2", "linux"): ["sched_yield"],

@@ -109,7 +109,8 @@ def test_the_default_allows_a_long_run():
 ENDLESS = """
 import jax, diffrax_taylor
 run = jax.jit(lambda t1: diffrax_taylor.solve(
-    lambda t, y, _: (y[1], -y[0]), 0.0, t1, (1.0, 0.0), rtol=1e-5, atol=1e-5, max_steps=None, dtmax=1e-2
+    lambda t, y, _: (y[1], -y[0]), 0.0, t1, (1.0, 0.0),
+    rtol=1e-5, atol=1e-5, max_steps=None, dtmax=1e-2,
 ).ys)
 jax.block_until_ready(run(1.0))
 print(flush=True)

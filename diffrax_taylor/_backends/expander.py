@@ -98,7 +98,8 @@ class Expander:
     def error(self) -> NotNativeError | None:
         """What keeps the recurrence itself from native code."""
         field = self.field
-        t, y, signs, *params = map(struct, field.inputs)
+        types: list[Any] = list(map(struct, field.inputs))
+        t, y, signs, *params = types
 
         def expand(form: Form, point: Point) -> Any:
             return self.engine(form).expand(point, point.t, self.rows, 0)
@@ -142,7 +143,7 @@ class Expander:
         return Work(linear / square, fixed / square)
 
     def _engine(self, form: Form, slides: bool) -> Engine:
-        """One for each form, so that a kernel holds its recurrence once however often it expands."""
+        """One for each form, so that a kernel that expands often holds its recurrence once."""
         if (form, slides) not in self._engines:
             program, rows = self.program(form), self.rows + slides
             if slides:

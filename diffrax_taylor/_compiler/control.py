@@ -9,7 +9,6 @@ import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr
 
 from .._jaxpr.indexing import Params
@@ -62,7 +61,7 @@ class Control(Arrays, Interpreter[Value]):
     def _is_uniform(self, x: Value) -> bool:
         return self.lanes == 1 or x.uniform
 
-    def _kinds(self, likes: Sequence[Value | ShapedArray]) -> list[str]:
+    def _kinds(self, likes: Sequence[Any]) -> list[str]:
         """Across blocks, a small array travels as its items and a large one as a pointer."""
         return [
             kind

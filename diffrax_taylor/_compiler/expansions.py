@@ -44,7 +44,7 @@ def _polygamma(m: Array, x: Array) -> Array:
 def _cumulative(combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
     def expansion(x: Array, *, axis: int, reverse: bool) -> Array:
         x = jnp.moveaxis(x, axis, 0)[:: -1 if reverse else 1]
-        _, rest = lax.scan(lambda total, a: (combine(total, a),) * 2, x[0], x[1:])
+        _, rest = lax.scan(lambda total, a: (new := combine(total, a), new), x[0], x[1:])
         return jnp.moveaxis(jnp.concatenate([x[:1], rest])[:: -1 if reverse else 1], 0, axis)
 
     return expansion

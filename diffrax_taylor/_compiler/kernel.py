@@ -172,7 +172,7 @@ def _native(*args: Array, kernel: _Kernel, batched: Batched) -> Sequence[Array]:
     shape, avals = _batch_shape(args, batched), kernel.jaxpr.out_avals
     if shape == (0,):
         return [jnp.zeros(shape + x.shape, x.dtype) for x in avals]
-    batch = batched and _batch(kernel, batched, *shape)
+    batch = _batch(kernel, batched, *shape) if batched else None
     source, lanes = kernel.source(batch), batch.lanes if batch else 1
 
     def stored(x: jax.core.ShapedArray) -> jax.ShapeDtypeStruct:

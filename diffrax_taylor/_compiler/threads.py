@@ -52,7 +52,11 @@ def worker_number(builder: Builder, job: str) -> str:
 
 
 def _when(builder: Builder, test: str, action: Callable[[], object]) -> None:
-    builder.branch(builder.emit(test), [], lambda: [action()][:0], list)
+    def then() -> list[str]:
+        action()
+        return []
+
+    builder.branch(builder.emit(test), [], then, list)
 
 
 def _release(builder: Builder, job: str) -> None:

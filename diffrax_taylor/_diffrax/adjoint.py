@@ -47,8 +47,8 @@ class CAUSES(eqx.Enumeration):
     )
     record_full = "The record of triggers is full. Raise `max_triggers`."
     piled_up = (
-        "The crossings of a trigger pile up towards one time, as when a ball comes to rest. End the "
-        "solve before then, with `t1` or an `event`."
+        "The crossings of a trigger pile up towards one time, as when a ball comes to rest. End "
+        "the solve before then, with `t1` or an `event`."
     )
 
 
@@ -119,7 +119,7 @@ class _Solve:
         def ends_solve(state: LoopState) -> Flag:
             changed = jnp.array(False)
             for event, old in zip(self._events, jax.tree.leaves(state.event_values), strict=True):
-                new = jnp.asarray(event(state.tprev, state.y))
+                new = jnp.asarray(event(jnp.asarray(state.tprev), state.y))
                 changed |= new if new.dtype == bool else jnp.sign(new) != jnp.sign(old)
             return changed
 
@@ -240,8 +240,8 @@ def _native_solve(
 ) -> tuple[LoopState, dict[str, Any]]:
     if not isinstance(given["solver"], AbstractTaylor):
         raise ValueError(
-            f"`TaylorAdjoint` runs `Taylor` and `AdaptiveTaylor`, not `{type(given['solver']).__name__}`. "
-            "Leave `adjoint` out, or change the solver."
+            "`TaylorAdjoint` runs `Taylor` and `AdaptiveTaylor`, not "
+            f"`{type(given['solver']).__name__}`. Leave `adjoint` out, or change the solver."
         )
     solve = _Solve(loop, given, init_state, triggers, max_triggers)
     solved = without_derivative(solve.values)

@@ -34,7 +34,7 @@ def _step(setting: Setting, *args: Any) -> tuple[Result, Table, Series, Table]:
 
 
 class Inlined(diffrax.AbstractAdaptiveSolver[InlinedState]):
-    """Stands in for the `stepper`'s solver. `nested` says that the loop will be compiled natively."""
+    """Stands in for the `stepper`'s solver. `nested` says that the loop is compiled natively."""
 
     stepper: Stepper = eqx.field(static=True)
     nested: bool = eqx.field(static=True)

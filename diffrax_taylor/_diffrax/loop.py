@@ -76,19 +76,20 @@ class OuterLoop:
         buffers: Callable[[LoopState], Any],
     ) -> LoopState:
         def going(carry: Carry) -> Flag:
-            steps = carry.state.num_steps
+            steps = jnp.asarray(carry.state.num_steps)
             within = (
                 True if max_steps is None else steps < min(max_steps, jnp.iinfo(steps.dtype).max)
             )
             return cond(carry.state) & within
 
         def advance(carry: Carry) -> Carry:
-            if self.recorder is None or carry.watch is None or carry.record is None:
-                return Carry(body(carry.state), None, None)
-            return Carry(*self.recorder.around(body, *carry))
+            state, watch, record = carry
+            if self.recorder is None or watch is None or record is None:
+                return Carry(body(state), None, None)
+            return Carry(*self.recorder.around(body, state, watch, record))
 
         def stretch(carry: Carry) -> Carry:
-            steps, stop = carry.state.num_steps, self._next_report(carry.state.tprev)
+            steps, stop = carry.state.num_steps, self._next_report(jnp.asarray(carry.state.tprev))
             budget = steps_per_call(self.expander)
 
             def within(x: Carry) -> Flag:

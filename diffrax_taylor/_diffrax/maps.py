@@ -54,10 +54,8 @@ class TaylorMap(eqx.Module):
     def _factors(self) -> np.ndarray:
         """Each monomial's variables, padded with the number of variables."""
         rows = [monomials(self.variables, k) for k in range(self.order + 1)]
-        pad = {"constant_values": self.variables}
-        return np.concatenate(
-            [np.pad(x, ((0, 0), (0, self.order - x.shape[1])), **pad) for x in rows]
-        )
+        pads = [np.full((len(x), self.order - x.shape[1]), self.variables) for x in rows]
+        return np.concatenate([np.hstack(pair) for pair in zip(rows, pads, strict=True)])
 
     @property
     def exponents(self) -> np.ndarray:
@@ -116,7 +114,8 @@ def taylor_map(
 
     **Arguments:**
 
-    - `term`, `t0`, `t1`, `y0`, `args`, `rtol`, `atol`, `backend`: as for [`diffrax_taylor.solve`][].
+    - `term`, `t0`, `t1`, `y0`, `args`, `rtol`, `atol`, `backend`: as for
+        [`diffrax_taylor.solve`][].
     - `order`: the total degree.
     - `wrt`: `"y0"`, or `"args"` for all the floats in `args`.
     - `options`: those of `solve`, such as `max_steps` and `throw`, but no events or `saveat`.
@@ -181,6 +180,7 @@ def _taylor_map(
     start += [jnp.zeros((size, count), dtype) for count in counts[2:]]
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         solution = solve(field, t0, t1, start, params, backend=backend, **options)
+    assert solution.ys is not None
     coefficients = layout.unflatten(jnp.concatenate([x[0].T for x in solution.ys]))
     shapes = tuple(x.shape for x in deviation.leaves)
     return TaylorMap(coefficients, solution.result, order, shapes, variables)

@@ -7,7 +7,7 @@ count only once the step has been kept.
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
 import jax
@@ -149,15 +149,12 @@ class Recorder:
             search, record = carry
             found = next_crossing(series, plan, search.watch.sides, search.tau, reach, resolution)
             t = jnp.minimum(plan.t + found.tau * plan.scale, t1)
-            watch, records = self._fire(plan, search.watch, found.index, t)
+            watch, records = self._fire(plan, search.watch, found.trigger, t)
             y = when(records, lambda: _state_at(plan, table, t), inner.state.y)
             place, records = search.watch.total, records & going(search)
-            record = Record(
-                *(
-                    eqxi.buffer_at_set(x, place, new, pred=records)
-                    for x, new in zip(record, (t, y, found.index), strict=True)
-                )
-            )
+            put: Any = eqxi.buffer_at_set  # Its annotations leave out a traced `pred`.
+            entry = zip(record, (t, y, found.trigger), strict=True)
+            record = Record(*(put(old, place, new, pred=records) for old, new in entry))
             return _Search(watch, found.tau, search.searches + 1), record
 
         start = _Search(watch, jnp.zeros_like(t1), jnp.int32(0)), record
@@ -177,9 +174,9 @@ class Recorder:
         self, body: Callable[[LoopState], LoopState], state: LoopState, watch: Watch, record: Record
     ) -> tuple[LoopState, Watch, Record]:
         """One pass of diffrax's loop, with the triggers."""
-        stepper, time = self.solver.stepper, state.tprev.dtype
+        stepper, time = self.solver.stepper, self.solver.stepper.time
         layout, run = stepper.layout, functools.partial(stepper.run, nested=self.solver.nested)
-        t0, t1 = state.tprev.astype(layout.dtype), state.tnext.astype(layout.dtype)
+        t0, t1 = (jnp.asarray(t, layout.dtype) for t in (state.tprev, state.tnext))
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
             inner, watch, t1 = run(
                 self._refresh, t0, t1, layout.flatten(state.y), state.solver_state, watch
@@ -190,12 +187,12 @@ class Recorder:
             t1 = t1.astype(time)
             inner = run(self._shorten, inner, t1.astype(layout.dtype))
         new = body(dataclasses.replace(state, solver_state=inner, tnext=t1))
-        watch = choose(new.num_accepted_steps > state.num_accepted_steps, found, watch)
+        watch = choose(jnp.greater(new.num_accepted_steps, state.num_accepted_steps), found, watch)
         going = new.result == RESULTS.successful
         watch = watch._replace(pause=jnp.array(False), status=jnp.where(going, watch.status, 0))
         if any(trigger.reset for trigger in self.triggers):
             due = going & (watch.reset >= 0)
-            y = when(due, lambda: self.new_state(watch.reset, new.tprev, new.y), new.y)
+            y = when(due, lambda: self.new_state(watch.reset, jnp.asarray(new.tprev), new.y), new.y)
             new = dataclasses.replace(new, y=y)
             # diffrax looks at events only after a step.
             watch = watch._replace(pause=due & self.ends_solve(new))

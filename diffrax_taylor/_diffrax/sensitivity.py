@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from diffrax import RESULTS, SubSaveAt
 from jax import Array, lax
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from .._flow.forward import Accuracy, Problem
 from .._flow.linear import with_derivative_of
@@ -55,7 +55,7 @@ def accuracy_of(controller: diffrax.AbstractStepSizeController, layout: Layout) 
     )
 
 
-def _moving_with(value: Array, source: Array, where: Array) -> Array:
+def _moving_with(value: Array, source: Array, where: ArrayLike) -> Array:
     source = jnp.where(where, source, 0)
     return value + (source - lax.stop_gradient(source))
 
@@ -142,7 +142,7 @@ def with_derivatives(
             places = jnp.where(record.triggers < 0, -1, record.triggers + len(conditions.events))
             resets = jnp.asarray(conditions.resets)[record.triggers]
             groups.append(_Stops(record.ts, _CROSSING, places, jnp.where(resets, places, -1)))
-        if final.dense_ts is not None:
+        if final.dense_ts is not None and final.dense_save_index is not None:
             used = np.arange(len(final.dense_ts) - 1) < final.dense_save_index
             groups.append(_Stops(jnp.where(used, final.dense_ts[:-1], np.inf), _STEP_START))
         solved = _solve_stops(model, problem, groups, bool(model.conditions))
@@ -174,7 +174,8 @@ def with_derivatives(
         lambda x: x.save_state, final, tree.unflatten(saves), is_leaf=lambda x: x is None
     )
     if record is not None:
-        record = Record(*values[len(subs)], record.triggers)
+        ts, ys = values[len(subs)]
+        record = Record(ts, ys, record.triggers)
     if final.dense_infos is not None:
         final = eqx.tree_at(
             lambda x: x.dense_infos,

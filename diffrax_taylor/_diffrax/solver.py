@@ -110,7 +110,7 @@ class Taylor(AbstractTaylor):
         self.backend, self.event, self.simplify = backend, event, simplify
 
     @property
-    def policy(self) -> FixedDegree:
+    def policy(self) -> Policy:
         return FixedDegree(self.degree)
 
     def order(self, terms: Any) -> int:
@@ -149,7 +149,8 @@ class AdaptiveTaylor(AbstractTaylor):
             controller = controller.controller  # pyright: ignore[reportAssignmentType]
         if not isinstance(controller, AdaptiveDegreeController):
             raise ValueError(
-                f"`AdaptiveTaylor` cannot follow a `{type(controller).__name__}`. {pairing.HOW_TO_PAIR}"
+                f"`AdaptiveTaylor` cannot follow a `{type(controller).__name__}`. "
+                + pairing.HOW_TO_PAIR
             )
         self.controller = controller
         self.backend, self.event, self.simplify = backend, event, simplify

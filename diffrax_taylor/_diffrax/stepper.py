@@ -97,7 +97,7 @@ class Stepper:
             solver, policy.for_field(expander), layout, t.dtype, function, expander, params, size
         )
 
-    def run(self, function: Callable[..., Any], *args: Any, **options: bool) -> Any:
+    def run(self, function: Callable[..., Any], *args: Any, nested: bool = False) -> Any:
         """`function(setting, *args)` on values alone, as one call of the backend."""
         arrays, static = eqx.partition(self.policy, eqx.is_array)
         expander, layout, time, size = self.expander, self.layout, self.time, self.primal_size
@@ -106,7 +106,7 @@ class Stepper:
             policy = eqx.combine(arrays, static)
             return function(Setting(expander, form, layout, time, policy, params, size), *args)
 
-        return expander.run(kernel, *lax.stop_gradient((arrays, self.params, *args)), **options)
+        return expander.run(kernel, *lax.stop_gradient((arrays, self.params, *args)), nested=nested)
 
     def blank(self, y: Vector, step_size: Array) -> Result:
         with jax.numpy_dtype_promotion("standard"):
@@ -276,7 +276,7 @@ class _Replay(NamedTuple):
             y1 = self._run(replay_state, inputs, packed)
             return guards.guard_divergence(self.expander, y1, inputs, varied, result, kept)
 
-        # diffrax's checkpointing linearises each step that it only recomputes. This leaves that empty.
+        # diffrax linearises each step that it only recomputes. This leaves that empty.
         return jax.checkpoint(guarded, prevent_cse=False)(inputs, packed)
 
     def dense(self, inputs: Arrays, varied: Marks, packed: Array) -> Dense:

@@ -116,7 +116,7 @@ class Switching:
         return Tie(jnp.where(columns.crossing, branch.signs, 0))
 
     def _branch(
-        self, form: Form, tie: Tie, crossed: Count, params: Params
+        self, form: Form, tie: Tie, crossed: Count | int, params: Params
     ) -> Callable[..., Outputs]:
         """The field once the switching functions before column `crossed` have changed sign."""
         numbers, start = (

@@ -21,7 +21,7 @@ WATCHED = 2 + len(Validity._fields)
 
 
 class Body(NamedTuple):
-    """Its inputs are the `fixed` operands, the carry, one row of each scanned operand, and signs."""
+    """Its inputs are the `fixed` operands, the carry, a row of each scanned operand, and signs."""
 
     program: Program
     fixed: list[Node]

@@ -287,7 +287,7 @@ class Lowering:
         return None
 
     def table(self, node: Node, rows: int) -> Node:
-        """Coefficients 1 to k of a node, one to a row, as an inner sum of rows that are 0 but one."""
+        """Coefficients 1 to k of a node, one to a row, as a sum of rows that are 0 but one."""
         plain, types = self.plain, [((rows, *node.shape), node.dtype)]
         row = plain.apply(
             "one_row", [self.order.k, self.tail(node)], {"rows": rows}, types, _one_row

@@ -39,7 +39,7 @@ def _terms(graph: Graph, node: Node) -> Terms | None:
     if (
         node.op in ("add", "sub")
         and (a := _terms(graph, node.args[0]))
-        and (b := _terms(graph, node.args[1]))
+        and (b := _terms(graph, node.args[-1]))
     ):
         zero = graph.like(node, 0)
         terms = {key: graph.map(node.op, a.get(key, zero), b.get(key, zero)) for key in a | b}

@@ -13,6 +13,7 @@ from .nodes import Graph, Node, reachable
 
 _MAX_FIXED = 64  # A larger array that is no series, such as a look-up table, stays whole.
 _MAX_MOVED = 512  # So does a larger one that is only rearranged, as the results of a long loop are.
+# And a larger result of a loop. It is only handed on, and splitting it would undo the loop.
 _MAX_FROM_LOOP = 16
 
 

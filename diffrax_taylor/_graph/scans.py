@@ -58,12 +58,13 @@ def _unroll(
         results = tracer.run(body, [*consts, *carry, *rows])
         carry = results[: len(carry)]
         steps.append(results[len(carry) :])
+    avals: list[Any] = body.out_avals[len(carry) :]
     ys = [
         graph.reshape(
             graph.flatten([step[i] for step in steps[::direction]], aval.dtype),
             (length, *aval.shape),
         )
-        for i, aval in enumerate(body.out_avals[len(carry) :])
+        for i, aval in enumerate(avals)
     ]
     return [*carry, *ys]
 

@@ -19,8 +19,8 @@ from .._jaxpr.interpreter import AnyJaxpr, Interpreter
 from .._jaxpr.kinds import ANNOTATIONS, BILINEAR, COMPARISONS, SOLVES, linear_operands
 from .._jaxpr.origin import from_library, origin
 from . import rules
-from .matrices import distributed, elementwise_product, is_elementwise
 from .implicit import lineax_solve
+from .matrices import distributed, elementwise_product, is_elementwise
 from .nodes import Graph, Level, Node, Type, is_inexact, reachable, struct
 from .pairs import PairGraph
 from .refusal import refusal
@@ -128,7 +128,7 @@ class Tracer(Interpreter[Node]):
             with self._reading(continuous=op in rules.CONTINUOUS):
                 return self.inline(functools.partial(rule, **params), *args)
         if op in COMPARISONS:
-            return [compare(self.graph, self.switches, op, *args, self.continuous)]
+            return [compare(self.graph, self.switches, op, args[0], args[1], self.continuous)]
         if op == "convert_element_type" and not is_inexact(params["new_dtype"]):
             return self.inline(functools.partial(rules.to_exact, **params), *args)
         if op in ("scatter-max", "scatter-min", "scatter-mul"):
@@ -210,7 +210,7 @@ class Tracer(Interpreter[Node]):
         checks = any(map(is_error_check, body.jaxpr.eqns))
         if checks or all(arg.value is not None for arg in args) or any(a.vanishes for a in args):
             return self.run(body, args)
-        # A rule calls its own function, traced anew each time. Its digest tells that it is the same.
+        # A rule calls its own function, traced anew each time. Its digest shows it is the same.
         consts = tuple(map(self.constant, body.consts))
         results = self._apply(eqn, args, identity=(origin(body), digest(body), consts))
         iterates = contains(body, lambda inner: inner.primitive.name == "while")

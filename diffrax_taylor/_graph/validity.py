@@ -133,8 +133,8 @@ def _in_use(graph: Graph, roots: Sequence[Node]) -> dict[Node, Node | None]:
         for node in nodes:
             mask, *others = offers[node]
             for other in others:
-                same = mask is other or mask is None
-                mask = mask if same else other and graph.map("or", mask, other)
+                if mask is not None and mask is not other:
+                    mask = other and graph.map("or", mask, other)
             masks[node] = mask
             for i, arg in enumerate(node.args):
                 if node.op == "select_n" and i:

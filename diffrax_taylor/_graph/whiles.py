@@ -177,7 +177,7 @@ class _While:
             return lax.cond(j <= order.k, advance, lambda _, same: same, j, state), None
 
         start = [jnp.zeros((self.rows, *x.shape), x.dtype) for x in outputs], histories.empty()
-        return outputs, lax.scan(step, start, np.arange(1, self.rows, dtype=np.int32))[0][0]
+        return outputs, lax.scan(step, start, jnp.arange(1, self.rows, dtype=np.int32))[0][0]
 
     def _advance(self, *args: Array) -> list[Array]:
         """The operands are an `Order`, the window's place, the heads, and the series' tables."""
@@ -240,7 +240,7 @@ def _pass(
 
 
 def _tests_convergence(eqn: JaxprEqn) -> bool:
-    literals = (np.abs(x.val) for x in eqn.invars if isinstance(x, Literal) and x.aval.shape == ())
+    literals = (np.abs(x.val) for x in eqn.invars if isinstance(x, Literal) and np.ndim(x.val) == 0)
     return eqn.primitive.name in ("abs", "sqrt") or any(0 < x < _TOLERANCE_LIKE for x in literals)
 
 

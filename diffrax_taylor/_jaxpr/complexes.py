@@ -145,7 +145,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 # These act on each part alone, as the linear primitives do that are not in `_MIXING`.
 _PARTWISE = frozenset({"add_any", "maybe_set", "nonbatchable", "select_if_vmap"})
 _MIXING = frozenset({"custom_linear_solve", "fft", "triangular_solve", "tridiagonal_solve"})
-_SCATTERS = {"scatter-add": lax.scatter_add, "scatter-sub": lax.scatter_sub}
+_SCATTERS: dict[str, Any] = {"scatter-add": lax.scatter_add, "scatter-sub": lax.scatter_sub}
 
 
 def _has_complex(eqn: JaxprEqn) -> bool:
@@ -223,7 +223,8 @@ class Realifier(Splitter):
 
         if op in BILINEAR:
             params["preferred_element_type"] = real
-            return [_mul(*(Pair(*(jnp.asarray(p, real) for p in pair(x))) for x in args), bind)]
+            a, b = (Pair(*(jnp.asarray(p, real) for p in pair(x))) for x in args)
+            return [_mul(a, b, bind)]
         if op not in _PARTWISE and (op in _MIXING or linear_operands(op, params) is None):
             return None
         if params.get("fill_value") is not None:

@@ -109,7 +109,8 @@ class Interpreter(abc.ABC, Generic[V]):
                 values[var] = self.shared(x) if uses[id(var)] > 1 else x
 
         def read(atom: Any) -> V:
-            return self.constant(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
+            aval = atom.aval
+            return self.constant(atom.val, aval) if isinstance(atom, Literal) else values[atom]
 
         pairs: Any = zip(getattr(closed, "consts", ()), jaxpr.constvars, strict=True)
         define(jaxpr.constvars, [self.constant(value, var.aval) for value, var in pairs])

@@ -100,7 +100,7 @@ class AdaptiveDegree(eqx.Module):
         return jnp.min(jnp.where(costs > jnp.min(costs), self.max_order, degrees)).astype(jnp.int32)
 
     def blank_history(self, dtype: np.dtype) -> Array | None:
-        return self.gains and jnp.zeros(2, dtype)
+        return None if self.gains is None else jnp.zeros(2, dtype)
 
     def blank_report(self, y: Vector) -> Report:
         return Report(*jnp.zeros(len(Report._fields), y.dtype))
@@ -117,7 +117,7 @@ class AdaptiveDegree(eqx.Module):
         """ln of the longest step that any degree may take. `middle` is that term's norm."""
         ceiling = jnp.full_like(scale, math.log(MAX_RATIO))
         if self.dtmax is not None:
-            ceiling = jnp.minimum(ceiling, quick_log(self.dtmax / scale))
+            ceiling = jnp.minimum(ceiling, quick_log(jnp.divide(self.dtmax, scale)))
         if self.max_order > 2 * _MIDDLE_TERM:
             share = _ROUNDING / _NEAR_ROUNDING * jnp.clip(tolerance / eps, 1, _NEAR_ROUNDING)
             rounding = middle * jnp.square(jnp.minimum(eps, tolerance) / share)

@@ -69,7 +69,7 @@ def advance(setting: Setting, plan: Plan, table: Table, t1: Scalar, imposed: Arr
     hits, length, eps = plan.hits_switch(t1), plan.split(t1) - plan.t, setting.layout.eps
     end = follow(setting.form, plan, table, length)
     # A small defect at the end may be chance: if there is no last term, or t1 is a round number.
-    doubtful = imposed | jnp.any(end.error <= eps * eps * (1 + jnp.abs(row(table, 0))))
+    doubtful = jnp.any(end.error <= eps * eps * (1 + jnp.abs(row(table, 0)))) | imposed
     share = jnp.where(hits, BEFORE_END, jnp.full_like(t1, INSIDE))
     error = when(
         (doubtful | hits) & (length > CLEARANCE * plan.window_at(t1)),

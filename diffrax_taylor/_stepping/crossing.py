@@ -17,8 +17,8 @@ from .plan import Count, Flag, Plan, Setting, may_be_crowded
 from .planning import make_plan
 from .roots import event_overshoot
 
-# A crowded step is given up where it chatters, or after so many pieces in a row under this share of its length. Passing
-# a singular point takes a few hundred, and switches that pile up take them without end.
+# A crowded step is given up where it chatters, or after so many pieces in a row under this share
+# of its length. Passing a singular point takes a few hundred. Switches that pile up never end.
 _SHORT, _MAX_SHORT = 1e-7, 1000
 _JUMP = 1e-4  # A smaller relative change of slope may be a polynomial's own error, at a kink.
 

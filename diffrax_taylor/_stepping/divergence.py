@@ -36,7 +36,7 @@ class Risk(NamedTuple):
 def generic(x: Array) -> Array:
     """Numbers like `x` that no symmetry of a field is likely to share."""
     pattern = 1 + 0.5 * np.cos(np.arange(x.size) * math.sqrt(5)).reshape(x.shape)
-    return pattern.astype(x.dtype) * jnp.maximum(jnp.abs(x), 1).astype(x.dtype)
+    return jnp.maximum(jnp.abs(x), 1).astype(x.dtype) * pattern.astype(x.dtype)
 
 
 def direction_table(

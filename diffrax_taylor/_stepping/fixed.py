@@ -20,7 +20,10 @@ class FixedDegree(eqx.Module):
     order: int = eqx.field(static=True)
 
     proposes: ClassVar[bool] = False
-    follows_sliding: ClassVar[bool] = False
+
+    @property
+    def follows_sliding(self) -> bool:
+        return False
 
     @property
     def max_rows(self) -> int:

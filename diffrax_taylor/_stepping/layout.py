@@ -15,7 +15,7 @@ from jaxtyping import PyTree, PyTreeDef
 class Layout:
     """A complex leaf takes its real parts, then its imaginary parts."""
 
-    tree: PyTreeDef
+    tree: PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
     leaves: tuple[jax.ShapeDtypeStruct, ...]
     dtype: np.dtype  # Real, and wide enough for every leaf.
 

@@ -20,7 +20,7 @@ _SINGULAR_SHRINK = 2.0**-10
 # Rounding can widen such a point to an interval: sin t is exactly 1 for 2e-8 around π/2. Steps
 # within one grow by this factor, and so leave it well before they count as a collapse.
 _SINGULAR_GROWTH = 4.0
-# Each try shortens the scale by `_SINGULAR_SHRINK`, which spans every range of times met in practice.
+# Each try shortens the scale by `_SINGULAR_SHRINK`, so these span 24 decades of time.
 _FIRST_STEP_TRIES = 8
 _CLEAR = 16  # Near a singular point, a step this many resolutions long may always be tried.
 

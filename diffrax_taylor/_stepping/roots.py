@@ -179,7 +179,7 @@ def first_crossing(
     """Search up to `reach`. A root is given when its relative error is under `accuracy`."""
     columns = _sided(kinds, branch, degree, singular)
     if kinds.events:  # diffrax may take leaving an event's surface for a crossing, and go back.
-        leaving = kinds.is_event & (row(columns.table, 0) == 0) & columns.active
+        leaving = (row(columns.table, 0) == 0) & columns.active & kinds.is_event
         overshoot = jnp.maximum(event_overshoot(branch.tables, leaving), _LEAVING * reach)
         reach = jnp.minimum(reach, overshoot)
     orders = np.arange(len(columns.table) + 1)

@@ -126,9 +126,8 @@ def _begin(
         return *choose(changed, (plan, advance(setting, plan, table, t1, True)), prepared), table
 
     unused = setting.engine.unused_table
-    return _Start(
-        *lax.cond(eqxi.unvmap_any(changed), redo, lambda: (*prepared, unused(y0))), changed
-    )
+    plan, end, table = lax.cond(eqxi.unvmap_any(changed), redo, lambda: (*prepared, unused(y0)))
+    return _Start(plan, end, table, changed)
 
 
 def look_ahead(setting: Setting, plan: Plan, table: Table, t1: Scalar) -> Lookahead:
@@ -161,7 +160,7 @@ def step(
     """`table` is the last step's, and is needed only where the state has no lookahead."""
     policy, length = setting.policy, t1 - t0
     signature = _signature(policy, setting.field, setting.params)
-    moved = made_jump | (state.plan.t != t0) | jnp.any(state.y != y0)
+    moved = (state.plan.t != t0) | jnp.any(state.y != y0) | made_jump
     moved |= jnp.any(state.signature != signature)
 
     # Advance, to t1 or to the first switch, and expand there.

@@ -32,7 +32,7 @@ class _Pass(NamedTuple):
     branch: Branch
     earlier: Signs
     band: Signs  # Within this of zero, a switching function ties.
-    count: Count
+    passes: Count
     done: Flag
 
 
@@ -46,7 +46,8 @@ def heading(table: Table, noise: Array, top: Count) -> tuple[Signs, Array]:
         counts = (jnp.abs(term) > 0) & (k < top) & ~(dips & (k == 1))
         return lax.select(counts, term, carry[0]), carry[1] + jnp.where(counts, jnp.abs(term), 0)
 
-    leading, swing = down_rows(table, top - 1, step, (jnp.zeros_like(first),) * 2)
+    zeros = jnp.zeros_like(first)
+    leading, swing = down_rows(table, top - 1, step, (zeros, zeros))
     return jnp.sign(leading), swing < noise
 
 
@@ -73,7 +74,8 @@ def settle(
         leaves = (side != wanted_side) & ~jnp.isnan(value)
         agrees = ~jnp.any(leaves)
         broken = jnp.any(signs != 0) & ~jnp.all(jnp.isfinite(row(tables.y, 1)))
-        cycles = (jnp.all(wanted == last.earlier) & (last.count > 2)) | (last.count >= _MAX_PASSES)
+        repeats = jnp.all(wanted == last.earlier) & (last.passes > 2)
+        cycles = repeats | (last.passes >= _MAX_PASSES)
         done = last.done | was_undefined | (~broken & (agrees | cycles))
         branch = Branch(
             tables=tables,
@@ -84,7 +86,7 @@ def settle(
             flips=jnp.where(leaves, side, 0),
             undefined=was_undefined | broken,
         )
-        return _Pass(branch, signs, band, last.count + 1, done)
+        return _Pass(branch, signs, band, last.passes + 1, done)
 
     zeros, no = jnp.zeros_like(point.signs), jnp.array(False)
     shapes = jax.eval_shape(lambda: engine.expand(point, scale, top, np.nan))

@@ -35,7 +35,7 @@ class Series(NamedTuple):
 
 class Found(NamedTuple):
     tau: Scalar  # Of the crossing, or how far the search got without one.
-    index: Count  # Of the trigger; −1 for none.
+    trigger: Count  # Its place; −1 for none.
 
 
 def sides_at_start(series: Series, plan: Plan, sides: Sides) -> Sides:
