@@ -19,7 +19,7 @@ from jax.interpreters import mlir
 from jax.scipy import special
 from jax.scipy.sparse.linalg import cg
 
-from diffrax_taylor import UnsupportedPrimitiveError, register_rule, taylor_coefficients
+from diffrax_taylor import UnsupportedPrimitiveError, explain, register_rule, taylor_coefficients
 
 from .solving import assert_close, both_backends, final
 
@@ -81,6 +81,8 @@ SUPPORTED = {
             flipped,
         )(x),
         x ** jnp.array([2.0, 0.5, -3.0]),
+        each(lax, "acospi asinpi atanpi cospi sinpi tanpi")(x / 2),
+        each(lax, "cospi sinpi")(7 * x - 4),
     ],
     "jax.nn": each(
         jax.nn,
@@ -230,7 +232,9 @@ def test_a_registered_rule(rule):
         along_a_line(primitive.bind, 6)
     rules = {"derivative": lambda x: np.log(2) * primitive.bind(x), "rewrite": jnp.exp2}
     register_rule(primitive, **{rule: rules[rule]})
-    assert_close(along_a_line(primitive.bind, 6), along_a_line(jnp.exp2, 6), 1e-14)
+    assert_close(along_a_line(primitive.bind, 6, "xla"), along_a_line(jnp.exp2, 6), 1e-14)
+    obstacle = explain(lambda t, y, _: primitive.bind(y), 1.0).obstacle
+    assert obstacle is None if rule == "rewrite" else "test_fields.py" in obstacle
 
 
 def test_llvm_says_why_it_cannot():

@@ -51,5 +51,5 @@ def test_a_while_loop_that_is_no_fixed_point_is_refused():
     def field(t, y, count):
         return jax.lax.fori_loop(0, count, lambda _, x: x * y, -y)
 
-    with pytest.raises(RuntimeError, match="only where it converges"):
+    with pytest.raises(ValueError, match="only where it converges"):
         taylor_map(field, 0.0, 1.0, 1.0, jnp.array(2), order=2, **TIGHT)

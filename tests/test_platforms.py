@@ -129,8 +129,10 @@ def test_other_targets_need_only_symbols_that_are_provided(monkeypatch):
 def undefined_symbols(source, target):
     """The functions that the generated assembly calls and does not define."""
     text = machine._new_machine(target).emit_assembly(llvm.parse_assembly(source))
-    names = set(re.findall(r"(?:\$|:abs_g0_nc:|\s(?:bl|callq?)\s+)([A-Za-z_]\w*)", text))
-    names -= set(re.findall(r"^(\w+):", text, re.MULTILINE))
+    names = set(
+        re.findall(r"(?:\$|:abs_g0_nc:|adrp\s+\w+, |\s(?:bl|callq?)\s+)([A-Za-z_]\w*)", text)
+    )
+    names -= set(re.findall(r"^(\w+)(?:@\w+)?:", text, re.MULTILINE))
     return {name.removeprefix("_") if target.system == "darwin" else name for name in names}
 
 

@@ -88,14 +88,14 @@ def test_calls_from_several_threads():
 @pytest.mark.parametrize("max_steps", [0, 1, 3])
 def test_running_out_of_steps_fills_the_buffers_and_no_more(max_steps):
     subs = (
-        SubSaveAt(steps=True),
+        SubSaveAt(steps=True) if max_steps else SubSaveAt(t0=True),  # diffrax needs room for one.
         SubSaveAt(ts=jnp.zeros(0), t0=True),
         SubSaveAt(ts=jnp.array([0.01, 90])),
     )
     options = {"max_steps": max_steps, "saveat": SaveAt(subs=subs), "throw": False}
     solution = dt.solve(wave, 0.0, 100.0, 1.0, **options, **TIGHT)
     assert solution.result == RESULTS.max_steps_reached
-    assert solution.stats["num_steps"] == len(solution.ts[0]) == max_steps
+    assert solution.stats["num_steps"] == max_steps and len(solution.ts[0]) == max(max_steps, 1)
     assert_close(solution.ys[0], jnp.exp(jnp.sin(solution.ts[0])))
     assert solution.ys[1].tolist() == [1] and solution.ys[2][1] == np.inf
 
@@ -107,7 +107,8 @@ def test_the_default_allows_a_long_run():
 
 
 ENDLESS = """
-import jax, diffrax_taylor
+import signal, jax, diffrax_taylor
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts without it.
 run = jax.jit(lambda t1: diffrax_taylor.solve(
     lambda t, y, _: (y[1], -y[0]), 0.0, t1, (1.0, 0.0),
     rtol=1e-5, atol=1e-5, max_steps=None, dtmax=1e-2,

@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple, get_args
 import jax
 import numpy as np
 from jax import Array
+from jax.extend.core import jaxprs_in_params
 
 from .._compiler import kernel
 from .._compiler.ir import NotNativeError
@@ -18,7 +19,7 @@ from .._graph.nodes import Node, reachable, struct
 from .._graph.program import Program
 from .._graph.refusal import line_of
 from .._graph.sliding import sliding
-from .._jaxpr.closures import Closed
+from .._jaxpr.closures import Closed, contains
 from .._jaxpr.kinds import ELEMENTWISE
 from .._jaxpr.origin import users_line
 from . import xla
@@ -176,7 +177,9 @@ class Expander:
             has_dtype = (
                 any(f"dtype {kind}" in reason for kind in kinds) and node.op not in ELEMENTWISE
             )
-            if node.source and (f"`{node.op}`" in reason or has_dtype):
+            inner = jaxprs_in_params(node.params)
+            wraps = any(contains(x, lambda e: f"`{e.primitive.name}`" in reason) for x in inner)
+            if node.source and (f"`{node.op}`" in reason or has_dtype or wraps):
                 culprit = "" if f"`{node.op}`" in reason else f", in `{node.op}`"
                 return f"{reason}{culprit}, at {line_of(node)}"
         return f"{error}, at {users_line(error.tracebacks)}" if error.tracebacks else str(error)

@@ -56,6 +56,25 @@ def _arg_extreme(extreme: Any, x: Array, *, axes: Sequence[int], index_dtype: An
     return jnp.min(jnp.where(wins, index, x.shape[axes[0]]), axes[0])
 
 
+def _sinpi(x: Array, **_: Any) -> Array:
+    """Reduced to [−½, ½] first, which is exact."""
+    whole = jnp.round(x)
+    return (1 - 2 * jnp.abs(lax.rem(whole, jnp.full_like(x, 2)))) * jnp.sin(np.pi * (x - whole))
+
+
+def _cospi(x: Array, **_: Any) -> Array:
+    return _sinpi(0.5 - jnp.abs(x - 2 * jnp.round(x / 2)))
+
+
+def _in_half_turns(angle: Callable[..., Array]) -> Callable[..., Array]:
+    return lambda *xs, **_: angle(*xs) / np.pi
+
+
+def _platform_index(*, platforms: Sequence[Sequence[str] | None]) -> np.int32:
+    """The branch of `lax.platform_dependent` for a CPU. The default comes last."""
+    return np.int32(next(i for i, x in enumerate(platforms) if x is None or "cpu" in x))
+
+
 def _linear_solve(*args: Array, const_lengths: Any, jaxprs: Any) -> Any:
     first = const_lengths[0] + const_lengths[1]
     consts = args[first : first + const_lengths[2]]
@@ -63,9 +82,14 @@ def _linear_solve(*args: Array, const_lengths: Any, jaxprs: Any) -> Any:
 
 
 EXPANSIONS: dict[str, Callable[..., Any]] = {
+    "acospi": _in_half_turns(lax.acos),
     "argmax": functools.partial(_arg_extreme, jnp.max),
     "argmin": functools.partial(_arg_extreme, jnp.min),
+    "asinpi": _in_half_turns(lax.asin),
+    "atan2pi": _in_half_turns(lax.atan2),
+    "atanpi": _in_half_turns(lax.atan),
     "cholesky": linalg.cholesky,
+    "cospi": _cospi,
     "cummax": _cumulative(lax.max),
     "cummin": _cumulative(lax.min),
     "cumprod": _cumulative(lax.mul),
@@ -76,8 +100,11 @@ EXPANSIONS: dict[str, Callable[..., Any]] = {
     "log2p1": lambda x, **_: jnp.log1p(x) / math.log(2),
     "lu": linalg.lu,
     "lu_pivots_to_permutation": linalg.pivots_to_permutation,
+    "platform_index": _platform_index,
     "polygamma": _polygamma,
     "select_if_vmap": lax.select,
+    "sinpi": _sinpi,
+    "tanpi": lambda x, **_: _sinpi(x) / _cospi(x),
     "triangular_solve": linalg.triangular_solve,
     "zeta": _zeta,
 }

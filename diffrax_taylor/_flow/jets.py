@@ -80,7 +80,7 @@ def propagate(
     results, rows, zero = [jnp.asarray(outputs[0])[None]], [], np.zeros((), inputs[0].dtype)
 
     def advance(k: int, y: Array, sums: list[Array]) -> tuple[Array, list[Array]]:
-        with loops_for(Use.SEVERAL_VARIABLES):
+        with loops_for(Use.SEVERAL_VARIABLES if k > 1 else Use.PLAIN):
             outputs, new = program.advance(Order(zero + k, zero + 1, zero), [zero, y], kept, sums)
         return outputs[0], new
 

@@ -93,6 +93,7 @@ class _While:
 
     body: Body
     carried: int
+    converges: bool  # Its test looks like one of convergence.
     window: int
     rows: int
 
@@ -188,7 +189,9 @@ class _While:
             sum(self.body.series[: len(self.body.fixed)]),
         )
         if _use.get() is Use.SEVERAL_VARIABLES:
-            tables = eqx.error_if(tables, ~skip & (order.k > 1), _NO_MAP)
+            if not self.converges:
+                raise ValueError(_NO_MAP)
+            tables = eqx.error_if(tables, ~skip, _NO_MAP)
         moving, k = self.body.series[len(fixed) : -1], order.k.astype(np.int32)
 
         def last(table: Array) -> Array:
@@ -310,7 +313,7 @@ def read_while(tracer: Tracer, eqn: JaxprEqn, args: Sequence[Node]) -> list[Node
 
     body = read_body(tracer, run, [*tested, *consts], carry, [], _WINDOW)
     window = _EXIT_WINDOW if converges and size == 1 else _WINDOW // (8 if converges else 1)
-    loop = _While(body, len(carry), window, tracer.order + 1)
+    loop = _While(body, len(carry), converges, window, tracer.order + 1)
     types = [*body.types[: len(carry)], *(((window, *s), d) for s, d in body.types[-WATCHED:])]
     signs = graph.leaf((window, len(body.crossing)), body.dtype, Level.FROZEN)
     node = graph.apply(
