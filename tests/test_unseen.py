@@ -15,11 +15,6 @@ from scipy.integrate import quad
 
 from .solving import assert_close, final, one_of, solve
 
-
-def long_product(u):
-    return lax.scan(lambda x, _: (x * jnp.sin(math.pi * u / 10), None), 1.0 + 0 * u, length=400)[0]
-
-
 # Each has its corners at these places, and its pulses at 5.
 CORNERS = [math.acos(-0.98) + 2 * math.pi * k for k in (0, 1)] + [2 * math.pi - math.acos(-0.98)]
 FEATURES = [
@@ -31,6 +26,8 @@ FEATURES = [
     lambda u: jnp.sin(math.pi * u / 10) ** 400,
     lambda u: 100 / jnp.cosh(100 * (u - 5)) ** 2,
     lambda u: 1 / (1 + jnp.exp(200 * (u - 5))),
+    lambda u: (u - 5) ** 8 / (0.01**8 + (u - 5) ** 8),
+    lambda u: jnp.maximum(((0.98 + jnp.cos(u)) ** 2) ** 0.75, 0.01),
 ]
 
 
@@ -45,16 +42,60 @@ def test_features_in_t_and_in_y_either_way(kind, backend):
         field, y0 = one_of(*map(driven_by, FEATURES)), jnp.stack([t0, 0.0])
         return final(field, y0, 10 - t0, kind, t0=t0, backend=backend, args=(index, in_y))[1]
 
-    points = sorted([*CORNERS, 4.8, 5, 5.2])
+    points = sorted([*CORNERS, 4.8, 4.98, 5, 5.02, 5.2])
     areas = [quad(jax.jit(f), 0, 10, points=points, epsabs=1e-11, limit=500)[0] for f in FEATURES]
     index, in_y, t0 = np.indices((len(FEATURES), 2, 2)).reshape(3, -1)
     got = jax.jit(lambda *x: lax.map(lambda x: integral(*x), x))(index, in_y > 0, 10.0 * t0)
     assert_close(got, np.array(areas)[index] * (1 - 2 * t0), 2e-7)
 
 
-def test_a_pulse_made_in_a_long_scan():
-    area = 10 * math.comb(400, 200) / 2**400
-    assert_close(final(lambda t, y, _: long_product(t), 0.0, 10.0, "native"), area)
+@jax.custom_jvp
+def bell(x):
+    return jnp.exp(-x * x)
+
+
+bell.defjvps(lambda dx, value, x: -2 * x * value * dx)
+
+NOTCH = math.pi / 5 / math.sin(math.pi / 10)  # The area under 1/(1 + x¹⁰).
+HIDDEN = {
+    "rule": (bell, math.sqrt(math.pi)),
+    "softmax": (lambda x: jax.nn.softmax(jnp.stack([x, -x, 0 * x]))[2], 2 * math.pi / 27**0.5),
+    "sum": (lambda x: 1 - x**10 / jnp.stack([x**10, 1.0]).sum(), NOTCH),
+    "solve": (lambda x: 1 - jnp.linalg.solve(1 + x[None, None] ** 10, x[None] ** 10)[0], NOTCH),
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN)
+def test_a_pulse_behind_a_custom_rule_or_a_swamped_divisor(name):
+    pulse, area = HIDDEN[name]
+    assert_close(final(lambda t, y, _: 100 * pulse(100 * (t - 3)), 0.0, 10.0), area)
+
+
+def test_a_sharp_corner_in_a_branch_that_is_not_taken():
+    def field(t, y, _):
+        return jnp.maximum(jnp.sqrt(jnp.sin(t) ** 2 + 1e-14), 2.0)
+
+    solution = solve(field, 0.0, 20.0, t0=0.5, max_steps=2000)
+    assert_close(solution.ys, 39.0)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [lambda x, s: 2 * x * s * s / 2, lambda x, s: x - x * (1 - s * s)],
+    ids=["product", "sum"],
+)
+def test_a_pulse_made_in_a_long_scan(step):
+    def field(t, y, _):
+        return lax.fori_loop(0, 200, lambda _, x: step(x, jnp.sin(math.pi * t / 10)), 1.0 + 0 * t)
+
+    assert_close(final(field, 0.0, 10.0, "native"), 10 * math.comb(400, 200) / 2**400)
+
+
+def test_a_pulse_made_by_a_matrix_power():
+    def field(t, y, _):
+        return jnp.linalg.matrix_power(jnp.sin(math.pi * t / 10) * jnp.eye(2), 400)[0, 0]
+
+    assert_close(final(field, 0.0, 10.0), 10 * math.comb(400, 200) / 2**400)
 
 
 def test_a_factor_beside_a_high_power_does_not_shorten_steps():
@@ -71,6 +112,7 @@ ATOMS = {
     "flat top": lambda u, x, s: jnp.exp(-(x**8)),
     "rational": lambda u, x, s: 1 / (1 + x**16),
     "hill": lambda u, x, s: (x * x) ** 4 / (1 + (x * x) ** 4),
+    "softmax": lambda u, x, s: jax.nn.softmax(jnp.stack([x, -x, 2.0]))[2],
     "sech": lambda u, x, s: 1 / jnp.cosh(x) ** 2,
     "front": lambda u, x, s: 1 / (1 + jnp.exp(x)),
     "tanh": lambda u, x, s: jnp.tanh(x),

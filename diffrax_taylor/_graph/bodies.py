@@ -8,11 +8,12 @@ import numpy as np
 
 from .lowering import lower
 from .nodes import Level, Node, Type, is_inexact
+from .powers import Carried
 from .program import Program
 from .scalars import scalar_cost, split
 from .switches import Switch, gather_switches
 from .trace import Tracer
-from .validity import Carried, Validity
+from .validity import Validity
 
 _MAX_SCALARS = 400  # Operations, up to which a body is split into scalars.
 

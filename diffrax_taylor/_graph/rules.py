@@ -257,6 +257,9 @@ MENDED: dict[tuple[str, int], Callable[..., Array]] = {
     ("expn", 2): _mended_expn,
 }
 
+# And those whose rules hide how they rise from a flat tail.
+WATCHED_INSIDE = frozenset({"_softmax"})
+
 # JAX functions, by the name of their `jit`, whose bodies work on the bits of a float.
 FUNCTIONS: dict[str, Callable[..., Array]] = {"_betaln": _betaln, "signbit": _signbit}
 

@@ -16,16 +16,17 @@ from jax.interpreters import ad
 from .._jaxpr.closures import contains, digest, is_error_check
 from .._jaxpr.indexing import COMBINES, Params, sources
 from .._jaxpr.interpreter import AnyJaxpr, Interpreter
-from .._jaxpr.kinds import ANNOTATIONS, BILINEAR, COMPARISONS, SOLVES, linear_operands
+from .._jaxpr.kinds import ANNOTATIONS, BILINEAR, COMPARISONS, ELEMENTWISE, SOLVES, linear_operands
 from .._jaxpr.origin import from_library, origin
 from . import rules
 from .implicit import lineax_solve
 from .matrices import distributed, elementwise_product, is_elementwise
 from .nodes import Graph, Level, Node, Type, is_inexact, reachable, struct
 from .pairs import PairGraph
+from .powers import Carried
 from .refusal import refusal
 from .switches import Switch, compare
-from .validity import Carried, Validity, find_validity
+from .validity import Validity, find_validity
 
 _OWN = frozenset("anchor div fixed_point freeze input loop pick power rate watch".split())
 _MAX_NODES = 500_000  # Only rules that never close get here, after some seconds.
@@ -214,15 +215,24 @@ class Tracer(Interpreter[Node]):
         consts = tuple(map(self.constant, body.consts))
         results = self._apply(eqn, args, identity=(origin(body), digest(body), consts))
         iterates = contains(body, lambda inner: inner.primitive.name == "while")
-        if from_library(body) or iterates or not any(arg.is_series for arg in args):
+        trusted = from_library(body) and name not in rules.WATCHED_INSIDE
+        if trusted or iterates or not any(arg.is_series for arg in args):
             return results
-        # A user's rule may be silent about a jump in their function, so watch the body's too.
-        inside = reachable(self.run(body, args), lambda n: () if n in args else n.args)
-        signs = [node for node in inside if node in self.switches]
+        watched = self._watched(body, args)
         return [
-            self.graph.apply("watch", [result, *signs], {}, result.types) if signs else result
+            self.graph.apply("watch", [result, *watched], {}, result.types) if watched else result
             for result in results
         ]
+
+    def _watched(self, body: AnyJaxpr, args: list[Node]) -> list[Node]:
+        """A rule may be silent about a jump or a pulse. These nodes of the body show them."""
+        inside = reachable(self.run(body, args), lambda n: () if n in args else n.args)
+        plain = set(args)
+        for node in inside:
+            if not node.is_series or (_surely_expands(node) and plain.issuperset(node.args)):
+                plain.add(node)
+        series = {node for node in plain if node.is_series and not node.multiple} - set(args)
+        return [node for node in inside if node in self.switches or node in series]
 
     def close(self, roots: Sequence[Node]) -> list[Node]:
         """Give every node that `roots` need its rule, and return those nodes in order."""
@@ -305,6 +315,11 @@ class Tracer(Interpreter[Node]):
 def _is_known(op: str, params: Params) -> bool:
     """Whether the recurrence has a form for `op` that needs no derivative of it."""
     return op in _OWN or op in BILINEAR or linear_operands(op, params) is not None
+
+
+def _surely_expands(node: Node) -> bool:
+    smooth = node.op in ELEMENTWISE and node.op not in rules.HIDDEN_SWITCHES
+    return _is_known(node.op, node.params) or (smooth and node.function in ad.primitive_jvps)
 
 
 def _needs_rule(node: Node) -> bool:

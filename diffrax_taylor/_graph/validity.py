@@ -4,8 +4,9 @@ The solution's coefficients miss whatever is below rounding where the step start
 a root through its corner with the wrong sign. Both show one level down, at a nonlinear node. So a
 step must stay where every such node is still the function that its series describes:
 
-- An *operand* has a leeway up and down. It ends short of the zero of a root, of the knee of an
-  exponential, or of where a high power has grown past recognition.
+- An *operand* has a leeway up and down. It ends short of the zero of a root or of a term that
+  swamps a denominator, of the knee of an exponential, or of where a high power has grown past
+  recognition.
 - A *quotient's* own series must converge, however small the quotient is.
 
 A polynomial of modest degree has neither.
@@ -14,16 +15,16 @@ A polynomial of modest degree has neither.
 import collections
 import functools
 import math
-import operator
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from .._jaxpr.indexing import MOVES
-from .._jaxpr.kinds import ELEMENTWISE, IDENTITIES
+from .._jaxpr.kinds import ELEMENTWISE, SOLVES
 from .nodes import Graph, Node, reachable
+from .powers import HIGH_POWER, SCALINGS, Carried, high_powers
 
 # Functions that are flat to rounding error, or overflow, except where their operand is near 0.
 _SATURATING = frozenset("cosh erf erfc exp exp2 expm1 sinh tanh".split())
@@ -33,11 +34,10 @@ _MAX_GROWTH = 16.0
 # The share of its way to zero that a root's operand may cover. Ordinary steps stay within half
 # the radius of convergence, so they never get this far.
 _APPROACH = 31 / 32
-# A product of fewer factors makes only broad pulses, which the probes of a step find.
-_HIGH_POWER = 20
+# A term swamps a sum if the others are under this share of it. Over this, the quotient's own
+# series shows them at any tolerance.
+_SWAMPS = 1e-3
 _NEGLIGIBLE = 1 / 3  # The power of the least normal number under which a value is ignored.
-
-_SCALINGS = IDENTITIES | {"convert_element_type", "neg"}
 
 
 class Validity(NamedTuple):
@@ -50,68 +50,19 @@ class Validity(NamedTuple):
     floor: list[Node]
 
 
-class Carried(NamedTuple):
-    """A value that a loop's body hands on. Multiplied in every pass, it becomes a high power."""
-
-    old: Node
-    new: Node
-    passes: int
-
-
 def _series(nodes: Sequence[Node]) -> list[Node]:
     return [x for x in nodes if x.is_series]
 
 
-def _factors(root: Node) -> list[Node]:
+def _leaves(root: Node, ops: Collection[str]) -> list[Node]:
+    """The nodes that these operations make `root` of."""
+    nodes = reachable([root], lambda x: x.args if x.is_series and x.op in ops else ())
+    return [x for x in nodes if not (x.is_series and x.op in ops)]
+
+
+def _factors(root: Node, moves: Collection[str] = ("broadcast_in_dim", "reshape")) -> list[Node]:
     """Series of which one must vanish for `root` to."""
-
-    def opened(node: Node) -> Sequence[Node]:
-        scales = node.op in _SCALINGS or node.op in ("broadcast_in_dim", "mul", "reshape")
-        return _series(node.args) if scales else ()
-
-    return [node for node in reachable([root], opened) if not opened(node)]
-
-
-def _is_product(node: Node) -> bool:
-    """Whether each element of `node` is one of its operands' elements, or a product of them."""
-    return node.op in ("gather", "mul", "pick", "select_n") or node.op in {*MOVES, *_SCALINGS}
-
-
-class _Product(NamedTuple):
-    length: int  # How many series are multiplied together in one element.
-    bases: collections.Counter[Node]  # And how often each is among them, at most.
-
-
-def _products(live: Sequence[Node]) -> dict[Node, _Product]:
-    found: dict[Node, _Product] = {}
-    for node in _series(live):
-        operands = [x for x in _series(node.args) if x in found] if _is_product(node) else []
-        if not operands or node.args[0].multiple and node.args[0].op not in MOVES:
-            found[node] = _Product(1, collections.Counter([node]))
-            continue
-        lengths, bases = zip(*(found[x] for x in operands), strict=True)
-        total, combine = (sum, operator.add) if node.op == "mul" else (max, operator.or_)
-        found[node] = _Product(total(lengths), functools.reduce(combine, bases))
-    return found
-
-
-def _high_powers(live: Sequence[Node], carried: Sequence[Carried]) -> collections.Counter[Node]:
-    """The power that each base of a long product is taken to have.
-
-    The distinct bases share the product's growth evenly. So one that is there once, beside a high
-    power of another, has no high power itself.
-    """
-    products, powers = _products(live), collections.Counter[Node]()
-    long = list(products.values())
-    for old, new, passes in carried:
-        if new in products and old in reachable([new], lambda x: x.args * (x.op == "mul")):
-            length, bases = products[new]
-            others = collections.Counter({x: n * passes for x, n in bases.items() if x is not old})
-            long.append(_Product((length - 1) * passes, others))
-    for length, bases in long:
-        if length >= _HIGH_POWER:
-            powers |= {x: min(length, count * len(bases)) for x, count in bases.items()}
-    return powers
+    return _series(_leaves(root, {"mul", *SCALINGS, *moves}))
 
 
 def _in_use(graph: Graph, roots: Sequence[Node]) -> dict[Node, Node | None]:
@@ -178,6 +129,14 @@ class _Finder:
             )
         self.leeways[x] = rise, fall
 
+    def _short_of_zero(self, factors: Sequence[Node], *conditions: Node | None) -> None:
+        graph = self.graph
+        for x in factors:
+            if x.op not in ("exp", "power"):  # These vanish only where their operands tell.
+                size, never = self._size(x), graph.like(x, np.inf)
+                inwards = graph.mul(size, graph.like(x, _APPROACH))
+                self._limit(x, inwards, never, graph.map("gt", size, graph.like(x, 0)), *conditions)
+
     def saturating(self, node: Node) -> None:
         graph, x = self.graph, node.args[0]
         half = graph.mul(self._size(x), graph.like(x, 0.5))
@@ -189,15 +148,10 @@ class _Finder:
         zero = graph.like(x, 0)
         # A traced exponent that is whole leaves this node with a power of 0.
         defined = graph.map("gt", graph.freeze(x), zero), graph.map("ne", exponent, zero)
-        for factor in _factors(x):
-            if factor.op not in ("exp", "power"):  # These vanish only where their operands tell.
-                size, never = self._size(factor), graph.like(factor, np.inf)
-                inwards = graph.mul(size, graph.like(factor, _APPROACH))
-                nonzero = graph.map("gt", size, graph.like(factor, 0))
-                self._limit(factor, inwards, never, nonzero, *defined, self.masks.get(node))
-        if exponent.scalar is None or abs(exponent.scalar) >= _HIGH_POWER:
+        self._short_of_zero(_factors(x), *defined, self.masks.get(node))
+        if exponent.scalar is None or abs(exponent.scalar) >= HIGH_POWER:
             power = self._size(exponent)
-            high = graph.map("ge", power, graph.like(x, _HIGH_POWER))
+            high = graph.map("ge", power, graph.like(x, HIGH_POWER))
             self.high_power(x, graph.map("max", power, graph.like(x, 1)), high)
 
     def high_power(self, x: Node, power: Node, *conditions: Node) -> None:
@@ -218,6 +172,27 @@ class _Finder:
         if any(factor.op != "power" for factor in _factors(node.args[1])):
             floor = self.graph.like(node, float(jnp.finfo(node.dtype).tiny) ** _NEGLIGIBLE)
             self.floors[node] = self._unless_off(floor, self.masks.get(node))
+        if node.args[0].is_series and not node.args[0].vanishes:
+            for factor in _factors(node.args[1]):
+                self._divisor(factor, self.masks.get(node))
+
+    def solve(self, node: Node) -> None:
+        for arg in _series(node.args[:-1]):
+            for entry in _factors(arg, MOVES):
+                self._divisor(entry, None)
+
+    def _divisor(self, x: Node, mask: Node | None) -> None:
+        """Far from 0, u⁸/(1 + u⁸) is exactly 1, and its series shows nothing of the notch there."""
+        graph, terms = self.graph, _leaves(x, ("add", "sub"))
+        if x.op in ("dot_general", "reduce_sum"):  # Its terms are not nodes of their own.
+            self._short_of_zero([x], mask)
+        for term in _series(terms) if len(terms) > 1 else ():
+            rest = functools.reduce(graph.add, (self._size(x) for x in terms if x is not term))
+            bound = graph.mul(self._size(term), graph.like(term, _SWAMPS))
+            hides = graph.map("lt", rest, bound)
+            hides = graph.map("and", hides, graph.map("gt", rest, graph.like(rest, 0)))
+            factors = [graph.broadcast(x, hides.shape) for x in _factors(term, moves=())]
+            self._short_of_zero(factors, hides, mask)
 
 
 def find_validity(
@@ -226,7 +201,7 @@ def find_validity(
     """For the `live` nodes that `roots` need."""
     finder = _Finder(graph, roots)
     for node in _series(live):
-        if node.dtype.kind != "f":
+        if node.types[0][1].kind != "f":
             continue
         if node.op in _SATURATING:
             finder.saturating(node)
@@ -234,8 +209,10 @@ def find_validity(
             finder.root(node)
         elif node.op == "div" and node.args[1].is_series:
             finder.quotient(node)
-    for base, power in _high_powers(live, carried).items():
-        if power >= _HIGH_POWER and base.dtype.kind == "f" and not base.vanishes:
+        elif node.op in SOLVES:
+            finder.solve(node)
+    for base, power in high_powers(graph, live, carried).items():
+        if power >= HIGH_POWER and base.dtype.kind == "f" and not base.vanishes:
             finder.high_power(base, graph.like(base, min(power, 2**30)))
     leeways: Any = finder.leeways.values()
     rise, fall = ([pair[i] for pair in leeways] for i in (0, 1))

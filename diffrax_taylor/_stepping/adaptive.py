@@ -110,7 +110,9 @@ class AdaptiveDegree(eqx.Module):
 
     def scale(self, plan: Plan, length: Scalar) -> Scalar:
         """The planned step, even when this one was cut short, unless that is far out of sight."""
-        scale = jnp.minimum(plan.step_size, jnp.maximum(plan.scale, MAX_RATIO * length))
+        # Near a corner inside the field, its series would overflow at the solution's own scale.
+        last = jnp.where(2 * length > plan.limit - plan.t, 0, plan.scale)
+        scale = jnp.minimum(plan.step_size, jnp.maximum(last, MAX_RATIO * length))
         return jnp.where(plan.singular & (length > 0), length, jnp.maximum(scale, length))
 
     def _ceiling(self, middle: Scalar, tolerance: Scalar, eps: float, scale: Scalar) -> Scalar:

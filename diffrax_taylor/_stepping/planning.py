@@ -81,7 +81,8 @@ class _Planner:
             uncertainty=scale * found.uncertainty,
             root_error=scale * found.root_error,
         )
-        return plan._replace(limit=self._time(found.limit), switches=switches)
+        limit = self._time(jnp.maximum(found.limit, _CLEAR * least))
+        return plan._replace(limit=limit, switches=switches)
 
     def on_branch(self, point: Point) -> tuple[Plan, Branch]:
         columns, window = self.setting.field.columns, self.resolution + self.window
