@@ -91,6 +91,22 @@ def test_a_pulse_made_in_a_long_scan(step):
     assert_close(final(field, 0.0, 10.0, "native"), 10 * math.comb(400, 200) / 2**400)
 
 
+POLYNOMIALS = {
+    "unrolled": lambda s, zero: lax.fori_loop(0, 9, lambda _, x: x * x + zero, s),
+    "scan": lambda s, zero: lax.fori_loop(0, 512, lambda _, x: x * s + zero, 1 + zero),
+    "while": lambda s, zero: lax.fori_loop(zero.astype(int), 512, lambda _, x: x * s + zero, 1.0),
+}
+
+
+@pytest.mark.parametrize("name", POLYNOMIALS)
+def test_a_pulse_made_by_a_polynomial_whose_other_coefficients_vanish(name):
+    def field(t, y, zero):
+        return POLYNOMIALS[name](jnp.sin(math.pi * t / 10), zero)
+
+    got = final(field, 0.0, 10.0, "native", args=jnp.zeros(()))
+    assert_close(got, 10 * math.comb(512, 256) / 2**512)
+
+
 def test_a_pulse_made_by_a_matrix_power():
     def field(t, y, _):
         return jnp.linalg.matrix_power(jnp.sin(math.pi * t / 10) * jnp.eye(2), 400)[0, 0]

@@ -112,6 +112,7 @@ class Compiler(Control):
         known: Any = [arg.known for arg in args]
         if len(avals) == 1 and all(value is not None for value in known):
             if (value := fold(op, params, known, shape)) is not None:
+                value = value[0] if isinstance(value, list) else value  # A split into one part.
                 return [self.known(np.broadcast_to(value, shape), dtype)]
         if op in _ACROSS_LANES:
             return [self._across_lanes(_ACROSS_LANES[op], args[0])]

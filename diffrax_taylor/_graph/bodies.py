@@ -52,8 +52,9 @@ def read_body(
     carry: Sequence[Node],
     xs: Sequence[Node],
     length: int,
+    from_first: bool = True,
 ) -> Body:
-    """`run` reads one pass, and gives the new carry first."""
+    """`run` reads one pass, and gives the new carry first. So many passes are watched."""
     inner = tracer.child()
     graph = inner.graph
     dtype = np.result_type(
@@ -71,7 +72,7 @@ def read_body(
     outputs = run(inner, [*(unknown.get(x) or graph.known(x.value) for x in consts), *state, *rows])
     live = inner.close(outputs)
     switches = gather_switches(graph, inner.switches, live, [], dtype)
-    carried = [Carried(x, new, length) for x, new in zip(state, outputs, strict=False)]
+    carried = [Carried(*pair, length, from_first) for pair in zip(state, outputs, strict=False)]
     watched = [graph.flatten(x, dtype) for x in inner.validity(outputs, live, carried)]
     inputs = [*unknown.values(), *inner.captured, *state, *rows, switches.signs]
     outputs = [*outputs, switches.functions, switches.noise, *watched]

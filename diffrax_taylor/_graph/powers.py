@@ -1,4 +1,4 @@
-"""Finds the high powers in a field, however they are written."""
+"""Finds the high powers and the polynomials of high degree in a field."""
 
 import collections
 import functools
@@ -7,13 +7,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._jaxpr.indexing import MOVES
-from .._jaxpr.kinds import IDENTITIES
+from .._jaxpr.kinds import BILINEAR, IDENTITIES, linear_operands
 from .nodes import Graph, Node
 
 # A product of fewer factors makes only broad pulses, which the probes of a step find.
 HIGH_POWER = 20
 SCALINGS = IDENTITIES | {"convert_element_type", "neg"}
 
+_SUMS = frozenset({"add", "sub", "reduce_sum", "dot_general"})
 _DEPTH = 3  # Of products, in which a common factor is looked for. `c + dt * c * a * b` has 3.
 
 
@@ -23,6 +24,7 @@ class Carried(NamedTuple):
     old: Node
     new: Node
     passes: int
+    from_first: bool  # Every pass is watched, and not only the last ones.
 
 
 class _Product(NamedTuple):
@@ -90,7 +92,7 @@ def high_powers(
     """
     products, powers = _products(graph, live), collections.Counter[Node]()
     long = list(products.values())
-    for old, new, passes in carried:
+    for old, new, passes, _ in carried:
         if new in products and old in products[new].bases:
             length, bases = products[new]
             others = collections.Counter({x: n * passes for x, n in bases.items() if x is not old})
@@ -99,3 +101,44 @@ def high_powers(
         if length >= HIGH_POWER:
             powers |= {x: min(length, count * len(bases)) for x, count in bases.items()}
     return powers
+
+
+class Polynomial(NamedTuple):
+    node: Node
+    degree: int
+    variables: frozenset[Node]  # Series that are no polynomials of others.
+
+
+def _polynomials(live: Sequence[Node]) -> dict[Node, Polynomial]:
+    found: dict[Node, Polynomial] = {}
+    for node in (x for x in live if x.is_series):
+        linear = _is_product(node) or linear_operands(node.op, node.params) is not None
+        operands = [found[x] for x in node.args if x.is_series and x in found]
+        if operands and (linear or node.op in BILINEAR):
+            _, degrees, variables = zip(*operands, strict=True)
+            degree = sum(degrees) if node.op in BILINEAR else max(degrees)
+            found[node] = Polynomial(node, degree, frozenset().union(*variables))
+        else:
+            found[node] = Polynomial(node, 1, frozenset([node]))
+    return found
+
+
+def high_polynomials(live: Sequence[Node], carried: Sequence[Carried]) -> list[Polynomial]:
+    """Sums of high degree, as Horner's rule makes. With small coefficients they are high powers.
+
+    Lower powers show first, so a variable is named only by the lowest of those that it is in.
+    """
+    found = _polynomials(live)
+    high = [x for x in found.values() if x.node.op in _SUMS]
+    olds = {x.old for x in carried}
+    for _, new, passes, from_first in carried:
+        if new in found and found[new].degree > 1 and found[new].variables & olds:
+            # From its first pass on, a loop shows the lower powers that lead up to the high ones.
+            variables = frozenset() if from_first else found[new].variables - olds
+            high.append(Polynomial(new, max(passes, HIGH_POWER), variables))
+    named: set[Node] = set()
+    results = []
+    for x in sorted((x for x in high if x.degree >= HIGH_POWER), key=lambda x: x.degree):
+        results.append(x._replace(variables=x.variables - named))
+        named |= x.variables
+    return results

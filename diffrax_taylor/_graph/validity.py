@@ -7,7 +7,8 @@ step must stay where every such node is still the function that its series descr
 - An *operand* has a leeway up and down. It ends short of the zero of a root or of a term that
   swamps a denominator, of the knee of an exponential, or of where a high power has grown past
   recognition.
-- A *quotient's* own series must converge, however small the quotient is.
+- A *quotient's* own series must converge, however small the quotient is. A polynomial of high
+  degree counts as one.
 
 A polynomial of modest degree has neither.
 """
@@ -24,7 +25,7 @@ import numpy as np
 from .._jaxpr.indexing import MOVES
 from .._jaxpr.kinds import ELEMENTWISE, SOLVES
 from .nodes import Graph, Node, reachable
-from .powers import HIGH_POWER, SCALINGS, Carried, high_powers
+from .powers import HIGH_POWER, SCALINGS, Carried, high_polynomials, high_powers
 
 # Functions that are flat to rounding error, or overflow, except where their operand is near 0.
 _SATURATING = frozenset("cosh erf erfc exp exp2 expm1 sinh tanh".split())
@@ -38,6 +39,7 @@ _APPROACH = 31 / 32
 # series shows them at any tolerance.
 _SWAMPS = 1e-3
 _NEGLIGIBLE = 1 / 3  # The power of the least normal number under which a value is ignored.
+_MAX_DEGREE = 2**30  # Repeated squaring makes degrees that no float holds.
 
 
 class Validity(NamedTuple):
@@ -63,6 +65,11 @@ def _leaves(root: Node, ops: Collection[str]) -> list[Node]:
 def _factors(root: Node, moves: Collection[str] = ("broadcast_in_dim", "reshape")) -> list[Node]:
     """Series of which one must vanish for `root` to."""
     return _series(_leaves(root, {"mul", *SCALINGS, *moves}))
+
+
+def _anywhere(graph: Graph, flags: Node, shape: tuple[int, ...]) -> Node:
+    axes = {"axes": tuple(range(len(flags.shape)))}
+    return graph.broadcast(graph.apply("reduce_or", [flags], axes, [((), flags.dtype)]), shape)
 
 
 def _in_use(graph: Graph, roots: Sequence[Node]) -> dict[Node, Node | None]:
@@ -168,10 +175,24 @@ class _Finder:
         outwards = graph.where(above, graph.like(x, np.inf), graph.sub(top, size))
         self._limit(x, inwards, outwards, *conditions, self.masks.get(x))
 
+    def _converging(self, node: Node) -> Node:
+        """Have the node's series converge where it is over a floor, and give that floor."""
+        floor = self.graph.like(node, float(jnp.finfo(node.dtype).tiny) ** _NEGLIGIBLE)
+        self.floors[node] = self._unless_off(floor, self.masks.get(node))
+        return floor
+
+    def high_polynomial(self, node: Node, degree: int, variables: Collection[Node]) -> None:
+        """Where it is too small to show a series, it is taken for a power of each variable."""
+        graph = self.graph
+        hidden = graph.map("lt", self._size(node), self._converging(node))
+        for x in sorted(variables, key=lambda x: x.index):
+            if x.dtype.kind == "f" and not x.vanishes:
+                condition = hidden if x.shape == node.shape else _anywhere(graph, hidden, x.shape)
+                self.high_power(x, graph.like(x, min(degree, _MAX_DEGREE)), condition)
+
     def quotient(self, node: Node) -> None:
         if any(factor.op != "power" for factor in _factors(node.args[1])):
-            floor = self.graph.like(node, float(jnp.finfo(node.dtype).tiny) ** _NEGLIGIBLE)
-            self.floors[node] = self._unless_off(floor, self.masks.get(node))
+            self._converging(node)
         if node.args[0].is_series and not node.args[0].vanishes:
             for factor in _factors(node.args[1]):
                 self._divisor(factor, self.masks.get(node))
@@ -213,7 +234,10 @@ def find_validity(
             finder.solve(node)
     for base, power in high_powers(graph, live, carried).items():
         if power >= HIGH_POWER and base.dtype.kind == "f" and not base.vanishes:
-            finder.high_power(base, graph.like(base, min(power, 2**30)))
+            finder.high_power(base, graph.like(base, min(power, _MAX_DEGREE)))
+    for polynomial in high_polynomials(live, carried):
+        if polynomial.node.dtype.kind == "f" and not polynomial.node.vanishes:
+            finder.high_polynomial(*polynomial)
     leeways: Any = finder.leeways.values()
     rise, fall = ([pair[i] for pair in leeways] for i in (0, 1))
     return Validity([*finder.leeways], [*finder.floors], rise, fall, [*finder.floors.values()])

@@ -311,7 +311,7 @@ def read_while(tracer: Tracer, eqn: JaxprEqn, args: Sequence[Node]) -> list[Node
     def run(inner: Tracer, nodes: list[Node]) -> list[Node]:
         return inner.inline(lambda *xs: _pass(params, *while_operands(params, xs)), *nodes)
 
-    body = read_body(tracer, run, [*tested, *consts], carry, [], _WINDOW)
+    body = read_body(tracer, run, [*tested, *consts], carry, [], _WINDOW, from_first=False)
     window = _EXIT_WINDOW if converges and size == 1 else _WINDOW // (8 if converges else 1)
     loop = _While(body, len(carry), converges, window, tracer.order + 1)
     types = [*body.types[: len(carry)], *(((window, *s), d) for s, d in body.types[-WATCHED:])]
