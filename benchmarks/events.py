@@ -63,7 +63,7 @@ def _section(effort: Effort) -> dict[str, Any]:
     if peers.installed("heyoka") and not effort.quick:
         contenders["heyoka"] = peers.heyoka_section(HENON_HEILES.until(t1), 0)
     judge = functools.partial(error, expected=[*contenders.values()][-1](1e-16)()[0])
-    return race(f"{count} crossings of a section", contenders, judge, [1e-8, 1e-9], effort)
+    return race(f"{count} crossings of a section", contenders, judge, [1e-5, 1e-9], effort)
 
 
 def _balls(effort: Effort) -> dict[str, Any]:

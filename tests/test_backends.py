@@ -12,6 +12,7 @@ import pytest
 
 from benchmarks import problems
 from diffrax_taylor import Taylor, taylor_coefficients
+from diffrax_taylor._compiler import control
 
 from .solving import assert_close, both_backends, final, pair
 
@@ -136,3 +137,11 @@ def test_the_persistent_cache_serves_another_process(tmp_path):
     for hits in (0, 1):
         output = subprocess.check_output([sys.executable, "-c", CACHED], env=env).split()
         assert_close([float(x) for x in output], [np.exp(-1), float(hits)], 1e-6)
+
+
+def test_a_buffer_that_an_inner_loop_fills_is_not_copied_at_every_step():
+    def outer_pass(buffer):
+        return jax.lax.while_loop(lambda x: x[0] < 1, lambda x: x.at[0].add(1), jnp.array(buffer))
+
+    assert control.is_updated(jax.make_jaxpr(outer_pass)(jnp.zeros(100)), 0)
+    assert not control.is_updated(jax.make_jaxpr(lambda x: 2 * jnp.array(x))(jnp.zeros(100)), 0)

@@ -20,17 +20,21 @@ from .._jaxpr.interpreter import (
     scan_operands,
     while_operands,
 )
+from .._jaxpr.kinds import IDENTITIES
 from .arrays import BOOL, Arrays, Value
 from .ir import type_of
 from .lookups import UPDATES
 
 
-def _is_updated(closed: AnyJaxpr, place: int) -> bool:
+def is_updated(closed: AnyJaxpr, place: int) -> bool:
     """Whether a jaxpr writes into a part of its operand at this place."""
     jaxpr = opened(closed)
+    aliases = {id(jaxpr.invars[place])}
     for eqn in jaxpr.eqns:
         op, params = eqn.primitive.name, eqn.params
-        for i in (i for i, atom in enumerate(eqn.invars) if atom is jaxpr.invars[place]):
+        for i in (i for i, atom in enumerate(eqn.invars) if id(atom) in aliases):
+            if op in IDENTITIES:
+                aliases.add(id(eqn.outvars[i]))
             if op == "cond":
                 inner = [(branch, i - 1) for branch in params["branches"]]
             elif op == "while":
@@ -38,7 +42,7 @@ def _is_updated(closed: AnyJaxpr, place: int) -> bool:
             else:
                 inner = [(body, i)] if (body := callee(eqn)) else []
             writes = (op in UPDATES and i == 0) or (op == "maybe_set" and i == 1)
-            if writes or any(j >= 0 and _is_updated(x, j) for x, j in inner):
+            if writes or any(j >= 0 and is_updated(x, j) for x, j in inner):
                 return True
     return False
 
@@ -196,7 +200,7 @@ class Control(Arrays, Interpreter[Value]):
                 return self.builder.extract(test, BOOL, self.lanes, 0), None
             return self.in_any_lane(test), self._among_active(test)
 
-        updated = [_is_updated(body, len(consts) + i) for i in range(len(initial))]
+        updated = [is_updated(body, len(consts) + i) for i in range(len(initial))]
         return self._iterate(
             initial, updated, going, lambda _, carry: self.run(body, [*consts, *carry])
         )
@@ -224,5 +228,5 @@ class Control(Arrays, Interpreter[Value]):
         def going(count: str, carry: list[Value]) -> tuple[str, None]:
             return builder.emit(f"icmp slt i64 {count}, {length}"), None
 
-        updated = [_is_updated(body, len(consts) + i) for i in range(len(initial))]
+        updated = [is_updated(body, len(consts) + i) for i in range(len(initial))]
         return [*self._iterate(initial, updated, going, step), *ys]
