@@ -1,7 +1,6 @@
 """Explicit Taylor-series ODE solvers for diffrax."""
 
 from ._backends.expander import NotNativeWarning as NotNativeWarning
-from ._diffrax.adjoint import CAUSES as CAUSES
 from ._diffrax.adjoint import TaylorAdjoint as TaylorAdjoint
 from ._diffrax.coefficients import taylor_coefficients as taylor_coefficients
 from ._diffrax.controller import AdaptiveDegreeController as AdaptiveDegreeController
@@ -11,6 +10,7 @@ from ._diffrax.interpolation import StepHistory as StepHistory
 from ._diffrax.interpolation import step_history as step_history
 from ._diffrax.maps import TaylorMap as TaylorMap
 from ._diffrax.maps import taylor_map as taylor_map
+from ._diffrax.results import CAUSES as CAUSES
 from ._diffrax.solve import solve as solve
 from ._diffrax.solver import AdaptiveTaylor as AdaptiveTaylor
 from ._diffrax.solver import Taylor as Taylor

@@ -3,11 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from .._graph.outputs import Outputs
+from .._graph.program import Sum
+from .._graph.switches import firm
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " state"]
@@ -27,7 +30,7 @@ class Point(NamedTuple):
     params: Sequence[Array]
 
     def inputs(self) -> list[Array]:
-        return [self.t, self.y, self.signs, *self.params]
+        return [self.t, self.y, firm(self.signs), *self.params]
 
 
 class Engine(NamedTuple):
@@ -40,6 +43,28 @@ class Engine(NamedTuple):
     slope: Callable[[Point], Vector]
     unused_table: Callable[[Vector], Table]  # One of y's shape that nothing reads.
     reversible: bool  # Reverse-mode differentiation may follow, so loops need fixed lengths.
+
+
+Arrays = list[Array]
+
+
+class Orders(NamedTuple):
+    """Any recurrence with inner sums, as a loop over the order k from 1.
+
+    `body(k, carry, entries, totals)` is given one row of each table that the loop reads, and the
+    inner sums. It gives the new carry, coefficient k of the sums' operands, and a row of each table
+    that the loop writes.
+    """
+
+    body: Callable[[Array, Arrays, Arrays, Arrays], tuple[Arrays, Arrays, Arrays]]
+    sums: Sequence[Sum]
+    rows: Sequence[jax.ShapeDtypeStruct]  # The types of the sums' operands.
+    length: int  # Of the tables that it writes, in which only the rows that it reaches are set.
+
+
+# Of `Orders`, the k to stop before, a carry, tables to read at row k, and tables to read at row
+# stop − k. The stop is the same for a whole batch. It gives the carry and the written tables.
+OverOrders = Callable[[Orders, Array, Arrays, Arrays, Arrays], tuple[Arrays, Arrays]]
 
 
 def zero_table(rows: int, y: Vector) -> Table:

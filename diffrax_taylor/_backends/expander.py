@@ -13,7 +13,7 @@ from jax.extend.core import jaxprs_in_params
 
 from .._compiler import kernel
 from .._compiler.ir import NotNativeError
-from .._compiler.kernel import Form
+from .._compiler.kernel import Form, InPlace
 from .._graph.field import Field, FieldFunction, trace_field
 from .._graph.nodes import Node, reachable, struct
 from .._graph.program import Program
@@ -23,8 +23,8 @@ from .._jaxpr.closures import Closed, contains
 from .._jaxpr.kinds import ELEMENTWISE
 from .._jaxpr.origin import users_line
 from . import xla
-from .engine import Engine, Point
-from .native import recurrence
+from .engine import Engine, OverOrders, Point
+from .native import orders, recurrence
 
 Backend = Literal["auto", "llvm", "xla", "jet"]
 
@@ -36,6 +36,7 @@ _MIN_LAYER = 16  # Elements, from which a function of a vector does.
 _MAX_MATRIX_NATIVE = 1 << 18  # Elements. XLA's threaded products win on larger matrices.
 
 SWITCH_ROWS = 2  # Further orders that bound the error of a switching function's polynomial.
+MIN_SWEEP_DEGREE = 16  # A derivative may use this degree, however low the solution's is.
 _MIN_ROWS = 3  # A tie is broken by orders 1 and 2.
 
 
@@ -71,8 +72,9 @@ class Expander:
     field: Field
     rows: int
     backend: Backend
+    parameters: int  # How many arrays it is given.
     function: Callable[..., Array] | None = None  # The field itself, for "jet".
-    _engines: dict[tuple[Form, bool], Engine] = dataclasses.field(default_factory=dict)
+    _engines: dict[tuple[Form, bool], Engine] = dataclasses.field(default_factory=dict, init=False)
 
     @functools.cached_property
     def _factors(self) -> list[Node]:
@@ -90,6 +92,15 @@ class Expander:
         dense = sum(int(size) for size in sizes if size >= _MIN_DENSE) > self.field.cost / 2
         layered = any(x.size >= _MIN_LAYER and x.shape[1:] == () for x in self.field.graph.feedback)
         return self.small and not dense and not layered
+
+    @property
+    def _unrolled(self) -> bool:
+        return self._in_scalars and not self.field.cost_in_loops
+
+    def over_orders(self, form: Form) -> OverOrders:
+        if form is Form.NATIVE:
+            return functools.partial(orders.over_orders, scalar=self._unrolled)
+        return xla.over_orders
 
     @property
     def wants_native(self) -> bool:
@@ -150,7 +161,7 @@ class Expander:
             if slides:
                 program = sliding(program, self.field.inputs[1].size, self.field.dtype)
             self._engines[form, slides] = (
-                recurrence.engine(program, rows, self._in_scalars and not self.field.cost_in_loops)
+                recurrence.engine(program, rows, self._unrolled)
                 if form is Form.NATIVE
                 else xla.engine(program, rows, form is Form.REVERSIBLE)
             )
@@ -216,8 +227,9 @@ class Expander:
                 return kernel.run(function, args, self.options(**options))
             except NotNativeError as error:
                 self.report(error)
+        given = [x.allocated() if isinstance(x, InPlace) else x for x in args]
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            return function(fallback, *args)
+            return function(fallback, *given)
 
 
 def prepare(
@@ -230,16 +242,20 @@ def prepare(
     varying: Sequence[Array] | None = None,
 ) -> tuple[Expander, list[Array]]:
     """An expander to this many rows, and its parameters' values."""
-    field, params = trace_field(function, size, dtype, rows + SWITCH_ROWS + 1, simplify, varying)
+    order = max(rows + SWITCH_ROWS + 1, MIN_SWEEP_DEGREE + 1)
+    field, params = trace_field(function, size, dtype, order, simplify, varying)
     rows = max(rows + extra_rows(field), _MIN_ROWS)
     if backend != "jet":
-        return Expander(field, rows, backend), params
+        return Expander(field, rows, backend, len(params)), params
     if field.switches or field.triggers:
         raise NotImplementedError(
             'backend="jet" cannot locate kinks, switches or events, and this problem has some. '
             'Use backend="auto".'
         )
     types = [jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (size,))]
-    params = []
-    closed = Closed(lambda t, y: function(t, y).slope, types, params)
-    return Expander(field, rows, backend, lambda t, y, given: closed(given, t, y)), params
+    own: list[Array] = []
+    closed, first = Closed(lambda t, y: function(t, y).slope, types, own), len(params)
+    params += own
+    return Expander(
+        field, rows, backend, len(params), lambda t, y, p: closed(p[first:], t, y)
+    ), params

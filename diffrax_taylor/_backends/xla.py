@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,7 +12,7 @@ from .._graph.histories import Histories, put_row
 from .._graph.outputs import SERIES, Outputs
 from .._graph.program import Order, Program
 from .._graph.whiles import Use, loops_for
-from .engine import Engine, Point, Tables, zero_table
+from .engine import Arrays, Engine, Orders, Point, Tables, zero_table
 
 
 def _expand(
@@ -26,7 +27,7 @@ def _expand(
     use = Use.REVERSIBLE if reversible else Use.PLAIN
     with loops_for(use):
         (slope, *others), kept = program.start(point.inputs())
-    dtype, histories = scale.dtype, Histories(program, rows, True, reversible)
+    dtype, histories = scale.dtype, Histories(program.sums, program.rows, rows, True, reversible)
 
     def table(length: int, *first: Array) -> Array:
         return jnp.pad(jnp.stack(first), ((0, length - len(first)), (0, 0)))
@@ -50,6 +51,29 @@ def _expand(
     else:
         carry = lax.fori_loop(jnp.int32(1), eqxi.unvmap_max(jnp.int32(top)), advance, carry)
     return Outputs(*carry[1], *map(jnp.asarray, others[SERIES - 1 :]))
+
+
+def over_orders(
+    orders: Orders, stop: Array, carry: Arrays, upwards: Arrays, downwards: Arrays
+) -> tuple[Arrays, Arrays]:
+    histories = Histories(orders.sums, orders.rows, orders.length, True, False)
+
+    def run(k: Array, carry: Arrays, past: Any) -> tuple[Arrays, Arrays, Arrays]:
+        entries = [*(x[k] for x in upwards), *(x[stop - k] for x in downwards)]
+        return orders.body(k, carry, entries, histories.sums(past, k))
+
+    body = jax.jit(run, inline=True)  # This keeps one trace for the shapes and for the loop.
+
+    def advance(k: Array, state: Any) -> Any:
+        carry, rows, written = body(k, *state[:2])
+        tables = [put_row(table, x, k) for table, x in zip(state[2], written, strict=True)]
+        return carry, histories.record(state[1], k, rows), tables
+
+    past, one = histories.empty(), jnp.int32(1)
+    like = jax.eval_shape(body, one, carry, past)[2]
+    tables = [jnp.zeros((orders.length, *x.shape), x.dtype) for x in like]
+    carry, _, tables = lax.fori_loop(one, stop, advance, (carry, past, tables))
+    return carry, tables
 
 
 def engine(program: Program, rows: int, reversible: bool) -> Engine:

@@ -33,6 +33,12 @@ class Value:
     deferred: Callable[[Index, int], str] | None = None
     unset: bool = False  # Nothing reads it.
     mutable: bool = False  # Nothing else refers to its memory, so it may be changed in place.
+    # The address of each lane's own array, for one that is too large to be copied into lanes.
+    apart: tuple[str, ...] | None = None
+
+    def shares_memory(self, other: "Value") -> bool:
+        place = self.pointer or self.apart
+        return place is not None and place == (other.pointer or other.apart)
 
     @property
     def size(self) -> int:
@@ -91,6 +97,9 @@ class Arrays:
     def item(self, x: Value, index: Index) -> str:
         if x.items is not None and (x.is_splat or isinstance(index, int)):
             return x.items[0 if x.is_splat else int(index)]
+        if x.apart:
+            loaded = [self.builder.load(p, x.dtype, 1) for p in self.places(x, index)]
+            return self.builder.pack(loaded, x.dtype, self.lanes)
         return self.builder.load(
             self.builder.element(self.memory(x), x.dtype, index), x.dtype, self.lanes
         )
@@ -99,9 +108,23 @@ class Arrays:
         x = self.computed(x)
         return [self.item(x, i) for i in range(x.size)]
 
+    def places(self, x: Value, *indices: Index) -> list[str]:
+        """The address of an element in each lane. Give one index, or one for each lane."""
+        builder, lanes = self.builder, enumerate(indices * (self.lanes // len(indices)))
+        if x.apart:
+            return [builder.offset(x.apart[lane], x.dtype, i) for lane, i in lanes]
+        start = self.memory(x)
+        return [builder.offset(builder.element(start, x.dtype, i), x.dtype, n) for n, i in lanes]
+
     def put(self, target: Value, index: Index, item: str) -> None:
-        pointer = self.builder.element(self.memory(target), target.dtype, index)
-        self.builder.store(item, pointer, target.dtype, self.lanes)
+        builder, dtype = self.builder, target.dtype
+        if not target.apart:
+            builder.store(
+                item, builder.element(self.memory(target), dtype, index), dtype, self.lanes
+            )
+            return
+        for lane, place in enumerate(self.places(target, index)):
+            builder.store(builder.extract(item, dtype, self.lanes, lane), place, dtype, 1)
 
     def memory(self, x: Value) -> str:
         return x.pointer or self.memory(self.copy(x))
@@ -163,7 +186,12 @@ class Arrays:
         return target
 
     def write(self, target: Value, x: Value) -> None:
-        if x.pointer is not None:
+        if target.shares_memory(x):
+            return
+        if target.apart or x.apart:
+            x = x if x.apart or x.is_splat else self.stored(x)
+            self.builder.loop(0, x.size, lambda i: self.put(target, i, self.item(x, i)))
+        elif x.pointer is not None:
             self.builder.copy(
                 self.memory(target), x.pointer, x.size * self.lanes * x.dtype.itemsize
             )
@@ -208,6 +236,7 @@ class Arrays:
 
     def take(self, args: Sequence[Value], numbers: np.ndarray) -> Value:
         """The array of these elements, numbered through all of `args`."""
+        args = [self.stored(x) if x.apart else x for x in args]
         shape, dtype, flat = numbers.shape, args[0].dtype, numbers.ravel()
         starts = np.cumsum([0, *(x.size for x in args)])
         owners = np.searchsorted(starts, flat, "right") - 1

@@ -125,7 +125,7 @@ class Compiler(Control):
         if op == "broadcast_in_dim" and args[0].size == 1:
             return [Value(shape, dtype, [self.item(args[0], 0)], uniform=args[0].uniform)]
         maps = None
-        if not (op in lookups.UPDATES and args[0].mutable):
+        if not (op in lookups.UPDATES and args[0].mutable) and not (args and args[0].apart):
             maps = sources(op, params, [arg.shape for arg in args], shape, known)
         if maps is not None and op in COMBINES:
             return [self.combine(COMBINES[op], args, maps[0])]
@@ -135,6 +135,8 @@ class Compiler(Control):
             return [lookups.read(self, op, params, args, shape)]
         if op in lookups.UPDATES:
             return [lookups.update(self, op, params, args, self.active)]
+        if args and args[0].apart:
+            return self._on_arrays(op, params, [self.stored(args[0]), *args[1:]], avals)
         return None
 
     def _across_lanes(self, op: str, x: Value) -> Value:

@@ -124,7 +124,7 @@ class Control(Arrays, Interpreter[Value]):
             for x, taken, other in zip(self._values(avals, registers), *arms, strict=True)
         ]
 
-    def _iterate(
+    def iterate(
         self,
         initial: Sequence[Value],
         updated: Sequence[bool],
@@ -163,7 +163,7 @@ class Control(Arrays, Interpreter[Value]):
                 results = body(count, carry)
             kept, late, spare = [], [], iter(turn)
             for i, (new, old) in enumerate(zip(results, carry, strict=True)):
-                if i in homes and new.pointer == old.pointer:
+                if i in homes and new.shares_memory(old):
                     continue
                 new = self.choose(masks[0], new, old) if masks[0] else new
                 if i in homes:
@@ -201,7 +201,7 @@ class Control(Arrays, Interpreter[Value]):
             return self.in_any_lane(test), self._among_active(test)
 
         updated = [is_updated(body, len(consts) + i) for i in range(len(initial))]
-        return self._iterate(
+        return self.iterate(
             initial, updated, going, lambda _, carry: self.run(body, [*consts, *carry])
         )
 
@@ -229,4 +229,4 @@ class Control(Arrays, Interpreter[Value]):
             return builder.emit(f"icmp slt i64 {count}, {length}"), None
 
         updated = [is_updated(body, len(consts) + i) for i in range(len(initial))]
-        return [*self._iterate(initial, updated, going, step), *ys]
+        return [*self.iterate(initial, updated, going, step), *ys]

@@ -1,9 +1,11 @@
 """Wraps a compiled jaxpr as an XLA FFI handler, for one trajectory or a batch."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr
 
 from . import abi, machine, symbols, threads
@@ -23,7 +25,23 @@ class Batch(NamedTuple):
     threads: int  # At most.
 
 
-class Source(NamedTuple):
+class Sharing(NamedTuple):
+    """How many of a jaxpr's first operands are used where they lie, in this order.
+
+    The `unset` and `updated` ones are also its first results, and share their memory. XLA passes
+    no operand for an `unset` one, which starts with whatever that memory held.
+    """
+
+    unset: int = 0
+    updated: int = 0
+    read: int = 0
+
+    @property
+    def written(self) -> int:
+        return self.unset + self.updated
+
+
+class Module(NamedTuple):
     text: str
     scratch: int  # Bytes of working memory that the caller must supply.
 
@@ -101,7 +119,7 @@ def _exchange(compiler: Compiler, laned: Value, rows: Sequence[str], inwards: bo
         builder.loop(whole, laned.size, single)
 
 
-def keeps_lanes(aval: Any, lanes: int) -> bool:
+def keeps_lanes(aval: ShapedArray | Value, lanes: int) -> bool:
     """Whether a result is left as (group, ..., lane). XLA reorders a table only if it is used."""
     return lanes > 1 and len(aval.shape) > 1
 
@@ -115,6 +133,7 @@ def _batch(
     args: Sequence[Value],
     out: Sequence[Value],
     batched: Sequence[bool],
+    sharing: Sharing,
 ) -> None:
     """Run the groups of lanes that this thread can claim from `%job`, starting with `%first`."""
     builder, lanes = compiler.builder, compiler.lanes
@@ -133,16 +152,19 @@ def _batch(
         _exchange(compiler, laned, rows(x, members), inwards=True)
         return compiler.memory(laned)
 
-    shared = [
-        None if moves else enter(x, [0] * lanes) for x, moves in zip(args, batched, strict=True)
-    ]
+    operands = list(zip(args, batched, strict=True))[sharing.updated :]
+    tables, copied = operands[: sharing.read], operands[sharing.read :]
+    buffers, out = out[: sharing.written], out[sharing.written :]
+    shared = [None if moves else enter(x, [0] * lanes) for x, moves in copied]
     last = builder.emit(f"sub i64 {count}, 1")
 
     def group(first: str) -> list[str]:
         # Spare lanes repeat the last trajectory.
         index = compiler.math(INT64, 1)
         members = [index("min", index("add", first, str(lane)), last) for lane in range(lanes)]
-        given = [s or enter(x, members) for s, x in zip(shared, args, strict=True)]
+        given = [p for x in buffers for p in rows(x, members)]
+        given += [p for x, moves in tables for p in rows(x, members if moves else [0] * lanes)]
+        given += [s or enter(x, members) for s, (x, _) in zip(shared, copied, strict=True)]
         laned = {
             i: compiler.fresh(x.shape, x.dtype)
             for i, x in enumerate(out)
@@ -190,7 +212,12 @@ def _define_work(builder: Builder, buffers: int, on_stack: bool) -> None:
 
 
 def _define_entry(
-    builder: Builder, inputs: int, outputs: int, batch: Batch | None, on_stack: bool
+    builder: Builder,
+    inputs: int,
+    outputs: int,
+    batch: Batch | None,
+    sharing: Sharing,
+    on_stack: bool,
 ) -> None:
     header = abi.installed()
     with builder.function(f"ptr @{machine.ENTRY}(ptr %frame)"):
@@ -202,7 +229,9 @@ def _define_entry(
         data = [follow(builder, buffer, header.offset("Buffer.data")) for buffer in buffers]
         if batch is None:
             scratch = builder.stack(builder.scratch) if on_stack else data.pop()
-            _call(builder, "body", scratch, *data)
+            written = inputs + sharing.written
+            in_order = *data[inputs:written], *data[sharing.updated : inputs], *data[written:]
+            _call(builder, "body", scratch, *in_order)
         else:
             dims = follow(builder, buffers[batch.batched.index(True)], header.offset("Buffer.dims"))
             count = builder.load(dims, INT64, 1)
@@ -215,26 +244,47 @@ def _define_entry(
         builder.do("ret ptr null")
 
 
-def generate(jaxpr: ClosedJaxpr, batch: Batch | None) -> Source:
+def _define_body(compiler: Compiler, jaxpr: ClosedJaxpr, sharing: Sharing) -> None:
+    """It takes the jaxpr's operands, and then the results that do not share their memory."""
+    builder, in_place = compiler.builder, sum(sharing)
+
+    def parameter(place: int, aval: ShapedArray) -> Value:
+        x = Value(aval.shape, aval.dtype, mutable=place < sharing.written)
+        if place < in_place and builder.lanes > 1:
+            lanes = tuple(builder.name("%p") for _ in range(builder.lanes))
+            return dataclasses.replace(x, apart=lanes)
+        return dataclasses.replace(x, pointer=builder.name("%p"))
+
+    avals: Any = [*jaxpr.in_avals, *jaxpr.out_avals[sharing.written :]]
+    given = [parameter(place, aval) for place, aval in enumerate(avals)]
+    args, out = given[: len(jaxpr.in_avals)], given[len(jaxpr.in_avals) :]
+    signature = ", ".join(f"ptr {p}" for x in given for p in x.apart or [x.pointer])
+    with builder.function(f"internal void @body(ptr %scratch, {signature})"):
+        slots = [builder.slot(compiler.memory(target)) for target in out]
+        results = compiler.run(jaxpr, args)
+        for target, slot, x in zip(out, slots, results[sharing.written :], strict=True):
+            compiler.deliver(target, slot, x)
+        for target, x in zip(args[: sharing.written], results, strict=False):
+            compiler.write(target, x)
+        builder.do("ret void")
+
+
+def generate(jaxpr: ClosedJaxpr, sharing: Sharing, batch: Batch | None) -> Module:
     """The handler's IR, for one trajectory or a batch."""
     abi.installed()
     for name in symbols.runtime(machine.host().system):
         machine.require(name)
     builder = Builder(batch.lanes if batch else 1, machine.host().vector_bytes)
     compiler = Compiler(builder, _SMALL)
-    avals: Any = jaxpr.in_avals, jaxpr.out_avals
+    _define_body(compiler, jaxpr, sharing)
+    avals: Any = jaxpr.in_avals[sharing.unset :], jaxpr.out_avals
     args, out = ([Value(x.shape, x.dtype, pointer=builder.name("%p")) for x in xs] for xs in avals)
-    signature = ", ".join(f"ptr {x.pointer}" for x in (*args, *out))
-    with builder.function(f"internal void @body(ptr %scratch, {signature})"):
-        slots = [builder.slot(compiler.memory(target)) for target in out]
-        for target, slot, x in zip(out, slots, compiler.run(jaxpr, args), strict=True):
-            compiler.deliver(target, slot, x)
-        builder.do("ret void")
     if batch:
+        signature = ", ".join(f"ptr {x.pointer}" for x in (*args, *out))
         with builder.function(
             f"internal void @batch(i64 %first, ptr %scratch, ptr %job, {signature})"
         ):
-            _batch(compiler, args, out, batch.batched)
+            _batch(compiler, args, out, batch.batched, sharing)
             builder.do("ret void")
     on_stack = builder.scratch <= _MAX_STACK
     outputs = len(out) + (not on_stack)
@@ -242,6 +292,6 @@ def generate(jaxpr: ClosedJaxpr, batch: Batch | None) -> Source:
         _define_work(builder, len(args) + outputs, on_stack)
     if batch and batch.threads > 1:
         threads.define_helper(builder)
-    _define_entry(builder, len(args), outputs, batch, on_stack)
+    _define_entry(builder, len(args), outputs, batch, sharing, on_stack)
     scratch = 0 if on_stack else builder.scratch * (batch.threads if batch else 1)
-    return Source(builder.source(), scratch)
+    return Module(builder.source(), scratch)

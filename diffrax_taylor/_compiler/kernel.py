@@ -11,10 +11,11 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .._jaxpr.closures import prints
 from .._jaxpr.complexes import Pair, Realifier, split
 from .._jaxpr.interpreter import partial_jvp
 from . import handler, machine
@@ -46,16 +47,34 @@ class Options(NamedTuple):
     nested: bool = False  # It is meant for a place in another kernel, which will test it.
 
 
+class InPlace(NamedTuple):
+    """Arrays that a kernel uses where they lie, however large, at rows of its own choosing.
+
+    They are real, and never differentiated. The kernel's function gets one of these with arrays in
+    all three parts as its first argument, and gives back `unset` and `updated` as its first results.
+    """
+
+    unset: Any = ()  # Given as shapes. What the kernel does not write holds anything at all.
+    updated: Any = ()
+    read: Any = ()
+
+    def allocated(self) -> "InPlace":
+        return self._replace(unset=jax.tree.map(lambda x: lax.empty(x.shape, x.dtype), self.unset))
+
+
 @dataclasses.dataclass(eq=False)
 class _Kernel:
     options: Options
     function: Callable[..., Sequence[Array]]  # Of a `Form` and flat arrays.
     avals: Sequence[jax.ShapeDtypeStruct]
+    sharing: handler.Sharing = handler.Sharing()
 
     def __post_init__(self) -> None:
         traced = jax.make_jaxpr(functools.partial(self.function, Form.NATIVE))(*self.avals)
+        if prints(traced):
+            raise NotNativeError("it prints or calls Python at every step")
         self.jaxpr: Any = Realifier().rewritten(traced)
-        self.source = functools.cache(functools.partial(handler.generate, self.jaxpr))
+        self.source = functools.cache(functools.partial(handler.generate, self.jaxpr, self.sharing))
         self.tangent = functools.cache(self._tangent)
         if not self.options.nested:
             self.source(None)  # Whatever cannot be compiled is found now.
@@ -64,7 +83,8 @@ class _Kernel:
         return "kernel"
 
     def in_xla(self, form: Form, batched: Batched, *args: Array) -> Sequence[Array]:
-        return _mapped(functools.partial(self.function, form), batched)(*args)
+        unset = InPlace(list(self.avals[: self.sharing.unset])).allocated().unset
+        return _mapped(functools.partial(self.function, form, *unset), batched)(*args)
 
     def _tangent(self, varied: tuple[bool, ...]) -> "_Kernel | None":
         """The kernel of the results and their tangents along one flat direction."""
@@ -110,8 +130,10 @@ def run(function: Callable[..., Any], args: Sequence[Any], options: Options) -> 
 
     `function` may close over no traced value.
     """
-    leaves, tree = jax.tree.flatten(_in_pairs(jax.tree.map(jnp.asarray, tuple(args))))
-    passed = [x for x in leaves if x.size]
+    parts = args[0] if args and isinstance(args[0], InPlace) else InPlace()
+    sharing = handler.Sharing(*(sum(x.size > 0 for x in jax.tree.leaves(p)) for p in parts))
+    leaves, tree = jax.tree.flatten(jax.tree.map(_as_operand, tuple(args)))
+    passed = [x for x in leaves if x.size][sharing.unset :]
     types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves]
     results = []
 
@@ -121,10 +143,14 @@ def run(function: Callable[..., Any], args: Sequence[Any], options: Options) -> 
         results[:] = [jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), out)]
         return [x for x in jax.tree.leaves(out) if x.size]
 
-    kernel = _Kernel(options, flat, [x for x in types if x.size])
+    kernel = _Kernel(options, flat, [x for x in types if x.size], sharing)
     out_types, out_tree = jax.tree.flatten(results[0])
     out = _call_p.bind(*passed, kernel=kernel, batched=None)
     return _from_pairs(out_tree.unflatten(_with_empty(out_types, out)))
+
+
+def _as_operand(x: Any) -> Any:
+    return x if isinstance(x, jax.ShapeDtypeStruct) else split(jnp.asarray(x))
 
 
 def _in_pairs(tree: Any) -> Any:
@@ -175,18 +201,23 @@ def _native(*args: Array, kernel: _Kernel, batched: Batched) -> Sequence[Array]:
     batch = _batch(kernel, batched, *shape) if batched else None
     source, lanes = kernel.source(batch), batch.lanes if batch else 1
 
-    def stored(x: jax.core.ShapedArray) -> jax.ShapeDtypeStruct:
-        if handler.keeps_lanes(x, lanes):
+    sharing = kernel.sharing
+    laned = [i >= sharing.written and handler.keeps_lanes(x, lanes) for i, x in enumerate(avals)]
+
+    def stored(x: jax.core.ShapedArray, in_lanes: bool) -> jax.ShapeDtypeStruct:
+        if in_lanes:
             return jax.ShapeDtypeStruct((-(-shape[0] // lanes), *x.shape, lanes), x.dtype)
         return jax.ShapeDtypeStruct(shape + x.shape, x.dtype)
 
     scratch = [jax.ShapeDtypeStruct((source.scratch,), np.uint8)] if source.scratch else []
-    call = jax.ffi.ffi_call(machine.register(source.text), [*map(stored, avals), *scratch])
+    call = jax.ffi.ffi_call(
+        machine.register(source.text),
+        [*map(stored, avals, laned), *scratch],
+        input_output_aliases={i: sharing.unset + i for i in range(sharing.updated)},
+    )
     return [
-        jnp.moveaxis(x, -1, 1).reshape(-1, *aval.shape)[: shape[0]]
-        if handler.keeps_lanes(aval, lanes)
-        else x
-        for x, aval in zip(call(*args), avals, strict=False)
+        jnp.moveaxis(x, -1, 1).reshape(-1, *aval.shape)[: shape[0]] if in_lanes else x
+        for x, aval, in_lanes in zip(call(*args), avals, laned, strict=False)
     ]
 
 
@@ -230,7 +261,10 @@ def _vmap(args: Sequence[Any], axes: Sequence[Any], *, kernel: _Kernel, batched:
     args = [
         x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(args, axes, strict=True)
     ]
-    marks = tuple(axis is not None for axis in axes)
+    marks = tuple(axis is not None or i < kernel.sharing.updated for i, axis in enumerate(axes))
+    for i in range(kernel.sharing.updated):  # Each member updates an array of its own.
+        if axes[i] is None:
+            args[i] = jnp.broadcast_to(args[i], (outer, *args[i].shape))
     if batched is None:
         results = _call_p.bind(*args, kernel=kernel, batched=marks)
         return results, [0] * len(results)
@@ -244,7 +278,7 @@ def _vmap(args: Sequence[Any], axes: Sequence[Any], *, kernel: _Kernel, batched:
         x = x.reshape(outer if has_outer else 1, inner if has_inner else 1, *aval.shape)
         return jnp.broadcast_to(x, (outer, inner, *aval.shape)).reshape(outer * inner, *aval.shape)
 
-    merged = map(merge, args, kernel.avals, marks, batched)
+    merged = map(merge, args, kernel.avals[kernel.sharing.unset :], marks, batched)
     either = tuple(a or b for a, b in zip(marks, batched, strict=True))
     results = _call_p.bind(*merged, kernel=kernel, batched=either)
     return [x.reshape(outer, inner, *x.shape[1:]) for x in results], [0] * len(results)

@@ -61,7 +61,7 @@ class _Window:
 
     def block(self, x: Value) -> tuple[Value, str] | None:
         """The window as a view of `x`, if it is one, and whether it is in range."""
-        if self._shared is None or not (self.uniform and is_range(self.base)):
+        if self._shared is None or x.apart or not (self.uniform and is_range(self.base)):
             return None
         offset, inside = self._shared
         first = self.arrays.builder.extract(offset, INT64, self.arrays.lanes, 0)
@@ -71,11 +71,9 @@ class _Window:
         """An element's address in each lane, and whether it is in range."""
         arrays, builder = self.arrays, self.arrays.builder
         offset, inside = self._shared or self._start(element)
-        base, places = self._number(self.base, element), []
-        for lane in range(arrays.lanes):
-            index = builder.index("add", builder.extract(offset, INT64, arrays.lanes, lane), base)
-            places.append(builder.offset(arrays.memory(arrays.view(x, index, ())), x.dtype, lane))
-        return places, inside
+        base = self._number(self.base, element)
+        starts = [builder.extract(offset, INT64, arrays.lanes, i) for i in range(arrays.lanes)]
+        return arrays.places(x, *(builder.index("add", start, base) for start in starts)), inside
 
 
 def _load(arrays: Arrays, places: Sequence[str], x: Value) -> str:
@@ -85,7 +83,7 @@ def _load(arrays: Arrays, places: Sequence[str], x: Value) -> str:
 
 def read(arrays: Arrays, op: str, params: Params, args: Sequence[Value], shape: Shape) -> Value:
     """A `gather` or a `dynamic_slice`."""
-    x = arrays.stored(args[0])
+    x = args[0] if args[0].apart else arrays.stored(args[0])
     window = _Window(arrays, op, params, [arg.shape for arg in args], args[1:], shape)
     if block := window.block(x):
         if not window.drops:

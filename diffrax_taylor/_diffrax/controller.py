@@ -154,8 +154,8 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
         announce(self, direction)
         return self
 
-    def _checked(self, solver: Any, t0: Array) -> Array:
-        """`t0`, once the solver is known to follow this controller."""
+    def _checked(self, solver: Any, time: Array) -> Array:
+        """`time`, once the solver is known to follow this controller."""
         other = getattr(solver, "controller", None)
         if not isinstance(other, AdaptiveDegreeController):
             name = type(solver).__name__
@@ -165,14 +165,16 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
             raise ValueError(_DISAGREE)
         for a, b in zip(mine, theirs, strict=True):
             if _is_traced(a, b):
-                t0 = eqx.error_if(
-                    t0, jnp.any(jnp.asarray(a, t0.dtype) != jnp.asarray(b, t0.dtype)), _DISAGREE
+                time = eqx.error_if(
+                    time,
+                    jnp.any(jnp.asarray(a, time.dtype) != jnp.asarray(b, time.dtype)),
+                    _DISAGREE,
                 )
             elif np.any(a != b):
                 raise ValueError(_DISAGREE)
         if _is_traced(self.rtol, self.atol):
-            t0 = eqx.error_if(t0, _bad_tolerances(jnp, self.rtol, self.atol), _BAD_TOLERANCES)
-        return t0
+            time = eqx.error_if(time, _bad_tolerances(jnp, self.rtol, self.atol), _BAD_TOLERANCES)
+        return time
 
     def init(
         self,
@@ -186,8 +188,9 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
         error_order: Any,
     ) -> tuple[Any, Any]:
         solver, t0 = solver_of(func), jnp.asarray(t0)
+        end = lax.stop_gradient(jnp.asarray(t1, t0.dtype))
         if not is_backsolve(terms):
-            t0 = self._checked(solver, t0)
+            end = self._checked(solver, end)
         elif not isinstance(getattr(solver, "controller", None), AdaptiveDegreeController):
             return self._as_pid.init(terms, t0, t1, y0, dt0, args, func, error_order)
         if dt0 is None:
@@ -196,7 +199,7 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
             dt0 = jnp.minimum(dt0, jnp.asarray(self.dtmax, t0.dtype))
         if self.dtmin is not None:
             dt0 = jnp.maximum(dt0, jnp.asarray(self.dtmin, t0.dtype))
-        return t0 + dt0, lax.stop_gradient(jnp.asarray(t1, t0.dtype))
+        return t0 + dt0, end
 
     def adapt_step_size(
         self,

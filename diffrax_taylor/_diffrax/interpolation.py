@@ -1,11 +1,10 @@
 """Dense output: the step's own polynomial."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
-import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -14,16 +13,12 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, PyTree
 
 from .._backends.engine import Scalar, Vector
-from .._flow.linear import with_derivative_of
+from .._flow.linear import moving
+from .._jaxpr.interpreter import partial_jvp
+from .._stepping.control import when
 from .._stepping.layout import Layout
 from .._stepping.polynomial import horner
-from .resolving import Source
-
-_TOO_MANY_PARAMETERS = (
-    "This use of dense output needs the vector field's parameters, and they are too many to keep "
-    "for every step. Use `SaveAt(ts=...)` under `TaylorAdjoint` and an adaptive controller, or "
-    "lower `max_steps`."
-)
+from .sources import CrowdedStep, TapedStep
 
 
 class Polynomial(NamedTuple):
@@ -45,11 +40,17 @@ class Polynomial(NamedTuple):
 
         return jax.tree.map(leaf, self.coefficients)
 
+    def layout(self, narrowest: np.dtype) -> Layout:
+        """Of the state."""
+        rows = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self.coefficients)
+        return Layout.of(rows, narrowest)
+
 
 class TaylorInterpolation(diffrax.AbstractLocalInterpolation):
     """One polynomial from `t0`, and a `later` one from `split` if the step crossed a switch.
 
-    Within a step that crossed several, the state is solved for again from the `source`.
+    Within a step that crossed several, the state is solved for again from the `source`. Under
+    `TaylorAdjoint` each polynomial is a step of its own, and the `source` gives its derivatives.
     """
 
     t0: Any
@@ -57,7 +58,7 @@ class TaylorInterpolation(diffrax.AbstractLocalInterpolation):
     first: Polynomial
     later: Polynomial | None = None
     split: Scalar | None = None
-    source: Source | None = None
+    source: CrowdedStep | TapedStep | None = None
 
     def _polynomials(self, t: Scalar, left: bool, slope: bool) -> PyTree:
         if self.later is None or self.split is None:
@@ -67,31 +68,19 @@ class TaylorInterpolation(diffrax.AbstractLocalInterpolation):
         late = self.later.at(jnp.where(past, t - self.split, 0), slope)
         return jax.tree.map(lambda a, b: jnp.where(past, b, a), early, late)
 
-    def _from_source(self, source: Source, t: Scalar, value: Vector, slope: bool) -> Vector:
-        solve: Callable[[Scalar, Scalar], Vector] = source.slope if slope else source.state
-        t0, crowded, lacking = jnp.asarray(self.t0), source.crowded > 0, source.params is None
-
-        def again() -> Vector:
-            solved = solve(t0, jnp.where(crowded, t, t0))
-            solved = eqx.error_if(solved, crowded, _TOO_MANY_PARAMETERS) if lacking else solved
-            return jnp.where(crowded, solved, value)
-
-        if self.later is not None:
-            value = lax.cond(eqxi.unvmap_any(crowded), again, lambda: value)
-        if not source.differentiates:
-            return value
-        return with_derivative_of(
-            lambda: _refuse(source.y0 * t) if lacking else solve(t0, t), value
-        )
-
     def _at(self, t: ArrayLike, left: bool, slope: bool) -> PyTree:
-        with jax.numpy_dtype_promotion("standard"):
-            t = jnp.asarray(t, jnp.result_type(t, self.t0))
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            t, source = jnp.asarray(t, jnp.result_type(t, self.t0)), self.source
+            if isinstance(source, TapedStep):
+                flat = _taped(int(slope), t.astype(source.start.dtype), source, self.first)
+                return self.first.layout(flat.dtype).unflatten(flat)
             value = self._polynomials(t, left, slope)
-            if self.source is None:
+            if source is None:
                 return value
-            layout = Layout.of(value, self.source.y0.dtype)
-            return layout.unflatten(self._from_source(self.source, t, layout.flatten(value), slope))
+            layout = self.first.layout(source.y0.dtype)
+            flat = layout.flatten(value)
+            again = functools.partial(source.state, jnp.asarray(self.t0), t, slope, flat)
+            return layout.unflatten(when(source.crowded > 0, again, flat))
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree:
         if t1 is None:
@@ -102,14 +91,40 @@ class TaylorInterpolation(diffrax.AbstractLocalInterpolation):
         return self._at(t, left, True)
 
 
-@jax.custom_jvp
-def _refuse(x: Vector) -> Vector:
-    return x
+def _differentiated(function: Callable[[Scalar], Vector], times: int, t: Scalar) -> Vector:
+    if not times:
+        return function(t)
+    return jax.jvp(
+        functools.partial(_differentiated, function, times - 1), [t], [jnp.ones_like(t)]
+    )[1]
 
 
-@_refuse.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
-    raise ValueError(_TOO_MANY_PARAMETERS)
+def _state(polynomial: Polynomial, step: TapedStep, t: Scalar) -> Vector:
+    elapsed = t - lax.stop_gradient(step.start[0])
+    return polynomial.layout(t.dtype).flatten(polynomial.at(elapsed, slope=False))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _taped(order: int, t: Scalar, step: TapedStep, polynomial: Polynomial) -> Vector:
+    """This derivative in t of a step's polynomial. Any other derivative is a sweep over the step."""
+    return _differentiated(functools.partial(_state, polynomial, step), order, t)
+
+
+@functools.partial(_taped.defjvp, symbolic_zeros=True)
+@jax.numpy_dtype_promotion("standard")
+@jax.numpy_rank_promotion("allow")
+def _taped_jvp(order: int, primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+    (t, step, polynomial), value = primals, _taped(order, *primals)
+    (leaves, tree), (marks, d_leaves) = jax.tree.flatten(step), moving(jax.tree.leaves(tangents[1]))
+
+    def swept(leaves: list[Array]) -> Vector:
+        state = _state(polynomial, step, lax.stop_gradient(t))
+        return _differentiated(lambda t: tree.unflatten(leaves).state(t, state), order, t)
+
+    tangent = partial_jvp(swept, leaves, marks, d_leaves)[1] if d_leaves else jnp.zeros_like(value)
+    for dt in moving(tangents[:1])[1]:
+        tangent += _taped(order + 1, *primals) * dt
+    return value, tangent
 
 
 class StepHistory(NamedTuple):

@@ -13,14 +13,12 @@ from jax import Array
 from jaxtyping import PyTree
 
 from .._backends.expander import Backend, prepare
-from .._flow.forward import Accuracy, Problem
 from .._flow.jets import count_monomials, monomials, propagate
-from .._flow.states import meets_switch
-from .._flow.system import Model, Options
+from .._flow.plain import end_state, plain_problem
+from .._flow.problem import Accuracy, Inputs
 from .._graph.field import FieldFunction, Values
 from .._stepping.adaptive import MAX_ORDER
 from .._stepping.layout import Layout
-from .resolving import MAX_STEPS, narrowest
 from .solve import solve
 from .terms import as_state, as_term, check_order, flat_field
 
@@ -172,9 +170,7 @@ def _taylor_map(
 
     flat = layout.flatten(y0)
     if expander.field.columns.crossing.any():
-        crosses = _meets_switch(
-            function, jnp.append(flat, values), (t0, t1), layout, backend, options
-        )
+        crosses = _meets_switch(function, jnp.append(flat, values), (t0, t1), backend, options)
         flat = eqx.error_if(flat, crosses, _SWITCHES)
     start = [flat[:, None], jnp.eye(size, variables, dtype=dtype) * (wrt == "y0")]
     start += [jnp.zeros((size, count), dtype) for count in counts[2:]]
@@ -190,18 +186,18 @@ def _meets_switch(
     function: FieldFunction,
     z0: Array,
     times: tuple[Array, Array],
-    layout: Layout,
     backend: Backend,
     options: dict[str, Any],
 ) -> Array:
-    (t0, t1), params, dtype = times, [], z0.dtype
+    (t0, t1), dtype = times, z0.dtype
     sign = jnp.where(t1 < t0, -1, 1).astype(dtype)
-    settings = Options(t0.dtype, narrowest(layout), backend, True, MAX_STEPS, throw=False)
-    state = jax.ShapeDtypeStruct(z0.shape, dtype)
-    model = Model(lambda t, z: sign * function(sign * t, z).slope, (), {}, state, settings, params)
-    accuracy = Accuracy(
-        *(jnp.min(jnp.asarray(x, dtype)) for x in (options["rtol"], options["atol"], np.inf))
-    )
-    ends = (sign * t1)[None].astype(dtype), jnp.full(1, -1, np.int32)
-    problem = Problem((sign * t0).astype(dtype), z0, *ends, accuracy, params)
-    return meets_switch(model, jax.lax.stop_gradient(problem))
+
+    def forwards(t: Array, z: Array) -> Values:
+        return Values(sign * function(sign * t, z).slope)
+
+    expander, params = prepare(forwards, z0.size, dtype, MAX_ORDER + 1, backend)
+    problem = plain_problem(expander, Layout.of(z0, dtype), t0.dtype)
+    accuracy = Accuracy(*(jnp.min(jnp.asarray(options[name], dtype)) for name in ("rtol", "atol")))
+    start, end = (sign * t.astype(dtype) for t in times)
+    given = jax.lax.stop_gradient((Inputs(start, z0, params), end, accuracy))
+    return end_state(problem, *given)[1].switched

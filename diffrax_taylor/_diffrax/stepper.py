@@ -16,11 +16,13 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, Float, PyTree
 
 from .._backends.engine import Scalar, Table, Vector
-from .._backends.expander import Backend, Expander, prepare
-from .._backends.reuse import prepare_once
+from .._backends.expander import Backend, Expander
+from .._backends.reuse import Prepared, prepare_once
 from .._compiler.kernel import Form
-from .._flow.linear import Arrays, Marks, differentiable_as, with_derivative_of
+from .._flow.linear import Arrays, Marks, deferred, differentiable_as, with_derivative_of
+from .._flow.plain import plain_problem
 from .._graph.field import FieldFunction
+from .._jaxpr.closures import digest
 from .._stepping.collapse import Status
 from .._stepping.layout import Layout
 from .._stepping.plan import Count, Policy, Setting, may_be_crowded
@@ -29,8 +31,8 @@ from .._stepping.replay import Dense, replay_dense, replay_state
 from .._stepping.step import Result, Stepped, blank_result, step
 from . import guards
 from .interpolation import Polynomial
-from .resolving import Source, crowded_source
-from .terms import Condition, backsolved_size, flat_field, varying_leaves
+from .sources import CrowdedStep, Model
+from .terms import Condition, backsolved_size, flat_field, solvers_events, varying_leaves
 
 
 class Method(Protocol):
@@ -72,6 +74,8 @@ class Stepper:
     expander: Expander
     params: list[Array]
     primal_size: int
+    prepared: Prepared
+    closed_over: list[Array]  # The traced values from which `prepared` computes the parameters.
 
     @classmethod
     def of(
@@ -82,23 +86,27 @@ class Stepper:
         t: Array,
         y: PyTree,
         args: PyTree,
-        triggers: Sequence[Condition] = (),
+        conditions: tuple[Sequence[Condition], Sequence[Condition]] | None = None,
     ) -> "Stepper":
+        """`conditions` are those of events and of triggers. By default they are the solver's."""
         policy, layout = policy or solver.policy, Layout.of(y, t.dtype)
-        function = flat_field(terms, args, layout, t.dtype, solver, triggers)
-        size = backsolved_size(terms, y)
+        conditions = conditions or (solvers_events(solver, terms, t, y, args), ())
+        function = flat_field(terms, args, layout, t.dtype, *conditions)
         settings = layout.size, layout.dtype, policy.max_rows, solver.backend, solver.simplify
-        if size:
-            expander, params = prepare(function, *settings, varying_leaves(terms, args))
-        else:
-            owner = tuple(id(x) for x in jax.tree.leaves(terms) if callable(x))
-            expander, params = prepare_once(owner, function, *settings)
+        owner = tuple(id(x) for x in jax.tree.leaves(terms) if callable(x))
+        varying = varying_leaves(terms, args) if (size := backsolved_size(terms, y)) else None
+        prepared, closed_over = prepare_once(owner, function, *settings, varying=varying)
+        expander, params = prepared.expander, prepared.values(closed_over)
+        policy = policy.for_field(expander)
         return cls(
-            solver, policy.for_field(expander), layout, t.dtype, function, expander, params, size
+            solver, policy, layout, t.dtype, function, expander, params, size, prepared, closed_over
         )
 
-    def run(self, function: Callable[..., Any], *args: Any, nested: bool = False) -> Any:
-        """`function(setting, *args)` on values alone, as one call of the backend."""
+    def run(self, function: Callable[..., Any], *args: Any, like: PyTree) -> Any:
+        """`function(setting, *args)` on values alone, as one call of the backend.
+
+        `diffeqsolve` asks for steps that it does not use, so this is traced only if it is.
+        """
         arrays, static = eqx.partition(self.policy, eqx.is_array)
         expander, layout, time, size = self.expander, self.layout, self.time, self.primal_size
 
@@ -106,7 +114,7 @@ class Stepper:
             policy = eqx.combine(arrays, static)
             return function(Setting(expander, form, layout, time, policy, params, size), *args)
 
-        return expander.run(kernel, *lax.stop_gradient((arrays, self.params, *args)), nested=nested)
+        return deferred(functools.partial(expander.run, kernel), (arrays, self.params, *args), like)
 
     def blank(self, y: Vector, step_size: Array) -> Result:
         with jax.numpy_dtype_promotion("standard"):
@@ -119,9 +127,12 @@ class Stepper:
         example = jax.eval_shape(self.blank, y, size)
         return Layout.of(example, dtype), Layout.of(example.state, dtype)
 
-    def check(self, state: Any) -> None:
+    def fits(self, state: Any) -> bool:
         shapes = (self.packings()[1].size,), (self.expander.rows + 1, self.layout.size)
-        if not isinstance(state, SolverState) or (state.packed.shape, state.table.shape) != shapes:
+        return isinstance(state, SolverState) and (state.packed.shape, state.table.shape) == shapes
+
+    def check(self, state: Any) -> None:
+        if not self.fits(state):
             raise ValueError(
                 "This `solver_state` was saved by another solver or for another problem. "
                 "Leave it out to start afresh."
@@ -130,21 +141,22 @@ class Stepper:
     def y_error(self, result: Result) -> PyTree:
         return result.report if self.policy.proposes else self.layout.unflatten(result.report)
 
-    def source(self, t0: Scalar, y0: Vector, result: Result) -> Source | None:
+    def source(self, y0: Vector, result: Result) -> CrowdedStep | None:
         """What solves a step again, if it may be crowded."""
         if not may_be_crowded(self.policy, self.expander.field):
             return None
         assert result.taken.branches is not None
-        options = self.time, self.solver.backend, self.solver.simplify
-        return crowded_source(
-            self.function, self.layout, *options, y0, result.taken.branches.crowded
-        )
+        problem = plain_problem(self.expander, self.layout, self.time)
+        model = Model(digest(self.prepared.function.parts), problem, self.prepared)
+        return CrowdedStep.of(model, self.closed_over, y0, result.taken.branches.crowded)
 
     def dense(self, result: Result, own: Table, following: Table) -> Dense:
         way = result.taken.branches
         return Dense(own, following, way.split) if way else Dense(own, None, None)
 
-    def dense_info(self, result: Result, dense: Dense, source: Source | None) -> dict[str, Any]:
+    def dense_info(
+        self, result: Result, dense: Dense, source: CrowdedStep | None
+    ) -> dict[str, Any]:
         def polynomial(table: Table, scale: Scalar, degree: Count) -> Polynomial:
             coefficients = self.layout.unflatten(table[: self.policy.max_rows])
             return Polynomial(coefficients, scale, degree.astype(scale.dtype))
@@ -191,7 +203,7 @@ def first_length(
     stepper = Stepper.of(solver, policy, terms, t0, y0, args)
     span, dtype = jnp.where(jnp.isfinite(t1), t1 - t0, 1), stepper.layout.dtype
     given = t0.astype(dtype), stepper.layout.flatten(y0), span.astype(dtype)
-    return stepper.run(first_step, *given).astype(t0.dtype)
+    return stepper.run(first_step, *given, like=given[0]).astype(t0.dtype)
 
 
 @eqx.filter_jit
@@ -224,7 +236,9 @@ def take_step(
 
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         table = None if stepper.policy.proposes else state.table
-        packed, following, own = stepper.run(kernel, t0, t1, flat, state.packed, table, made_jump)
+        like = jax.ShapeDtypeStruct((packing.size,), packing.dtype), state.table, state.table
+        given = t0, t1, flat, state.packed, table, jnp.asarray(made_jump)
+        packed, following, own = stepper.run(kernel, *given, like=like)
         if stepper.primal_size and field.moving is not None and field.moving.any():
             packed = eqx.error_if(
                 packed, packing.unflatten(packed).taken.branches.moving_jump, guards.MOVING_JUMP
@@ -232,7 +246,7 @@ def take_step(
         result: Result = packing.unflatten(packed)
         status = result.status if slope is None else checked_status(result.status, slope)
         own = jnp.where(result.taken.reexpanded, own, lax.stop_gradient(state.table))
-        inputs, source = [t0, t1, flat, *stepper.params], stepper.source(t0, flat, result)
+        inputs, source = [t0, t1, flat, *stepper.params], stepper.source(flat, result)
         replay = _Replay(stepper.expander, packing, stepper.policy.proposes)
         y1 = differentiable_as(replay.state, result.state.y, inputs, packed)
         dense = differentiable_as(
@@ -245,10 +259,10 @@ def take_step(
     return layout.unflatten(y1), stepper.y_error(result), info, state, as_result(status)
 
 
-def _with_crowded_derivative(y1: Vector, source: Source, t0: Scalar, t1: Scalar) -> Vector:
+def _with_crowded_derivative(y1: Vector, source: CrowdedStep, t0: Scalar, t1: Scalar) -> Vector:
     def solved_again() -> Vector:
         crowded = source.crowded > 0
-        again = functools.partial(source.state_if_crowded, t0, t1, y1)
+        again = functools.partial(source.state, t0, t1, False, y1)
         return lax.cond(eqxi.unvmap_any(crowded), again, lambda: y1)
 
     return with_derivative_of(solved_again, y1)
@@ -276,7 +290,8 @@ class _Replay(NamedTuple):
             y1 = self._run(replay_state, inputs, packed)
             return guards.guard_divergence(self.expander, y1, inputs, varied, result, kept)
 
-        # diffrax linearises each step that it only recomputes. This leaves that empty.
+        # diffrax linearises even the steps that it only recomputes. Under a checkpoint that costs
+        # nothing, since the work is put off until a cotangent arrives.
         return jax.checkpoint(guarded, prevent_cse=False)(inputs, packed)
 
     def dense(self, inputs: Arrays, varied: Marks, packed: Array) -> Dense:

@@ -1,5 +1,6 @@
 """From diffrax's terms and events to a function of time and a flat state."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -93,25 +94,28 @@ def varying_leaves(terms: Any, args: PyTree) -> list[Array]:
     return jax.tree.leaves(eqx.filter((terms, args), eqx.is_inexact_array))
 
 
-def _conditions(solver: Any, terms: Any, t: Array, y: PyTree, args: PyTree) -> list[Array]:
+def solvers_events(solver: Any, terms: Any, t: Array, y: PyTree, args: PyTree) -> list[Condition]:
     """The real-valued conditions of the solver's event."""
     given = {"terms": terms, "solver": solver}
     # A solver is not told these. Boolean conditions may use them, so they are tried with dummies.
     dummies = {"t0": t, "t1": t, "dt0": t, "saveat": diffrax.SaveAt(t1=True), "max_steps": 1}
     dummies["stepsize_controller"] = diffrax.PIDController(1.0, 1.0)
-    values = []
-    for condition in jax.tree.leaves(solver.event.cond_fn, is_leaf=callable):
+
+    def is_real(condition: Callable[..., Any]) -> bool:
         result = eqx.filter_eval_shape(condition, t, y, args, **given, **dummies)
-        if not jnp.issubdtype(jnp.result_type(result), jnp.floating):
-            continue
+        return jnp.issubdtype(jnp.result_type(result), jnp.floating)
+
+    def value(condition: Callable[..., Any], t: Array, y: PyTree, args: PyTree) -> Any:
         try:
-            values.append(jnp.asarray(condition(t, y, args, **given, **dict.fromkeys(dummies))))
+            return condition(t, y, args, **given, **dict.fromkeys(dummies))
         except (TypeError, AttributeError) as error:
             raise ValueError(
                 f"A real-valued condition in the solver's `event` cannot use {', '.join(dummies)}: "
                 "diffrax does not pass them to a solver. Put such values in `args`."
             ) from error
-    return values
+
+    conditions = jax.tree.leaves(solver.event and solver.event.cond_fn, is_leaf=callable)
+    return [functools.partial(value, x) for x in conditions if is_real(x)]
 
 
 def flat_field(
@@ -119,10 +123,10 @@ def flat_field(
     args: PyTree,
     layout: Layout,
     time: np.dtype,
-    solver: Any = None,
+    events: Sequence[Condition] = (),
     triggers: Sequence[Condition] = (),
 ) -> FieldFunction:
-    """The field with t and y in the layout's dtype, and with the conditions of a solver's event."""
+    """The field with t and y in the layout's dtype, and with these conditions."""
     check_terms(terms)
 
     def field(t: Array, flat: Array) -> Values:
@@ -131,8 +135,6 @@ def flat_field(
             # Backwards in time, the control carries a sign that `vf` alone leaves out.
             control = terms.contr(jnp.zeros((), time), jnp.ones((), time))
         slope = layout.flatten(terms.vf_prod(t, y, args, control))
-        watching = solver is not None and solver.event is not None
-        events = _conditions(solver, terms, t, y, args) if watching else []
-        return Values(slope, events, [trigger(t, y, args) for trigger in triggers])
+        return Values(slope, *([jnp.asarray(f(t, y, args)) for f in x] for x in (events, triggers)))
 
     return field

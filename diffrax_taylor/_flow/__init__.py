@@ -1,1 +1,1 @@
-"""The flow of a field between given times, with derivatives that meet the tolerance."""
+"""A whole solve: the march that takes its steps, and the sweeps over its tape for derivatives."""

@@ -1,216 +1,245 @@
-"""The forward sweep: a system's state at given times, one *move* at a time."""
+"""The forward sweep: a system's tangents along the tape of its parent.
+
+Its own pieces can be taped in turn, for a higher derivative.
+"""
 
 import dataclasses
-import enum
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+import functools
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
 
-from .._backends.engine import Scalar, Vector
-from .._backends.expander import Expander, prepare
+from .._backends.engine import Scalar, Table, Vector
 from .._compiler.kernel import Form
-from .._graph.field import Values
-from .._stepping.adaptive import MAX_ORDER, AdaptiveDegree
 from .._stepping.collapse import Status
-from .._stepping.control import choose, repeat, row, set_row, until, when
-from .._stepping.layout import Layout
-from .._stepping.plan import Count, Flag, Plan, Setting
-from .._stepping.standalone import Position, attempt, plan_towards, start_at
-from .jumps import Switching, Tie, reset_map
-from .system import Model, Params, StateMap, System
-from .tolerance import BlockTolerance
-
-T = TypeVar("T")
-States = Float[Array, "times state"]
-
-
-class Accuracy(NamedTuple):
-    rtol: Scalar
-    atol: Scalar
-    dtmax: Scalar
-
-
-class Problem(NamedTuple):
-    """A start, and the *stops* at which the state is wanted."""
-
-    t0: Scalar
-    z0: Vector
-    times: Float[Array, " times"]  # In order, and padded with infinity.
-    resets: Int[Array, " times"]  # The condition whose reset follows each stop, or −1.
-    accuracy: Accuracy
-    params: Params
-
-
-class Move(enum.IntEnum):
-    NONE = 0  # A step was rejected.
-    STEP = 1
-    SWITCH = 2
-    STOP = 3
+from .._stepping.control import choose, row, set_row, until, when
+from .._stepping.plan import Count, Flag
+from .causes import Cause, Causes
+from .errors import Pace, Tolerance, excess
+from .pieces import Expanding, Piece, Reading, on_its_branch, piece_of, table_type
+from .problem import Accuracy
+from .saving import upcoming
+from .system import Results, Start, System
+from .tape import Entry, Kind, Phase, Tape
 
 
 class Cursor(NamedTuple):
-    at: Position
-    stop: Count  # The next one.
-    attempts: Count
-    hit: Flag  # The last move was a step that ended on a switch,
-    stepped: Flag  # or at least a step that left the last one behind.
+    at: Phase
+    place: Count  # Of the entry in its chunk.
+    inside: Flag  # Some of that entry has been done:
+    column: Count  # its causes up to this one,
+    jumped: Flag  # among them a jump of the field.
+    pace: Pace
+    stops: list[Count]  # How many of each list have been reached.
+    marks: Count  # How many records and starts are still to come.
 
-    def before(self, stop: Count) -> Flag:
-        """Whether it is still on its way to this many stops."""
-        return (self.stop < stop) & (self.at.status == Status.FINE.value)
+
+class Carry(NamedTuple):
+    cursor: Cursor
+    results: Results
+    tape: Tape | None
 
 
-@dataclasses.dataclass(frozen=True)
-class Solver:
-    """A field whose state is a model's, and then blocks of derivatives."""
+def first_cursor(start: Start, marks: Count) -> Cursor:
+    zero, no, pace = jnp.int32(0), jnp.array(False), Pace.start(start.at.t.dtype)
+    return Cursor(start.at, zero, no, zero - 1, no, pace, [zero] * len(start.stops), marks)
 
-    model: Model
-    expander: Expander
-    blocks: tuple[int, ...]
 
-    @classmethod
-    def of(
-        cls, model: Model, slope: Callable[[Scalar, Vector], Vector], blocks: tuple[int, ...]
-    ) -> tuple["Solver", list[Array]]:
-        """With the values of its parameters."""
-        backend, simplify = model.options.backend, model.options.simplify
-        expander, params = prepare(
-            lambda t, z: Values(slope(t, z)),
-            sum(blocks),
-            model.dtype,
-            MAX_ORDER + 1,
-            backend,
-            simplify,
-        )
-        return cls(model, expander, blocks), params
-
-    def setting(self, form: Form, accuracy: Accuracy, params: Params, slides: bool) -> Setting:
-        model = self.model
-        tolerance = BlockTolerance(accuracy.rtol, accuracy.atol, blocks=self.blocks)
-        policy = AdaptiveDegree(tolerance, dtmax=accuracy.dtmax, follows_sliding=slides)
-        layout = Layout.of(np.zeros(0, model.options.narrowest), model.dtype)
-        policy = policy.for_field(self.expander)
-        return Setting(self.expander, form, layout, model.options.time, policy, params)
+def mark(at: Phase) -> Array:
+    """A row of `Results.records` or `Results.starts`."""
+    return jnp.concatenate([at.t[:, None], at.y], 1)
 
 
 @dataclasses.dataclass(frozen=True)
-class Sweep:
+class Forward:
     system: System
-    setting: Setting
-    problem: Problem
-    switching: Switching | None
-    order: int  # Of the derivatives that will be taken, in all.
+    form: Form
+    start: Start
+    accuracy: Accuracy
+    source: Tape
+    taped: bool
 
-    def start(self) -> Cursor:
-        problem, no = self.problem, jnp.array(False)
-        last = jnp.max(jnp.where(problem.times < np.inf, problem.times, problem.t0))
-        at = start_at(self.setting, problem.t0, problem.z0, last - problem.t0)
-        return Cursor(at, jnp.int32(0), jnp.int32(0), no, no)
+    @property
+    def _order(self) -> int:
+        return len(self.system.levels)
 
-    def reset(self, stop: Count) -> tuple[Flag, StateMap]:
-        """Whether a reset follows this stop, and its map."""
-        index = row(self.problem.resets, stop)
-        return index >= 0, self.system.lift(reset_map(self.system.model, index, self.order))
+    @functools.cached_property
+    def _causes(self) -> Causes:
+        return Causes(self.system, self.form, self._order + self.taped)
 
-    def over_switches(
-        self, at: Position, active: Flag, visit: Callable[[StateMap, Tie, Count, T], T], carry: T
-    ) -> T:
-        """Fold over the increments of the switches that are crossed here, if `active`."""
-        switching, form = self.switching, self.setting.form
-        assert switching is not None
-        window = at.window + self.setting.resolution(at.t)
-        tie = switching.tie(form, at.t, at.y, self.problem.params, at.plan.scale, window)
-        tie = Tie(jnp.where(active, tie.signs, 0))
+    @functools.cached_property
+    def _direction(self) -> Scalar:
+        """How far the parameters move, each beside its own size or 1."""
+        count, system = len(self.system.levels[-1].params), self.system
+        values, tangents = self.start.params[:count], list(self.start.params[count:])
+        layout = system.varied(values)
+        varied = [x for x, moves in zip(values, system.levels[-1].params, strict=True) if moves]
+        sizes = jnp.abs(layout.flatten(tangents)) / jnp.maximum(jnp.abs(layout.flatten(varied)), 1)
+        return jnp.max(sizes, initial=0).astype(system.problem.layout.dtype)
 
-        def one(state: tuple[Count, T]) -> tuple[Count, T]:
-            column, carry = state
-            increment = self.system.lift(switching.increment(form, tie, column, self.order))
-            return tie.next_after(column), visit(increment, tie, column, carry)
+    def unfinished(self, cursor: Cursor) -> Flag:
+        """Whether any result is still to come. The sweep goes no further than the last."""
+        wanted = cursor.marks > 0
+        for stops, place in zip(self.start.stops, cursor.stops, strict=True):
+            wanted |= upcoming(stops, place) < np.inf
+        return wanted & (cursor.pace.status == Status.FINE.value)
 
-        first = tie.next_after(jnp.int32(-1)), carry
-        return repeat(lambda state: state[0] < len(tie.signs), one, first)[1]
+    def _expand(self, expanding: Expanding) -> tuple[Table, Vector]:
+        """The table, and the error that the defect shows if the piece is probed."""
+        params = self.start.params
+        table = expanding.expand(*expanding.heads(expanding.piece.at, params)).table
 
-    def _switch(self, at: Position, active: Flag) -> Position:
-        switching, params = self.switching, self.problem.params
-        if not self.system.levels or switching is None:
-            return at
+        def defect() -> Vector:
+            _, at, slope = expanding.probe(table)
+            return (
+                jnp.concatenate(expanding.heads(at, params)[0]) - slope
+            ) * expanding.defect_weight
 
-        def visit(increment: StateMap, tie: Tie, column: Count, carry: tuple[Vector, Count]):
-            added, jumps = increment(at.t, at.y, params), carry[1]
-            if self.order > 1:
-                jumps += switching.is_jump(self.setting.form, tie, column, at.t, at.y, params)
-            return carry[0] + jnp.where(jnp.isfinite(added), added, 0), jumps
+        return table, when(expanding.piece.probed, defect, jnp.zeros_like(table[0]))
 
-        z, jumps = self.over_switches(at, active, visit, (at.y, jnp.int32(0)))
-        # A second derivative has a term for each pair of jumps, which depends on their order.
-        status = jnp.where(jumps > 1, int(Status.JUMPS_COINCIDE), at.status)
-        return at._replace(y=z, status=status)
+    def _excess(
+        self, piece: Piece, table: Table, defect: Vector, end: Array
+    ) -> tuple[Scalar, Scalar]:
+        """The piece's error over what is allowed, and the relative tolerance."""
+        half, tolerance = self.system.copies // 2, Tolerance.at(self.accuracy, piece.at.y[0])
 
-    def _crosses(self, cursor: Cursor, plan: Plan) -> Flag:
-        last = cursor.at.plan.switches
-        if self.switching is None or plan.switches is None or last is None:
-            return jnp.array(False)
-        tied = (plan.switches.signs != 0) & self.setting.field.columns.crossing
-        return cursor.hit | (cursor.stepped & jnp.any(tied & (last.signs == 0)))
+        def new(x: Array) -> Array:
+            return jnp.abs(x).reshape(piece.at.y.shape)[half:]
 
-    def _onwards(self, cursor: Cursor, end: Scalar, smooth: Flag) -> tuple[Cursor, Count]:
-        at, no = cursor.at, jnp.array(False)
-        plan, table = plan_towards(self.setting, at, end)
-        new, kept = attempt(self.setting, at, plan, table, end)
-        stepped = new.t - at.t > at.window + self.setting.resolution(at.t)
-        flags = choose(kept, (plan.hits_switch(new.t), stepped), (cursor.hit, cursor.stepped))
-        moved = Cursor(new, cursor.stop, cursor.attempts + 1, *flags)
-        result = moved, jnp.where(kept, jnp.int32(Move.STEP), jnp.int32(Move.NONE))
-        if self.switching is None:
-            return result
-        crosses = self._crosses(cursor, plan) & ~smooth
+        sizes = jnp.maximum(new(piece.at.y), new(end)) + new(row(table, 1)) / 8
+        allowed, norm = tolerance.allowed(sizes, tolerance.units)
+        last = jnp.maximum(new(row(table, piece.degree)), new(row(table, piece.degree - 1)))
+        last = jnp.where(piece.rigid | (piece.length == 0), 0 * new(end), last)
+        scale = norm + self._direction + jnp.abs(piece.at.t[half:, None])
+        loose = allowed + tolerance.of_defect * scale * tolerance.units
+        return jnp.maximum(excess(last, allowed), excess(new(defect), loose)), tolerance.relative
 
-        def switch() -> tuple[Cursor, Count]:
-            after = cursor._replace(at=self._switch(at, crosses), hit=no, stepped=no)
-            return after, jnp.int32(Move.SWITCH)
+    def _save(self, carry: Carry, reading: Reading, table: Table, last: Scalar) -> Carry:
+        """Give the states at the stops up to the time `last`."""
+        places, saved, start = [], [], reading.piece.at.t
+        for stops, *state in zip(
+            self.start.stops, carry.cursor.stops, carry.results.saved, strict=True
+        ):
 
-        return when(crosses, switch, result)
+            def due(place: Count, stops: Array = stops) -> Flag:
+                t = upcoming(stops, place)
+                return (t <= last) & (t < np.inf)
 
-    def move(self, cursor: Cursor, until: Scalar) -> tuple[Cursor, Count]:
-        """A finite `until` is a time before which there is known to be no stop or switch."""
-        end, at = jnp.minimum(row(self.problem.times, cursor.stop), until), cursor.at
-        stopped = cursor._replace(stop=cursor.stop + 1)
-        if self.system.model.resets:
-            due, reset = self.reset(cursor.stop)
-            no = jnp.array(False)
+            def one(state: list[Array], stops: Array = stops) -> list[Array]:
+                place, values = state
+                stop, going = row(stops, place), due(place)
+                y = reading.state(reading.jets(table, stop[0]), start, stop, self.start.params)
+                return [place + going, set_row(values, place, y, going)]
 
-            def after_reset() -> Cursor:
-                moved = at.moved_to(reset(at.t, at.y, self.problem.params))
-                return stopped._replace(at=moved, hit=no, stepped=no)
-
-            stopped = when(due & (at.t >= end), after_reset, stopped)
-        result = stopped, jnp.int32(Move.STOP)
-        new, move = when(at.t < end, lambda: self._onwards(cursor, end, until < np.inf), result)
-        spent = new.attempts > self.system.model.options.max_steps
-        status = jnp.where(spent, int(Status.TOO_MANY_STEPS), new.at.status)
-        return new._replace(at=new.at._replace(status=status)), move
-
-
-def count_stops(times: Array) -> Count:
-    return jnp.sum(times < np.inf, dtype=jnp.int32)
-
-
-def sweep_forwards(sweep: Sweep, count: Count) -> tuple[States, Count]:
-    """The state at the first `count` stops, before any reset, and a `Status`."""
-    problem = sweep.problem
-
-    def one(carry: tuple[Cursor, States]) -> tuple[Cursor, States]:
-        cursor, states = carry
-        new, move = sweep.move(cursor, jnp.full_like(problem.t0, np.inf))
-        stops = cursor.before(count) & (move == Move.STOP.value)
-        return choose(cursor.before(count), new, cursor), set_row(
-            states, cursor.stop, cursor.at.y, stops
+            place, values = until(lambda x: ~due(x[0]), one, state) if len(stops) else state
+            places.append(place)
+            saved.append(values)
+        return Carry(
+            carry.cursor._replace(stops=places), carry.results._replace(saved=saved), carry.tape
         )
 
-    empty = jnp.zeros((len(problem.times), problem.z0.size), problem.z0.dtype)
-    cursor, states = until(lambda carry: ~carry[0].before(count), one, (sweep.start(), empty))
-    return states, cursor.at.status
+    def _write(self, tape: Tape | None, entry: Entry, due: Flag) -> Tape | None:
+        return tape and self.system.format.write(tape, entry, due)
+
+    def _over_piece(self, carry: Carry, entry: Entry, at: Phase, due: Flag) -> Carry:
+        system, cursor, t = self.system, carry.cursor, at.t[0]
+        length = cursor.pace.length(entry.end - t)
+        end = jnp.where(length < entry.end - t, t + length, entry.end)
+        piece = piece_of(system, entry, at, end, cursor.pace.splitting)
+        like = table_type(system), jax.ShapeDtypeStruct((at.y.size,), at.y.dtype)
+        table, defect = on_its_branch(system, self.form, piece, due, self._expand, like)
+        reading = Reading(system, self.form, piece, self._order * system.timed)
+        stop = reading.end_time(at.t)
+        y = reading.state(reading.jets(table, end), at.t, stop, self.start.params)
+        stands, pace = cursor.pace.judge(
+            system.problem, piece, *self._excess(piece, table, defect, y)
+        )
+        stands, completes = stands & due, end >= entry.end
+
+        last = jnp.where(completes, entry.until, end)
+        cursor, results, tape = self._save(carry, reading, table, jnp.where(stands, last, -np.inf))
+        slot = jnp.where(cursor.inside, -1, entry.slot)
+        marks = stands & (slot >= 0)
+        results = results._replace(
+            starts=set_row(results.starts, jnp.maximum(slot, 0), mark(at), marks)
+        )
+        own = entry._replace(
+            kind=jnp.where(piece.rigid, entry.kind, Kind.STEP.value),
+            at=at,
+            signs=piece.branch[0],
+            slot=slot,
+            end=end,
+            since=jnp.where(cursor.inside, t, entry.since),
+            until=last,
+            degree=piece.degree,
+            special=entry.special & ~cursor.inside,
+        )
+        moves_on = stands & completes
+        cursor = cursor._replace(
+            at=choose(stands, Phase(stop, y, at.timers), cursor.at),
+            place=cursor.place + moves_on,
+            inside=jnp.where(stands, ~completes, cursor.inside),
+            pace=choose(due, pace, cursor.pace).next_entry(moves_on),
+            marks=cursor.marks - marks,
+        )
+        return Carry(cursor, results, self._write(tape, own, stands))
+
+    def _over_cause(self, carry: Carry, entry: Entry, at: Phase, due: Flag) -> Carry:
+        (cursor, results, tape), causes, params = carry, self._causes, self.start.params
+
+        def act() -> tuple[Cause, Phase, Flag]:
+            cause = causes.next(entry, params, cursor.column, backwards=False)
+            jumps = jnp.array(False)
+            if causes.order > 1 and len(entry.signs):
+                jumps = (entry.kind == Kind.SWITCH.value) & causes.is_jump(entry, cause, params)
+            return cause, causes.apply(entry, cause, at, params), jumps
+
+        idle = Cause(entry.signs, cursor.column, jnp.array(False)), cursor.at, jnp.array(False)
+        cause, after, jumps = when(due, act, idle)
+        # A second derivative has a term for each pair of jumps, which depends on their order.
+        apart = jnp.abs(after.t - at.t) > jnp.finfo(at.t.dtype).eps ** 0.5 * jnp.abs(at.t)
+        status = jnp.where(
+            jumps & cursor.jumped & jnp.any(apart), Status.JUMPS_COINCIDE.value, cursor.pace.status
+        )
+        marks = due & (entry.slot >= 0)
+        records = set_row(results.records, jnp.maximum(entry.slot, 0), mark(after), marks)
+        kind = jnp.where(entry.kind == Kind.SWITCH.value, Kind.CROSSING.value, entry.kind)
+        signs = jnp.where(entry.kind == Kind.RESET.value, entry.signs, cause.nudges)
+        own = entry._replace(kind=kind, at=at, signs=signs, column=cause.column)
+        cursor = cursor._replace(
+            at=after,
+            place=cursor.place + cause.last,
+            inside=jnp.where(due, ~cause.last, cursor.inside),
+            column=jnp.where(cause.last, -1, cause.column),
+            jumped=(cursor.jumped | jumps) & ~cause.last,
+            pace=cursor.pace._replace(status=status),
+            marks=cursor.marks - marks,
+        )
+        return Carry(cursor, results._replace(records=records), self._write(tape, own, due))
+
+    def _pass(self, carry: Carry, active: Flag) -> Carry:
+        cursor, half = carry.cursor, self.system.copies // 2
+        entry = self.system.parent.format.read(self.source, cursor.place)
+        taken = Phase(
+            *(jnp.concatenate([a, b[half:]]) for a, b in zip(entry.at, cursor.at, strict=True))
+        )
+        at = choose(cursor.inside, cursor.at, taken)
+        carry = self._over_piece(carry, entry, at, active & entry.is_step)
+        if self.system.has_causes:
+            carry = self._over_cause(carry, entry, at, active & ~entry.is_step)
+        return carry
+
+    def stretch(self, carry: Carry, passes: int) -> Carry:
+        """Go on for at most so many passes, or to the end of the chunk or of its own tape."""
+
+        def active(carry: Carry) -> Flag:
+            going = self.unfinished(carry.cursor) & (carry.cursor.place < self.source.length)
+            return going & self.system.format.has_room(carry.tape) if carry.tape else going
+
+        def one(state: tuple[Count, Carry]) -> tuple[Count, Carry]:
+            return state[0] + 1, self._pass(state[1], active(state[1]))
+
+        return until(lambda x: ~active(x[1]) | (x[0] >= passes), one, (jnp.int32(0), carry))[1]

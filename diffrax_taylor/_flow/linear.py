@@ -98,6 +98,15 @@ class LinearMap:
         return "linear map"
 
 
+def deferred(function: Callable[..., T], args: Sequence[PyTree], like: T) -> T:
+    """`function(*args)`, with no derivative. It is traced only if its results are used."""
+    point, tree = jax.tree.flatten(lax.stop_gradient(args))
+    types, out = jax.tree.flatten(like)
+    # The `jit` keeps the trace, since JAX's transformations may lower the call more than once.
+    flat = jax.jit(lambda *point: jax.tree.leaves(function(*tree.unflatten(point))), inline=True)
+    return out.unflatten(LinearMap(lambda point, _: flat(*point), None)(point, [], types))
+
+
 _linear_p = Primitive("linear_map")
 _linear_p.multiple_results = True
 _linear_p.def_abstract_eval(lambda *_, types, **__: list(types))

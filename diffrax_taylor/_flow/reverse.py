@@ -1,232 +1,330 @@
-"""The reverse sweep: the adjoint equations, solved backwards with steps of their own.
+"""The reverse sweep: cotangents from the end of a tape to its start.
 
-The forward sweep leaves a stack of its moves. Going back, the state is solved again beside its
-adjoint, and is taken afresh from the stack every few steps. If it arrives far from what the stack
-holds, the backward solve was unstable, and that stretch is done again in shorter parts.
-
-The stack has a fixed size. Moves that do not fit are kept as one *span*, to be made again later.
+A saved state adds its cotangent to those of the coefficients of the piece that it lies in. One pass
+down the orders then takes them all to the piece's start.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._backends.engine import Scalar, Vector
-from .._stepping.collapse import Status, no_progress
-from .._stepping.control import choose, repeat, row, set_row, until, when
-from .._stepping.plan import Count, Flag, Setting
-from .._stepping.standalone import Position, attempt, plan_towards, start_at
-from .forward import Cursor, Move, States, Sweep
-from .jumps import Tie
-from .system import StateMap, pull_back
+from .._backends.engine import Scalar, Table, Vector
+from .._compiler.kernel import Form
+from .._stepping.collapse import Status
+from .._stepping.control import choose, row, set_row, until, when
+from .._stepping.plan import Count, Flag
+from .._stepping.polynomial import shifted, spread
+from .causes import Causes
+from .errors import Pace, Tolerance, excess
+from .pieces import Piece, Reading, on_its_branch, piece_of, table_type
+from .problem import Accuracy
+from .system import Results, Start, System
+from .tape import Entry, Phase, Tape
+from .transpose import Pulled, Transposing, Variables, pull_back
 
-BUDGET = 64 << 20  # Bytes for one trajectory's stack.
-# Entries. Each level of spans uses half of what is free, so the least still serves 10⁸ steps.
-MIN_ENTRIES, MAX_ENTRIES = 256, 8192
-
-_SPAN = Move.NONE.value  # No rejected step is kept, so its code is free.
-_UNKNOWN = np.iinfo(np.int32).max
-_MISMATCH = 10.0  # Tolerances by which the state may miss a kept one.
-_MAX_STRIDE = 16  # Steps between two kept states. Stopping at one wastes half a step.
-# Each refinement makes steps 4 times shorter. A mismatch that outlasts these is no instability,
-# but a point through which the solution is not unique.
-_MAX_REFINEMENTS = 4
+# The gradient in a parameter is held to this many times the tolerance of all that has been added
+# to it. The estimate is of the last terms that were kept, and so is well above the true error.
+_OF_OWN_SIZE = 10
+# After a boundary with an infinite derivative beside it, the cotangents of t and of what times the
+# boundary have equal errors, which cancel. They may be this large before the sweep gives up.
+_CANCELLING = 1e-2
 
 
-class _Run(NamedTuple):
-    """A cursor, and what bounds the moves from it."""
+class Cursor(NamedTuple):
+    adjoint: Phase
+    gradient: Vector  # In the parameters.
+    sizes: Vector  # The sum of the magnitudes of what has been added to it.
+    done: Count  # How many of the chunk's entries, from its end.
+    inside: Flag  # Some of the next entry has been done:
+    column: Count  # its causes down to this one,
+    end: Scalar  # or its step down to this time.
+    whole: Table  # That step's table, which gives the states inside it.
+    degree: Count
+    pace: Pace
+    stops: list[Count]  # How many of each list are still to come.
 
+
+class Carry(NamedTuple):
     cursor: Cursor
-    moves: Count
-    until: Scalar
-    longest: Scalar
-    refinements: Count
+    of_stops: list[Array]  # The cotangents of the stops' times. Empty unless they vary.
 
 
-class _Label(NamedTuple):
-    move: Count
-    goal: Count  # The count of moves at its end.
-    streak: Count  # How many entries just below are single steps too.
+def first_cursor(system: System, start: Start) -> Cursor:
+    dtype, zero = start.at.t.dtype, jnp.int32(0)
+    gradient = jnp.zeros(system.varied(start.params).size, dtype)
+    return Cursor(
+        adjoint=jax.tree.map(jnp.zeros_like, start.at),
+        gradient=gradient,
+        sizes=gradient,
+        done=zero,
+        inside=jnp.array(False),
+        column=zero - 1,
+        end=start.at.t[0],
+        whole=jnp.zeros(table_type(system.parent).shape, dtype),
+        degree=zero + 1,
+        pace=Pace.start(dtype),
+        stops=[jnp.sum(x[:, 0] < np.inf, dtype=np.int32) for x in start.stops],
+    )
 
 
-class _Back(NamedTuple):
-    at: Position  # In reversed time. Its state is z, the adjoint, and the parameters' gradient.
-    depth: Count
-    stride: Count
-    attempts: Count
+def _any(tree: Phase | Array) -> Flag:
+    """Whether anything is not zero. NaN counts."""
+    return functools.reduce(jnp.logical_or, [jnp.any(x != 0) for x in jax.tree.leaves(tree)])
 
 
-class _Stack(NamedTuple):
-    runs: _Run
-    labels: _Label
-
-    def entry(self, i: Count) -> tuple[_Run, _Label]:
-        return jax.tree.map(lambda x: row(x, jnp.maximum(i, 0)), tuple(self))
-
-    def put(self, i: Count, run: _Run, of_run: Flag, label: _Label, of_label: Flag) -> "_Stack":
-        i = jnp.maximum(i, 0)
-        return _Stack(
-            jax.tree.map(lambda x, new: set_row(x, i, new, of_run), self.runs, run),
-            jax.tree.map(lambda x, new: set_row(x, i, new, of_label), self.labels, label),
-        )
-
-
-def _fine(at: Position) -> Flag:
-    return at.status == Status.FINE.value
+def _with_mark(adjoint: Phase, cotangents: Array, slot: Count) -> Phase:
+    """Add the cotangent of a row of `Results.records` or `Results.starts`."""
+    if not len(cotangents):
+        return adjoint
+    added = jnp.where(slot >= 0, row(cotangents, jnp.maximum(slot, 0)), 0)
+    return adjoint._replace(t=adjoint.t + added[:, 0], y=adjoint.y + added[:, 1:])
 
 
 @dataclasses.dataclass(frozen=True)
-class _Reverse:
-    sweep: Sweep
-    setting: Setting  # Of the adjoint equations.
-    varied: tuple[bool, ...]
-    cotangents: States
-    count: Count  # Of the stops that matter.
+class Reverse:
+    """The tape and the `start` are those of the parent of `system`."""
 
-    def unfold(self, stack: _Stack, back: _Back, active: Flag) -> tuple[_Stack, _Back]:
-        """Replace the span on top by its moves, or by shorter spans if they are too many."""
-        base, (first, label) = back.depth - 1, stack.entry(back.depth - 1)
-        room = jnp.maximum((len(stack.labels.move) - base) // 2, 1)
-        stride = jnp.where(label.goal < _UNKNOWN, (label.goal - first.moves - 1) // room + 1, 1)
+    system: System
+    form: Form
+    start: Start
+    accuracy: Accuracy
+    source: Tape
+    cotangents: Results
 
-        def going(run: _Run) -> Flag:
-            cursor = run.cursor
-            unfinished = (cursor.stop < self.count) & (run.moves < label.goal)
-            return active & unfinished & (cursor.at.t < run.until) & _fine(cursor.at)
+    @property
+    def _order(self) -> int:
+        return len(self.system.levels)
 
-        def one(carry: tuple[_Stack, _Run, Count, Count]) -> tuple[_Stack, _Run, Count, Count]:
-            stack, run, used, streak = carry
-            at = run.cursor.at._replace(retry=jnp.minimum(run.cursor.at.retry, run.longest))
-            cursor, move = self.sweep.move(run.cursor._replace(at=at), run.until)
-            moved, number = going(run) & (move != Move.NONE.value), run.moves - first.moves
-            opens = moved & (number == used * stride) & (used < room)
-            used, move = used + opens, jnp.where(opens, move, _SPAN)
-            stack = stack.put(
-                base + used - 1, run, opens, _Label(move, run.moves + 1, streak), moved
+    @functools.cached_property
+    def _causes(self) -> Causes:
+        return Causes(self.system.parent, self.form, self._order)
+
+    def _parts(self, gradient: Vector, like: Phase) -> tuple[Phase, Vector]:
+        ends = np.cumsum([x.size for x in like])
+        *parts, rest = jnp.split(gradient, ends)
+        return Phase(*(x.reshape(a.shape) for x, a in zip(parts, like, strict=True))), rest
+
+    def _next_piece(self, cursor: Cursor, entry: Entry) -> Piece:
+        """The last that is left of a step. The first try is the whole of it."""
+        first, end = entry.at.t[0], jnp.where(cursor.inside, cursor.end, entry.end)
+        length = cursor.pace.length(end - first)
+        t = jnp.where(length < end - first, jnp.maximum(end - length, first), first)
+
+        def within() -> Phase:
+            (y,) = shifted(
+                self.form, cursor.whole, cursor.degree, (t - first) / (entry.end - first), 1
             )
-            streak = jnp.where(moved, jnp.where(move == Move.STEP.value, streak + 1, 0), streak)
-            new = run._replace(cursor=cursor, moves=run.moves + moved)
-            return stack, choose(going(run), new, run), used, streak
+            return entry.at._replace(t=entry.at.t.at[0].set(t), y=y.reshape(entry.at.y.shape))
 
-        start = stack, first, jnp.int32(0), jnp.int32(0)
-        stack, last, used, _ = until(lambda carry: ~going(carry[1]), one, start)
-        status = jnp.where(room > 1, last.cursor.at.status, Status.TOO_MANY_STEPS.value)
-        unfolded = back._replace(at=back.at._replace(status=status), depth=base + used)
-        return stack, choose(active, unfolded, back)
+        at = when(t > first, within, entry.at)
+        return piece_of(self.system.parent, entry, at, end, cursor.pace.splitting)
 
-    def _arrive(self, back: _Back, kept: Position, rest: Vector, popped: Count) -> _Back:
-        """Stand on a kept state, with this adjoint and gradient."""
-        at = back.at.moved_to(jnp.concatenate([kept.y, rest]))
-        at = at._replace(t=-kept.t, window=kept.window, progress=no_progress(rest.dtype))
-        return back._replace(at=at, depth=back.depth - popped)
+    def _seed(self, seeds: Table, reading: Reading, stop: Array, cotangent: Array) -> Table:
+        """Add the cotangent of a state that was read at `stop` to those of the coefficients."""
+        piece, (copies, size) = reading.piece, cotangent.shape
+        read = functools.partial(
+            reading.state, start=piece.at.t, stop=stop, params=self.start.params
+        )
+        jets = jnp.zeros((copies, reading.order + 1, size), cotangent.dtype)
+        (of_jets,) = jax.vjp(read, jets)[1](cotangent)
+        rows = [of_jets[:, k].ravel() for k in range(max(reading.order, 1))]
+        return spread(seeds, piece.degree, piece.tau(stop[0]), rows)
 
-    def _pulled(self, function: StateMap, kept: Position, rest: Vector) -> Vector:
-        params, adjoint = self.sweep.problem.params, rest[: kept.y.size]
-        return pull_back(function, kept.t, kept.y, params, self.varied, adjoint)[1]
+    def _of_times(
+        self, reading: Reading, table: Table, stop: Array, cotangent: Array
+    ) -> tuple[Array, Array]:
+        """The cotangents that the same state gives the piece's start and the stop."""
+        read = functools.partial(
+            reading.state, reading.jets(table, stop[0]), params=self.start.params
+        )
+        return jax.vjp(read, reading.piece.at.t, stop)[1](cotangent)
 
-    def over_stop(self, back: _Back, cursor: Cursor) -> _Back:
-        kept, size = cursor.at, cursor.at.y.size
-        rest = back.at.y[size:]
-        if self.sweep.system.model.resets:
-            due, reset = self.sweep.reset(cursor.stop)
-            others = jnp.where(np.arange(rest.size) < size, 0, rest)
-            rest = when(due, lambda: others + self._pulled(reset, kept, rest), rest)
-        cotangent = jnp.pad(row(self.cotangents, cursor.stop), (0, rest.size - size))
-        return self._arrive(back, kept, rest + cotangent, jnp.int32(1))
+    def _seeds(self, cursor: Cursor, reading: Reading, since: Scalar) -> tuple[Table, list[Count]]:
+        """From the piece's end and from the stops after `since`, and how many stops that leaves."""
+        zeros, left = jnp.zeros_like(cursor.whole), []
+        seeds = self._seed(zeros, reading, reading.end_time(reading.piece.at.t), cursor.adjoint.y)
+        for stops, cotangents, count in zip(
+            self.start.stops, self.cotangents.saved, cursor.stops, strict=True
+        ):
 
-    def over_switch(self, back: _Back, kept: Position, active: Flag) -> _Back:
-        rest = back.at.y[kept.y.size :]
+            def due(count: Count, stops: Array = stops) -> Flag:
+                return (count > 0) & (row(stops, jnp.maximum(count - 1, 0))[0] > since)
 
-        def visit(increment: StateMap, tie: Tie, column: Count, total: Vector) -> Vector:
-            added = self._pulled(increment, kept, rest)
-            return total + jnp.where(jnp.isfinite(added), added, 0)
+            def one(
+                state: tuple[Table, Count], stops: Array = stops, cotangents: Array = cotangents
+            ) -> tuple[Table, Count]:
+                place, going = jnp.maximum(state[1] - 1, 0), due(state[1])
+                stop = jnp.where(going, row(stops, place), reading.piece.at.t)
+                cotangent = jnp.where(going, row(cotangents, place), 0)
+                return self._seed(state[0], reading, stop, cotangent), state[1] - going
 
-        return self._arrive(
-            back, kept, self.sweep.over_switches(kept, active, visit, rest), jnp.int32(1)
+            if len(stops):
+                seeds, count = until(lambda x: ~due(x[1]), one, (seeds, count))
+            left.append(count)
+        return seeds, left
+
+    def _timed(
+        self, carry: Carry, reading: Reading, table: Table, left: list[Count], due: Flag
+    ) -> tuple[Array, list[Array]]:
+        """The cotangent that the states read from a piece give its start, and the stops' own."""
+        cursor, piece, of_stops = carry.cursor, reading.piece, list(carry.of_stops)
+        stop = reading.end_time(piece.at.t)
+        total, of_stop = self._of_times(reading, table, stop, cursor.adjoint.y)
+        moved = of_stop + cursor.adjoint.t
+        total += jnp.where(piece.rigid, moved, 0)
+        for i, (stops, cotangents) in enumerate(
+            zip(self.start.stops, self.cotangents.saved, strict=True)
+        ):
+
+            def one(
+                state: tuple[Count, Array, Array | None],
+                i: int = i,
+                stops: Array = stops,
+                cotangents: Array = cotangents,
+            ) -> tuple[Count, Array, Array | None]:
+                count, total, written = state
+                place, going = jnp.maximum(count - 1, 0), count > left[i]
+                of_start, own = self._of_times(
+                    reading, table, row(stops, place), row(cotangents, place)
+                )
+                written = written if written is None else set_row(written, place, own, going)
+                return count - going, total + jnp.where(going, of_start, 0), written
+
+            if len(stops):
+                state = jnp.where(due, cursor.stops[i], 0), total, of_stops[i] if of_stops else None
+                _, total, written = until(lambda x, i=i: x[0] <= left[i], one, state)
+                of_stops[i : i + 1] = [] if written is None else [written]
+        return total, of_stops
+
+    def _excess(
+        self, cursor: Cursor, piece: Piece, seeds: Table, pulled: Pulled
+    ) -> tuple[Scalar, Scalar]:
+        """The piece's error over what is allowed, and the relative tolerance."""
+        at, tolerance = piece.at, Tolerance.at(self.accuracy, piece.at.y[0])
+        (new, added), (last, of_params), (defect, defect_of_params) = (
+            self._parts(jnp.abs(x), at) for x in (pulled.gradient, pulled.last_terms, pulled.defect)
+        )
+        sizes = jnp.maximum(new.y, jnp.abs(row(seeds, 0)).reshape(at.y.shape))
+        allowed, norm = tolerance.allowed(sizes, 1 / tolerance.units)
+        # What a change of a parameter by its own size, or by 1, would be if it moved the whole state.
+        values = Variables.of(self.system, at, self.start.params)
+        typical = jnp.max(norm) / jnp.maximum(jnp.abs(self._parts(values.flat(), at)[1]), 1)
+        own = (
+            _OF_OWN_SIZE
+            * tolerance.relative
+            * (cursor.sizes + added + jnp.finfo(at.t.dtype).eps * typical)
+        )
+        loose = tolerance.of_defect
+        ratios = [
+            excess(last.y + 0 * new.y, allowed),
+            excess(of_params + 0 * added, own),
+            excess(defect.y, allowed + loose * norm / tolerance.units),
+            excess(defect_of_params, own + loose * typical),
+        ]
+        if self.system.timed:
+            of_t = loose * (jnp.max(norm) + _OF_OWN_SIZE * (new.t + jnp.abs(cursor.adjoint.t)))
+            ratios.append(excess(last.t + defect.t, of_t))
+        return jnp.max(jnp.stack(ratios)), tolerance.relative
+
+    def _over_piece(self, carry: Carry, entry: Entry, due: Flag) -> Carry:
+        system, cursor, params = self.system, carry.cursor, self.start.params
+        piece = self._next_piece(cursor, entry)
+        completes = piece.at.t[0] == entry.at.t[0]
+        reading = Reading(system.parent, self.form, piece, self._order * system.timed)
+        since = jnp.where(due, jnp.where(completes, entry.since, piece.at.t[0]), np.inf)
+        seeds, left = self._seeds(cursor, reading, since)
+        # Where nothing has a cotangent yet, as on the way to a failure, there is nothing to do.
+        works = due & (_any(row(seeds, 0)) | _any(row(seeds, 1)) | _any(cursor.adjoint.t))
+        vector = jax.ShapeDtypeStruct(
+            (Variables.of(system, piece.at, params).layout.size,), seeds.dtype
+        )
+        like = Pulled(table_type(system.parent), vector, vector, vector)  # pyright: ignore[reportArgumentType]
+        pulled = on_its_branch(
+            system.parent,
+            self.form,
+            piece,
+            works,
+            lambda x: Transposing(system, x, params)(seeds),
+            like,
+        )
+        ratio, relative = self._excess(cursor, piece, seeds, pulled)
+        unresolved = jnp.where(piece.rigid & system.timed, _CANCELLING, 0)
+        stands, pace = cursor.pace.judge(
+            system.problem, piece, jnp.where(works, ratio, 0), relative, unresolved
+        )
+        stands &= due
+
+        adjoint, added = self._parts(jnp.where(works, pulled.gradient, 0), piece.at)
+        adjoint, of_stops = adjoint._replace(timers=cursor.adjoint.timers), carry.of_stops
+        if system.timed:
+            total, of_stops = self._timed(carry, reading, pulled.table, left, stands & works)
+            adjoint = adjoint._replace(t=adjoint.t + jnp.where(works, total, 0))
+        adjoint = _with_mark(adjoint, self.cotangents.starts, jnp.where(completes, entry.slot, -1))
+        moves_on, whole = stands & completes, due & ~cursor.pace.splitting & ~stands
+        new = {
+            "adjoint": adjoint,
+            "gradient": cursor.gradient + added,
+            "sizes": cursor.sizes + jnp.abs(added),
+            "inside": ~completes,
+            "end": piece.at.t[0],
+            "stops": left,
+        }
+        cursor = cursor._replace(
+            **choose(stands, new, {name: getattr(cursor, name) for name in new}),
+            done=cursor.done + moves_on,
+            whole=choose(whole, pulled.table, cursor.whole),
+            degree=jnp.where(whole, jnp.minimum(entry.degree, piece.degree), cursor.degree),
+            pace=choose(due, pace, cursor.pace).next_entry(moves_on),
+        )
+        return Carry(cursor, of_stops)
+
+    def _over_cause(self, cursor: Cursor, entry: Entry) -> Cursor:
+        system, causes, params = self.system, self._causes, self.start.params
+        cause = causes.next(entry, params, cursor.column, backwards=True)
+        adjoint = _with_mark(cursor.adjoint, self.cotangents.records, entry.slot)
+
+        def pulled() -> tuple[Phase, Vector]:
+            def function(x: Variables) -> Phase:
+                return causes.apply(entry, cause, x.at, x.all_params(system, params))
+
+            return self._parts(
+                pull_back(function, Variables.of(system, entry.at, params), adjoint), adjoint
+            )
+
+        acts = (cause.column >= 0) & _any(adjoint)
+        adjoint, added = when(acts, pulled, (adjoint, jnp.zeros_like(cursor.gradient)))
+        return cursor._replace(
+            adjoint=adjoint,
+            gradient=cursor.gradient + added,
+            sizes=cursor.sizes + jnp.abs(added),
+            done=cursor.done + cause.last,
+            column=jnp.where(cause.last, -1, cause.column),
         )
 
-    def _solve_back(self, back: _Back, end: Scalar, active: Flag) -> _Back:
-        def going(back: _Back) -> Flag:
-            within = back.attempts <= self.sweep.system.model.options.max_steps
-            return active & (back.at.t < end) & _fine(back.at) & within
+    def _pass(self, carry: Carry, active: Flag) -> Carry:
+        place = jnp.maximum(self.source.length - 1 - carry.cursor.done, 0)
+        entry = self.system.parent.format.read(self.source, place)
+        cursor, of_stops = self._over_piece(carry, entry, active & entry.is_step)
+        if self.system.has_causes:
+            rest = cursor._replace(whole=None)  # pyright: ignore[reportArgumentType]
+            rest = when(active & ~entry.is_step, lambda: self._over_cause(rest, entry), rest)
+            cursor = rest._replace(whole=cursor.whole)
+        return Carry(cursor, of_stops)
 
-        def one(back: _Back) -> _Back:
-            plan, table = plan_towards(self.setting, back.at, end)
-            at, _ = attempt(self.setting, back.at, plan, table, end)
-            return back._replace(at=at, attempts=back.attempts + 1)
+    def unfinished(self, cursor: Cursor) -> Flag:
+        """Whether any of this chunk is left."""
+        return (cursor.done < self.source.length) & (cursor.pace.status == Status.FINE.value)
 
-        return repeat(going, one, back)
+    def stretch(self, carry: Carry, passes: int) -> Carry:
+        """Go on for at most so many passes, or to the start of the chunk."""
 
-    def over_steps(self, stack: _Stack, back: _Back, active: Flag) -> tuple[_Stack, _Back]:
-        top, label = stack.entry(back.depth - 1)
-        steps = jnp.minimum(back.stride, label.streak + 1)
-        kept = stack.entry(back.depth - steps)[0].cursor.at
-        solved, size = self._solve_back(back, -kept.t, active), kept.y.size
-        z, forward = solved.at.y[:size], self.sweep.setting
-        mismatch = forward.policy.tolerance.error_norm(forward.layout, z - kept.y, z, kept.y)  # pyright: ignore[reportAttributeAccessIssue]
-        arrived, last_try = solved.at.t >= -kept.t, top.refinements >= _MAX_REFINEMENTS
-        stands = arrived & ((mismatch <= _MISMATCH**2) | ((steps == 1) & last_try))
-        stride = jnp.where(mismatch <= 1, jnp.minimum(2 * back.stride, _MAX_STRIDE), back.stride)
-        onwards = self._arrive(solved._replace(stride=stride), kept, solved.at.y[size:], steps)
+        def one(state: tuple[Count, Carry]) -> tuple[Count, Carry]:
+            return state[0] + 1, self._pass(state[1], self.unfinished(state[1].cursor))
 
-        spent = solved.attempts > self.sweep.system.model.options.max_steps
-        status = jnp.where((steps == 1) & last_try, solved.at.status, Status.FINE.value)
-        status = jnp.where(spent, Status.TOO_MANY_STEPS.value, status)
-        at = back.at._replace(status=status)
-        again = _Back(at, back.depth, jnp.maximum(steps // 4, 1), solved.attempts)
-        end, refine = -back.at.t, active & ~stands & (steps == 1)
-        finer = top._replace(
-            until=end, longest=(end - kept.t) * 0.26, refinements=top.refinements + 1
-        )
-        span = _Label(jnp.int32(_SPAN), jnp.int32(_UNKNOWN), jnp.int32(0))
-        stack = stack.put(back.depth - 1, finer, refine, span, refine)
-        return stack, choose(active, choose(stands, onwards, again), back)
-
-
-def _empty_stack(first: _Run) -> _Stack:
-    entry = _Stack(first, _Label(jnp.int32(_SPAN), jnp.int32(_UNKNOWN), jnp.int32(0)))
-    size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(entry))
-    entries, yes = int(np.clip(BUDGET // size, MIN_ENTRIES, MAX_ENTRIES)), jnp.array(True)
-    stack = jax.tree.map(lambda x: lax.empty((entries, *x.shape), x.dtype), entry)
-    return stack.put(jnp.int32(0), first, yes, entry.labels, yes)
-
-
-def sweep_backwards(
-    sweep: Sweep, setting: Setting, varied: tuple[bool, ...], cotangents: States
-) -> tuple[Vector, Count]:
-    """The gradient in z₀ and then in the varied parameters, as one vector, and a `Status`."""
-    problem, cursor = sweep.problem, sweep.start()
-    matters = jnp.any(cotangents != 0, 1) & (problem.times < np.inf)
-    numbers: Array = jnp.arange(1, len(matters) + 1, dtype=jnp.int32)
-    reverse = _Reverse(sweep, setting, varied, cotangents, jnp.max(jnp.where(matters, numbers, 0)))
-    never, size = jnp.full_like(problem.t0, np.inf), problem.z0.size
-    state = jnp.pad(problem.z0, (0, setting.field.inputs[1].size - size))
-    at = start_at(setting, -problem.t0, state, cursor.at.plan.step_size)
-
-    def going(back: _Back) -> Flag:
-        return (back.depth > 0) & _fine(back.at)
-
-    def one(carry: tuple[_Stack, _Back]) -> tuple[_Stack, _Back]:
-        stack, back = carry
-
-        def on_top(move: int) -> Flag:
-            return going(back) & (stack.entry(back.depth - 1)[1].move == move)
-
-        def top() -> Cursor:
-            return stack.entry(back.depth - 1)[0].cursor
-
-        stack, back = reverse.unfold(stack, back, on_top(_SPAN))
-        back = when(on_top(Move.STOP.value), lambda: reverse.over_stop(back, top()), back)
-        if sweep.switching is not None:
-            due = on_top(Move.SWITCH.value)
-            back = when(due, lambda: reverse.over_switch(back, top().at, due), back)
-        return reverse.over_steps(stack, back, on_top(Move.STEP.value))
-
-    stack = _empty_stack(_Run(cursor, jnp.int32(0), never, never, jnp.int32(0)))
-    start = _Back(at, jnp.int32(1), jnp.int32(4), jnp.int32(0))
-    _, back = until(lambda carry: ~going(carry[1]), one, (stack, start))
-    return back.at.y[size:], back.at.status
+        start = jnp.int32(0), carry
+        return until(lambda x: ~self.unfinished(x[1].cursor) | (x[0] >= passes), one, start)[1]

@@ -1,148 +1,213 @@
-"""A field as a function of its parameters, and the variational equations made from it."""
+"""The equations that a sweep follows: the solution's, differentiated some number of times.
+
+Each *level* doubles the copies in a `Phase`, to the last level's and then their tangents. A higher
+derivative is the first derivative of a system with more levels, over the same tape.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn
 
-from .._backends.engine import Scalar, Vector
-from .._backends.expander import Backend
-from .._jaxpr.closures import Closed, Evaluator, digest
-from .._jaxpr.interpreter import merge, partial_jvp
+from .._backends.expander import MIN_SWEEP_DEGREE
+from .._compiler.kernel import Form
+from .._graph.linearised import Recurrence, marked
+from .._graph.nodes import struct
+from .._graph.outputs import Outputs
+from .._graph.program import Order, Program
+from .._graph.sliding import Surface, sliding
+from .._jaxpr.interpreter import partial_jvp
 from .._stepping.layout import Layout
+from .problem import Params, Problem
+from .tape import Format, Phase
 
-Params = Sequence[Array]
-StateMap = Callable[[Scalar, Vector, Params], Vector]
-
-
-class _FollowsBodies(Evaluator):
-    """A series follows the body of a `custom_vjp` function, and so do its derivatives."""
-
-    def opens(self, eqn: JaxprEqn) -> bool:
-        return eqn.primitive.name == "custom_vjp_call"
+T = TypeVar("T")
 
 
-class Options(NamedTuple):
-    time: np.dtype
-    narrowest: np.dtype  # Of the state's leaves, which sets its rounding error.
-    backend: Backend
-    simplify: bool
-    max_steps: int
-    throw: bool  # A failure raises an error. Otherwise it gives NaN.
+class Level(NamedTuple):
+    """What one derivative is taken in, besides the start's y."""
+
+    params: tuple[bool, ...]
+    start: bool  # The time t0.
+    stops: bool  # The saved times.
 
 
-class Model:
-    """A field, with the conditions that time its events and the resets that follow them.
+class Start(NamedTuple):
+    """What a system's results depend on."""
 
-    It holds no traced value, and equals any other that was traced from the same code.
+    at: Phase
+    params: Params  # Each level appends the tangents of those that it marks.
+    stops: list[Array]  # The times at which the state is wanted: a row of copies for each.
+
+
+class Results(NamedTuple):
+    """`Outputs`, with the copies on the second axis."""
+
+    saved: list[Array]
+    records: Array
+    starts: Array
+
+
+class _Source(NamedTuple):
+    """Where an input of a recurrence comes from."""
+
+    part: str  # "t" and "y" of a phase, "branch" of the tape, or "params".
+    place: int
+
+
+def surface_of(sides: Array) -> Surface:
+    places = jnp.arange(len(sides), dtype=jnp.int32)
+    return Surface(sides, places == jnp.min(jnp.where(sides != 0, places, len(sides))))
+
+
+def branch_program(problem: Problem, form: Form, slides: bool) -> Program:
+    """The field's or its sliding motion's. It takes t, y, the tape's signs and surface, and params."""
+    expander = problem.expander
+    program, count = expander.program(form), expander.field.switches
+    if slides:
+        program = sliding(program, problem.layout.size, expander.field.dtype)
+
+    def start(inputs: Sequence[Array]) -> Any:
+        t, y, signs, surface, *params = inputs
+        if slides:
+            return program.start([t, y, signs, *params, *surface_of(surface)])
+        return program.start([t, y, signs[count * problem.slides :][:count], *params])
+
+    return dataclasses.replace(program, start=start)
+
+
+def _motion(problem: Problem, form: Form, slides: bool) -> Recurrence:
+    """The recurrence of y alone. Order k gives coefficient k + 1, and then coefficient k itself.
+
+    In sliding motion the first is not yet complete, and the next order completes it.
     """
+    program, field = branch_program(problem, form, slides), problem.expander.field
 
-    def __init__(
-        self,
-        slope: Callable[[Scalar, Vector], Vector],
-        conditions: Sequence[Callable[[Scalar, Vector], Scalar]],
-        resets: dict[int, Callable[[Scalar, Vector], Vector]],
-        state: jax.ShapeDtypeStruct,
-        options: Options,
-        params: list[Array],
-    ) -> None:
-        """`resets` goes by the place of each one's condition. Fills `params`."""
-        types = jax.ShapeDtypeStruct((), state.dtype), state
-        self.size, self.dtype, self.options = state.size, state.dtype, options
-        self._closed = [Closed(f, types, params) for f in (slope, *conditions, *resets.values())]
-        self.slope, *others = map(self._open, self._closed)
-        self.conditions = others[: len(conditions)]
-        self.resets = dict(zip(resets, others[len(conditions) :], strict=True))
-        self.count = len(params)
+    def start(inputs: Sequence[Array]) -> Any:
+        outputs, kept = program.start(inputs)
+        return [Outputs(*outputs).y, inputs[1]], kept
 
-    @staticmethod
-    def _open(closed: Closed) -> StateMap:
-        return lambda t, y, params: closed(params, t, y, by=_FollowsBodies())
+    def advance(order: Order, series: Sequence[Array], kept: Any, sums: Any) -> Any:
+        results, rows = program.advance(order, series, kept, sums)
+        out = Outputs(*results)
+        return [out.y, out.triggers[field.triggers :] if slides else series[1]], rows
 
-    @functools.cached_property
-    def _key(self) -> tuple[Any, ...]:
-        return self.options, *self.resets, digest([closed.parts for closed in self._closed])
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and (self is other or self._key == other._key)
-
-    def __hash__(self) -> int:
-        return hash((self.size, self.options))
-
-    def __repr__(self) -> str:
-        return "Model"
+    t, y, _, *params = map(struct, field.inputs)
+    entry = jax.eval_shape(Format(problem).blank)
+    motion = dataclasses.replace(program, start=start, advance=advance)
+    return Recurrence.of(motion, [t, y, entry.signs, entry.surface, *params], [t, y]).pruned()
 
 
 @dataclasses.dataclass(frozen=True)
 class System:
-    """A model differentiated some number of times.
+    problem: Problem
+    levels: tuple[Level, ...] = ()
+    one_step: bool = False  # Its tape has no boundary.
 
-    Each level doubles the state, to the last one and then its tangent. It appends to the
-    parameters the tangents of those that it marks.
-    """
-
-    model: Model
-    levels: tuple[tuple[bool, ...], ...] = ()
+    def tangent(self, level: Level) -> "System":
+        return dataclasses.replace(self, levels=(*self.levels, level))
 
     @property
-    def size(self) -> int:
-        return self.model.size << len(self.levels)
-
-    def tangent(self, varied: tuple[bool, ...]) -> "System":
-        return System(self.model, (*self.levels, varied))
-
-    def lift(self, function: StateMap) -> StateMap:
-        """A map of the model's state, as the map that it makes of this system's."""
-        return functools.reduce(_with_tangent, self.levels, function)
+    def parent(self) -> "System":
+        return dataclasses.replace(self, levels=self.levels[:-1])
 
     @property
-    def slope(self) -> StateMap:
-        return self.lift(self.model.slope)
+    def copies(self) -> int:
+        return 1 << len(self.levels)
 
+    @functools.cached_property
+    def format(self) -> Format:
+        return Format(self.problem, self.copies)
 
-def _with_tangent(function: StateMap, varied: tuple[bool, ...]) -> StateMap:
-    def lifted(t: Scalar, z: Vector, params: Params) -> Vector:
-        y, dy = jnp.split(z, 2)
-        primals, tangents = [y, *params[: len(varied)]], [dy, *params[len(varied) :]]
-        out = partial_jvp(lambda xs: function(t, xs[0], xs[1:]), primals, [True, *varied], tangents)
-        return jnp.concatenate(out)
+    @property
+    def has_causes(self) -> bool:
+        field = self.problem.expander.field
+        return bool(field.switches or field.triggers or self.problem.records) and not self.one_step
 
-    return lifted
+    @property
+    def timed(self) -> bool:
+        """Whether any time may have a derivative."""
+        return self.has_causes or any(level.start or level.stops for level in self.levels)
 
+    @property
+    def max_degree(self) -> int:
+        return max(self.problem.policy.max_rows + 1, MIN_SWEEP_DEGREE)
 
-def varied_layout(params: Params, varied: Sequence[bool], dtype: np.dtype) -> Layout:
-    return Layout.of([x for x, moves in zip(params, varied, strict=True) if moves], dtype)
+    def parent_start(self, start: Start) -> Start:
+        half = self.copies // 2
+        at, stops = Phase(*(x[:half] for x in start.at)), [x[:, :half] for x in start.stops]
+        return Start(at, start.params[: len(self.levels[-1].params)], stops)
 
+    def varied(self, params: Params) -> Layout:
+        """Of the parameters that the last level marks, as one vector."""
+        return Layout.of(marked(params, self.levels[-1].params), self.problem.layout.dtype)
 
-def pull_back(
-    function: StateMap,
-    t: Scalar,
-    z: Vector,
-    params: Params,
-    varied: Sequence[bool],
-    adjoint: Vector,
-) -> tuple[Vector, Vector]:
-    """A map's value, and `adjoint` times its Jacobian in the state and the varied parameters."""
-    moving = [x for x, moves in zip(params, varied, strict=True) if moves]
-    layout = Layout.of([z, *moving], z.dtype)
+    def lift(self, function: Callable[[T, Params], Any]) -> Callable[[T, Params], Any]:
+        """A function of the solution and the parameters, as one of arrays with all their copies."""
+        if not self.levels:
+            return lambda x, params: jax.tree.map(
+                lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], x), params)
+            )
+        inner, marks, half = self.parent.lift(function), self.levels[-1].params, self.copies // 2
 
-    def restricted(xs: list[Array]) -> Vector:
-        return function(t, xs[0], merge(params, varied, xs[1:]))
+        def lifted(x: T, params: Params) -> Any:
+            value, tangent = (
+                jax.tree.map(lambda a: a[s], x) for s in (slice(half), slice(half, None))
+            )  # noqa: B023
+            primals, tangents = [value, *params[: len(marks)]], [tangent, *params[len(marks) :]]
+            pair = partial_jvp(lambda xs: inner(xs[0], xs[1:]), primals, [True, *marks], tangents)
+            return jax.tree.map(lambda *halves: jnp.concatenate(halves), *pair)
 
-    try:
-        value, transpose = jax.vjp(restricted, [z, *moving])
-        return value, layout.flatten(transpose(adjoint)[0]).astype(z.dtype)
-    except ValueError as error:
-        if "while_loop" not in str(error):
-            raise
-    # JAX cannot run a `while_loop` backwards, so the Jacobian is formed forwards.
-    flat = layout.flatten([z, *moving])
-    product = adjoint @ jax.jacfwd(lambda x: restricted(layout.unflatten(x)))(flat)
-    conjugated = jax.tree.map(jnp.conj, layout.unflatten(product))  # As JAX has cotangents.
-    return restricted([z, *moving]), layout.flatten(conjugated).astype(z.dtype)
+        return lifted
+
+    @functools.cached_property
+    def sources(self) -> list[_Source]:
+        """Of the inputs of `recurrence`."""
+        if not self.levels:
+            params = [
+                _Source("params", i) for i in range(len(self.problem.expander.field.inputs) - 3)
+            ]
+            return [
+                _Source("t", 0),
+                _Source("y", 0),
+                _Source("branch", 0),
+                _Source("branch", 1),
+                *params,
+            ]
+        marks, half = self.levels[-1].params, self.copies // 2
+
+        def tangent(x: _Source) -> _Source:
+            step = len(marks) + sum(marks[: x.place]) if x.part == "params" else x.place + half
+            return _Source(x.part, step)
+
+        return [*self.parent.sources, *map(tangent, marked(self.parent.sources, self.marks))]
+
+    @property
+    def marks(self) -> list[bool]:
+        """The inputs of the parent's recurrence that the last level varies."""
+        varies = {"t": self.timed, "y": True, "branch": False}
+        params = self.levels[-1].params
+        return [
+            params[x.place] if x.part == "params" else varies[x.part] for x in self.parent.sources
+        ]
+
+    @property
+    def series_marks(self) -> list[bool]:
+        """Past order 0, the series of t is the same for every nearby solution."""
+        return [False] + [True] * (self.copies // 2)
+
+    def inputs(self, at: Phase, branch: Sequence[Array], params: Params) -> list[Array]:
+        parts: dict[str, Any] = {"t": at.t, "y": at.y, "branch": branch, "params": params}
+        return [parts[x.part][x.place] for x in self.sources]
+
+    def recurrence(self, form: Form, slides: bool) -> Recurrence:
+        key, known = (self.levels, self.one_step, form, slides), self.problem.recurrences
+        if key not in known and self.levels:
+            known[key] = self.parent.recurrence(form, slides).tangent(self.marks, self.series_marks)
+        elif key not in known:
+            known[key] = _motion(self.problem, form, slides)
+        return known[key]

@@ -62,6 +62,8 @@ class Field:
     inputs: tuple[Node, ...]
     outputs: Outputs[Node]
     columns: Columns
+    jumps: np.ndarray  # The switches at which it may jump. At the others it has only a kink.
+    trigger_jumps: np.ndarray  # For each trigger, the switches at which its function may jump.
     may_slide: bool  # It may jump on a surface that depends on y.
     moving: np.ndarray | None  # The switches whose jumps move with y or with what is `varying`.
     prints: bool  # The function does. The graph leaves that out,
@@ -170,10 +172,20 @@ def trace_field(
     may_slide = bool(switches.jumping_with({y}).any())
     causes = {node for node, x in tracer.captured.items() if any(x is v for v in varying or ())}
     moving = None if varying is None else switches.jumping_with({y, *causes})
+    inside = np.array([switches.inside(x) for x in triggers], bool)
     params, values = _hoist(tracer, outputs)
     columns, inputs = Columns(switches.crossing, len(events)), (t, y, switches.signs, *params)
-    raises = contains(jaxpr, is_error_check)
     field = Field(
-        graph, inputs, outputs, columns, may_slide, moving, prints(jaxpr), raises, simplify
+        graph=graph,
+        inputs=inputs,
+        outputs=outputs,
+        columns=columns,
+        jumps=switches.jumps,
+        trigger_jumps=inside.reshape(len(triggers), len(switches.crossing)),
+        may_slide=may_slide,
+        moving=moving,
+        prints=prints(jaxpr),
+        raises=contains(jaxpr, is_error_check),
+        simplify=simplify,
     )
     return field, [jnp.asarray(x) for x in values]

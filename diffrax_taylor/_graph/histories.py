@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .program import Program
+from .program import Sum
 
 _LONG_ROW = 256  # From this size, looping over just the k − 1 terms beats one full-length sum.
 
@@ -32,11 +32,18 @@ def put_row(table: Array, row: Any, index: Any) -> Array:
 class Histories:
     """Keeps each sum's operands, the right one backwards and padded so that the terms line up."""
 
-    def __init__(self, program: Program, rows: int, stacked: bool, reversible: bool) -> None:
+    def __init__(
+        self,
+        sums: Sequence[Sum],
+        operands: Sequence[jax.ShapeDtypeStruct],
+        rows: int,
+        stacked: bool,
+        reversible: bool,
+    ) -> None:
         """`stacked` puts the scalar sums in one array, which XLA needs to be quick."""
-        self.program, self.rows, self.reversible = program, rows, reversible
+        self._sums, self._types, self.rows, self.reversible = sums, operands, rows, reversible
         self.groups, scalars = [], collections.defaultdict(list)
-        for i, s in enumerate(program.sums):
+        for i, s in enumerate(sums):
             if stacked and s.product is None and s.type.shape == ():
                 scalars[s.type.dtype].append(i)
             else:
@@ -45,7 +52,7 @@ class Histories:
 
     def _operands(self, rows: Sequence[Any]) -> Tables:
         def pair(group: _Group) -> tuple[Array, Array]:
-            sums = [self.program.sums[i] for i in group.members]
+            sums = [self._sums[i] for i in group.members]
             left, right = [rows[s.left] for s in sums], [rows[s.right] for s in sums]
             return (jnp.stack(left), jnp.stack(right)) if group.stacked else (left[0], right[0])
 
@@ -57,7 +64,7 @@ class Histories:
                 jnp.zeros((self.rows, *a.shape), a.dtype),
                 jnp.zeros((2 * self.rows, *b.shape), b.dtype),
             )
-            for a, b in jax.eval_shape(self._operands, self.program.rows)
+            for a, b in jax.eval_shape(self._operands, self._types)
         ]
 
     def record(self, tables: Tables, k: Array, rows: Sequence[Any]) -> Tables:

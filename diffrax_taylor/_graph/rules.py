@@ -88,13 +88,25 @@ def _min(x: Array, y: Array) -> Array:
     return jnp.where((x > y) | jnp.isnan(y), y, x)
 
 
+def _beside_nearest(x: Array) -> tuple[Array, Array, Array]:
+    """The integer that is nearest to x, and whether x is above it and below it.
+
+    That integer and its two neighbours are watched. Each is known by its remainder after division
+    by 3, so that a switching function stays the same one all the way to the integer that it meets.
+    """
+    n = jnp.round(freeze(x))
+    place = n - 3 * jnp.floor(n / 3)
+    above = below = jnp.zeros(x.shape, bool)
+    for i in range(3):
+        mark = n + jnp.where(place == i, 0, jnp.where(place == (i + 1) % 3, -1, 1)).astype(n.dtype)
+        above, below = above | ((place == i) & (x > mark)), below | ((place == i) & (x < mark))
+    return n, above, below
+
+
 def _to_integer(x: Array, down: Callable[[Array], Any], up: Callable[[Array], Any]) -> Array:
     """Round, given for the nearest integer whether to leave it downwards and upwards."""
-    n = jnp.round(freeze(x))
-    # The outer two comparisons are false now. They are there to be watched.
-    rises = ((x > n) & up(n)) | (x > n + 1)
-    falls = ((x < n) & down(n)) | (x < n - 1)
-    return n + rises.astype(n.dtype) - falls.astype(n.dtype)
+    n, above, below = _beside_nearest(x)
+    return n + (above & up(n)).astype(n.dtype) - (below & down(n)).astype(n.dtype)
 
 
 def _floor(x: Array) -> Array:
@@ -106,8 +118,9 @@ def _truncate(x: Array) -> Array:
 
 
 def _round(x: Array, *, rounding_method: Any) -> Array:
-    n = lax.round(freeze(x), rounding_method)
-    return n + (x > n + 0.5).astype(n.dtype) - (x < n - 0.5).astype(n.dtype)
+    n, above, below = _beside_nearest(x + 0.5)
+    halfway = lax.round(freeze(x), rounding_method)
+    return jnp.where(above, n, jnp.where(below, n - 1, halfway))
 
 
 def to_exact(x: Array, *, new_dtype: Any, **_: Any) -> Array:

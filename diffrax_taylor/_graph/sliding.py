@@ -16,6 +16,7 @@ from jax import Array
 from .field import Columns
 from .outputs import Outputs
 from .program import Order, Program, Sum
+from .switches import firm
 
 
 class Surface(NamedTuple):
@@ -43,7 +44,7 @@ def sliding(program: Program, size: int, dtype: np.dtype) -> Program:
     def start(inputs: Sequence[Any]) -> tuple[list[Any], list[Any]]:
         t, y, signs, *params, sides, chosen = inputs
         (minus, kept_minus), (plus, kept_plus) = (
-            program.start([t, y, jnp.where(sides == 0, given, side * sides), *params])
+            program.start([t, y, jnp.where(sides == 0, given, firm(side * sides)), *params])
             for given, side in zip(jnp.split(signs[:-2], 2), (-1, 1), strict=True)
         )
         minus, plus = Outputs(*minus), Outputs(*plus)

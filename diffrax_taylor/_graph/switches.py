@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .._jaxpr.kinds import BILINEAR, SOLVES, linear_operands
 from .nodes import Graph, Level, Node, reachable
@@ -27,8 +28,8 @@ def compare(
 ) -> Node:
     """A comparison, frozen for the step.
 
-    Where the operands tie, the solver supplies the *sign* that their difference is about to take,
-    and that decides. Elsewhere it supplies 0.
+    The solver supplies a *nudge*. Where the operands differ by less than its size, its sign decides.
+    So 0 leaves the comparison alone, and an infinite nudge holds a branch wherever the state is.
     """
     outcome = graph.map(op, graph.freeze(a), graph.freeze(b))
     infinite = any(x.scalar is not None and not np.isfinite(x.scalar) for x in (a, b))
@@ -39,8 +40,13 @@ def compare(
     switch = switches.setdefault(sign, Switch(function, False))
     if op not in ("eq", "ne"):
         switch.crossing, switch.jumps = True, switch.jumps or not continuous
-    zero = graph.like(sign, 0)
-    return graph.where(graph.map("eq", sign, zero), outcome, graph.map(op, sign, zero))
+    decides = graph.map("lt", graph.map("abs", graph.freeze(function)), graph.map("abs", sign))
+    return graph.where(decides, graph.map(op, sign, graph.like(sign, 0)), outcome)
+
+
+def firm(signs: Array) -> Array:
+    """The nudges that hold the branches of these signs."""
+    return jnp.where(signs > 0, np.inf, jnp.where(signs < 0, -np.inf, jnp.zeros_like(signs)))
 
 
 class _Magnitudes:
@@ -106,11 +112,25 @@ class Gathered(NamedTuple):
     noise: Node
     crossing: np.ndarray
     columns: list[Switch]
+    nudges: list[Node]  # The input of each of the switches.
+
+    def _spread(self, marks: Sequence[bool]) -> np.ndarray:
+        return np.repeat(np.array(marks, bool), [c.function.size for c in self.columns])
+
+    @property
+    def jumps(self) -> np.ndarray:
+        return self._spread([column.jumps for column in self.columns])
+
+    def inside(self, function: Node) -> np.ndarray:
+        """Marks the switching functions at which `function` may jump."""
+        nodes = set(reachable([function], lambda x: () if x in self.nudges else x.args))
+        used = [x in nodes for x in self.nudges]
+        return self._spread(used + [False] * (len(self.columns) - len(used))) & self.jumps
 
     def jumping_with(self, causes: set[Node]) -> np.ndarray:
         """Marks the switching functions that depend on `causes`, and where the field may jump."""
         marks = [c.jumps and not causes.isdisjoint(reachable([c.function])) for c in self.columns]
-        return np.repeat(np.array(marks, bool), [c.function.size for c in self.columns])
+        return self._spread(marks)
 
 
 def rounding_noise(graph: Graph, live: Sequence[Node], functions: Sequence[Node]) -> list[Node]:
@@ -146,4 +166,5 @@ def gather_switches(
         graph.flatten(noise, dtype),
         np.concatenate([np.zeros(0, bool), *crossing]),
         columns,
+        list(used),
     )

@@ -12,6 +12,7 @@ import contextlib
 import contextvars
 import dataclasses
 import enum
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -149,7 +150,7 @@ class _While:
         idle, first = self._idle([1, 0, 0, 0, np.inf, np.inf, np.inf]), jnp.int32(0)
         if any(x.size for x in idle):
             # The window is placed by the plain comparisons, with room for a tie to add a pass.
-            count = self._passes(carry, one, 0 * signs, first, skip, idle)[0]
+            count = self._passes(carry, one, jnp.zeros_like(signs), first, skip, idle)[0]
             first = jnp.maximum(count + 1 - self.window, 0)
         _, _, carry, tables = self._passes(carry, one, signs, first, skip, idle)
         return [*carry, *tables, first]
@@ -158,7 +159,8 @@ class _While:
         self, order: Order, heads: list[Array], tables: list[Array]
     ) -> tuple[list[Array], list[Array]]:
         """One pass: its outputs at order 0, and their tables up to `order`."""
-        program, histories = self.body.program, Histories(self.body.program, self.rows, False, True)
+        program = self.body.program
+        histories = Histories(program.sums, program.rows, self.rows, False, True)
         outputs, kept = program.start(heads)
         outputs = list(map(jnp.asarray, outputs))
 
@@ -247,6 +249,27 @@ def _tests_convergence(eqn: JaxprEqn) -> bool:
     return eqn.primitive.name in ("abs", "sqrt") or any(0 < x < _TOLERANCE_LIKE for x in literals)
 
 
+def _resolvent(again: Callable[..., Array], x: Array, rest: Sequence[Array]) -> Array:
+    """(I − B′)⁻¹ for one pass x ↦ B(x). It is huge, and not infinite, where that is singular."""
+    one = np.eye(x.size, dtype=x.dtype)
+    matrix = one - jax.jacfwd(again)(x, *rest)
+    regular = jnp.all(jnp.abs(jnp.linalg.inv(lax.stop_gradient(matrix))) < _MAX_CONDITION)
+    return jnp.linalg.inv(jnp.where(regular, matrix, one / (2 * _MAX_CONDITION)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root(again: Callable[..., Array], x: Array, rest: list[Array]) -> Array:
+    """`x`, with the derivatives of every order that a fixed point of `again` has."""
+    return x
+
+
+@_root.defjvp
+def _root_jvp(again: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x, rest = _root(again, *primals), primals[1]
+    moved = jax.jvp(functools.partial(again, x), rest, tangents[1])[1]
+    return x, _resolvent(again, x, rest) @ moved
+
+
 def _fixed_point(tracer: Tracer, eqn: JaxprEqn, args: Sequence[Node]) -> tuple[list[Node], Node]:
     """The loop's results with the series of a fixed point, and whether that is what they are."""
     graph, params = tracer.graph, eqn.params
@@ -281,15 +304,12 @@ def _fixed_point(tracer: Tracer, eqn: JaxprEqn, args: Sequence[Node]) -> tuple[l
         rest, found = [*while_operands(params, args)[1], *ended], flatten(ended)
         held = lax.stop_gradient(rest)
         x = again(found, *held)
-        inverse = jnp.linalg.inv(np.eye(x.size, dtype=dtype) - jax.jacfwd(again)(x, *held))
         size, eps = jnp.max(jnp.abs(x)) + 1e-3, jnp.finfo(dtype).eps
         near = jnp.all(jnp.abs(x - found) <= max(_NEAR, eps**0.5) * size)
+        root = _root(again, found, rest)
+        inverse = _resolvent(again, root, rest)
         is_root = near & jnp.all(jnp.abs(inverse) < _MAX_CONDITION)
-        inverse, moved = jnp.where(is_root, inverse, 0), found
-        for _ in range(2):  # These leave the value, and give it two orders of derivatives.
-            residual = again(moved, *rest) - moved
-            moved += inverse @ jnp.where(is_root, residual - lax.stop_gradient(residual), 0)
-        return [is_root, inverse, moved, *ended]
+        return [is_root, jnp.where(is_root, inverse, 0), jnp.where(is_root, root, found), *ended]
 
     is_root, inverse, value, *ended = tracer.inline(solve, *args)
     series = [x for x in args if x.is_series]

@@ -11,7 +11,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
@@ -104,9 +104,13 @@ class Closed:
             else:
                 self._places[i] = place
 
-    def __call__(self, params: Sequence[Array], *args: Any, by: Evaluator | None = None) -> Any:
+    def constants(self, params: Sequence[Array]) -> list[Array]:
+        """The jaxpr's first operands."""
         given = self._known | {i: params[place] for i, place in self._places.items()}
-        consts, leaves = [given[i] for i in range(len(given))], jax.tree.leaves(args)
+        return [given[i] for i in range(len(given))]
+
+    def __call__(self, params: Sequence[Array], *args: Any, by: Evaluator | None = None) -> Any:
+        consts, leaves = self.constants(params), jax.tree.leaves(args)
         if by is None:
             results = jax.core.eval_jaxpr(self.jaxpr, [], *consts, *leaves)
         else:
@@ -167,10 +171,3 @@ def pruned(function: Callable[..., T], *args: Any) -> T:
     """`function(*args)`, without the work whose results are not used."""
     params: list[Array] = []
     return Closed(function, args, params)(params, *args, by=Evaluator())
-
-
-def without_derivative(function: Callable[[], T]) -> T:
-    """`function()`, which JAX's derivatives pass by, even those in what it closes over."""
-    params: list[Array] = []
-    closed = Closed(function, (), params)
-    return closed(lax.stop_gradient(params))

@@ -55,11 +55,11 @@ def retry_factor(squared: Scalar, degree: Count) -> Scalar:
     return jnp.clip(jnp.nan_to_num((AIM**2 / squared) ** exponent), 0.1, 0.8)
 
 
-def _trigger_norm(tables: Tables, tolerance: Scalar) -> Callable[[Count], Scalar]:
+def _trigger_norm(tables: Tables, first: int, tolerance: Scalar) -> Callable[[Count], Scalar]:
     """The squared size of the triggers' term k. Their roots must meet the tolerance too."""
     size = tables.trigger_noise / jnp.finfo(tolerance.dtype).eps + jnp.abs(row(tables.triggers, 1))
     weights = jnp.where(size > 0, 1 / (tolerance * size), 0)
-    return lambda k: jnp.max(jnp.square(row(tables.triggers, k) * weights))
+    return lambda k: jnp.max(jnp.square((row(tables.triggers, k) * weights)[first:]))
 
 
 class AdaptiveDegree(eqx.Module):
@@ -70,11 +70,13 @@ class AdaptiveDegree(eqx.Module):
     force_dtmin: bool = eqx.field(static=True, default=False)
     min_order: int = eqx.field(static=True, default=MIN_ORDER)
     max_order: int = eqx.field(static=True, default=MAX_ORDER)
-    follows_sliding: bool = eqx.field(static=True, default=True)
+    # So many of the first triggers are events, whose switching functions already limit the step.
+    events: int = eqx.field(static=True, default=0)
     # From `min_order` on. None leaves it to the field.
     log_work: tuple[float, ...] | None = eqx.field(static=True, default=None)
 
     proposes: ClassVar[bool] = True
+    follows_sliding: ClassVar[bool] = True
 
     @property
     def max_rows(self) -> int:
@@ -90,7 +92,7 @@ class AdaptiveDegree(eqx.Module):
 
     def for_field(self, expander: Expander) -> "AdaptiveDegree":
         costs = self.log_work or log_work(expander.work, self.min_order, self.max_order)
-        return dataclasses.replace(self, log_work=costs)
+        return dataclasses.replace(self, log_work=costs, events=expander.field.columns.events)
 
     def first_degree(self, y: Vector) -> Count:
         """The cheapest for terms that fall geometrically."""
@@ -135,8 +137,8 @@ class AdaptiveDegree(eqx.Module):
         norm = self.tolerance.term_norm(layout, table)
         orders = [jnp.minimum(p + k, self.max_rows) for k in (-1, 0, 1, 2)]
         norms = [norm(row(table, k)) for k in orders]
-        if tables.triggers.shape[1]:
-            of_triggers = _trigger_norm(tables, jnp.maximum(tolerance, layout.eps))
+        if tables.triggers.shape[1] > self.events:
+            of_triggers = _trigger_norm(tables, self.events, jnp.maximum(tolerance, layout.eps))
             norms = [jnp.maximum(x, of_triggers(k)) for x, k in zip(norms, orders, strict=True)]
         # ln of the step at which each of the terms p − 1 to p + 2 meets the aim.
         strides = [

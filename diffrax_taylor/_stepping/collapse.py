@@ -27,6 +27,8 @@ class Status(enum.IntEnum):
     JUMPS_COINCIDE = 5
     RECORD_FULL = 6
     PILED_UP = 7
+    HALTED = 8  # By the controller, or by an event at the very start.
+    EVENT = 9
 
 
 class Progress(NamedTuple):

@@ -4,6 +4,7 @@ Under `vmap`, and in the SIMD lanes of a native kernel, rare work is skipped unl
 trajectory needs it, and a loop runs until all are done.
 """
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -40,14 +41,21 @@ def repeat(going: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
     return until(lambda x: ~going(x), lambda x: choose(going(x), body(x), x), carry)
 
 
-def set_row(table: Array, k: Array, value: Array, condition: Array) -> Array:
+def set_row(table: Array, k: ArrayLike, value: Array, condition: Array | None = None) -> Array:
     """Write one row if `condition` holds. Unlike `when`, this never copies the table."""
-    value = lax.select(condition, value, row(table, k))
+    if not table.size:
+        return table
+    value = value if condition is None else lax.select(condition, value, row(table, k))
     return lax.dynamic_update_index_in_dim(table, value, k, 0, allow_negative_indices=False)
 
 
 def row(table: Array, k: ArrayLike) -> Array:
     return lax.dynamic_index_in_dim(table, k, keepdims=False, allow_negative_indices=False)
+
+
+def highest(count: Array) -> Array:
+    """The largest of a count over the batch."""
+    return uniform(eqxi.unvmap_max(count))
 
 
 def down_rows(table: Array, top: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
@@ -57,5 +65,11 @@ def down_rows(table: Array, top: Array, body: Callable[[Array, Array, T], T], ca
         k = uniform(state[0])
         return k - 1, body(k, row(table, k), state[1])
 
-    start = eqxi.unvmap_max(top), carry
+    start = highest(top), carry
     return lax.while_loop(lambda state: uniform(state[0]) > 0, step, start)[1]
+
+
+def if_needed(condition: Array, compute: Callable[[], T], like: T) -> T:
+    """`compute()` where `condition` holds. Elsewhere it is arrays `like` these that hold anything."""
+    unset = functools.partial(jax.tree.map, lambda x: lax.empty(x.shape, x.dtype), like)
+    return lax.cond(eqxi.unvmap_any(condition), compute, unset)

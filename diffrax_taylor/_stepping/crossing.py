@@ -126,7 +126,7 @@ def cross(
 
     y1, error = when(rest > 0, second, (y, error))
     stuck = moving_jump = no
-    if may_be_crowded(setting.policy, setting.field):
+    if may_be_crowded(setting.policy, setting.field) and not setting.in_pieces:
         # Only the lanes that are crowded have any way to go.
         goal = jnp.where(crowded, t1, start.t)
         y1, stuck, moving_jump = when(

@@ -20,10 +20,7 @@ class FixedDegree(eqx.Module):
     order: int = eqx.field(static=True)
 
     proposes: ClassVar[bool] = False
-
-    @property
-    def follows_sliding(self) -> bool:
-        return False
+    follows_sliding: ClassVar[bool] = False
 
     @property
     def max_rows(self) -> int:

@@ -24,6 +24,9 @@ class Switches(NamedTuple):
     """The branch that a step is on, and the switch that ends it."""
 
     signs: Float[Array, " switches"]  # Of the switching functions that tie at the start.
+    # `Branch.sides`. Where the solution can slide, they are laid out as `sliding_columns` are.
+    sides: Float[Array, " sides"]
+    blur: Scalar  # The time by which rounding blurs the ties at the start.
     window: Scalar  # Switches this near the start were taken as reached.
     consistent: Flag  # False when every branch leads into another, so that the solution chatters.
     surface: Surface | None  # What the solution slides on. None if it cannot slide.
@@ -115,9 +118,7 @@ class Policy(Protocol):
     """What differs between a fixed degree and an adaptive one."""
 
     proposes: ClassVar[bool]  # The report holds the end of the next step.
-
-    @property
-    def follows_sliding(self) -> bool: ...
+    follows_sliding: ClassVar[bool]
 
     @property
     def max_rows(self) -> int: ...
@@ -172,6 +173,7 @@ class Setting:
     params: Sequence[Array]
     # Where the state is a solution followed by its adjoint, the size of the first.
     primal_size: int = 0
+    in_pieces: bool = False  # The caller itself goes through a step that holds a switch.
 
     @property
     def field(self) -> Field:
@@ -201,6 +203,8 @@ def blank_plan(policy: Policy, field: Field, degree: ArrayLike, step_size: Scala
         zeros = jnp.zeros(field.switches, dtype)
         switches = Switches(
             signs=zeros,
+            sides=jnp.zeros(2 * zeros.size + 2 if can_slide(policy, field) else zeros.size, dtype),
+            blur=zero,
             window=zero,
             consistent=no,
             surface=Surface(zeros, zeros != 0) if can_slide(policy, field) else None,

@@ -1,5 +1,7 @@
 """Expands at a point and works out how far a step from there may go."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -7,11 +9,11 @@ from .._backends.engine import Point, Scalar, Tables, Vector
 from .._backends.expander import extra_rows
 from .._graph.field import Columns
 from .._graph.sliding import Surface, sliding_columns
-from .control import choose, row, until, when
+from .control import choose, repeat, row, when
 from .plan import Count, Flag, Plan, Setting, Switches, blank_plan
 from .roots import first_crossing
 from .sliding import sliding_engine, surface_between
-from .ties import Branch, settle
+from .ties import Branch, settle, tiny
 from .validity import valid_reach
 
 # A step from a singular point is tried at this share of the last one. Its error is of order 2, so
@@ -73,6 +75,8 @@ class _Planner:
         found = first_crossing(*search, plan.used, singular, reach, least, choice.accuracy)
         switches = Switches(
             signs=search[1].signs,
+            sides=search[1].sides(search[0]),
+            blur=scale * search[1].blur(),
             window=self.window,
             consistent=search[1].consistent,
             surface=None,
@@ -100,8 +104,10 @@ class _Planner:
         branch = settle(engine, columns, point, self.scale, self.top, window)
         sliding = self.plan(branch.tables, (columns, branch))
         assert sliding.switches is not None
+        sides = jnp.append(sliding.switches.sides[:-2], jnp.full(2, tiny(self.t), self.t.dtype))
         switches = sliding.switches._replace(
             signs=jnp.zeros_like(surface.sides),
+            sides=jnp.where(jnp.pad(jnp.tile(surface.sides, 2), (0, 2)) == 0, sides, 0),
             surface=surface,
             column=sliding.switches.column % count,
         )
@@ -123,7 +129,8 @@ def make_plan(
         return plan, branch.tables
     assert plan.switches is not None
     nowhere = Surface(jnp.zeros_like(last.sides), jnp.zeros_like(last.chosen))
-    plan = plan._replace(switches=plan.switches._replace(surface=nowhere))
+    sides = jnp.pad(jnp.tile(plan.switches.sides, 2), (0, 2))
+    plan = plan._replace(switches=plan.switches._replace(surface=nowhere, sides=sides))
     surface = choose(before.switches.sliding, last, surface_between(setting.field.columns, branch))
     return when(
         jnp.any(surface.chosen),
@@ -140,19 +147,32 @@ def off_surface(plan: Plan, moved: Flag) -> Plan:
     return plan._replace(switches=plan.switches._replace(surface=surface))
 
 
+class Search(NamedTuple):
+    """The search for the first step: the length planned at the first scale that does not overflow."""
+
+    scale: Scalar
+    proposal: Scalar
+    tries: Count
+    done: Flag
+
+    def after(self, plan: Plan) -> "Search":
+        """Once this plan has been made at the search's scale."""
+        length = plan.target - plan.t
+        # If every scale fails the point is singular, and the first cautious proposal stands.
+        stands = (plan.singular & (self.tries > 0)) | ~(length > 0)
+        done = ~plan.singular | (self.tries + 1 >= _FIRST_STEP_TRIES)
+        return Search(length, jnp.where(stands, self.proposal, length), self.tries + 1, done)
+
+
 def first_step(setting: Setting, t: Scalar, y: Vector, span: Scalar) -> Scalar:
-    """The length that is planned at the first time scale where nothing overflows."""
     policy, yes = setting.policy, jnp.array(True)
 
-    def attempt(carry: tuple[Scalar, Scalar, Count, Flag]) -> tuple[Scalar, Scalar, Count, Flag]:
-        scale, proposal, tries, done = carry
-        before = blank_plan(policy, setting.field, policy.first_degree(y), scale)
-        plan, _ = make_plan(setting, t, y, scale, before, jnp.zeros_like(t), yes)
-        length = plan.target - t
-        # If every scale fails the point is singular, and the first cautious proposal stands.
-        proposal = jnp.where(plan.singular & (tries > 0), proposal, length)
-        finished = ~plan.singular | (tries + 1 >= _FIRST_STEP_TRIES)
-        return choose(done, carry, (length, proposal, tries + 1, finished))
+    def attempt(search: Search) -> Search:
+        before = blank_plan(policy, setting.field, policy.first_degree(y), search.scale)
+        return search.after(
+            make_plan(setting, t, y, search.scale, before, jnp.zeros_like(t), yes)[0]
+        )
 
-    proposal = until(lambda carry: carry[3], attempt, (span, span, jnp.int32(0), ~yes))[1]
-    return jnp.where(proposal > 0, proposal, span)
+    return repeat(
+        lambda search: ~search.done, attempt, Search(span, span, jnp.int32(0), ~yes)
+    ).proposal

@@ -1,5 +1,6 @@
 """Evaluates a table of Taylor coefficients."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,8 @@ from jax import Array, lax
 from .._backends.engine import Scalar, Table, Vector
 from .._backends.native.horner import horner_p
 from .._compiler.kernel import Form
-from .control import down_rows
+from .._compiler.uniform import uniform
+from .control import down_rows, highest, row, set_row
 
 
 class Motion(NamedTuple):
@@ -44,3 +46,32 @@ def evaluate(form: Form, table: Table, degree: Array, tau: Scalar) -> Motion:
     if form is Form.NATIVE:
         return Motion(*horner_p.bind(table, degree, tau))
     return horner(table, degree, tau)
+
+
+def shifted(form: Form, table: Table, degree: Array, tau: Scalar, count: int) -> list[Vector]:
+    """The polynomial's first coefficients about τ: its value, its slope, and so on."""
+    if count <= 2:
+        motion = evaluate(form, table, degree, tau)
+        return [row(table, 0) + motion.increment, motion.slope][:count]
+
+    def divide(term: Vector, sums: list[Vector]) -> list[Vector]:
+        return [total * tau + new for total, new in zip(sums, [term, *sums], strict=False)]
+
+    def step(k: Array, coefficient: Vector, sums: list[Vector]) -> list[Vector]:
+        return divide(jnp.where(k <= degree, coefficient, 0), sums)
+
+    zeros = [jnp.zeros(table.shape[1:], table.dtype)] * count
+    return divide(row(table, 0), down_rows(table, degree, step, zeros))
+
+
+def spread(seeds: Table, degree: Array, tau: Scalar, cotangents: Sequence[Vector]) -> Table:
+    """The transpose of `shifted`, added to a table of cotangents."""
+
+    def step(carry: tuple[Array, Table, list[Vector]]) -> tuple[Array, Table, list[Vector]]:
+        k, seeds, terms = uniform(carry[0]), carry[1], carry[2]
+        seeds = set_row(seeds, k, row(seeds, k) + jnp.where(k <= degree, terms[0], 0))
+        later = [a * tau + b for a, b in zip(terms, terms[1:], strict=False)]
+        return k + 1, seeds, [*later, terms[-1] * tau]
+
+    top, start = highest(degree), (jnp.int32(0), seeds, list(cotangents))
+    return lax.while_loop(lambda carry: uniform(carry[0]) <= top, step, start)[1]

@@ -23,7 +23,7 @@ from .._graph.field import Field
 from . import collapse
 from .advance import Endpoint, advance, estimate_error, two_sum
 from .control import choose, row, when
-from .crossing import cross, is_moving_jump
+from .crossing import Crossed, cross, is_moving_jump
 from .plan import Count, Flag, Outcome, Plan, Policy, Setting, blank_plan
 from .planning import make_plan, off_surface
 
@@ -86,7 +86,7 @@ class _Start(NamedTuple):
     reexpanded: Flag
 
 
-def _signature(policy: Policy, field: Field, params: Sequence[Array]) -> Array:
+def field_signature(policy: Policy, field: Field, params: Sequence[Array]) -> Array:
     """Constant steps cannot reject a table that was made before `args` changed."""
     return jnp.zeros(0, field.dtype) if policy.proposes else field.signature(params)
 
@@ -115,7 +115,7 @@ def _begin(
 
     if state.lookahead is None:
         plan, table = when(stale, expand, (known, table))
-        imposed = stale | (length > _LEAP * known.scale)
+        imposed = stale | is_imposed(setting.policy, known, length)
         return _Start(plan, advance(setting, plan, table, t1, imposed), table, jnp.array(True))
 
     prepared = known, jax.tree.map(lambda x: jnp.where(length > 0, x, 0), state.lookahead.end)
@@ -148,26 +148,40 @@ def _branches(start: Plan, t1: Scalar, crowded: Flag, moving_jump: Flag) -> Bran
     )
 
 
-def step(
+class Attempt(NamedTuple):
+    """A step that has been taken and judged. Whether it is kept is the controller's decision."""
+
+    end: Plan
+    tables: Tables
+    y1: Vector
+    compensation: Vector
+    slope: Vector  # The field's, where `end` was planned.
+    crossed: Crossed
+    report: Any
+    progress: collapse.Progress
+    status: Count
+
+
+def attempt(
     setting: Setting,
-    t0: Scalar,
+    start: Plan,
+    first: Endpoint,
     t1: Scalar,
     y0: Vector,
-    state: State,
-    table: Table | None,
-    made_jump: ArrayLike,
-) -> Stepped:
-    """`table` is the last step's, and is needed only where the state has no lookahead."""
-    policy, length = setting.policy, t1 - t0
-    signature = _signature(policy, setting.field, setting.params)
-    moved = (state.plan.t != t0) | jnp.any(state.y != y0) | made_jump
-    moved |= jnp.any(state.signature != signature)
+    compensation: Vector,
+    progress: collapse.Progress,
+    scale: Scalar,
+    window: Scalar,
+) -> Attempt:
+    """The step whose first polynomial ends at `first`. `scale` and `window` are for the next plan.
+
+    A step of no length only makes a new plan.
+    """
+    t0, policy = start.t, setting.policy
 
     # Advance, to t1 or to the first switch, and expand there.
-    start, first, own_table, reexpanded = _begin(setting, t0, t1, y0, state, table, moved)
-    reached = two_sum(y0, first.increment + jnp.where(moved, 0, state.compensation))
-    scale, window = policy.scale(start, length), start.window_at(t1)
-    end, tables = make_plan(setting, start.split(t1), reached[0], scale, start, window, length == 0)
+    reached = two_sum(y0, first.increment + compensation)
+    end, tables = make_plan(setting, start.split(t1), reached[0], scale, start, window, t1 == t0)
 
     # Estimate the error, and go on past the switch.
     slope = row(tables.y, 1) * (1 / scale)
@@ -179,21 +193,47 @@ def step(
     short = collapse.at_resolution(setting, t0, t1)
     outcome = Outcome(start, end, t1, y0, y1, jnp.where(finite, error, np.inf), short)
     verdict = policy.judge(setting.layout, outcome)
-    progress = collapse.track(setting, state.progress, start, end, t1)
-    progress = choose(crossed.crowded, state.progress, progress)
+    progress = choose(crossed.crowded, progress, collapse.track(setting, progress, start, end, t1))
     status = collapse.status(y1, verdict.collapsed | progress.collapsed | crossed.stuck, start, end)
+    return Attempt(end, tables, y1, reached[1], slope, crossed, verdict.report, progress, status)
 
-    # Evaluate the step that is proposed next.
-    lookahead = state.lookahead and look_ahead(setting, end, tables.y, verdict.report.next_t1)
+
+def is_imposed(policy: Policy, plan: Plan, length: Scalar) -> Flag:
+    """Whether a step of this length was chosen by something other than its own error."""
+    return length != plan.target - plan.t if policy.proposes else length > _LEAP * plan.scale
+
+
+def step(
+    setting: Setting,
+    t0: Scalar,
+    t1: Scalar,
+    y0: Vector,
+    state: State,
+    table: Table | None,
+    made_jump: ArrayLike,
+) -> Stepped:
+    """`attempt`, for diffrax's own loop, which may change anything between two steps.
+
+    `table` is the last step's, and is needed only where the state has no lookahead.
+    """
+    policy = setting.policy
+    signature = field_signature(policy, setting.field, setting.params)
+    moved = (state.plan.t != t0) | jnp.any(state.y != y0) | made_jump
+    moved |= jnp.any(state.signature != signature)
+    start, first, own_table, reexpanded = _begin(setting, t0, t1, y0, state, table, moved)
+    carried = jnp.where(moved, 0, state.compensation), state.progress
+    following = policy.scale(start, t1 - t0), start.window_at(t1)
+    tried = attempt(setting, start, first, t1, y0, *carried, *following)
+    end, tables, crossed, hits = tried.end, tried.tables, tried.crossed, start.hits_switch(t1)
+
+    lookahead = state.lookahead and look_ahead(setting, end, tables.y, tried.report.next_t1)
     end = end._replace(t=jnp.where(crossed.crowded, np.inf, end.t))
-    finite &= ~start.hits_switch(t1) | jnp.all(jnp.isfinite(slope))
-    jump = crossed.moving_jump | (
-        start.hits_switch(t1) & is_moving_jump(setting, end, first.slope, slope)
-    )
+    finite = jnp.all(jnp.isfinite(tried.y1)) & (~hits | jnp.all(jnp.isfinite(tried.slope)))
+    jump = crossed.moving_jump | (hits & is_moving_jump(setting, end, first.slope, tried.slope))
     branches = _branches(start, t1, crossed.crowded, jump)
     taken = Taken(start.scale, start.used, finite, reexpanded, branches)
-    state = State(end, y1, reached[1], progress, signature, lookahead)
-    return Stepped(Result(state, verdict.report, status, taken), tables, own_table)
+    state = State(end, tried.y1, tried.compensation, tried.progress, signature, lookahead)
+    return Stepped(Result(state, tried.report, tried.status, taken), tables, own_table)
 
 
 def blank_result(
@@ -207,7 +247,7 @@ def blank_result(
         y=y,
         compensation=zeros,
         progress=collapse.no_progress(y.dtype),
-        signature=_signature(policy, field, params),
+        signature=field_signature(policy, field, params),
         lookahead=Lookahead(plan.t, Endpoint(zeros, zeros, zeros)) if policy.proposes else None,
     )
     taken = Taken(plan.scale, zero, no, no, _branches(plan, plan.t, no, no))

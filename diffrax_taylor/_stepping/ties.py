@@ -22,16 +22,35 @@ class Branch(NamedTuple):
     tables: Tables
     signs: Signs  # With these, any backend expands on the same branch.
     tied: Bool[Array, " switches"]
+    band: Signs  # Within this of zero, a switching function ties.
     heading: Signs  # The sign that each switching function is moving towards.
     consistent: Flag  # False when every branch leads into another.
     flips: Signs  # The sides of this branch that its own motion leaves at once, and else 0.
     undefined: Flag  # The branch ahead is undefined at the point itself, as sin(t)/t at 0.
 
+    def sides(self, columns: Columns) -> Signs:
+        """The side of each switch, as a nudge whose size is the band of a tie, and else tiny."""
+        value = row(self.tables.switches, 0)
+        plain = jnp.where(self.tied & self.undefined, self.heading, jnp.sign(value))
+        side = jnp.where(self.signs == 0, plain, self.signs)
+        # An equality is held only where it ties, so that it is still seen at a point where it holds.
+        known = ~jnp.isnan(side) & (columns.crossing | self.tied) & ~columns.is_event
+        return jnp.where(known, side, 0) * (jnp.where(self.tied, self.band, 0) + tiny(value))
+
+    def blur(self) -> Scalar:
+        """The time, in τ, that the tied switching functions take to get through their bands."""
+        speed = jnp.abs(row(self.tables.switches, 1))
+        return jnp.max(jnp.where(self.tied & (speed > 0), self.band / speed, 0))
+
+
+def tiny(like: Array) -> float:
+    """The size of a nudge that only records a side."""
+    return float(jnp.finfo(like.dtype).tiny)
+
 
 class _Pass(NamedTuple):
     branch: Branch
     earlier: Signs
-    band: Signs  # Within this of zero, a switching function ties.
     passes: Count
     done: Flag
 
@@ -65,7 +84,7 @@ def settle(
         tables = engine.expand(point._replace(signs=signs), scale, top, np.nan)
         value, speed = row(tables.switches, 0), jnp.abs(row(tables.switches, 1))
         reach = jnp.where(jnp.isfinite(speed), speed * (window / scale), 0)
-        band = jnp.maximum(last.band, 2 * tables.noise + reach)
+        band = jnp.maximum(last.branch.band, 2 * tables.noise + reach)
         tied = (jnp.abs(value) <= band) & ~columns.is_event
         towards, flat = heading(tables.switches, tables.noise, top)
         # What stays within its noise, as a converged iteration's residual does, needs no sign.
@@ -81,17 +100,17 @@ def settle(
             tables=tables,
             signs=jnp.where(broken, 0, jnp.where(last.done | (done & ~agrees), signs, wanted)),
             tied=tied,
+            band=band,
             heading=towards,
             consistent=agrees | was_undefined | broken,
             flips=jnp.where(leaves, side, 0),
             undefined=was_undefined | broken,
         )
-        return _Pass(branch, signs, band, last.passes + 1, done)
+        return _Pass(branch, signs, last.passes + 1, done)
 
     zeros, no = jnp.zeros_like(point.signs), jnp.array(False)
     shapes = jax.eval_shape(lambda: engine.expand(point, scale, top, np.nan))
     tables = jax.tree.map(lambda x: lax.empty(x.shape, x.dtype), shapes)
-    start = _Pass(
-        Branch(tables, zeros, zeros != 0, zeros, no, zeros, no), zeros, zeros, jnp.int32(1), no
-    )
+    blank = Branch(tables, zeros, zeros != 0, zeros, zeros, no, zeros, no)
+    start = _Pass(blank, zeros, jnp.int32(1), no)
     return until(lambda last: last.done, attempt, start).branch

@@ -1,7 +1,8 @@
 """Finds every crossing of the triggers' functions within a step, in order.
 
 Each function has a *side*, which changes only when a crossing is found. So no crossing is counted
-twice or lost at the end of a step, whatever rounding does to the function's sign there.
+twice or lost at the end of a step, whatever rounding does to the function's sign there. Crossings
+whose times agree to within their own uncertainty make one *instant*.
 """
 
 from typing import NamedTuple
@@ -9,17 +10,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._backends.engine import Scalar, Tables
-from .control import row
-from .plan import Count, Flag, Plan
-from .roots import Sided, at_hits, march
+from .control import down_rows, row, when
+from .plan import Flag, Plan
+from .roots import Sided, march
 from .ties import heading
 
 Sides = Float[Array, " triggers"]
+Triggers = Bool[Array, " triggers"]
 
-_JUMP = 1e-4  # A function that starts a step on the wrong side by this share has jumped there.
+_MARGIN = 8  # An instant lasts this many times the estimated error of its time.
+# A multiple root cannot be placed from afar. The step ends at this share of the way to it, and the
+# series there places it better.
+_APPROACH = 63 / 64
+_NEAR = 16  # Within this many rounding errors of such a root, no nearer series would do better.
 
 
 class Series(NamedTuple):
@@ -32,60 +38,123 @@ class Series(NamedTuple):
     def of(cls, tables: Tables) -> "Series":
         return cls(tables.triggers, tables.trigger_noise)
 
-
-class Found(NamedTuple):
-    tau: Scalar  # Of the crossing, or how far the search got without one.
-    trigger: Count  # Its place; −1 for none.
+    def heading(self, plan: Plan) -> Sides:
+        return heading(self.table, self.noise, plan.used + 1)[0]
 
 
-def sides_at_start(series: Series, plan: Plan, sides: Sides) -> Sides:
-    """Give a side to each function that has none. One that is at zero takes where it is going."""
-    value, towards = row(series.table, 0), heading(series.table, series.noise, plan.used + 1)[0]
-    return jnp.where(
-        sides != 0, sides, jnp.where(jnp.abs(value) > series.noise, jnp.sign(value), towards)
+class Instant(NamedTuple):
+    """Times are in τ. With no crossing, `tau` is how far the search got."""
+
+    tau: Scalar
+    crossed: Triggers
+    window: Scalar
+    unclear: Flag  # A root lies a little after `tau`, and needs a series from nearer to it.
+
+
+class Local(NamedTuple):
+    """Each function and its first two derivatives at one τ."""
+
+    value: Sides
+    slope: Sides
+    bend: Sides
+    error: Sides  # Of the value, from rounding and from the terms left out.
+
+
+def local(series: Series, plan: Plan, tau: Scalar) -> Local:
+    eps, degree = jnp.finfo(tau.dtype).eps, plan.used
+
+    def step(k: Array, coefficient: Array, carry: Local) -> Local:
+        value, slope, bend, error = carry
+        term = jnp.where(k <= degree, coefficient, 0)
+        last = (k >= degree) & (k <= degree + 1) & ~plan.singular
+        doubt = jnp.where(last, jnp.abs(coefficient), eps * jnp.abs(term))
+        return Local(
+            value * tau + term, slope * tau + value, bend * tau + slope, error * tau + doubt
+        )
+
+    value, slope, bend, error = down_rows(
+        series.table, degree + 1, step, Local(*[jnp.zeros_like(series.noise)] * 4)
     )
+    first = row(series.table, 0)
+    error = error * tau + eps * jnp.abs(first) + series.noise
+    return Local(value * tau + first, slope * tau + value, 2 * (bend * tau + slope), error)
+
+
+def sides_at_start(series: Series, plan: Plan) -> Sides:
+    """A function that is at zero takes the side that it is going to."""
+    value = row(series.table, 0)
+    return jnp.where(jnp.abs(value) > series.noise, jnp.sign(value), series.heading(plan))
 
 
 def sides_after_reset(
-    before: Series, after: Series, plan: Plan, sides: Sides, fired: Count
-) -> tuple[Sides, Flag]:
-    """The sides, and whether the solution has come to rest against the trigger that fired.
+    before: Local, after: Series, plan: Plan, sides: Sides, crossed: Triggers
+) -> tuple[Sides, Triggers, Triggers]:
+    """The sides, the functions that the reset moved, and those that the solution now rests against.
 
     A reset that moves a function across zero is no crossing. `before` is from just before it.
     """
-    old, new = row(before.table, 0), row(after.table, 0)
-    noise, own = 2 * (before.noise + after.noise), np.arange(len(sides), dtype=np.int32) == fired
-    stays = (jnp.abs(new - old) <= noise) | (own & (jnp.abs(new) <= jnp.abs(old) + noise))
-    towards = heading(after.table, after.noise, plan.used + 1)[0]
+    old, new, noise = before.value, row(after.table, 0), 2 * (before.error + after.noise)
+    stays = (jnp.abs(new - old) <= noise) | (crossed & (jnp.abs(new) <= jnp.abs(old) + noise))
+    stays &= ~crossed | (jnp.abs(new) <= _MARGIN * noise)
+    towards = after.heading(plan)
     first, second = (jnp.abs(row(after.table, k)) for k in (1, 2))
-    pressed = own & stays & (towards == sides) & (first * first <= 16 * noise * second)
-    elsewhere = sides_at_start(after, plan, jnp.zeros_like(sides))
-    return jnp.where(stays, jnp.where(own, towards, sides), elsewhere), jnp.any(pressed)
+    pressed = crossed & stays & (towards == sides) & (first * first <= 32 * after.noise * second)
+    sides = jnp.where(stays, jnp.where(crossed, towards, sides), sides_at_start(after, plan))
+    return sides, ~stays, pressed
 
 
-def next_crossing(
-    series: Series, plan: Plan, sides: Sides, tau: Scalar, reach: Scalar, resolution: Scalar
-) -> Found:
-    """The first change of side in [τ, reach]."""
-    table, eps = series.table, jnp.finfo(tau.dtype).eps
+def _sided(series: Series, plan: Plan, sides: Sides, tau: Scalar) -> Sided:
+    table = series.table
     value = row(table, 0)
     size = jnp.abs(value) + jnp.abs(row(table, 1)) + series.noise
     size += jnp.where(plan.singular, 0, jnp.abs(row(table, 2)))
     active = jnp.isfinite(size) & (sides != 0)
     weight = sides / jnp.where(size > jnp.finfo(size.dtype).tiny ** 0.5, size, 1)
     value, noise = weight * value, jnp.abs(weight) * series.noise
-    jumped = active & (tau == 0) & (value < -_JUMP) & (value < -noise)
     # At the start, the wrong side is only the last step's error. Later the function has crossed.
     value = jnp.where(active, jnp.where(tau > 0, value, jnp.maximum(value, 0)), 1)
-    shift = jnp.where(tau > 0, 2 * noise + 8 * eps * (1 + tau), 0)
-    columns = Sided(table, plan.used, weight, value, noise, shift, active, plan.used)
+    shift = jnp.where(tau > 0, 2 * noise + 8 * jnp.finfo(tau.dtype).eps * (1 + tau), 0)
+    return Sided(table, plan.used, weight, value, noise, shift, active, plan.used)
+
+
+def next_instant(
+    series: Series,
+    plan: Plan,
+    sides: Sides,
+    tau: Scalar,
+    reach: Scalar,
+    resolution: Scalar,
+    slack: Scalar,
+) -> Instant:
+    """The first change of side from τ on, up to an instant that ends `slack` after `reach`."""
+    columns = _sided(series, plan, sides, tau)
     end = march(columns, tau, reach, resolution)
-    local = at_hits(columns, end)
-    roots = end.tau + jnp.where(local.speed > 0, local.value / local.speed, 0)
-    roots = jnp.where(jumped, 0, jnp.where(end.hits, jnp.maximum(roots, tau), np.inf))
-    root, numbers = jnp.min(roots), np.arange(len(sides), dtype=np.int32)
-    index = jnp.min(jnp.where(roots == root, numbers, len(sides)))
-    return Found(
-        jnp.where(root < np.inf, jnp.minimum(root, reach), end.tau),
-        jnp.where(root <= reach, index, -1),
-    )
+    a, near = end.tau, local(series, plan, end.tau)
+    distance, speed = sides * near.value, -sides * near.slope
+    approaches = columns.active & (speed > 0)
+    simple = approaches & (speed * speed > 64 * near.error * jnp.abs(near.bend))
+    speed = jnp.where(simple, speed, 1)
+    roots = jnp.maximum(a + jnp.where(simple, distance / speed, 0), tau)
+    windows = _MARGIN * jnp.where(simple, near.error / speed, 0) + 4 * resolution
+    found = end.hits | (simple & (roots <= a + windows + slack))
+    root = jnp.min(jnp.where(found, roots, np.inf))
+    window = jnp.max(jnp.where(found & (roots == root), windows, 0))
+    crossed = (found | simple) & (roots <= root + window + windows) & (root < np.inf)
+    window = jnp.max(jnp.where(crossed, windows, 0))
+
+    multiple = crossed & ~simple
+    resolved = (a <= _NEAR * resolution) | (jnp.abs(row(series.table, 0)) <= _NEAR * series.noise)
+    unclear = jnp.any(multiple & ~resolved)
+    instant = Instant(jnp.where(root < np.inf, root, a), crossed, window, unclear)
+
+    def at_multiple_root() -> Instant:
+        """A function that only touches zero has not crossed it."""
+        width = jnp.where(multiple & (near.bend != 0), near.error / jnp.abs(near.bend), 0)
+        past = a + jnp.minimum(2 * _NEAR * resolution + 16 * jnp.sqrt(jnp.max(width)), reach)
+        beyond = local(series, plan, past)
+        through = crossed & (simple | (sides * beyond.value < -beyond.error)) & ~unclear
+        short = jnp.maximum(_APPROACH * a, tau)
+        where = jnp.where(unclear, short, jnp.where(jnp.any(through), root, past))
+        return Instant(where, through, window, unclear)
+
+    return when(jnp.any(multiple), at_multiple_root, instant)

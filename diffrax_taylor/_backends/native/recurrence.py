@@ -15,36 +15,27 @@ from jax.interpreters import ad
 from ..._compiler.arrays import INT64, Value
 from ..._compiler.compiler import EMITTERS, Compiler
 from ..._compiler.ir import Index
+from ..._graph.linearised import Recurrence, marked
 from ..._graph.outputs import SERIES, Outputs
-from ..._graph.program import Order, Program, tangent
+from ..._graph.program import Program
 from ..engine import Engine, Point, Tables
+from .orders import SMALL, SMALL_IF_SCALAR
 from .sums import Sums
 
 _OUTPUTS = len(Outputs._fields)
-# Elements of an array that is kept in registers. A field in scalars only joins them up.
-_SMALL, _SMALL_IF_SCALAR = 8, 64
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Recurrence:
-    """A program with its input types. A tangent program carries several copies of (t, y)."""
+class _Expansion:
+    """A field's recurrence, or that of its tangents, which carries several copies of (t, y)."""
 
-    program: Program
+    recurrence: Recurrence
     rows: int
     scalar: bool
-    inputs: tuple[jax.ShapeDtypeStruct, ...]
     states: tuple[int, ...] = (1,)  # Where each copy of y is among the inputs; t comes before it.
 
-    @functools.cached_property
-    def jaxprs(self) -> tuple[Any, Any]:
-        start, (_, kept) = jax.make_jaxpr(self.program.start, return_shape=True)(self.inputs)
-        series = [x for i in self.states for x in self.inputs[i - 1 : i + 1]]
-        sums = [s.type for s in self.program.sums]
-        scalars = Order(*[self.inputs[0]] * len(Order._fields))
-        return start, jax.make_jaxpr(self.program.advance)(scalars, series, kept, sums)
-
     def outputs(self) -> list[jax.core.ShapedArray]:
-        avals = self.jaxprs[0].out_avals[: _OUTPUTS * len(self.states)]
+        avals: list[Any] = self.recurrence.first.out_avals[: self.recurrence.outputs]
         rows = [(self.rows + 1,), *[(self.rows,)] * (SERIES - 1), *[()] * (_OUTPUTS - SERIES)]
         rows *= len(self.states)
         return [
@@ -54,21 +45,21 @@ class Recurrence:
 
 _recurrence_p = Primitive("taylor_recurrence")
 _recurrence_p.multiple_results = True
-_recurrence_p.def_abstract_eval(lambda *_, recurrence: recurrence.outputs())
+_recurrence_p.def_abstract_eval(lambda *_, expansion: expansion.outputs())
 
 
 def engine(program: Program, rows: int, scalar: bool) -> Engine:
     """An engine whose traces can be compiled by this package only, not run by JAX."""
 
     @functools.cache
-    def recurrence(inputs: tuple[jax.ShapeDtypeStruct, ...]) -> Recurrence:
-        return Recurrence(program, rows, scalar, inputs)
+    def expansion(inputs: tuple[jax.ShapeDtypeStruct, ...]) -> _Expansion:
+        return _Expansion(Recurrence.of(program, inputs, inputs[:2]), rows, scalar)
 
     def expand(point: Point, scale: Any, top: Any, missing: float) -> Tables:
         inputs = point.inputs()
-        which = recurrence(tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in inputs))
+        which = expansion(tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in inputs))
         scalars = scale, jnp.int32(top), jnp.asarray(missing, scale.dtype)
-        return Outputs(*_recurrence_p.bind(*scalars, *inputs, recurrence=which))
+        return Outputs(*_recurrence_p.bind(*scalars, *inputs, expansion=which))
 
     return Engine(
         expand,
@@ -79,22 +70,17 @@ def engine(program: Program, rows: int, scalar: bool) -> Engine:
 
 
 @functools.lru_cache(16)
-def _tangent(base: Recurrence, varied: tuple[bool, ...]) -> Recurrence:
-    extra = [x for x, moves in zip(base.inputs, varied, strict=True) if moves]
+def _tangent(base: _Expansion, varied: tuple[bool, ...]) -> _Expansion:
     states = [len(varied) + sum(varied[:i]) for i in base.states]
-    program = tangent(base.program, varied, 2 * len(base.states))
-    return Recurrence(
-        program, base.rows, base.scalar, (*base.inputs, *extra), (*base.states, *states)
-    )
+    recurrence = base.recurrence.tangent(varied, [True] * base.recurrence.series)
+    return _Expansion(recurrence, base.rows, base.scalar, (*base.states, *states))
 
 
-def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, recurrence: Recurrence) -> Any:
-    series = {i - j for i in recurrence.states for j in (0, 1)}
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, expansion: _Expansion) -> Any:
+    series = {i - j for i in expansion.states for j in (0, 1)}
     varied = tuple(i in series or not isinstance(x, ad.Zero) for i, x in enumerate(tangents[3:]))
-    extra = [
-        ad.instantiate_zeros(x) for x, moves in zip(tangents[3:], varied, strict=True) if moves
-    ]
-    results = _recurrence_p.bind(*primals, *extra, recurrence=_tangent(recurrence, varied))
+    extra = map(ad.instantiate_zeros, marked(tangents[3:], varied))
+    results = _recurrence_p.bind(*primals, *extra, expansion=_tangent(expansion, varied))
     return results[: len(results) // 2], results[len(results) // 2 :]
 
 
@@ -102,13 +88,13 @@ ad.primitive_jvps[_recurrence_p] = _jvp
 
 
 def _body(
-    compiler: Compiler, recurrence: Recurrence, args: Sequence[Value], out: Sequence[Value]
+    compiler: Compiler, expansion: _Expansion, args: Sequence[Value], out: Sequence[Value]
 ) -> None:
-    builder, (start, advance) = compiler.builder, recurrence.jaxprs
+    builder, recurrence = compiler.builder, expansion.recurrence
     dtype, inputs = args[0].dtype, args[3:]
     math, whole = compiler.math(dtype), compiler.math(args[1].dtype)
     scale, top, missing = (compiler.item(x, 0) for x in args[:3])
-    top = whole("clamp", whole.number(1), top, whole.number(recurrence.rows))
+    top = whole("clamp", whole.number(1), top, whole.number(expansion.rows))
     stop = compiler.math(whole.dtype, 1).cast(whole.across("max", top), INT64)
     top = whole.cast(top, dtype)
 
@@ -119,9 +105,9 @@ def _body(
         return compiler.view(table, k, table.shape[1:], table.shape[1])
 
     copies = [out[i : i + _OUTPUTS] for i in range(0, len(out), _OUTPUTS)]
-    results = [compiler.computed(x) for x in compiler.run(start, inputs)]
+    results = [compiler.computed(x) for x in compiler.run(recurrence.first, inputs)]
     kept, current = results[len(out) :], []
-    for i, (state, (y, *others)) in enumerate(zip(recurrence.states, copies, strict=True)):
+    for i, (state, (y, *others)) in enumerate(zip(expansion.states, copies, strict=True)):
         slope, *watched = results[i * _OUTPUTS : (i + 1) * _OUTPUTS]
         first = compiler.map(
             lambda width, a, b: compiler.math(dtype, width)("mul", a, b),
@@ -134,7 +120,7 @@ def _body(
         for target, value in zip(targets, (inputs[state], first, *watched), strict=True):
             compiler.write(target, value)
         current.append(first)
-    sums = Sums(compiler, recurrence.program, recurrence.rows)
+    sums = Sums(compiler, recurrence, expansion.rows)
     size = current[0].size
     in_registers = size <= min(compiler.small, 16)
 
@@ -151,7 +137,7 @@ def _body(
             series.append(held if in_registers else row(tables[0], k))
         scalars = Value((), dtype, [number], uniform=True), scalar(gain), scalar(missing)
         totals, places = sums.form(k), sums.places(k)
-        results = compiler.run(advance, [*scalars, *series, *kept, *totals])
+        results = compiler.run(recurrence.later, [*scalars, *series, *kept, *totals])
         sums.record(places, results[len(out) :])
         for i, tables in enumerate(copies):
             for table, place, value in zip(
@@ -163,7 +149,7 @@ def _body(
 
     carry = [(math.kind, item) for x in current if in_registers for item in compiler.items(x)]
     builder.loop(1, stop, order, carry)
-    unused = builder.index("sub", recurrence.rows, stop)
+    unused = builder.index("sub", expansion.rows, stop)
     for tables in copies:
         for table, place in zip(tables, (builder.index("add", stop, 1), stop, stop), strict=False):
             if table.size:
@@ -174,22 +160,22 @@ def _body(
 
 
 def _emit(
-    compiler: Compiler, args: Sequence[Value], avals: Sequence[Any], *, recurrence: Recurrence
+    compiler: Compiler, args: Sequence[Value], avals: Sequence[Any], *, expansion: _Expansion
 ) -> list[Value]:
     """Call the recurrence, which is one function however many times a kernel expands."""
     builder = compiler.builder
     out = [compiler.fresh(aval.shape, aval.dtype) for aval in avals]
-    if recurrence not in builder.functions:
-        name = builder.functions[recurrence] = builder.name("@recurrence")
+    if expansion not in builder.functions:
+        name = builder.functions[expansion] = builder.name("@recurrence")
         given = [Value(x.shape, x.dtype, pointer=builder.name("%p")) for x in (*args, *out)]
         signature = ", ".join(f"ptr {x.pointer}" for x in given)
         with builder.function(f"internal void {name}(ptr %scratch, {signature})"):
-            inner = Compiler(builder, _SMALL_IF_SCALAR if recurrence.scalar else _SMALL)
+            inner = Compiler(builder, SMALL_IF_SCALAR if expansion.scalar else SMALL)
             inner.errors_as_nan = True
-            _body(inner, recurrence, given[: len(args)], given[len(args) :])
+            _body(inner, expansion, given[: len(args)], given[len(args) :])
             builder.do("ret void")
     pointers = ", ".join(f"ptr {compiler.memory(x)}" for x in (*args, *out))
-    builder.do(f"call void {builder.functions[recurrence]}(ptr %scratch, {pointers})")
+    builder.do(f"call void {builder.functions[expansion]}(ptr %scratch, {pointers})")
     return out
 
 

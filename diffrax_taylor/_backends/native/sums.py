@@ -14,7 +14,9 @@ import numpy as np
 from ..._compiler.arrays import Value
 from ..._compiler.compiler import Compiler
 from ..._compiler.ir import Index, Slot
-from ..._graph.program import Program, Sum
+from ..._graph.linearised import Recurrence
+from ..._graph.program import Sum
+from ..engine import Orders
 
 _SUMS_AT_ONCE = 12  # Accumulators in one loop: enough to hide latency, few enough for registers.
 _LONG_ROW = 256  # Elements, from which a history no longer fits the fastest cache.
@@ -32,7 +34,7 @@ class _Bundle(NamedTuple):
 class Sums:
     """Keeps the histories of a program's rows and forms its inner sums."""
 
-    def __init__(self, compiler: Compiler, program: Program, rows: int) -> None:
+    def __init__(self, compiler: Compiler, program: Recurrence | Orders, rows: int) -> None:
         self.compiler, self.builder, self.program = compiler, compiler.builder, program
         self.rows = rows + 1
         self.histories: dict[Any, tuple[Value, Sequence[int]]] = {}

@@ -1,0 +1,167 @@
+"""Restates what the march gives as the final state of diffrax's loop."""
+
+import dataclasses
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from diffrax import RESULTS
+from jax import Array, lax
+
+from .._flow.problem import Accuracy, Outputs, Problem, Summary
+from .._flow.tape import Format
+from .._stepping.collapse import Status
+from .._stepping.control import when
+from .interpolation import Polynomial
+from .private import LoopState
+from .request import Request, is_sub
+from .sources import MAX_IN_ALL, Model, TapedStep
+from .stepper import as_result
+from .terms import direction_of
+from .triggers import TriggerHistory
+
+
+class CAUSES(eqx.Enumeration):
+    """Why a solve failed, where `diffrax.RESULTS` has no word for it."""
+
+    none = ""
+    chattering = (
+        "The solution chatters on a switch. Only `AdaptiveTaylor` follows sliding motion, and only "
+        "along one surface: sliding on two at once is not supported. Smooth one of the switches."
+    )
+    record_full = "The record of triggers is full. Raise `max_triggers`."
+    piled_up = (
+        "The crossings of a trigger pile up towards one time, as when a ball comes to rest. End "
+        "the solve before then, with `t1` or an `event`."
+    )
+
+
+_CAUSE_OF = {
+    Status.CHATTERING: CAUSES.chattering,
+    Status.RECORD_FULL: CAUSES.record_full,
+    Status.PILED_UP: CAUSES.piled_up,
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Solved:
+    request: Request
+    problem: Problem
+    accuracy: Accuracy
+    outputs: Outputs
+    summary: Summary
+
+    @property
+    def _direction(self) -> Array:
+        return direction_of(self.request.given["terms"]).astype(self.request.time)
+
+    def _result(self) -> RESULTS:
+        status, start = self.summary.status, self.request.start.result
+        result = as_result(self._checked_status())
+        for code, known in (
+            (Status.TOO_MANY_STEPS, RESULTS.max_steps_reached),
+            (Status.RECORD_FULL, RESULTS.max_steps_reached),
+            (Status.EVENT, RESULTS.event_occurred),
+            (
+                Status.HALTED,
+                RESULTS.where(start == RESULTS.successful, self.summary.control[1], start),
+            ),
+        ):
+            result = RESULTS.where(status == code.value, known, result)
+        return result
+
+    def _checked_status(self) -> Array:
+        """Natively a failed `error_if` only ends the solve. Calling the field there raises it."""
+        stepper, status = self.request.stepper, self.summary.status
+        if not stepper.expander.field.raises:
+            return status
+        t, y = self.summary.t, self.summary.state.y
+        slope = when(
+            status == Status.NOT_FINITE.value,
+            lambda: stepper.function(t, y).slope,
+            jnp.zeros_like(y),
+        )
+        return jnp.where(jnp.any(jnp.isnan(slope)), Status.NOT_FINITE.value, status)
+
+    def _save_states(self) -> Any:
+        request, states = self.request, []
+        for old, times, values in zip(
+            request.save_states, self.outputs.times, self.outputs.saved, strict=True
+        ):
+            # diffrax multiplies the times by their direction, and wants its padding positive then.
+            ts = jnp.where(times < np.inf, times.astype(request.time), self._direction * np.inf)
+            states.append(
+                dataclasses.replace(old, ts=ts, ys=request.saved_layout(old).unflatten(values))
+            )
+        return jax.tree.structure(request.given["saveat"].subs, is_leaf=is_sub).unflatten(states)
+
+    def _dense(self) -> dict[str, Any]:
+        request, problem, outputs, count = (
+            self.request,
+            self.problem,
+            self.outputs,
+            self.summary.polynomials,
+        )
+        starts = lax.stop_gradient(outputs.starts[:, 0])
+        ts = jnp.append(starts, np.inf).at[count].set(self.summary.t).astype(request.time)
+        entries, raw = Format(problem).layout.unflatten(outputs.pieces), request.stepper.closed_over
+        degrees = entries.degree.astype(entries.scale.dtype)
+        first = Polynomial(request.layout.unflatten(outputs.tables), entries.scale, degrees)
+        kept = (
+            self.accuracy,
+            raw if sum(x.size for x in raw) * problem.dense <= MAX_IN_ALL else None,
+        )
+        repeated = jax.tree.map(lambda x: lax.broadcast(x, (problem.dense,)), kept)
+        model = Model(problem, problem, request.stepper.prepared)
+        infos = {
+            "first": first,
+            "source": TapedStep(outputs.pieces, outputs.starts, *repeated, model),
+        }
+        return {"dense_ts": ts, "dense_infos": infos, "dense_save_index": count}
+
+    def _solver_state(self) -> Any:
+        stepper, old = self.request.stepper, self.request.start.solver_state
+        if not (self.request.given["saveat"].solver_state and stepper.fits(old)):
+            return old
+        return old._replace(
+            packed=stepper.packings()[1].flatten(self.summary.state), table=self.summary.table
+        )
+
+    def _event_mask(self) -> Any:
+        masks, tree = jax.tree.flatten(self.request.start.event_mask)
+        return tree.unflatten([(self.summary.event == i) | mask for i, mask in enumerate(masks)])
+
+    def _history(self) -> TriggerHistory:
+        fired, rows = self.outputs.fired, self.outputs.records[: self.problem.max_triggers]
+        ts = jnp.where(fired >= 0, rows[:, 0].astype(self.request.time) * self._direction, np.inf)
+        return TriggerHistory(
+            ts, self.request.layout.unflatten(rows[:, 1:]), fired, self.summary.recorded.astype(int)
+        )
+
+    def final(self) -> tuple[LoopState, dict[str, Any]]:
+        """The state, and the solution's further statistics."""
+        request, summary, result = self.request, self.summary, self._result()
+        cause = CAUSES.none
+        for status, known in _CAUSE_OF.items():
+            cause = CAUSES.where(
+                ~diffrax.is_okay(result) & (summary.status == status.value), known, cause
+            )
+        steps, accepted = summary.steps.astype(int), summary.accepted.astype(int)
+        state = dataclasses.replace(
+            request.start,
+            made_jump=summary.made_jump,
+            solver_state=self._solver_state(),
+            controller_state=summary.control[0],
+            progress_meter_state=summary.control[2],
+            result=cause.error_if(result, cause != CAUSES.none) if request.throw else result,
+            num_steps=steps,
+            num_accepted_steps=accepted,
+            num_rejected_steps=steps - accepted,
+            save_state=self._save_states(),
+            event_mask=self._event_mask(),
+            **self._dense() if self.problem.dense else {},
+        )
+        return state, {"cause": cause} | ({"triggers": self._history()} if request.triggers else {})

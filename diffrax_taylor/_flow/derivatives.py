@@ -1,0 +1,148 @@
+"""Gives a system's results their derivatives, in any mode of JAX's.
+
+The derivative is a linear map, `_push`, which sweeps the tape forwards. Its transpose, `_pull`,
+sweeps it backwards. The derivatives of both are the same two maps for the system of one more level,
+so every order comes by recursion.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._graph.linearised import marked
+from .._jaxpr.interpreter import merge, partial_jvp
+from .linear import Arrays, LinearMap, Marks, deferred, moving
+from .running import Origin, Recording, recording_type
+from .sweeping import OneStep, Sweep, results_type, sweep_backwards, sweep_forwards
+from .system import Level, Results, Start, System
+from .tape import Phase
+
+
+class Known(NamedTuple):
+    """What a finished sweep or march leaves for its derivatives. None of it has a derivative."""
+
+    origin: Origin | OneStep
+    wanted: Results
+    results: Results
+    recording: Recording
+
+
+class _Point(NamedTuple):
+    start: Start
+    known: Known
+
+    @property
+    def sweep(self) -> Sweep:
+        return Sweep(self.known.origin, self.start, self.known.wanted)
+
+
+def _varied(level: Level, start: Start) -> Start:
+    """Marks the parts of a start whose tangents are the operands of `_push`."""
+    at: Any = level.start, True, False
+    return Start(Phase(*at), list(level.params), [level.stops] * len(start.stops))  # pyright: ignore[reportArgumentType]
+
+
+def _doubled(level: Level, start: Start, tangents: Arrays) -> Start:
+    """The start of the system with this level added."""
+    leaves, tree = jax.tree.flatten(start)
+    marks = jax.tree.leaves(_varied(level, start))
+    d: Start = tree.unflatten(merge(list(map(jnp.zeros_like, leaves)), marks, tangents))
+    at = Phase(*map(jnp.concatenate, zip(start.at, d.at, strict=True)))
+    stops = [jnp.concatenate(pair, 1) for pair in zip(start.stops, d.stops, strict=True)]
+    return Start(at, [*start.params, *marked(d.params, level.params)], stops)
+
+
+def _new_half(results: Results) -> list[Array]:
+    return [x[:, x.shape[1] // 2 :] for x in jax.tree.leaves(results)]
+
+
+def _push(system: System, at: _Point, tangents: Arrays) -> list[Array]:
+    """The tangents of the results of the parent of `system`."""
+    (point, tree), level = jax.tree.flatten(at), system.levels[-1]
+
+    def sweep(at: _Point, tangents: Arrays) -> Sweep:
+        return at.sweep._replace(start=_doubled(level, at.start, tangents))
+
+    def apply(point: Arrays, tangents: Arrays) -> Arrays:
+        at = tree.unflatten(point)
+        return _new_half(sweep_forwards(system, False, sweep(at, tangents), at.known.recording)[0])
+
+    def transpose(point: Arrays, cotangents: Arrays) -> Arrays:
+        return _pull(system, tree.unflatten(point), cotangents)
+
+    def derivative(point: Arrays, tangents: Arrays, marks: Marks, d_point: Arrays) -> Arrays:
+        def pushed(point: Arrays) -> Arrays:
+            at = tree.unflatten(point)
+            doubled, known = sweep(at, tangents), at.known
+            like = results_type(system, known.wanted), recording_type(system.format)
+            found = deferred(
+                functools.partial(sweep_forwards, system, True), (doubled, known.recording), like
+            )
+            return _new_half(results(system, doubled.start, Known(*known[:2], *found)))
+
+        return partial_jvp(pushed, point, marks, d_point)[1]
+
+    return LinearMap(apply, transpose, derivative)(
+        point, tangents, jax.tree.leaves(at.known.results)
+    )
+
+
+def _pull(system: System, at: _Point, cotangents: Arrays) -> list[Array]:
+    """The transpose of `_push`."""
+    (point, tree), level = jax.tree.flatten(at), system.levels[-1]
+    # The places in `point` of what the level varies.
+    own = tuple(
+        jax.tree.leaves(_Point(_varied(level, at.start), jax.tree.map(lambda _: False, at.known)))
+    )
+    like = marked(point, own)
+
+    def apply(point: Arrays, cotangents: Arrays) -> Arrays:
+        at: _Point = tree.unflatten(point)
+        given = jax.tree.structure(at.known.results).unflatten(cotangents)
+        adjoint, gradient, stops = sweep_backwards(system, at.sweep, at.known.recording, given)
+        params = map(jnp.conj, system.varied(at.start.params).unflatten(gradient))
+        return [*[adjoint.t] * level.start, adjoint.y, *params, *stops]
+
+    def transpose(point: Arrays, tangents: Arrays) -> Arrays:
+        return _push(system, tree.unflatten(point), tangents)
+
+    def curvature(outer: Marks, inner: Marks, operands: Arrays, tangents: Arrays) -> Arrays:
+        """The gradient in `outer` of the cotangents times the derivative along `inner`."""
+        point, cotangents = operands[: len(own)], operands[len(own) :]
+
+        def values(point: Arrays) -> list[Array]:
+            return jax.tree.leaves(results(system.parent, *tree.unflatten(point)))
+
+        def derivative(*xs: Array) -> list[Array]:
+            return partial_jvp(values, merge(point, outer, xs), inner, tangents)[1]
+
+        return jax.vjp(derivative, *marked(point, outer))[1](list(cotangents))
+
+    def derivative(point: Arrays, cotangents: Arrays, marks: Marks, d_point: Arrays) -> Arrays:
+        """Second derivatives are symmetric, so the transpose only swaps the two directions."""
+        pair = functools.partial(curvature, own, marks), functools.partial(curvature, marks, own)
+        return LinearMap(*pair)([*point, *cotangents], d_point, like)
+
+    return LinearMap(apply, transpose, derivative)(point, cotangents, like)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def results(system: System, start: Start, known: Known) -> Results:
+    """The results that are `known`, as a function of the start."""
+    return known.results
+
+
+@functools.partial(results.defjvp, symbolic_zeros=True)
+@jax.numpy_dtype_promotion("standard")
+@jax.numpy_rank_promotion("allow")
+def _results_jvp(system: System, primals: Any, tangents: Any) -> tuple[Results, Results]:
+    (start, known), d = primals, tangents[0]
+    level = Level(moving(d.params)[0], moving([d.at.t])[0][0], any(moving(d.stops)[0]))
+    marks = jax.tree.leaves(_varied(level, start))
+    pairs = marked(list(zip(jax.tree.leaves(start), jax.tree.leaves(d), strict=True)), marks)
+    operands = [dx if moving([dx])[0][0] else jnp.zeros_like(x) for x, dx in pairs]
+    pushed = _push(system.tangent(level), _Point(start, known), operands)
+    return results(system, start, known), jax.tree.structure(known.results).unflatten(pushed)

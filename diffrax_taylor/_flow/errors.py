@@ -1,0 +1,120 @@
+"""Error control for derivatives: when a piece is good enough, and how long the next one may be.
+
+A derivative is linear, so it is held to its own size. That size is measured as the solution's
+tolerance measures a change of the state.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike
+
+from .._backends.engine import Scalar, Vector
+from .._stepping.collapse import Status
+from .._stepping.control import when
+from .._stepping.plan import Count, Flag
+from .pieces import Piece
+from .problem import Accuracy, Problem
+
+# A derivative may move where the solution rests, and so a sweep may try this many pieces for each
+# of the `max_steps`, besides one for each entry of the tape.
+MORE_PIECES = 64
+# A component that is small beside the others is still held to this many times the tolerance of its
+# own size, down to `_RANGE` of the largest. Below that it may be nothing but rounding error.
+_SMALL, _RANGE = 1e3, 1e-9
+_AIM = 0.2  # The share of the tolerance that a shortened piece is sized to.
+# A piece that time's resolution keeps from being shortened stands if its relative error is under
+# this. Otherwise the derivative is infinite there, or as good as infinite.
+_UNRESOLVED = 1e-7
+
+
+class Tolerance(NamedTuple):
+    relative: Scalar
+    units: Vector  # A change of each component by this much counts as a relative change of 1.
+
+    @classmethod
+    def at(cls, accuracy: Accuracy, y: Vector) -> "Tolerance":
+        limits, size = jnp.finfo(y.dtype), jnp.max(jnp.abs(y), initial=0)
+        relative = jnp.maximum(
+            accuracy.relative + accuracy.absolute / jnp.maximum(size, 1), limits.eps
+        )
+        units = (accuracy.absolute + accuracy.relative * jnp.abs(y)) / relative
+        largest = jnp.max(units, initial=0)
+        return cls(relative, units + jnp.where(largest > 0, _RANGE * largest, 1))
+
+    @property
+    def of_defect(self) -> Scalar:
+        """A defect is a difference of slopes, and so holds their rounding error."""
+        return jnp.maximum(self.relative, 64 * jnp.finfo(self.relative.dtype).eps)
+
+    def allowed(self, sizes: Array, units: Vector) -> tuple[Array, Array]:
+        """The error allowed in each row of copies of these sizes, and each row's size in units."""
+        norm = jnp.max(sizes / units, -1, keepdims=True, initial=0)
+        own = _SMALL * (sizes + _RANGE * jnp.max(sizes, -1, keepdims=True, initial=0))
+        return self.relative * jnp.minimum(norm * units, own), norm
+
+
+def excess(error: Array, allowed: Array) -> Scalar:
+    """The largest ratio. It is infinite if any error is NaN."""
+    limits = jnp.finfo(error.dtype)
+    ratios = jnp.abs(error) / (allowed + limits.tiny / limits.eps)
+    return jnp.max(jnp.where(ratios < np.inf, ratios, np.inf), initial=0)
+
+
+class Pace(NamedTuple):
+    """How a sweep is getting on within a step."""
+
+    trial: Scalar  # The length of piece to try. Infinite until the step has had to be split.
+    extra: Count  # How many pieces it has tried besides whole steps.
+    status: Count
+
+    @classmethod
+    def start(cls, dtype: np.dtype) -> "Pace":
+        return cls(jnp.full((), np.inf, dtype), jnp.int32(0), jnp.int32(Status.FINE))
+
+    @property
+    def splitting(self) -> Flag:
+        return self.trial < np.inf
+
+    def length(self, rest: Scalar) -> Scalar:
+        """Of the next piece, so that equal ones cover the rest of the step."""
+        return rest / jnp.maximum(jnp.ceil(rest / self.trial), 1)
+
+    def judge(
+        self,
+        problem: Problem,
+        piece: Piece,
+        ratio: Scalar,
+        relative: Scalar,
+        unresolved: ArrayLike = _UNRESOLVED,
+    ) -> tuple[Flag, "Pace"]:
+        """Whether a piece stands, whose error is `ratio` times the `relative` tolerance."""
+        limits, t = (
+            jnp.finfo(problem.layout.dtype),
+            jnp.maximum(jnp.abs(piece.end), jnp.abs(piece.at.t[0])),
+        )
+        shortest = 2 * limits.eps * t + (limits.tiny / limits.eps) ** 0.5
+        stuck = piece.length <= 2 * shortest
+        stands = (ratio <= 1) | (stuck & (ratio * relative <= jnp.maximum(unresolved, _UNRESOLVED)))
+
+        def resized() -> Scalar:
+            factor = (_AIM / ratio) ** (1 / piece.degree.astype(ratio.dtype))
+            return jnp.maximum(
+                piece.length * jnp.clip(factor, 1 / 16, jnp.where(stands, 4, 0.7)), shortest
+            )
+
+        trial = when(self.splitting | ~stands, resized, self.trial)
+        extra = self.extra + self.splitting
+        failure = jnp.where(
+            ratio < np.inf, jnp.int32(Status.COLLAPSED), jnp.int32(Status.NOT_FINITE)
+        )
+        spent = extra >= min(MORE_PIECES * problem.max_steps, np.iinfo(np.int32).max)
+        status = jnp.where(
+            ~stands & stuck, failure, jnp.where(spent, Status.TOO_MANY_STEPS.value, self.status)
+        )
+        return stands, Pace(trial, extra, status)
+
+    def next_entry(self, moves_on: Flag) -> "Pace":
+        return self._replace(trial=jnp.where(moves_on, np.inf, self.trial))

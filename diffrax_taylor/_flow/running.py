@@ -1,0 +1,242 @@
+"""Runs the march from XLA, one *stretch* to a native call.
+
+A call returns after about a tenth of a second, so that Python can see Ctrl-C, or sooner if its
+chunk of the tape is full. From the same cursor it always writes the same chunk.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+
+from .._backends.expander import Expander
+from .._compiler import kernel
+from .._compiler.ir import NotNativeError
+from .._compiler.kernel import Form, InPlace
+from .._stepping.collapse import Status
+from .._stepping.control import until
+from .._stepping.plan import Count, Flag
+from .._stepping.step import blank_result
+from . import saving
+from .march import Carry, Cursor, March
+from .packing import Packed, Packing
+from .problem import Given, Inputs, Outputs, Problem, Summary
+from .saving import Saved
+from .tape import Format, Tape
+
+T = TypeVar("T")
+
+_CYCLES_PER_CALL = 3e8
+_TYPICAL_DEGREE = 30
+
+_pause_p = Primitive("pause_for_signals")
+_pause_p.def_abstract_eval(lambda x: x)
+_pause_p.def_impl(lambda x: x)
+kernel.register_lowerings(
+    _pause_p, lambda x: jax.pure_callback(np.asarray, x, x), *[lambda x: x] * 2
+)
+
+
+def passes_per_call(expander: Expander, steps: int = 1) -> int:
+    """For a loop whose pass costs as much as so many steps."""
+    square, linear, fixed = expander.cycles
+    cycles = (square * _TYPICAL_DEGREE + linear) * _TYPICAL_DEGREE + fixed
+    return max(1, int(_CYCLES_PER_CALL / (steps * cycles)))
+
+
+def interruptibly(
+    going: Callable[[T], Flag], call: Callable[[T], T], carry: T, pauses: bool = True
+) -> tuple[Count, T]:
+    """Repeat `call` while any trajectory is `going`, and count the calls. Python runs between them."""
+
+    def one(state: tuple[Count, T]) -> tuple[Count, T]:
+        return (_pause_p.bind(state[0]) if pauses else state[0]) + 1, call(state[1])
+
+    return until(lambda state: ~going(state[1]) | (state[0] < 0), one, (jnp.int32(0), carry))
+
+
+class Origin(NamedTuple):
+    """The arrays that a march starts from."""
+
+    inputs: Inputs
+    given: Given
+
+    def march(self, problem: Problem) -> March:
+        return March(problem, Form.PORTABLE, *self)
+
+
+class Stretch(NamedTuple):
+    """Where a call has got to."""
+
+    cursor: Packed
+    arrays: Any  # Those that it fills.
+    tape: Tape | None
+    going: Flag
+
+
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def first_cursor(problem: Problem, origin: Origin) -> Cursor:
+    return origin.march(problem).start()
+
+
+def _packing(problem: Problem, origin: Origin) -> Packing:
+    return Packing.of(first_cursor.eval_shape(problem, origin))
+
+
+def first_packed(problem: Problem, origin: Origin) -> Packed:
+    return _packing(problem, origin).pack(first_cursor(problem, origin))
+
+
+def blank_outputs(problem: Problem, origin: Origin) -> Outputs:
+    """Padded with infinity, and with the start saved."""
+    (t0, y0, _), params, rows = origin.inputs, origin.given.params, problem.policy.max_rows
+
+    def padding(*shape: int, dtype: np.dtype = y0.dtype) -> Array:
+        return jnp.full(shape, np.inf, dtype)
+
+    times, values = [], []
+    for rule in problem.savings:
+        like = y0 if rule.function is None else jax.eval_shape(rule.function, params, t0, y0)
+        saved = Saved(
+            padding(rule.size), padding(rule.size, like.size, dtype=like.dtype), *np.int32([0, 0])
+        )
+        saved = saving.put(rule, params, saved, t0, y0, jnp.array(True)) if rule.t0 else saved
+        times.append(saved.times)
+        values.append(saved.values)
+    return Outputs(
+        times=times,
+        saved=values,
+        records=padding(problem.records, 1 + y0.size),
+        fired=jnp.full(problem.max_triggers, -1, np.int32),
+        starts=padding(problem.dense, 1 + y0.size),
+        tables=padding(problem.dense, rows, y0.size),
+        pieces=padding(problem.dense, Format(problem).layout.size),
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def march_on(
+    problem: Problem, taped: bool, origin: Origin, cursor: Packed, outputs: Outputs
+) -> Stretch:
+    packing, expander = _packing(problem, origin), problem.expander
+
+    def stretch(form: Form, arrays: InPlace, origin: Origin, native_steps: bool = False) -> Any:
+        march, (cursor, outputs) = March(problem, form, *origin, native_steps), arrays.updated
+        tape = Tape(arrays.unset[0], jnp.int32(0)) if taped else None
+        new = march.stretch(Carry(packing.unpack(cursor), outputs, tape), passes_per_call(expander))
+        written = list(new.tape or ())
+        return (
+            written[:1],
+            (packing.pack(new.cursor), new.outputs),
+            written[1:],
+            march.going(new.cursor),
+        )
+
+    arrays, results = InPlace([Format(problem).type] * taped, (cursor, outputs)), None
+    if expander.wants_native:
+        try:
+            expander.check_size()
+            results = kernel.run(stretch, (arrays, origin), expander.options(long=True))
+        except NotNativeError as error:
+            if expander.error is None:  # Otherwise the step itself will report.
+                expander.report(error, loop_only=True)
+    rows, updated, length, going = results or stretch(
+        Form.PORTABLE, arrays.allocated(), origin, True
+    )
+    return Stretch(*updated, Tape(*rows, *length) if taped else None, going)
+
+
+def _reported(problem: Problem, origin: Origin, stretch: Stretch) -> Stretch:
+    if problem.report is None:
+        return stretch
+    packing, (t0, t1) = _packing(problem, origin), (origin.inputs.t0, origin.given.t1)
+    cursor: Cursor = packing.unpack(stretch.cursor)
+    share = (cursor.at.plan.t - t0) / jnp.where(t1 > t0, t1 - t0, 1)
+    course = cursor.course._replace(
+        state=problem.report(origin.given.params, share, cursor.course.state)
+    )
+    return stretch._replace(cursor=packing.pack(cursor._replace(course=course)))
+
+
+def summarised(
+    problem: Problem, origin: Origin, cursor: Cursor, outputs: Outputs
+) -> tuple[Outputs, Summary]:
+    """Save the end, and say how the solve went."""
+    at, course, t = cursor.at, cursor.course, cursor.at.plan.t
+    results, ends = [], []
+    for i, rule in enumerate(problem.savings):
+        saved = Saved(outputs.times[i], outputs.saved[i], *cursor.saved[i])
+        with_step = course.accepted % rule.steps == 0 if rule.steps else jnp.array(False)
+        due = (rule.t1 & ~with_step) | (cursor.set_off & bool(rule.t1 or rule.steps))
+        if rule.t1 or rule.steps:
+            saved = saving.put(rule, origin.given.params, saved, t, at.y, due)
+        results.append(saved)
+        ends.append(due | (with_step & (course.accepted > 0)))
+    unfinished = (cursor.status == Status.FINE.value) & (t < origin.given.t1)
+    setting = origin.march(problem).setting
+    state = blank_result(setting.policy, setting.field, setting.params, at.y, at.plan.scale).state
+    plan = at.plan._replace(t=jnp.where(cursor.stale, np.inf, t))
+    summary = Summary(
+        status=jnp.where(unfinished, Status.TOO_MANY_STEPS.value, cursor.status),
+        t=t,
+        event=cursor.event,
+        at_crossing=cursor.at_crossing,
+        switched=cursor.trail.switched,
+        steps=course.steps,
+        accepted=course.accepted,
+        recorded=cursor.watch.total,
+        polynomials=cursor.polynomials,
+        saved=[x.count for x in results],
+        ends_saved=ends,
+        made_jump=course.made_jump,
+        control=course.state,
+        state=state._replace(plan=plan, compensation=at.compensation, progress=at.progress),
+        table=at.table,
+    )
+    return outputs._replace(
+        times=[x.times for x in results], saved=[x.values for x in results]
+    ), summary
+
+
+class Recording(NamedTuple):
+    """The last chunk of a tape, and how many chunks there are."""
+
+    tape: Tape
+    chunks: Count
+
+
+def run(problem: Problem, taped: bool, origin: Origin) -> tuple[Outputs, Summary, Recording | None]:
+    def call(cursor: Packed, outputs: Outputs) -> Stretch:
+        return _reported(problem, origin, march_on(problem, taped, origin, cursor, outputs))
+
+    first = call(first_packed(problem, origin), blank_outputs(problem, origin))
+    more, last = interruptibly(
+        lambda x: x.going, lambda x: call(*x[:2]), first, problem.report is None
+    )
+    outputs, summary = summarised(
+        problem, origin, _packing(problem, origin).unpack(last.cursor), last.arrays
+    )
+    return outputs, summary, last.tape and Recording(last.tape, more + 1)
+
+
+def run_types(
+    problem: Problem, taped: bool, origin: Origin
+) -> tuple[Outputs, Summary, Recording | None]:
+    """Of the results of `run`, without tracing the march."""
+
+    def unsolved(origin: Origin) -> tuple[Outputs, Summary]:
+        return summarised(
+            problem, origin, first_cursor(problem, origin), blank_outputs(problem, origin)
+        )
+
+    return *jax.eval_shape(unsolved, origin), recording_type(Format(problem)) if taped else None
+
+
+def recording_type(format: Format) -> Any:
+    count: Any = jax.ShapeDtypeStruct((), np.int32)
+    return Recording(Tape(format.type, count), count)  # pyright: ignore[reportArgumentType]

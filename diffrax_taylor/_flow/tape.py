@@ -1,0 +1,126 @@
+"""The record of a solve that derivatives are taken from.
+
+The march writes one entry for each polynomial that it follows, and one for each cause at a
+boundary, in the order in which they act. A sweep reads them with the branches held, and so never
+looks for a switch. A long solve has its tape in *chunks*, which can be made again at will.
+"""
+
+import dataclasses
+import enum
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from .._backends.engine import Scalar
+from .._stepping.control import row, set_row
+from .._stepping.layout import Layout
+from .._stepping.plan import Count, Flag
+from .problem import Problem
+
+# For one trajectory. Half is for the chunks in use, and half for the checkpoints between them.
+BUDGET = 64 << 20
+MAX_ENTRIES = 8192
+_MIN_ENTRIES = 64
+# The instants at which triggers may fire within one polynomial. It ends at the last of them.
+MAX_INSTANTS = 8
+
+
+class Kind(enum.IntEnum):
+    STEP = 0
+    SINGULAR = 1  # A step of degree 1, from a point with no series.
+    CROSSING = 2  # The state moves to the zero of a trigger's function or a switching function.
+    RESET = 3
+    SWITCH = 4  # The field changes branch, at one or more of its switching functions.
+
+
+class Phase(NamedTuple):
+    """A point of a solution. On the first axis, the point is followed by its derivatives.
+
+    A nearby solution meets a boundary at another time, so t has derivatives too. They are zero again
+    once a step has ended at its fixed time.
+    """
+
+    t: Float[Array, " copies"]
+    y: Float[Array, "copies state"]
+    timers: Float[Array, "copies triggers"]  # When each trigger crossed, for the sake of its reset.
+
+
+class Entry(NamedTuple):
+    """`signs` and `after` are nudges, laid out as `Switches.sides`."""
+
+    kind: Count
+    at: Phase
+    signs: Array  # The branch at its start, or before its cause.
+    after: Array  # The branch inside a step, or after a cause.
+    surface: Array  # `Surface.sides`, where the solution slides.
+    scale: Scalar
+    slot: Count  # The row of `Outputs.starts` or `Outputs.records` that it fills, or −1.
+    # A step's:
+    end: Scalar
+    since: Scalar  # It gives the saved times after this one,
+    until: Scalar  # and up to this one, which a boundary puts just past its end.
+    degree: Count
+    special: Flag  # A step starts at a boundary, or a switch lies beside a point with no series.
+    # A cause's:
+    trigger: Count  # Or −1.
+    column: Count  # What times a crossing, among the switching functions and then the triggers.
+    window: Scalar  # Switches this near in time tie.
+
+    @property
+    def is_step(self) -> Flag:
+        return self.kind <= Kind.SINGULAR.value
+
+
+class Tape(NamedTuple):
+    rows: Float[Array, "capacity numbers"]
+    length: Count
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Format:
+    """Of the tape of a problem, whose phase has this many copies."""
+
+    problem: Problem
+    copies: int = 1
+
+    def blank(self) -> Entry:
+        problem, field = self.problem, self.problem.expander.field
+        zeros = functools.partial(jnp.zeros, dtype=field.dtype)
+        timers = len(problem.directions) if problem.resets else 0
+        at = Phase(*(zeros((self.copies, *s)) for s in ((), (problem.layout.size,), (timers,))))
+        signs = zeros(2 * field.switches + 2 if problem.slides else field.switches)
+        surface, zero, none = zeros(field.switches * problem.slides), zeros(()), jnp.int32(-1)
+        step = zero, zero, zero, jnp.int32(1), jnp.array(False)
+        return Entry(none + 1, at, signs, signs, surface, zero + 1, none, *step, none, none, zero)
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        return Layout.of(jax.eval_shape(self.blank), self.problem.layout.dtype)
+
+    @property
+    def slack(self) -> int:
+        """The most entries that one step writes."""
+        triggers = len(self.problem.directions)
+        return 4 + (MAX_INSTANTS * (triggers + 1) + triggers if triggers else 0)
+
+    @property
+    def type(self) -> jax.ShapeDtypeStruct:
+        fitting = BUDGET // 4 // (self.layout.size * self.layout.dtype.itemsize)
+        capacity = self.slack + int(np.clip(fitting, _MIN_ENTRIES, MAX_ENTRIES))
+        return jax.ShapeDtypeStruct((capacity, self.layout.size), self.layout.dtype)
+
+    def has_room(self, tape: Tape) -> Flag:
+        return tape.length + self.slack <= len(tape.rows)
+
+    def write(self, tape: Tape, entry: Entry, condition: Flag) -> Tape:
+        # A row past the end is never read, so it can be written whether or not it counts.
+        rows = set_row(tape.rows, tape.length, self.layout.flatten(entry))
+        return Tape(rows, tape.length + condition.astype(np.int32))
+
+    def read(self, tape: Tape, place: Count) -> Entry:
+        return self.layout.unflatten(row(tape.rows, place))
