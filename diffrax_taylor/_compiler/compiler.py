@@ -105,7 +105,7 @@ class Compiler(Control):
         self, op: str, params: Params, args: Sequence[Value], avals: Sequence[ShapedArray]
     ) -> list[Value] | None:
         shape, dtype = avals[0].shape, avals[0].dtype
-        if op == "empty":
+        if op in ("empty", "empty2"):
             return [dataclasses.replace(self.fresh(shape, dtype), unset=True, mutable=True)]
         if all(aval.size == 0 for aval in avals):
             return [Value(aval.shape, aval.dtype, []) for aval in avals]

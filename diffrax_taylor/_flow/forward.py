@@ -111,7 +111,11 @@ class Forward:
 
         sizes = jnp.maximum(new(piece.at.y), new(end)) + new(row(table, 1)) / 8
         allowed, norm = tolerance.allowed(sizes, tolerance.units)
-        last = jnp.maximum(new(row(table, piece.degree)), new(row(table, piece.degree - 1)))
+        top = jnp.maximum(*(jnp.abs(row(table, piece.degree - k)) for k in (0, 1)))
+        last = new(top)
+        if self.system.timed:  # Going back to a fixed time takes the solution's own slope.
+            slope = top[: piece.at.y.shape[1]] * (piece.degree / piece.scale).astype(top.dtype)
+            last += jnp.abs(piece.at.t[half:, None]) * slope
         last = jnp.where(piece.rigid | (piece.length == 0), 0 * new(end), last)
         scale = norm + self._direction + jnp.abs(piece.at.t[half:, None])
         loose = allowed + tolerance.of_defect * scale * tolerance.units

@@ -20,6 +20,7 @@ from .._stepping.plan import Count, Flag, Plan, Setting
 from .._stepping.step import Attempt
 from .._stepping.ties import tiny
 from .._stepping.triggers import (
+    Instant,
     Local,
     Series,
     Sides,
@@ -85,7 +86,7 @@ class Kept(NamedTuple):
 class _Walk(NamedTuple):
     log: Log
     ending: Ending
-    tau: Scalar
+    last: Instant
     instants: Count
     searches: Count
     going: Flag
@@ -248,7 +249,7 @@ class Watcher:
         switches, lasts = self._boundary(step)
         reach, resolution = (step.t1 - plan.t) / plan.scale, setting.resolution(step.t1)
         limits = reach, resolution / plan.scale, lasts / plan.scale
-        found = next_instant(step.series, plan, watch.sides, walk.tau, *limits)
+        found = next_instant(step.series, plan, watch.sides, walk.last, *limits)
         window, crossed = found.window * plan.scale + lasts, found.crossed & going
         root = jnp.minimum(setting.representable(plan.t + found.tau * plan.scale), step.t1)
         at_end = ((root >= step.t1 - window) | (walk.searches >= _MAX_SEARCHES)) & ~found.unclear
@@ -282,7 +283,7 @@ class Watcher:
             log = log._replace(watch=log.watch._replace(crossed=new[0], before=new[1]))
         ending = choose(going, ending, walk.ending)
         going &= ~last & (ending.status == fine)
-        return _Walk(log, ending, found.tau, instants, walk.searches + 1, going)
+        return _Walk(log, ending, found, instants, walk.searches + 1, going)
 
     def follow(self, log: Log, step: Kept, searching: Flag) -> tuple[Log, Ending]:
         """Go to the step's end, or to a crossing that ends it sooner if `searching`."""
@@ -294,7 +295,7 @@ class Watcher:
         log = self._write_step(log, step, ending, switches, step.due & ~searching)
         watch = choose(searching, self._with_sides(log.watch, step.series, step.plan), log.watch)
         zero = jnp.int32(0)
-        start = _Walk(log._replace(watch=watch), ending, 0 * step.t1, zero, zero, searching)
+        start = _Walk(log._replace(watch=watch), ending, Instant.start(watch.sides), zero, zero, searching)
         walk = until(lambda x: ~x.going, functools.partial(self._to_next_instant, step), start)
         return walk.log, walk.ending
 

@@ -38,6 +38,7 @@ def two_sum(a: Vector, b: Vector) -> tuple[Vector, Vector]:
 
 def follow(form: Form, plan: Plan, table: Table, length: Scalar) -> Endpoint:
     tau = length / plan.scale
+    tau = tau if plan.switches is None else jnp.minimum(tau, plan.switches.landing)
     increment, slope, power = evaluate(form, table, plan.used, tau)
     term = jnp.where(plan.singular, 0, jnp.abs(row(table, plan.degree + 1)) * (power * tau))
     return Endpoint(increment, slope * (1 / plan.scale), term)

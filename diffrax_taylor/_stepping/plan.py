@@ -27,6 +27,9 @@ class Switches(NamedTuple):
     # `Branch.sides`. Where the solution can slide, they are laid out as `sliding_columns` are.
     sides: Float[Array, " sides"]
     blur: Scalar  # The time by which rounding blurs the ties at the start.
+    # The τ at which the state is held, on a switch that is nearer than time can resolve. A root
+    # that vanishes there, as in a tank that runs dry, would otherwise be overshot for ever.
+    landing: Scalar
     window: Scalar  # Switches this near the start were taken as reached.
     consistent: Flag  # False when every branch leads into another, so that the solution chatters.
     surface: Surface | None  # What the solution slides on. None if it cannot slide.
@@ -205,6 +208,7 @@ def blank_plan(policy: Policy, field: Field, degree: ArrayLike, step_size: Scala
             signs=zeros,
             sides=jnp.zeros(2 * zeros.size + 2 if can_slide(policy, field) else zeros.size, dtype),
             blur=zero,
+            landing=never,
             window=zero,
             consistent=no,
             surface=Surface(zeros, zeros != 0) if can_slide(policy, field) else None,

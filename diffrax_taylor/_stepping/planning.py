@@ -73,10 +73,12 @@ class _Planner:
             return plan
         reach = jnp.where(singular, reach, jnp.minimum(reach, choice.reach))
         found = first_crossing(*search, plan.used, singular, reach, least, choice.accuracy)
+        landing = search[1].landing(search[0])
         switches = Switches(
             signs=search[1].signs,
             sides=search[1].sides(search[0]),
             blur=scale * search[1].blur(),
+            landing=landing,
             window=self.window,
             consistent=search[1].consistent,
             surface=None,
@@ -85,7 +87,7 @@ class _Planner:
             uncertainty=scale * found.uncertainty,
             root_error=scale * found.root_error,
         )
-        limit = self._time(jnp.maximum(found.limit, _CLEAR * least))
+        limit = self._time(jnp.minimum(jnp.maximum(found.limit, _CLEAR * least), landing))
         return plan._replace(limit=limit, switches=switches)
 
     def on_branch(self, point: Point) -> tuple[Plan, Branch]:

@@ -37,6 +37,12 @@ class Branch(NamedTuple):
         known = ~jnp.isnan(side) & (columns.crossing | self.tied) & ~columns.is_event
         return jnp.where(known, side, 0) * (jnp.where(self.tied, self.band, 0) + tiny(value))
 
+    def landing(self, columns: Columns) -> Scalar:
+        """The τ at which Euler's step meets a tied switch whose far side is undefined here."""
+        tau = -row(self.tables.switches, 0) / row(self.tables.switches, 1)
+        lands = self.undefined & self.tied & columns.crossing & (tau > 0)
+        return jnp.min(jnp.where(lands, tau, np.inf))
+
     def blur(self) -> Scalar:
         """The time, in τ, that the tied switching functions take to get through their bands."""
         speed = jnp.abs(row(self.tables.switches, 1))

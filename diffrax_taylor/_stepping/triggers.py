@@ -49,6 +49,12 @@ class Instant(NamedTuple):
     crossed: Triggers
     window: Scalar
     unclear: Flag  # A root lies a little after `tau`, and needs a series from nearer to it.
+    margins: Sides  # By which the functions that have crossed so far may seem not to have.
+
+    @classmethod
+    def start(cls, sides: Sides) -> "Instant":
+        zero, no = jnp.zeros((), sides.dtype), jnp.array(False)
+        return cls(zero, jnp.zeros(len(sides), bool), zero, no, jnp.zeros_like(sides))
 
 
 class Local(NamedTuple):
@@ -103,7 +109,7 @@ def sides_after_reset(
     return sides, ~stays, pressed
 
 
-def _sided(series: Series, plan: Plan, sides: Sides, tau: Scalar) -> Sided:
+def _sided(series: Series, plan: Plan, sides: Sides, last: Instant) -> Sided:
     table = series.table
     value = row(table, 0)
     size = jnp.abs(value) + jnp.abs(row(table, 1)) + series.noise
@@ -112,8 +118,8 @@ def _sided(series: Series, plan: Plan, sides: Sides, tau: Scalar) -> Sided:
     weight = sides / jnp.where(size > jnp.finfo(size.dtype).tiny ** 0.5, size, 1)
     value, noise = weight * value, jnp.abs(weight) * series.noise
     # At the start, the wrong side is only the last step's error. Later the function has crossed.
-    value = jnp.where(active, jnp.where(tau > 0, value, jnp.maximum(value, 0)), 1)
-    shift = jnp.where(tau > 0, 2 * noise + 8 * jnp.finfo(tau.dtype).eps * (1 + tau), 0)
+    value = jnp.where(active, jnp.where(last.margins > 0, value, jnp.maximum(value, 0)), 1)
+    shift = jnp.where(active, jnp.abs(weight) * last.margins, 0)
     return Sided(table, plan.used, weight, value, noise, shift, active, plan.used)
 
 
@@ -121,13 +127,13 @@ def next_instant(
     series: Series,
     plan: Plan,
     sides: Sides,
-    tau: Scalar,
+    last: Instant,
     reach: Scalar,
     resolution: Scalar,
     slack: Scalar,
 ) -> Instant:
-    """The first change of side from τ on, up to an instant that ends `slack` after `reach`."""
-    columns = _sided(series, plan, sides, tau)
+    """The first change of side after the `last`, up to an instant that ends `slack` after `reach`."""
+    columns, tau = _sided(series, plan, sides, last), last.tau
     end = march(columns, tau, reach, resolution)
     a, near = end.tau, local(series, plan, end.tau)
     distance, speed = sides * near.value, -sides * near.slope
@@ -145,7 +151,8 @@ def next_instant(
     multiple = crossed & ~simple
     resolved = (a <= _NEAR * resolution) | (jnp.abs(row(series.table, 0)) <= _NEAR * series.noise)
     unclear = jnp.any(multiple & ~resolved)
-    instant = Instant(jnp.where(root < np.inf, root, a), crossed, window, unclear)
+    margins = jnp.where(crossed, 2 * near.error + jnp.abs(near.slope) * window, last.margins)
+    instant = Instant(jnp.where(root < np.inf, root, a), crossed, window, unclear, margins)
 
     def at_multiple_root() -> Instant:
         """A function that only touches zero has not crossed it."""
@@ -155,6 +162,6 @@ def next_instant(
         through = crossed & (simple | (sides * beyond.value < -beyond.error)) & ~unclear
         short = jnp.maximum(_APPROACH * a, tau)
         where = jnp.where(unclear, short, jnp.where(jnp.any(through), root, past))
-        return Instant(where, through, window, unclear)
+        return Instant(where, through, window, unclear, margins)
 
     return when(jnp.any(multiple), at_multiple_root, instant)
