@@ -13,12 +13,13 @@ from typing import Any
 
 import jax
 
-from . import derivatives, events, peers, plots, races, report, studies
+from . import derivatives, events, fits, peers, plots, races, report, studies
 from .measure import Effort
 from .problems import Problem
 
 _RACES = (
     *(races.long, races.workloads, races.large, races.ensemble, races.switches),
+    fits.fits,
     *(derivatives.gradient, derivatives.transition, derivatives.maps, events.triggers),
     *(races.work, races.degrees, races.algebra, races.precision),
 )

@@ -20,6 +20,17 @@ from .solvers import ADAPTIVE, DOPRI8, SOLVE, Setup
 _MAX_STEPS = 1 << 14  # diffrax's default adjoint takes its number of checkpoints from this.
 
 
+def _over_all_pairs(t: Any, y: Any, xp: Any) -> Any:
+    masses, d = np.array([1, 1e-3, 3e-4, 5e-5, 5e-5]), y[0][None] - y[0][:, None]
+    weights = masses * (jnp.sum(d**2, -1) + np.eye(5)) ** -1.5
+    return jnp.stack([y[1], jnp.sum(weights[..., None] * d, 1)])
+
+
+_RADII = np.array([0, 1, 1.9, 3.7, 5.8])
+_CIRCULAR = np.outer(_RADII, [1, 0, 0.02]), np.outer(np.append(0, _RADII[1:] ** -0.5), [0, 1, 0])
+_ALL_PAIRS = Problem("Five planets over all pairs", _over_all_pairs, np.array(_CIRCULAR), 300.0)
+
+
 def _gradient_race(
     name: str,
     solve: Callable[[Setup, Any, Any], diffrax.Solution],
@@ -71,7 +82,8 @@ def gradient(effort: Effort) -> Races:
         problems.HENON_HEILES.until(300.0),
         problems.FIVE_PLANETS.until(1e5),
     )
-    return [*(_in_the_start(problem, effort) for problem in chosen), _in_weights(effort)]
+    races = [_in_the_start(problem, effort) for problem in (*chosen, _ALL_PAIRS)]
+    return [*races, _in_weights(effort)]
 
 
 def transition(effort: Effort) -> Races:

@@ -11,6 +11,7 @@ from diffrax_taylor import AdaptiveDegreeController, AdaptiveTaylor, Taylor, Tay
 
 both_solvers = pytest.mark.parametrize("kind", ["fixed", "adaptive"])
 both_backends = pytest.mark.parametrize("backend", ["llvm", "xla"])
+both_modes = pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev], ids=["forward", "reverse"])
 
 
 def pair(kind, tol=1e-11, **options):

@@ -13,13 +13,12 @@ from jax import lax
 from scipy.linalg import expm, expm_frechet
 
 import diffrax_taylor as dt
-from diffrax_taylor._flow import reverse
+from diffrax_taylor._flow import tape
 
-from .solving import assert_close, both_solvers, final, one_of, pair
+from .solving import assert_close, both_modes, both_solvers, final, one_of, pair
 from .test_backends import random_field
 
 TIGHT = {"rtol": 1e-12, "atol": 1e-12}
-both_modes = pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev], ids=["forward", "reverse"])
 
 
 @both_modes
@@ -108,9 +107,9 @@ def test_forward_and_reverse_agree_on_random_fields(seed):
     assert_close(*jax.jit(jax.vmap(both))(xs, tangents, cotangents))
 
 
-def test_many_weights_a_stiff_decay_and_a_full_stack(monkeypatch):
-    """y′ = Σ wₖ cos kt − 30y cannot be solved backwards, and its steps outnumber the stack."""
-    monkeypatch.setattr(reverse, "MAX_ENTRIES", 64)
+def test_many_weights_a_stiff_decay_and_a_full_tape(monkeypatch):
+    """y′ = Σ wₖ cos kt − 30y cannot be solved backwards, and its steps outnumber a chunk."""
+    monkeypatch.setattr(tape, "MAX_ENTRIES", 64)
     k = np.arange(120.0) / 10
 
     def total(w):

@@ -18,6 +18,7 @@ CHECKS = {
     "quickstart": lambda x: max(x["drifts"]) < 1e-11,
     "degree_and_step": lambda x: x["error"] < 1e-9,
     "fit_parameters": lambda x: np.allclose(x["rates"], [1.5, 1, 3, 1], rtol=1e-5),
+    "fit_dosing": lambda x: np.allclose(x["found"], x["truth"], rtol=0.1),
     "solar_system": lambda x: abs(x["drift"]).max() < 1e-13,
     "state_transition": lambda x: x["defect"] < 1e-8,
     "bouncing_ball": lambda x: abs(x["bounces"][0] - FALL) < 1e-10,

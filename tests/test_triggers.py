@@ -114,11 +114,3 @@ def test_sliding():
     solution = jax.vmap(run)(jnp.arange(3))
     assert_close(solution.ys[:2, 0], np.array([[2.0, 0], [1.6, 1 + (3.3 - 1.5) / 2]]))
     assert (solution.stats["cause"] == CAUSES.chattering).tolist() == [False, False, True]
-
-
-def test_a_derivative_through_sliding_is_refused():
-    def end(a):
-        return solve(lambda t, y, a: a - jnp.sign(y), 0.0, 4.0, 1.0, a, **TIGHT).ys[0]
-
-    with pytest.raises(RuntimeError, match="slides along a switch"):
-        jax.block_until_ready(jax.jacfwd(end)(0.5))

@@ -111,7 +111,7 @@ class Format:
     @property
     def type(self) -> jax.ShapeDtypeStruct:
         fitting = BUDGET // 4 // (self.layout.size * self.layout.dtype.itemsize)
-        capacity = self.slack + int(np.clip(fitting, _MIN_ENTRIES, MAX_ENTRIES))
+        capacity = self.slack + min(max(fitting, _MIN_ENTRIES), MAX_ENTRIES)
         return jax.ShapeDtypeStruct((capacity, self.layout.size), self.layout.dtype)
 
     def has_room(self, tape: Tape) -> Flag:

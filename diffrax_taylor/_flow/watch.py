@@ -295,7 +295,9 @@ class Watcher:
         log = self._write_step(log, step, ending, switches, step.due & ~searching)
         watch = choose(searching, self._with_sides(log.watch, step.series, step.plan), log.watch)
         zero = jnp.int32(0)
-        start = _Walk(log._replace(watch=watch), ending, Instant.start(watch.sides), zero, zero, searching)
+        start = _Walk(
+            log._replace(watch=watch), ending, Instant.start(watch.sides), zero, zero, searching
+        )
         walk = until(lambda x: ~x.going, functools.partial(self._to_next_instant, step), start)
         return walk.log, walk.ending
 
