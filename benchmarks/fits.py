@@ -133,9 +133,9 @@ def _fit(fit: Fit, effort: Effort) -> dict[str, Any]:
     def judge(got: Any) -> float:
         return float(np.max(np.abs(got[1] - expected)) / np.max(np.abs(expected)))
 
-    def value_alone(
-        tol: float, value: Any = jitted(fit.loss(SOLVE["solve"], data), fit.params)
-    ) -> Any:  # noqa: B008
+    value = jitted(fit.loss(SOLVE["solve"], data), fit.params)
+
+    def value_alone(tol: float) -> Any:
         """At the tolerance that the gradient needs, so it is judged by the gradient's error."""
         answer, run = contenders["solve"](tol)()[0], value(tol)
         return lambda: (answer, run()[1])

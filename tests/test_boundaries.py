@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
-import pytest
 from diffrax import RESULTS, SaveAt
 from jax import lax
 

@@ -103,11 +103,16 @@ def test_sse2_alone(monkeypatch):
 # What each system's C runtime is documented to export, of all that a kernel might call.
 C99 = "ceil cos exp floor fma fmod log pow rint round sin sqrt trunc".split()
 C99 += "free malloc memcpy memset".split()
+POSIX = ["sched_yield", "usleep"]
 TARGETS = {
-    machine.Target("aarch64-unknown-linux-gnu", "generic", "+neon", "linux"): ["sched_yield"],
-    machine.Target("x86_64-unknown-linux-musl", "x86-64", "+sse2", "linux"): ["sched_yield"],
-    machine.Target("arm64-apple-darwin", "apple-m1", "+neon", "darwin"): ["bzero", "sched_yield"],
-    machine.Target("x86_64-pc-windows-msvc", "x86-64", "", "win32"): ["__chkstk", "SwitchToThread"],
+    machine.Target("aarch64-unknown-linux-gnu", "generic", "+neon", "linux"): POSIX,
+    machine.Target("x86_64-unknown-linux-musl", "x86-64", "+sse2", "linux"): POSIX,
+    machine.Target("arm64-apple-darwin", "apple-m1", "+neon", "darwin"): ["bzero", *POSIX],
+    machine.Target("x86_64-pc-windows-msvc", "x86-64", "", "win32"): [
+        "__chkstk",
+        "Sleep",
+        "SwitchToThread",
+    ],
 }
 
 

@@ -19,9 +19,10 @@ from .._graph.nodes import Node, reachable, struct
 from .._graph.program import Program
 from .._graph.refusal import line_of
 from .._graph.sliding import sliding
-from .._jaxpr.closures import Closed, contains
-from .._jaxpr.kinds import ELEMENTWISE
+from .._jaxpr.checks import contains
+from .._jaxpr.closures import Closed
 from .._jaxpr.origin import users_line
+from .._jaxpr.primitives import ELEMENTWISE, UNKNOWN
 from . import xla
 from .engine import Engine, OverOrders, Point
 from .native import orders, recurrence
@@ -127,7 +128,9 @@ class Expander:
 
     def check_size(self) -> None:
         if self.backend == "auto" and any(x.size > _MAX_MATRIX_NATIVE for x in self._factors):
-            raise NotNativeError("it has a `dot_general` on a matrix so large that XLA's is faster")
+            raise NotNativeError(
+                "it has a `dot_general` on a matrix so large that XLA's is faster", "dot_general"
+            )
 
     def program(self, form: Form = Form.NATIVE) -> Program:
         scalar = self._in_scalars if form is Form.NATIVE else self.field.cost <= _MAX_SCALARS_XLA
@@ -182,17 +185,21 @@ class Expander:
         """Why native code failed, and on which of the user's lines."""
         feedback = self.field.graph.feedback
         nodes = reachable(self.field.outputs, later=lambda node: feedback.get(node, ()))
-        reason = str(error)
-        for node in nodes:
-            kinds = [dtype for x in (node, *node.args) for _, dtype in x.types]
-            has_dtype = (
-                any(f"dtype {kind}" in reason for kind in kinds) and node.op not in ELEMENTWISE
+        for node in (x for x in nodes if x.source):
+            op, dtypes = (
+                node.op.removesuffix(UNKNOWN),
+                [d for x in (node, *node.args) for _, d in x.types],
             )
+            if op == error.primitive:
+                return f"{error}, at {line_of(node.source)}"
             inner = jaxprs_in_params(node.params)
-            wraps = any(contains(x, lambda e: f"`{e.primitive.name}`" in reason) for x in inner)
-            if node.source and (f"`{node.op}`" in reason or has_dtype or wraps):
-                culprit = "" if f"`{node.op}`" in reason else f", in `{node.op}`"
-                return f"{reason}{culprit}, at {line_of(node)}"
+            wraps = any(
+                contains(x, lambda eqn: eqn.primitive.name == error.primitive) for x in inner
+            )
+            if wraps or (
+                error.dtype is not None and error.dtype in dtypes and op not in ELEMENTWISE
+            ):
+                return f"{error}, in `{op}`, at {line_of(node.source)}"
         return f"{error}, at {users_line(error.tracebacks)}" if error.tracebacks else str(error)
 
     def report(self, error: NotNativeError, loop_only: bool = False) -> None:

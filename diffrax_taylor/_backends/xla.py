@@ -3,11 +3,11 @@
 import functools
 from typing import Any
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._compiler.uniform import highest
 from .._graph.histories import Histories, put_row
 from .._graph.outputs import SERIES, Outputs
 from .._graph.program import Order, Program
@@ -49,7 +49,7 @@ def _expand(
         orders = jnp.arange(1, rows, dtype=jnp.int32)
         carry, _ = lax.scan(lambda carry, k: (advance(k, carry), None), carry, orders)
     else:
-        carry = lax.fori_loop(jnp.int32(1), eqxi.unvmap_max(jnp.int32(top)), advance, carry)
+        carry = lax.fori_loop(jnp.int32(1), highest(jnp.int32(top)), advance, carry)
     return Outputs(*carry[1], *map(jnp.asarray, others[SERIES - 1 :]))
 
 

@@ -1,38 +1,14 @@
 """LLVM code for the elementwise primitives, at any vector width."""
 
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._jaxpr.kinds import COMPARISONS, IDENTITIES
+from .._jaxpr.primitives import COMPARISONS
 from . import machine, symbols
 from .ir import Builder, NotNativeError, constant, type_of
-
-_FLOAT = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
-_INTEGER = {"add": "add", "sub": "sub", "mul": "mul", "and": "and", "or": "or", "xor": "xor"}
-_INTRINSICS = {"abs": "fabs", "ceil": "ceil", "floor": "floor", "sqrt": "sqrt"}
-_LIBM = frozenset(
-    """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 expm1 log log1p
-    lgamma log2 nextafter pow rem sin sinh tan tanh""".split()
-)
-_SCIPY = {
-    "bessel_i0e": "i0e",
-    "bessel_i1e": "i1e",
-    "digamma": "psi",
-    "erf_inv": "erfinv",
-    "igamma": "gammainc",
-    "igammac": "gammaincc",
-    "regularized_incomplete_beta": "betainc",
-}
-_COMPOSED = frozenset(
-    """bitcast_convert_type clamp convert_element_type fma fmuladd integer_pow is_finite le_to
-    logistic lt_to max min neg not one_minus_square polynomial round rsqrt select_n shift_left
-    shift_right_arithmetic shift_right_logical sign square""".split()
-)
-SUPPORTED = frozenset({*_FLOAT, *_INTEGER, *_INTRINSICS, *_LIBM, *_COMPOSED, *COMPARISONS})
-SUPPORTED |= IDENTITIES | {"add_any", *_SCIPY}
 
 _BOOL = np.dtype(bool)
 
@@ -77,13 +53,13 @@ class Arithmetic:
         scalar = f"{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
         return scalar if self.width == 1 else f"v{self.width}{scalar}"
 
-    def _intrinsic(self, name: str, *args: str) -> str:
+    def intrinsic(self, name: str, *args: str) -> str:
         operands = [(self.kind, x) for x in args]
         return self.builder.call(f"llvm.{name}.{self._suffix(self.dtype)}", self.kind, *operands)
 
-    def _libm(self, op: str, args: Sequence[str]) -> str:
+    def libm(self, function: str, args: Sequence[str]) -> str:
         builder = self.builder
-        name = ("fmod" if op == "rem" else op) + ("f" if self.dtype == np.float32 else "")
+        name = function + ("f" if self.dtype == np.float32 else "")
         machine.require(name)
         # Narrower vectors are padded, so that a result does not depend on the size of its batch.
         full = builder.vector_bytes // self.dtype.itemsize
@@ -101,113 +77,24 @@ class Arithmetic:
             results.append(builder.call(name, scalar, *operands, *more))
         return builder.pack(results, self.dtype, self.width)
 
-    def _scipy(self, name: str, args: Sequence[str]) -> str:
+    def scipy(self, name: str, args: Sequence[str]) -> str:
         """SciPy's functions take doubles, and then a flag of Cython's."""
         double = Arithmetic(self.builder, np.dtype(np.float64), self.width)
         symbol = machine.require(symbols.SCIPY_PREFIX + name)
         widened = [self.cast(x, double.dtype) for x in args]
         return double.cast(double._lane_by_lane(symbol, widened, ("i32", "0")), self.dtype)
 
-    def _logic(self, op: str, a: str, b: str) -> str:
+    def logic(self, op: str, a: str, b: str) -> str:
         return Arithmetic(self.builder, _BOOL, self.width)(op, a, b)
 
-    def __call__(self, op: str, *args: str, params: Mapping[str, Any] | None = None) -> str:
-        op = "add" if op == "add_any" else op
-        emit, x, y = self.builder.emit, args[0], args[-1]
-        if op in IDENTITIES:
-            return x
-        if op in COMPARISONS:
-            if self.dtype.kind == "f":
-                return emit(f"fcmp {'u' if op == 'ne' else 'o'}{op} {self.kind} {x}, {y}")
-            sign = "" if op in ("eq", "ne") else "s" if self.dtype.kind == "i" else "u"
-            return emit(f"icmp {sign}{op} {self.kind} {x}, {y}")
-        if op in ("max", "min"):  # NaN in either operand comes through, as in JAX.
-            chosen = self.select(self("gt" if op == "max" else "lt", x, y), x, y)
-            return self.select(self("ne", x, x), x, chosen)
-        if op == "clamp":
-            return self("min", self("max", args[1], x), y)
-        if op == "square":
-            return self("mul", x, x)
-        if op == "integer_pow":
-            return self._integer_power(x, (params or {})["y"])
-        if op == "sign":
-            negative = self.select(self("lt", x, self.number(0)), self.number(-1), x)
-            return self.select(self("gt", x, self.number(0)), self.number(1), negative)
-        if op in ("lt_to", "le_to"):  # The order that puts NaN last.
-            if op == "le_to":
-                return self._logic("or", self("le", x, y), self("ne", y, y))
-            only = self._logic("and", self("ne", y, y), self("eq", x, x))
-            return self._logic("or", self("lt", x, y), only)
-        return (
-            self._real(op, args, params or {}) if self.dtype.kind == "f" else self._exact(op, args)
-        )
+    def instruction(self, name: str, *args: str) -> str:
+        return self.builder.emit(f"{name} {self.kind} {', '.join(args)}")
 
-    def _integer_power(self, x: str, n: int) -> str:
-        if n < 0:
-            return self("div", self.number(1), self._integer_power(x, -n))
-        if n < 2:
-            return x if n else self.number(1)
-        even = self("square", self._integer_power(x, n // 2))
-        return self("mul", even, x) if n % 2 else even
-
-    def _real(self, op: str, args: Sequence[str], params: Mapping[str, Any]) -> str:
-        x, one = args[0], self.number(1)
-        if op in _FLOAT:  # "contract" allows fused multiply-add and nothing else.
-            return self.builder.emit(f"{_FLOAT[op]} contract {self.kind} {x}, {args[1]}")
-        if op in _INTRINSICS:
-            return self._intrinsic(_INTRINSICS[op], x)
-        if op in _LIBM:
-            return self._libm(op, args)
-        if op in _SCIPY:
-            return self._scipy(_SCIPY[op], args)
-        if op in ("fma", "fmuladd"):
-            return self._intrinsic(op, *args)
-        if op == "polynomial":
-            return functools.reduce(lambda a, b: self("fmuladd", a, x, b), args[:0:-1])
-        if op == "neg":
-            return self.builder.emit(f"fneg contract {self.kind} {x}")
-        if op == "round":  # `rint` rounds to even, and unlike `roundeven` is in every C library.
-            return self._intrinsic("rint" if params["rounding_method"] else "round", x)
-        if op == "is_finite":
-            return self("lt", self("abs", x), self.number(np.inf))
-        if op == "rsqrt":
-            return self("div", one, self("sqrt", x))
-        if op == "logistic":
-            return self("div", one, self("add", one, self("exp", self("neg", x))))
-        if op == "one_minus_square":
-            return self("mul", self("sub", one, x), self("add", one, x))
-        raise NotNativeError(f"it applies `{op}` to floats")
-
-    def _exact(self, op: str, args: Sequence[str]) -> str:
-        emit, x, y, zero = self.builder.emit, args[0], args[-1], self.number(0)
-        if op in _INTEGER:
-            return emit(f"{_INTEGER[op]} {self.kind} {x}, {y}")
-        if op == "not":
-            return self("xor", x, self.number(-1))
-        if op == "neg":
-            return self("sub", zero, x)
-        if op == "abs":
-            return self("max", x, self("neg", x))
-        if op in ("shift_left", "shift_right_logical"):
-            shift = "shl" if op == "shift_left" else "lshr"
-            inside = emit(f"icmp ult {self.kind} {y}, {self.number(8 * self.dtype.itemsize)}")
-            return self.select(inside, emit(f"{shift} {self.kind} {x}, {y}"), zero)
-        if op == "shift_right_arithmetic":
-            last = self.number(8 * self.dtype.itemsize - 1)
-            inside = emit(f"icmp ult {self.kind} {y}, {last}")
-            return emit(f"ashr {self.kind} {x}, {self.select(inside, y, last)}")
-        if op in ("div", "rem"):  # The CPU traps on 0 and can on -1, so those never reach it.
-            signed = self.dtype.kind == "i"
-            by_zero = self("eq", y, zero)
-            by_minus = self("eq", y, self.number(-1)) if signed else by_zero
-            safe = self.select(self._logic("or", by_zero, by_minus), self.number(1), y)
-            result = emit(f"{'s' if signed else 'u'}{op} {self.kind} {x}, {safe}")
-            if op == "rem":
-                return self.select(by_zero, x, result)
-            return self.select(
-                by_zero, self.number(-1), self.select(by_minus, self("neg", x), result)
-            )
-        raise NotNativeError(f"it applies `{op}` to integers")
+    def __call__(self, op: str, *args: str, **params: Any) -> str:
+        real, exact = OPERATIONS[op]
+        if (code := real if self.dtype.kind == "f" else exact) is None:
+            raise NotNativeError(f"it applies `{op}` to values of dtype {self.dtype}", op)
+        return code(self, *args, **params)
 
     def across(self, op: str, x: str) -> str:
         """Combine the elements of one vector, whose width is a power of two."""
@@ -221,3 +108,139 @@ class Arithmetic:
             parts = [self.builder.shuffle(x, "poison", self.dtype, self.width, p) for p in picks]
         narrower = Arithmetic(self.builder, self.dtype, half)
         return narrower.across(op, narrower(op, *parts))
+
+
+Code = Callable[..., str]  # Of an `Arithmetic`, the operands, and the parameters that matter.
+
+
+class Operation(NamedTuple):
+    real: Code | None
+    exact: Code | None = None  # For integers and booleans.
+
+
+def _instruction(name: str) -> Code:
+    return lambda math, *args: math.instruction(name, *args)
+
+
+def _intrinsic(name: str) -> Code:
+    return lambda math, *args: math.intrinsic(name, *args)
+
+
+def _from_libm(name: str) -> Code:
+    return lambda math, *args: math.libm(name, args)
+
+
+def _from_scipy(name: str) -> Code:
+    return lambda math, *args: math.scipy(name, args)
+
+
+def _compare(op: str, math: Arithmetic, x: str, y: str) -> str:
+    if math.dtype.kind == "f":
+        return math.instruction(f"fcmp {'u' if op == 'ne' else 'o'}{op}", x, y)
+    sign = "" if op in ("eq", "ne") else "s" if math.dtype.kind == "i" else "u"
+    return math.instruction(f"icmp {sign}{op}", x, y)
+
+
+def _extreme(beats: str, math: Arithmetic, x: str, y: str) -> str:
+    """NaN in either operand comes through, as in JAX."""
+    return math.select(math("ne", x, x), x, math.select(math(beats, x, y), x, y))
+
+
+def _sign(math: Arithmetic, x: str) -> str:
+    negative = math.select(math("lt", x, math.number(0)), math.number(-1), x)
+    return math.select(math("gt", x, math.number(0)), math.number(1), negative)
+
+
+def _integer_power(math: Arithmetic, x: str, *, y: int) -> str:
+    if y < 0:
+        return math("div", math.number(1), _integer_power(math, x, y=-y))
+    if y < 2:
+        return x if y else math.number(1)
+    even = math("square", _integer_power(math, x, y=y // 2))
+    return math("mul", even, x) if y % 2 else even
+
+
+def _round(math: Arithmetic, x: str, *, rounding_method: Any) -> str:
+    """`rint` rounds to even, and unlike `roundeven` is in every C library."""
+    return math.intrinsic("rint" if rounding_method else "round", x)
+
+
+def _horner(math: Arithmetic, x: str, *terms: str) -> str:
+    return functools.reduce(lambda a, b: math("fmuladd", a, x, b), terms[::-1])
+
+
+def _logistic(math: Arithmetic, x: str) -> str:
+    one = math.number(1)
+    return math("div", one, math("add", one, math("exp", math("neg", x))))
+
+
+def _one_minus_square(math: Arithmetic, x: str) -> str:
+    return math("mul", math("sub", math.number(1), x), math("add", math.number(1), x))
+
+
+def _shift(name: str, math: Arithmetic, x: str, y: str) -> str:
+    """A shift by the width or more leaves zeros, or copies of the sign."""
+    last = math.number(8 * math.dtype.itemsize - 1)
+    inside = math.instruction("icmp ule", y, last)
+    shifted = math.instruction(name, x, math.select(inside, y, last))
+    return shifted if name == "ashr" else math.select(inside, shifted, math.number(0))
+
+
+def _divide(op: str, math: Arithmetic, x: str, y: str) -> str:
+    """The CPU traps on a divisor of 0 and can on −1, so those never reach it."""
+    signed, by_zero = math.dtype.kind == "i", math("eq", y, math.number(0))
+    by_minus = math("eq", y, math.number(-1)) if signed else by_zero
+    safe = math.select(math.logic("or", by_zero, by_minus), math.number(1), y)
+    result = math.instruction(f"{'s' if signed else 'u'}{op}", x, safe)
+    if op == "rem":
+        return math.select(by_zero, x, result)
+    return math.select(by_zero, math.number(-1), math.select(by_minus, math("neg", x), result))
+
+
+def _both(code: Code) -> Operation:
+    return Operation(code, code)
+
+
+_LIBM = """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 expm1 log log1p
+    lgamma log2 nextafter pow sin sinh tan tanh""".split()
+_SCIPY = {
+    "bessel_i0e": "i0e",
+    "bessel_i1e": "i1e",
+    "digamma": "psi",
+    "erf_inv": "erfinv",
+    "igamma": "gammainc",
+    "igammac": "gammaincc",
+    "regularized_incomplete_beta": "betainc",
+}
+_SHIFTS = {"shift_left": "shl", "shift_right_arithmetic": "ashr", "shift_right_logical": "lshr"}
+
+OPERATIONS: dict[str, Operation] = {
+    # "contract" allows fused multiply-add and nothing else.
+    **{
+        op: Operation(_instruction(f"f{op} contract"), _instruction(op))
+        for op in ("add", "sub", "mul")
+    },
+    **{op: Operation(None, _instruction(op)) for op in ("and", "or", "xor")},
+    **{op: _both(functools.partial(_compare, op)) for op in COMPARISONS},
+    **{op: Operation(_intrinsic(op)) for op in ("ceil", "floor", "fma", "fmuladd", "sqrt")},
+    **{op: Operation(_from_libm(op)) for op in _LIBM},
+    **{op: Operation(_from_scipy(name)) for op, name in _SCIPY.items()},
+    **{op: Operation(None, functools.partial(_shift, name)) for op, name in _SHIFTS.items()},
+    "abs": Operation(_intrinsic("fabs"), lambda math, x: math("max", x, math("neg", x))),
+    "clamp": _both(lambda math, low, x, high: math("min", math("max", x, low), high)),
+    "div": Operation(_instruction("fdiv contract"), functools.partial(_divide, "div")),
+    "integer_pow": _both(_integer_power),
+    "is_finite": Operation(lambda math, x: math("lt", math("abs", x), math.number(np.inf))),
+    "logistic": Operation(_logistic),
+    "max": _both(functools.partial(_extreme, "gt")),
+    "min": _both(functools.partial(_extreme, "lt")),
+    "neg": Operation(_instruction("fneg contract"), lambda math, x: math("sub", math.number(0), x)),
+    "not": Operation(None, lambda math, x: math("xor", x, math.number(-1))),
+    "one_minus_square": Operation(_one_minus_square),
+    "polynomial": _both(_horner),
+    "rem": Operation(_from_libm("fmod"), functools.partial(_divide, "rem")),
+    "round": Operation(_round),
+    "rsqrt": Operation(lambda math, x: math("div", math.number(1), math("sqrt", x))),
+    "sign": _both(_sign),
+    "square": _both(lambda math, x: math("mul", x, x)),
+}

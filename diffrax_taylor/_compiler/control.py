@@ -20,7 +20,7 @@ from .._jaxpr.interpreter import (
     scan_operands,
     while_operands,
 )
-from .._jaxpr.kinds import IDENTITIES
+from .._jaxpr.primitives import IDENTITIES, operation
 from .arrays import BOOL, Arrays, Value
 from .ir import type_of
 from .lookups import UPDATES
@@ -31,7 +31,7 @@ def is_updated(closed: AnyJaxpr, place: int) -> bool:
     jaxpr = opened(closed)
     aliases = {id(jaxpr.invars[place])}
     for eqn in jaxpr.eqns:
-        op, params = eqn.primitive.name, eqn.params
+        op, params = operation(eqn), eqn.params
         for i in (i for i, atom in enumerate(eqn.invars) if id(atom) in aliases):
             if op in IDENTITIES:
                 aliases.add(id(eqn.outvars[i]))

@@ -70,6 +70,14 @@ def _in_half_turns(angle: Callable[..., Array]) -> Callable[..., Array]:
     return lambda *xs, **_: angle(*xs) / np.pi
 
 
+def _ordinal(x: Array) -> Array:
+    """An integer whose order is the total order of floats, in which NaN and −0 have places."""
+    if x.dtype.kind != "f":
+        return x
+    bits = lax.bitcast_convert_type(x, np.dtype(f"i{x.dtype.itemsize}"))
+    return jnp.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+
+
 def _platform_index(*, platforms: Sequence[Sequence[str] | None]) -> np.int32:
     """The branch of `lax.platform_dependent` for a CPU. The default comes last."""
     return np.int32(next(i for i, x in enumerate(platforms) if x is None or "cpu" in x))
@@ -95,14 +103,15 @@ EXPANSIONS: dict[str, Callable[..., Any]] = {
     "cumprod": _cumulative(lax.mul),
     "cumsum": _cumulative(lax.add),
     "custom_linear_solve": _linear_solve,
-    "eq_to": lambda x, y: (x == y) | ((x != x) & (y != y)),
+    "eq_to": lambda x, y: _ordinal(x) == _ordinal(y),
+    "le_to": lambda x, y: _ordinal(x) <= _ordinal(y),
+    "lt_to": lambda x, y: _ordinal(x) < _ordinal(y),
     "exp2m1": lambda x, **_: jnp.expm1(x * math.log(2)),
     "log2p1": lambda x, **_: jnp.log1p(x) / math.log(2),
     "lu": linalg.lu,
     "lu_pivots_to_permutation": linalg.pivots_to_permutation,
     "platform_index": _platform_index,
     "polygamma": _polygamma,
-    "select_if_vmap": lax.select,
     "sinpi": _sinpi,
     "tanpi": lambda x, **_: _sinpi(x) / _cospi(x),
     "triangular_solve": linalg.triangular_solve,

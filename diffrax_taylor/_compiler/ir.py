@@ -24,8 +24,9 @@ class Slot(NamedTuple):
 class NotNativeError(Exception):
     """The compiler has no code for something. The message says what."""
 
-    def __init__(self, reason: str) -> None:
+    def __init__(self, reason: str, primitive: str | None = None, dtype: Any = None) -> None:
         super().__init__(reason)
+        self.primitive, self.dtype = primitive, dtype  # What is at fault, if it is one of these.
         self.tracebacks: list[Any] = []  # Of the equation at fault, then of those around it.
 
 
@@ -38,7 +39,7 @@ def type_of(dtype: Any, width: int = 1) -> str:
         return vector("float" if dtype == np.float32 else "double", width)
     if isinstance(dtype, np.dtype) and dtype.kind in "biu":
         return vector("i1" if dtype.kind == "b" else f"i{8 * dtype.itemsize}", width)
-    raise NotNativeError(f"it has values of dtype {dtype}")
+    raise NotNativeError(f"it has values of dtype {dtype}", dtype=dtype)
 
 
 def stored_type(dtype: Any, width: int = 1) -> str:

@@ -3,7 +3,6 @@
 import dataclasses
 import enum
 import functools
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,14 +11,15 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
+from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .._jaxpr.closures import prints
+from .._jaxpr.checks import prints
 from .._jaxpr.complexes import Pair, Realifier, split
 from .._jaxpr.interpreter import partial_jvp
-from . import handler, machine
-from .compiler import EMITTERS
+from . import handler, machine, threads
+from .arrays import Value
+from .compiler import EMITTERS, Compiler
 from .ir import NotNativeError
 
 # Up to this many perturbed numbers, a derivative is a Jacobian from the tangent kernel, with
@@ -44,7 +44,6 @@ class Options(NamedTuple):
     small: bool  # Several copies of the work fit side by side, one to a lane.
     required: bool  # The portable form may not stand in.
     long: bool = False  # A call is long enough to pay for waking threads.
-    nested: bool = False  # It is meant for a place in another kernel, which will test it.
 
 
 class InPlace(NamedTuple):
@@ -76,8 +75,7 @@ class _Kernel:
         self.jaxpr: Any = Realifier().rewritten(traced)
         self.source = functools.cache(functools.partial(handler.generate, self.jaxpr, self.sharing))
         self.tangent = functools.cache(self._tangent)
-        if not self.options.nested:
-            self.source(None)  # Whatever cannot be compiled is found now.
+        self.source(None)  # Whatever cannot be compiled is found now.
 
     def __repr__(self) -> str:
         return "kernel"
@@ -119,10 +117,17 @@ def _mapped(function: Callable[..., Any], batched: Sequence[bool] | None) -> Cal
 
 _call_p = Primitive("native_kernel")
 _call_p.multiple_results = True
-# A kernel that is called inside another is compiled in its place.
-EMITTERS[_call_p.name] = lambda compiler, args, _, *, kernel, batched: compiler.run(
-    kernel.jaxpr, args
-)
+
+
+def _inlined(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> list[Value]:
+    """A kernel that is called inside another is compiled in its place."""
+    kernel: _Kernel = eqn.params["kernel"]
+    if eqn.params["batched"] or any(kernel.sharing):
+        raise NotNativeError("it has a whole solve inside it")
+    return compiler.run(kernel.jaxpr, args)
+
+
+EMITTERS[_call_p] = _inlined
 
 
 def run(function: Callable[..., Any], args: Sequence[Any], options: Options) -> Any:
@@ -190,8 +195,8 @@ def _batch(kernel: _Kernel, batched: tuple[bool, ...], count: int) -> handler.Ba
         floats = [x.dtype.itemsize for x in kernel.jaxpr.out_avals if x.dtype.kind == "f"]
         widest = machine.host().vector_bytes // max(floats, default=8)
         lanes = min(widest, 1 << (count - 1).bit_length())
-    threads = min(os.cpu_count() or 1, -(-count // lanes)) if options.long else 1
-    return handler.Batch(batched, lanes, threads)
+    workers = min(threads.available(), -(-count // lanes)) if options.long else 1
+    return handler.Batch(batched, lanes, workers)
 
 
 def _native(*args: Array, kernel: _Kernel, batched: Batched) -> Sequence[Array]:

@@ -11,7 +11,8 @@ from .ir import Index
 
 READS = frozenset({"dynamic_slice", "gather"})
 UPDATES = frozenset(
-    "dynamic_update_slice scatter scatter-add scatter-max scatter-min scatter-mul".split()
+    """dynamic_update_slice scatter scatter-add scatter-max scatter-min scatter-mul
+    scatter-sub""".split()
 )
 
 
@@ -27,7 +28,7 @@ class _Window:
         indices: Sequence[Value],
         shape: Shape,
     ) -> None:
-        self.arrays, self.drops = arrays, not clips(params)
+        self.arrays, self.drops = arrays, not clips(op, params)
         self.base, self.starts = windows(op, params, shapes, shape)
         self.uniform = arrays.lanes == 1 or all(x.uniform for x in indices)
         # One start for all the elements is worked out once.
@@ -111,7 +112,7 @@ def update(
     if new.size == 0:
         return args[0]
     window = _Window(arrays, op, params, [arg.shape for arg in args], indices, new.shape)
-    math, combine = arrays.math(x.dtype), COMBINES.get(op)
+    math, combine = arrays.math(x.dtype), "sub" if op == "scatter-sub" else COMBINES.get(op)
 
     def wanted(inside: str) -> str:
         return inside if active is None else arrays.math(BOOL)("and", inside, active)

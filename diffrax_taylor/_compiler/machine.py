@@ -83,9 +83,8 @@ def _new_machine(target: Target) -> Any:
 
 
 @functools.cache
-def _tools(target: Target) -> tuple[Any, Any]:
-    llvm, machine = _llvm(), _new_machine(target)
-    return machine, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(2))
+def _machine(target: Target) -> Any:
+    return _new_machine(target)
 
 
 @functools.cache
@@ -96,12 +95,17 @@ def _engine() -> Any:
 
 def object_code(source: str, target: Target) -> bytes:
     """Compile `source`, and free all that LLVM made on the way."""
-    llvm, (machine, builder) = _llvm(), _tools(target)
+    llvm, machine = _llvm(), _machine(target)
     with llvm.create_context() as context, llvm.parse_assembly(source, context) as module:
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         module.verify()
         # The code arrives vectorised and in registers, so a short pipeline is enough.
-        with llvm.create_new_module_pass_manager() as passes:
+        # A `PassBuilder` keeps hooks into the run that it served, so each module has its own.
+        with (
+            llvm.create_pipeline_tuning_options(2) as tuning,
+            llvm.create_pass_builder(machine, tuning) as builder,
+            llvm.create_new_module_pass_manager() as passes,
+        ):
             passes.add_simplify_cfg_pass()
             passes.add_sroa_pass()
             passes.add_instruction_combine_pass()

@@ -7,14 +7,19 @@ import sys
 # What LLVM itself may call in place of an instruction that the CPU lacks, and what a handler calls.
 _ROUNDING = "ceil floor fma fmod rint round sqrt trunc".split()
 _EVERYWHERE = [*_ROUNDING, *(f"{x}f" for x in _ROUNDING), *"free malloc memcpy memset".split()]
-_BY_SYSTEM = {"win32": ["__chkstk", "SwitchToThread"], "darwin": ["bzero", "sched_yield"]}
+_BY_SYSTEM = {"win32": ["__chkstk"], "darwin": ["bzero"]}
 
 SCIPY_PREFIX = "scipy_"
 
 
+def waiting(system: str) -> tuple[str, str, int]:
+    """The functions that yield the CPU and that sleep, and a short nap in the second one's unit."""
+    return ("SwitchToThread", "Sleep", 1) if system == "win32" else ("sched_yield", "usleep", 50)
+
+
 def runtime(system: str) -> list[str]:
-    """The symbols that any kernel may need on this `sys.platform`. The last yields the CPU."""
-    return [*_EVERYWHERE, *_BY_SYSTEM.get(system, ["sched_yield"])]
+    """The symbols that any kernel may need on this `sys.platform`."""
+    return [*_EVERYWHERE, *_BY_SYSTEM.get(system, []), *waiting(system)[:2]]
 
 
 def library_names(system: str) -> list[str | None]:

@@ -4,6 +4,7 @@ Each thread claims one group of lanes at a time, so a long run holds up no other
 may start after the call has returned. So the *job* is on the heap, and its last user frees it.
 """
 
+import os
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -16,6 +17,13 @@ from .ir import Builder
 CLAIMED, FINISHED, COUNT, _USERS, _WORKERS, _BUFFERS = range(6)
 
 _BYTE = np.dtype(np.uint8)
+_YIELDS = 200  # About a tenth of a millisecond.
+
+
+def available() -> int:
+    """How many cores this process may use."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 def follow(builder: Builder, pointer: str, offset: int) -> str:
@@ -97,11 +105,12 @@ def share(builder: Builder, count: str, buffers: Sequence[str], most: int) -> No
 
     def ask(name: str, otherwise: Callable[[], object], **pointers: str) -> None:
         error = _call_xla(builder, api, name, ctx=context, **pointers)
-        _when(
-            builder,
-            f"icmp ne ptr {error}, null",
-            lambda: (_call_xla(builder, api, "Error_Destroy", error=error), otherwise()),
-        )
+
+        def failed() -> None:
+            _call_xla(builder, api, "Error_Destroy", error=error)
+            otherwise()
+
+        _when(builder, f"icmp ne ptr {error}, null", failed)
 
     def recruit(_: str) -> None:
         count_up(builder, job, _USERS, 1)
@@ -118,6 +127,21 @@ def share(builder: Builder, count: str, buffers: Sequence[str], most: int) -> No
         done = builder.emit(f"load atomic i64, ptr {word(builder, job, FINISHED)} acquire, align 8")
         return builder.emit(f"icmp slt i64 {done}, {count}")
 
-    give_way = symbols.runtime(machine.host().system)[-1]
-    builder.repeat([], [], unfinished, lambda _: [builder.call(give_way, "i32")][:0])
+    def wait(turns: list[str]) -> list[str]:
+        """Others mostly finish at about the same time. If they do not, stop taking a core."""
+        give_way, sleep, nap = symbols.waiting(machine.host().system)
+        patient = builder.emit(f"icmp slt i64 {turns[0]}, {_YIELDS}")
+
+        def yields() -> list[str]:
+            builder.call(give_way, "i32")
+            return []
+
+        def sleeps() -> list[str]:
+            builder.call(sleep, "i32", ("i32", str(nap)))
+            return []
+
+        builder.branch(patient, [], yields, sleeps)
+        return [builder.emit(f"add i64 {turns[0]}, 1")]
+
+    builder.repeat(["i64"], ["0"], unfinished, wait)
     _release(builder, job)

@@ -18,7 +18,8 @@ from jaxtyping import PyTree
 from .._backends.engine import Scalar, Vector
 from .._flow.plain import tightest
 from .._flow.problem import Accuracy, Decision, Given, Inputs, Params, Problem, Saving
-from .._jaxpr.closures import Closed, ErrorsAsNan, Evaluator, contains, prints
+from .._jaxpr.checks import contains, leaves_jax, prints
+from .._jaxpr.closures import Closed, ErrorsAsNan, Evaluator
 from .._stepping.layout import Layout
 from .._stepping.plan import may_be_crowded
 from .._stepping.step import State
@@ -147,9 +148,7 @@ class Request:
             return *state[:2], _like(moved, state[2])
 
         closed = Closed(report, [self._point[0], self._control_state], self.params)
-        return closed, prints(closed.jaxpr) or contains(
-            closed.jaxpr, lambda x: "callback" in x.primitive.name
-        )
+        return closed, prints(closed.jaxpr) or contains(closed.jaxpr, leaves_jax)
 
     def _control(self) -> Closed:
         given, layout, stepper = self.given, self.layout, self.stepper

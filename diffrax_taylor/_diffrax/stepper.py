@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Protocol
 
 import diffrax
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +18,7 @@ from .._backends.engine import Scalar, Table, Vector
 from .._backends.expander import Backend, Expander
 from .._backends.reuse import Prepared, prepare_once
 from .._compiler.kernel import Form
+from .._compiler.uniform import anywhere
 from .._flow.linear import Arrays, Marks, deferred, differentiable_as, with_derivative_of
 from .._flow.plain import plain_problem
 from .._graph.field import FieldFunction
@@ -263,7 +263,7 @@ def _with_crowded_derivative(y1: Vector, source: CrowdedStep, t0: Scalar, t1: Sc
     def solved_again() -> Vector:
         crowded = source.crowded > 0
         again = functools.partial(source.state, t0, t1, False, y1)
-        return lax.cond(eqxi.unvmap_any(crowded), again, lambda: y1)
+        return lax.cond(anywhere(crowded), again, lambda: y1)
 
     return with_derivative_of(solved_again, y1)
 

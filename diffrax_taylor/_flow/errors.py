@@ -96,7 +96,8 @@ class Pace(NamedTuple):
             jnp.maximum(jnp.abs(piece.end), jnp.abs(piece.at.t[0])),
         )
         shortest = 2 * limits.eps * t + (limits.tiny / limits.eps) ** 0.5
-        stuck = piece.length <= 2 * shortest
+        # A rigid piece is left a little longer, so that the next one can still be split.
+        stuck = piece.length <= shortest * jnp.where(jnp.greater(unresolved, 0), 32, 2)
         stands = (ratio <= 1) | (stuck & (ratio * relative <= jnp.maximum(unresolved, _UNRESOLVED)))
 
         def resized() -> Scalar:

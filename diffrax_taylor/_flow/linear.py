@@ -119,8 +119,8 @@ def _apply(*args: Array, map: LinearMap, fixed: int, **_: Any) -> list[Array]:
 
 _linear_p.def_impl(lambda *args, **params: jax.jit(functools.partial(_apply, **params))(*args))
 mlir.register_lowering(_linear_p, mlir.lower_fun(_apply, multiple_results=True))
-EMITTERS[_linear_p.name] = lambda compiler, args, _, **params: compiler.inline(
-    functools.partial(_apply, **params), args
+EMITTERS[_linear_p] = lambda compiler, eqn, args: compiler.inline(
+    functools.partial(_apply, **eqn.params), args
 )
 
 

@@ -95,6 +95,13 @@ def _without_end(plan: Plan, t: Scalar) -> Plan:
     )
 
 
+def _spacing(t: Scalar) -> Scalar:
+    """The distance from t to the next float, which is its power of two times the rounding error."""
+    whole = np.dtype(f"i{t.dtype.itemsize}")
+    exponent = lax.bitcast_convert_type(t, whole) & np.array(np.inf, t.dtype).view(whole)
+    return lax.bitcast_convert_type(exponent, t.dtype) * jnp.finfo(t.dtype).eps
+
+
 def _attempt(
     setting: Setting, at: Position, t1: Scalar, stale: Flag, imposed: Flag, scale: Scalar
 ) -> Attempt:
@@ -251,7 +258,7 @@ class March:
             **{k: set_row(getattr(outputs, k), slot, x, due) for k, x in new.items()}
         )
 
-    def _commit(self, carry: Carry, step: Kept, begins: Flag) -> Carry:
+    def _commit(self, carry: Carry, step: Kept, begins: Flag, pieces: Flag) -> Carry:
         """Go along a kept polynomial, and through all that happens at its end.
 
         The solve `begins` with one of no length, which gives the saved times at the start.
@@ -285,7 +292,8 @@ class March:
         )
         plan = choose(ending.cut, step.plan, tried.end)
         plan = choose(stale, off_surface(_without_end(plan, t), resets | jumps), plan)
-        compensation = jnp.where(ending.cut | resets, 0, tried.compensation)
+        stale |= completes & pieces  # As in diffrax's own loop, which makes the same steps so.
+        compensation = jnp.where(stale, 0, tried.compensation)
         new = cursor._replace(
             at=at._replace(plan=plan, y=y, compensation=compensation, progress=tried.progress),
             course=course._replace(
@@ -345,8 +353,9 @@ class March:
         problem, given, policy, cursor = self.problem, self.given, self.setting.policy, carry.cursor
         plan, t1 = self._aim(cursor)
         at, t, searching = cursor.at._replace(plan=plan), plan.t, ~cursor.search.done
+        goal = cursor.course.goal
         stale = cursor.stale | (t1 - t > policy.max_growth * plan.scale)
-        scale = jnp.where(searching, plan.scale, policy.scale(plan, t1 - t))
+        scale = jnp.where(searching, plan.scale, policy.scale(plan, jnp.maximum(t1, goal) - t))
         imposed = cursor.planned | is_imposed(policy, plan, t1 - t)
         wanted, t1 = t1, jnp.where(stale, t, t1)
         tried = self._try(
@@ -357,7 +366,7 @@ class March:
             broken = jnp.any(jnp.isnan(when(active & ~stale, check, at.y))) & (tried.status == 0)
             tried = tried._replace(status=jnp.where(broken, Status.NOT_FINITE.value, tried.status))
 
-        judged = active & ~stale & ~(t < cursor.course.goal)
+        judged = active & ~stale & ~(t < goal)
         course, keep, failed = self._decide(cursor.course, at, t1, tried, floor)
         divides = tried.crossed.crowded | (plan.split(t1) < t1)
         moves = active & ~stale & (~judged | (keep & ~divides))
@@ -368,7 +377,7 @@ class March:
         own = choose(begins, tried.end, plan)
         step = Kept(own, at.table, at.series, t1, tried, slot, (moves & fits) | begins)
         cursor = cursor._replace(course=choose(judged, course, cursor.course))
-        carry = self._commit(carry._replace(cursor=cursor), step, begins)
+        carry = self._commit(carry._replace(cursor=cursor), step, begins, ~judged)
 
         cursor, takes = carry.cursor, moves | plans
         tables = choose(takes, (tried.tables.y, Series.of(tried.tables)), (at.table, at.series))
@@ -397,8 +406,7 @@ class March:
     def stretch(self, carry: Carry, passes: int) -> Carry:
         """Go on for at most so many passes, or until the tape is full or a report is due."""
         t1, time, start = self.given.t1, self.problem.time, carry.cursor.at.plan.t
-        spacing = t1.astype(time) - lax.nextafter(t1.astype(time), np.array(-np.inf, time))
-        floor = jnp.where(t1 < np.inf, t1 - _END_ULPS * spacing.astype(t1.dtype), np.inf)
+        floor = jnp.where(t1 < np.inf, t1 - _END_ULPS * _spacing(t1.astype(time)), np.inf)
         pause = start + (t1 - self.inputs.t0) / _REPORTS if self.problem.report else np.inf
 
         def active(carry: Carry) -> Flag:

@@ -12,10 +12,11 @@ from jax import Array, lax
 from .._backends.engine import Arrays, Orders, Scalar, Table, Vector
 from .._backends.expander import MIN_SWEEP_DEGREE
 from .._compiler.kernel import Form
+from .._compiler.uniform import highest
 from .._graph.linearised import Recurrence
 from .._graph.program import Order
 from .._stepping.advance import BEFORE_END
-from .._stepping.control import choose, highest, if_needed, set_row
+from .._stepping.control import choose, if_needed, set_row
 from .._stepping.plan import Count, Flag
 from .._stepping.polynomial import shifted
 from .problem import Params

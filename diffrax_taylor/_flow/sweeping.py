@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._compiler.kernel import Form, InPlace
+from .._compiler.uniform import highest
 from .._stepping.collapse import Status
-from .._stepping.control import choose, highest, row, set_row
+from .._stepping.control import choose, row, set_row
 from .._stepping.plan import Count, Flag
 from . import forward, reverse, running, tape
 from .errors import MORE_PIECES

@@ -156,8 +156,9 @@ class System:
 
         def lifted(x: T, params: Params) -> Any:
             value, tangent = (
-                jax.tree.map(lambda a: a[s], x) for s in (slice(half), slice(half, None))
-            )  # noqa: B023
+                jax.tree.map(lambda a: a[:half], x),
+                jax.tree.map(lambda a: a[half:], x),
+            )
             primals, tangents = [value, *params[: len(marks)]], [tangent, *params[len(marks) :]]
             pair = partial_jvp(lambda xs: inner(xs[0], xs[1:]), primals, [True, *marks], tangents)
             return jax.tree.map(lambda *halves: jnp.concatenate(halves), *pair)

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from .._backends.engine import Arrays, Orders, Table, Vector
-from .._compiler.uniform import uniform
+from .._compiler.uniform import highest, uniform
 from .._graph.linearised import marked
 from .._jaxpr.closures import Closed, Evaluator
 from .._jaxpr.dependence import reverses
 from .._jaxpr.interpreter import merge
-from .._stepping.control import choose, highest, if_needed, row, set_row
+from .._stepping.control import choose, if_needed, row, set_row
 from .._stepping.layout import Layout
 from .._stepping.plan import Count
 from .._stepping.polynomial import spread

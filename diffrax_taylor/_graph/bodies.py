@@ -66,7 +66,9 @@ def read_body(
         node.growth = max(node.growth, x.growth)
         return node
 
-    unknown = {x: leaf(x, x.shape, x.is_series) for x in consts if x.value is None}
+    guards = [] if tracer.guard is None else [tracer.guard]
+    unknown = {x: leaf(x, x.shape, x.is_series) for x in (*consts, *guards) if x.value is None}
+    inner.guard = tracer.guard and unknown.get(tracer.guard)
     state = [leaf(x, x.shape, is_inexact(x.dtype)) for x in carry]
     rows = [leaf(x, x.shape[1:], x.is_series) for x in xs]
     outputs = run(inner, [*(unknown.get(x) or graph.known(x.value) for x in consts), *state, *rows])

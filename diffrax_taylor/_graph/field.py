@@ -11,19 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._jaxpr.closures import contains, is_error_check, prints
+from .._jaxpr.checks import contains, is_error_check, prints
 from .._jaxpr.complexes import Realifier
 from .._jaxpr.components import ComponentSplitter
 from .._jaxpr.indexing import MOVES
-from .._jaxpr.kinds import ARITHMETIC
+from .._jaxpr.primitives import ARITHMETIC
 from .bodies import loops_cost
-from .loops import LoopTracer
 from .lowering import lower
 from .nodes import Graph, Level, Node, evaluate, reachable
 from .outputs import Outputs
 from .program import Program
+from .readers import RULES
 from .scalars import scalar_cost, split
 from .switches import gather_switches, rounding_noise
+from .trace import Tracer
 
 _MAX_LITERAL = 256  # Larger known arrays of floats are passed at run time.
 _MAX_SIGNED = 64  # Larger parameters would cost more to compare than a step does.
@@ -110,7 +111,7 @@ class Field:
         return lower(graph, inputs, outputs, self.dtype, gain=True, collect=self.simplify)
 
 
-def _hoist(tracer: LoopTracer, outputs: Sequence[Node]) -> tuple[list[Node], list[Any]]:
+def _hoist(tracer: Tracer, outputs: Sequence[Node]) -> tuple[list[Node], list[Any]]:
     """Turn what depends on neither t nor y into inputs, and compute their values.
 
     Plain arithmetic on small parameters stays in the graph: there it costs less than a call.
@@ -153,7 +154,7 @@ def trace_field(
     """The field of a function of t and a state of this size, and its parameters' values."""
     types = [jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (size,))]
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*types)
-    tracer = LoopTracer(order)
+    tracer = Tracer(order, RULES)
     graph = tracer.graph
     t, y = (graph.leaf(x.shape, dtype, Level.SERIES) for x in types)
     roots = tracer.run(ComponentSplitter().rewritten(Realifier().rewritten(jaxpr)), [t, y])

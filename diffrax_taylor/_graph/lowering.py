@@ -14,7 +14,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._jaxpr.kinds import BILINEAR, SOLVES, linear_operands
+from .._jaxpr.primitives import BILINEAR, SOLVES, linear_operands
 from . import algebra
 from .matrices import scalar_of
 from .nodes import Graph, Level, Node, evaluate, reachable, struct

@@ -13,7 +13,7 @@ from jax import lax
 from jax.extend.core import Primitive
 
 from .._jaxpr.indexing import Params, Shape
-from .._jaxpr.kinds import BILINEAR, COMPARISONS, ELEMENTWISE, fold, linear_operands
+from .._jaxpr.primitives import BILINEAR, COMPARISONS, ELEMENTWISE, fold, linear_operands
 
 Type = tuple[Shape, Any]
 
@@ -122,7 +122,7 @@ class Graph:
         value = value[tuple(slice(None) if s else slice(1) for s in value.strides)]
         with np.errstate(all="ignore"):
             value = np.asarray(value).astype(value.dtype if dtype is None else dtype)
-        uniform = value.size > 0 and bool(np.all(value == value.flat[0]))
+        uniform = value.size > 0 and value.tobytes() == value.flat[:1].tobytes() * value.size
         if uniform:
             value = np.asarray(value.flat[0])
         key = (shape, value.dtype, value.shape, value.tobytes())

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._jaxpr.indexing import MOVES, Params
-from .._jaxpr.kinds import ELEMENTWISE
+from .._jaxpr.primitives import ELEMENTWISE
 from .matrices import scalar_of
 from .nodes import Graph, Node, Type
 

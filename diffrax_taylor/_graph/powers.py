@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._jaxpr.indexing import MOVES
-from .._jaxpr.kinds import BILINEAR, IDENTITIES, linear_operands
+from .._jaxpr.primitives import BILINEAR, IDENTITIES, linear_operands
 from .nodes import Graph, Node
 
 # A product of fewer factors makes only broad pulses, which the probes of a step find.

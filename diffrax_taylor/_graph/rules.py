@@ -10,7 +10,7 @@ loses accuracy or never closes on functions already met.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,9 +20,11 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.scipy import special
 
+from .._jaxpr.primitives import own_primitive
+
 
 def _marker(name: str) -> Callable[..., Array]:
-    primitive = Primitive(name)
+    primitive = own_primitive(name)
     primitive.def_abstract_eval(lambda first, *_: first)
     return primitive.bind
 
@@ -77,14 +79,16 @@ def _abs(x: Array) -> Array:
 def _sign(x: Array) -> Array:
     if _is_complex(x):
         return x / jnp.where(x == 0, 1, jnp.abs(x))
-    return jnp.where(x > 0, 1, jnp.where(x < 0, -1, freeze(x) - freeze(x)))
+    return jnp.where(
+        x > 0, 1, jnp.where(x < 0, -1, lax.stop_gradient(jnp.where(jnp.isnan(x), freeze(x), 0)))
+    )
 
 
-def _max(x: Array, y: Array) -> Array:
+def maximum(x: Array, y: Array) -> Array:
     return jnp.where((x < y) | jnp.isnan(y), y, x)
 
 
-def _min(x: Array, y: Array) -> Array:
+def minimum(x: Array, y: Array) -> Array:
     return jnp.where((x > y) | jnp.isnan(y), y, x)
 
 
@@ -143,73 +147,6 @@ def _atan2(y: Array, x: Array) -> Array:
     c, s = (freeze(z) / jnp.where(origin, 1, radius) for z in (x, y))
     turn = jnp.arctan((c * y - s * x) / jnp.where(origin, 1, c * x + s * y))
     return anchor(angle, turn + jnp.where(origin, power(x * x + y * y, jnp.ones_like(x) / 2), 0))
-
-
-def _tournament(combine: Callable[..., Any], operands: Any, axes: Sequence[int]) -> Any:
-    """Reduce over `axes` in pairs, keeping the order of the elements."""
-
-    def lead(x: Array) -> Array:
-        x = jnp.moveaxis(x, axes, range(len(axes)))
-        return x.reshape(math.prod(x.shape[: len(axes)]), *x.shape[len(axes) :])
-
-    def take(tree: Any, *where: int | None) -> Any:
-        return jax.tree.map(lambda x: x[slice(*where)], tree)
-
-    operands = jax.tree.map(lead, operands)
-    while (size := len(jax.tree.leaves(operands)[0])) > 1:
-        even = size - size % 2
-        winners = combine(take(operands, 0, even, 2), take(operands, 1, even, 2))
-        odd = take(operands, even, None)
-        operands = jax.tree.map(lambda *parts: jnp.concatenate(parts), winners, odd)
-    return jax.tree.map(lambda x: x[0], operands)
-
-
-def _reduction(combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
-    return lambda x, *, axes, **_: _tournament(combine, x, axes)
-
-
-def _cumulative(combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
-    return lambda x, *, axis, reverse: lax.associative_scan(combine, x, reverse, axis)
-
-
-def _arg_extreme(beats: Callable[[Array, Array], Array]) -> Callable[..., Array]:
-    def winner(a: tuple[Array, Array], b: tuple[Array, Array]) -> Any:
-        return jax.tree.map(functools.partial(jnp.where, beats(a[0], b[0])), b, a)
-
-    def rule(x: Array, *, axes: Sequence[int], index_dtype: Any) -> Array:
-        index = lax.broadcasted_iota(index_dtype, x.shape, axes[0])
-        return _tournament(winner, (x, index), axes)[1]
-
-    return rule
-
-
-def _sort(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[Array]:
-    """Rank by comparing all pairs: any two elements that cross change the result."""
-    rows = [jnp.moveaxis(x, dimension, -1) for x in operands]
-    size = rows[0].shape[-1]
-    follows: Any = np.tri(size, k=-1, dtype=bool)
-    for key in reversed(rows[:num_keys]):
-        a, b = jnp.broadcast_arrays(key[..., :, None], key[..., None, :])
-        follows = (a > b) | ((a == b) & follows)
-    placed = jnp.sum(follows, -1)[..., None, :] == np.arange(size)[:, None]
-    ranked = [jnp.sum(jnp.where(placed, x[..., None, :], 0), -1).astype(x.dtype) for x in rows]
-    return [jnp.moveaxis(x, -1, dimension) for x in ranked]
-
-
-def _top_k(x: Array, *, k: int, axis: int = -1, **_: Any) -> list[Array]:
-    axis %= x.ndim
-    index = lax.broadcasted_iota(np.int32, x.shape, axis)
-    values, index = _sort(-x, index, dimension=axis, num_keys=1)
-    return [lax.slice_in_dim(z, 0, k, axis=axis) for z in (-values, index)]
-
-
-def scatter_reduction(op: str, rows: np.ndarray, x: Array, indices: Array, updates: Array) -> Array:
-    """A scatter by product, minimum or maximum, from the index map of its sources."""
-    neutral = {"mul": 1, "max": -np.inf, "min": np.inf}[op]
-    flat = jnp.concatenate([x.ravel(), jnp.zeros(indices.size, x.dtype), updates.ravel()])
-    return REWRITES[f"reduce_{'prod' if op == 'mul' else op}"](
-        jnp.where(rows < 0, neutral, flat[np.maximum(rows, 0)]), axes=(x.ndim,)
-    )
 
 
 def _triangular_product(
@@ -277,44 +214,53 @@ WATCHED_INSIDE = frozenset({"_softmax"})
 FUNCTIONS: dict[str, Callable[..., Array]] = {"_betaln": _betaln, "signbit": _signbit}
 
 
-REWRITES: dict[str, Callable[..., Any]] = {
-    "abs": _abs,
-    "argmax": _arg_extreme(lax.lt),
-    "argmin": _arg_extreme(lax.gt),
-    "atan2": _atan2,
-    "ceil": lambda x: _to_integer(x, lambda n: False, lambda n: True),
-    "clamp": lambda low, x, high: _min(_max(x, low), high),
-    "cumlogsumexp": _cumulative(jnp.logaddexp),
-    "cummax": _cumulative(_max),
-    "cummin": _cumulative(_min),
-    "cumprod": _cumulative(lax.mul),
-    "eq_to": lambda x, y: x == y,
-    "floor": _floor,
+def _remainder(x: Array, y: Array) -> Array:
+    """The exact remainder, on the side of a wrap that the quotient is moving into."""
+    x, y = jnp.broadcast_arrays(x, y)
+    turns, exact = _truncate(x / y), lax.rem(freeze(x), freeze(y))
+    agrees = ~(jnp.abs(freeze(x) - exact - turns * freeze(y)) > jnp.abs(freeze(y)) / 2)
+    return anchor(jnp.where(agrees, exact, freeze(x) - turns * freeze(y)), x - y * turns)
+
+
+def _horner(x: Array, *terms: Array, **_: Any) -> Array:
+    return functools.reduce(lambda a, b: a * x + b, terms[::-1]) + jnp.zeros_like(x)
+
+
+SMOOTH: dict[str, Callable[..., Any]] = {
     "fma": lambda x, y, z, **_: x * y + z,
     "fmuladd": lambda x, y, z, **_: x * y + z,
     "integer_pow": lambda x, *, y: integer_power(x, y),
     "is_finite": lambda x: jnp.isfinite(freeze(x)),
-    "le_to": lambda x, y: (x <= y) | jnp.isnan(y),
     "logistic": lambda x, **_: anchor(lax.logistic(freeze(x)), jnp.tanh(x / 2) / 2),
-    "lt_to": lambda x, y: (x < y) | (jnp.isnan(y) & ~jnp.isnan(x)),
-    "max": _max,
-    "min": _min,
     "one_minus_square": lambda x, **_: anchor((1 - freeze(x)) * (1 + freeze(x)), -(x * x)),
-    "polynomial": lambda x, *terms, **_: functools.reduce(lambda a, b: a * x + b, terms[::-1]),
-    "reduce_max": _reduction(_max),
-    "reduce_min": _reduction(_min),
-    "reduce_prod": _reduction(lax.mul),
-    "rem": lambda x, y: x - y * _truncate(x / y),
-    "round": _round,
+    "polynomial": _horner,
     "rsqrt": lambda x, **_: power(x, jnp.full_like(x, -0.5)),
+    "sqrt": lambda x, **_: power(x, jnp.full_like(x, 0.5)),
+    "square": lambda x: x * x,
+}
+
+# Their comparisons make kinks and no jumps, so that no solution can slide along them.
+KINKED: dict[str, Callable[..., Any]] = {
+    "abs": _abs,
     "cbrt": lambda x, **_: anchor(
         lax.cbrt(freeze(x)), jnp.sign(x) * power(jnp.abs(x), jnp.full_like(x, 1 / 3))
     ),
+    "clamp": lambda low, x, high: minimum(maximum(x, low), high),
+    "max": maximum,
+    "min": minimum,
+}
+
+JUMPING: dict[str, Callable[..., Any]] = {
+    "atan2": _atan2,
+    "atan2pi": lambda y, x, **_: _atan2(y, x) / math.pi,
+    "ceil": lambda x: _to_integer(x, lambda n: False, lambda n: True),
+    "eq_to": lambda x, y: (x == y) | (jnp.isnan(x) & jnp.isnan(y)),
+    "floor": _floor,
+    "le_to": lambda x, y: (x <= y) | jnp.isnan(y),
+    "lt_to": lambda x, y: (x < y) | (jnp.isnan(y) & ~jnp.isnan(x)),
+    "rem": _remainder,
+    "round": _round,
     "sign": _sign,
-    "sort": _sort,
-    "sqrt": lambda x, **_: power(x, jnp.full_like(x, 0.5)),
-    "square": lambda x: x * x,
-    "top_k": _top_k,
 }
 
 
@@ -358,16 +304,6 @@ SLOPES: dict[str, Callable[..., Array]] = {
     "tanh": _tanh_slope,
     "zeta": lambda order, s, x: -s * _zeta(order, s + 1, x),
 }
-
-# Rewrites whose comparisons make kinks and no jumps, so that no solution can slide along them.
-CONTINUOUS = frozenset("abs cbrt clamp cummax cummin max min reduce_max reduce_min".split())
-
-# JAX differentiates these, but they hold switches that their JVP does not reveal.
-HIDDEN_SWITCHES = frozenset(
-    """approx_top_k bitcast_convert_type nextafter reduce reduce_precision reduce_window
-    reduce_window_max reduce_window_min scatter-max scatter-min select_and_gather_add
-    select_and_scatter_add""".split()
-)
 
 REGISTERED: dict[Primitive, Callable[..., Any]] = {}
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._jaxpr.indexing import COMBINES, MOVES, dot_layout, sources
-from .._jaxpr.kinds import ELEMENTWISE
+from .._jaxpr.primitives import ELEMENTWISE
 from .algebra import Simplifier
 from .nodes import Graph, Node, reachable
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._jaxpr.kinds import BILINEAR, SOLVES, linear_operands
+from .._jaxpr.primitives import BILINEAR, SOLVES, linear_operands
 from .nodes import Graph, Level, Node, reachable
 
 _NOISE_ULPS = 2  # The running bound counts one rounding for each operation; this is a margin.

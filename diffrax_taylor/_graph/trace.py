@@ -3,38 +3,77 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import JaxprEqn
 from jax.interpreters import ad
 
-from .._jaxpr.closures import contains, digest, is_error_check
-from .._jaxpr.indexing import COMBINES, Params, sources
+from .._jaxpr.checks import contains, is_error_check, is_print, may_hang_or_raise
+from .._jaxpr.closures import digest
+from .._jaxpr.indexing import Params
 from .._jaxpr.interpreter import AnyJaxpr, Interpreter
-from .._jaxpr.kinds import ANNOTATIONS, BILINEAR, COMPARISONS, ELEMENTWISE, SOLVES, linear_operands
 from .._jaxpr.origin import from_library, origin
+from .._jaxpr.primitives import (
+    BILINEAR,
+    ELEMENTWISE,
+    SOLVES,
+    UNKNOWN,
+    linear_operands,
+    operation,
+    strange_parameters,
+)
 from . import rules
-from .implicit import lineax_solve
-from .matrices import distributed, elementwise_product, is_elementwise
 from .nodes import Graph, Level, Node, Type, is_inexact, reachable, struct
 from .pairs import PairGraph
 from .powers import Carried
-from .refusal import refusal
-from .switches import Switch, compare
+from .refusal import UnsupportedPrimitiveError, refusal
+from .switches import Switch
 from .validity import Validity, find_validity
 
 _OWN = frozenset("anchor div fixed_point freeze input loop pick power rate watch".split())
+_HIDDEN_JUMPS = "It has jumps or kinks that cannot be located."
 _MAX_NODES = 500_000  # Only rules that never close get here, after some seconds.
 
 
-def _is_ruled(composite: Any) -> bool:
-    """Whether one of JAX's composite primitives is expanded through its rule, not its body."""
-    return type(composite).__name__ in ("CustomJVPTraced", "CustomRoot")
+Reader = Callable[["Tracer", JaxprEqn, list[Node]], list[Node] | None]
+
+
+class Rule(NamedTuple):
+    """An entry of `readers.RULES`."""
+
+    read: Reader | None = None  # Gives the results, or None to have the equation stand as a node.
+    on_constants: bool = False  # It is read so even if no operand is a series.
+    slope: Callable[..., Any] | None = None  # In its last operand, to be used in its JVP's place.
+    operator: Callable[..., Any] | None = None  # The product that it inverts.
+    refusal: str | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Guarded:
+    """An equation in a branch of a `cond`. Its last operand says whether the branch is taken."""
+
+    eqn: JaxprEqn
+
+    def unguarded(self, *args: Any) -> Any:
+        primitive = self.eqn.primitive
+        return primitive.bind(*args, **primitive.get_bind_params(self.eqn.params))
+
+    def __call__(self, *args: Any, **_: Any) -> Any:
+        zeros = [jnp.zeros(*x) for x in _types(self.eqn)]
+        idle = zeros if self.eqn.primitive.multiple_results else zeros[0]
+        return lax.cond(
+            args[-1],
+            lambda: jax.tree.unflatten(
+                jax.tree.structure(idle), jax.tree.leaves(self.unguarded(*args[:-1]))
+            ),
+            lambda: idle,
+        )
 
 
 def _types(eqn: Any) -> list[Type]:
@@ -46,6 +85,7 @@ class Tracer(Interpreter[Node]):
     """Builds the series graph of JAX functions, good for coefficients up to `order`."""
 
     order: int
+    rules: Mapping[str, Rule]
     graph: Graph = dataclasses.field(default_factory=PairGraph)
     # Run-time values that the traced functions closed over.
     captured: dict[Node, Any] = dataclasses.field(default_factory=dict)
@@ -54,10 +94,13 @@ class Tracer(Interpreter[Node]):
     inside: dict[Node, Validity] = dataclasses.field(default_factory=dict)
     in_library: bool = False  # The code being read is not the user's, so their line stands.
     continuous: bool = False  # The comparisons being read make no jump in the field.
+    guard: Node | None = None  # In a branch of a `cond`, whether that branch is taken.
 
     def child(self) -> Self:
         """A tracer for a loop body."""
-        child = type(self)(self.order, in_library=self.in_library, continuous=self.continuous)
+        child = type(self)(
+            self.order, self.rules, in_library=self.in_library, continuous=self.continuous
+        )
         child.graph.source = self.graph.source
         return child
 
@@ -70,7 +113,7 @@ class Tracer(Interpreter[Node]):
         return node
 
     @contextlib.contextmanager
-    def _reading(self, in_library: bool = False, continuous: bool = False) -> Iterator[None]:
+    def reading(self, in_library: bool = False, continuous: bool = False) -> Iterator[None]:
         before = self.in_library, self.continuous
         self.in_library, self.continuous = before[0] or in_library, before[1] or continuous
         try:
@@ -78,11 +121,20 @@ class Tracer(Interpreter[Node]):
         finally:
             self.in_library, self.continuous = before
 
+    @contextlib.contextmanager
+    def only_if(self, guard: Node | None) -> Iterator[None]:
+        """What is read inside this must neither hang nor raise unless the `guard` holds."""
+        before, self.guard = self.guard, guard
+        try:
+            yield
+        finally:
+            self.guard = before
+
     def inline(self, function: Callable[..., Any], *args: Node) -> list[Node]:
         """The flattened results of one of the library's own functions."""
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
             jaxpr = jax.make_jaxpr(function)(*map(struct, args))
-        with self._reading(in_library=True):
+        with self.reading(in_library=True):
             return self.run(jaxpr, args)
 
     def equation(self, eqn: JaxprEqn, args: list[Node], last: Sequence[bool]) -> Sequence[Node]:
@@ -99,63 +151,52 @@ class Tracer(Interpreter[Node]):
         rule = rules.FUNCTIONS.get(eqn.params.get("name", ""))
         if rule and from_library(body) and any(arg.is_series for arg in args):
             return self.inline(rule, *args)
-        with self._reading(in_library=from_library(body)):
+        with self.reading(in_library=from_library(body)):
             return self.run(body, args)
 
     def primitive(self, eqn: JaxprEqn, args: list[Node]) -> list[Node]:
-        op, params = eqn.primitive.name, eqn.params
-        if op == "call_hi_primitive" and not _is_ruled(params["_prim"]):
-            return self.inline(functools.partial(eqn.primitive.to_lojax, **params), *args)
-        if op in ANNOTATIONS:
-            return args
-        if is_error_check(eqn):
-            return self.run(params["branches"][0], args[1:])
-        if any(arg.is_series for arg in args) and (results := self.rewrite(eqn, args)) is not None:
+        op, moves = operation(eqn), any(arg.is_series for arg in args)
+        if any(not isinstance(x.aval, jax.core.ShapedArray) for x in (*eqn.invars, *eqn.outvars)):
+            raise self._refusal(eqn, "It acts on a mutable reference. Use `x.at[...].set(...)`.")
+        if is_print(eqn) and not eqn.outvars:  # One plain call of the field at each step prints.
+            return []
+        if moves and (registered := rules.REGISTERED.get(eqn.primitive)):
+            return self.inline(functools.partial(registered, **eqn.params), *args)
+        if moves and (strange := strange_parameters(eqn)):
+            raise self._refusal(
+                eqn, f"Its parameter `{strange[0]}` has a value that is not understood."
+            )
+        rule = self.rules.get(op, Rule())
+        if (
+            rule.read
+            and (moves or rule.on_constants)
+            and (results := rule.read(self, eqn, args)) is not None
+        ):
             return results
-        return self._apply(eqn, args)
+        on_tangents = moves and all(arg.vanishes for arg in args if arg.is_series)
+        if (
+            on_tangents
+            and not _is_known(op, eqn.params)
+            and eqn.primitive in ad.primitive_transposes
+        ):
+            return self._linear(eqn, args)
+        return self.apply(eqn, args)
 
-    def _apply(self, eqn: JaxprEqn, args: Sequence[Node], identity: Any = None) -> list[Node]:
-        primitive = eqn.primitive
-        op = "add" if primitive.name == "add_any" else primitive.name
+    def _refusal(self, eqn: JaxprEqn, reason: str) -> UnsupportedPrimitiveError:
+        return refusal(eqn.primitive.name, self.graph.source, reason)
+
+    def apply(self, eqn: JaxprEqn, args: Sequence[Node], identity: Any = None) -> list[Node]:
+        """The results of a node that stands for the equation."""
+        function, guard = eqn.primitive, self.guard
+        if not eqn.outvars:
+            return []
+        if guard is not None and may_hang_or_raise(eqn) and operation(eqn) not in SOLVES:
+            function, args = _Guarded(eqn), [*args, guard]
+        multiple = eqn.primitive.multiple_results
         node = self.graph.apply(
-            op, args, eqn.params, _types(eqn), primitive, primitive.multiple_results, identity
+            operation(eqn), args, eqn.params, _types(eqn), function, multiple, identity
         )
         return self.graph.results(node)
-
-    def rewrite(self, eqn: JaxprEqn, args: list[Node]) -> list[Node] | None:
-        """The results of a primitive on series, unless it can stand in the graph as it is."""
-        op, params = eqn.primitive.name, eqn.params
-        if rule := rules.REGISTERED.get(eqn.primitive) or rules.REWRITES.get(op):
-            with self._reading(continuous=op in rules.CONTINUOUS):
-                return self.inline(functools.partial(rule, **params), *args)
-        if op in COMPARISONS:
-            return [compare(self.graph, self.switches, op, args[0], args[1], self.continuous)]
-        if op == "convert_element_type" and not is_inexact(params["new_dtype"]):
-            return self.inline(functools.partial(rules.to_exact, **params), *args)
-        if op in ("scatter-max", "scatter-min", "scatter-mul"):
-            shapes, known = [arg.shape for arg in args], [arg.value for arg in args]
-            if rows := sources(op, params, shapes, shapes[0], known):
-                rule = functools.partial(rules.scatter_reduction, COMBINES[op], rows[0])
-                return self.inline(rule, *args)
-        if op == "linear_solve":
-            return self.inline(functools.partial(lineax_solve, eqn.primitive, **params), *args)
-        if op == "dot_general" and (product := distributed(self.graph, eqn, *args)):
-            return [product]
-        if op == "dot_general" and is_elementwise(eqn, *args):
-            return self.inline(functools.partial(elementwise_product, **params), *args)
-        if op == "custom_linear_solve":
-            # Only the operator varies along the step. Its factorisation is needed at the start.
-            lengths = params["const_lengths"]
-            held = slice(lengths[0], sum(lengths))
-            args[held] = map(self.graph.freeze, args[held])
-        if op == "pow":
-            return self._pow(*args)
-        if op == "cond":
-            return self._cond(params["branches"], args[0], args[1:])
-        on_tangents = all(arg.vanishes for arg in args if arg.is_series)
-        if on_tangents and op != "add_any" and not _is_known(op, params):
-            return self._linear(eqn, args) if eqn.primitive in ad.primitive_transposes else None
-        return None
 
     def _linear(self, eqn: JaxprEqn, args: Sequence[Node]) -> list[Node]:
         """A primitive that a JVP rule applies to tangents, and that JAX can transpose."""
@@ -171,37 +212,6 @@ class Tracer(Interpreter[Node]):
             self.graph.apply("linear", operands, params, _types(eqn), function, multiple)
         )
 
-    def _pow(self, base: Node, exponent: Node) -> list[Node]:
-        graph = self.graph
-        shape = np.broadcast_shapes(base.shape, exponent.shape)
-        base = graph.broadcast(base, shape)
-        exponent = graph.broadcast(graph.cast(exponent, base.dtype), shape)
-        if exponent.is_series:
-            return self.inline(rules.varying_power, base, exponent)
-        n: Any = exponent.value if exponent.scalar is None else np.asarray(exponent.scalar)
-        if n is not None and np.all((n == np.round(n.real)) & (np.abs(n) < 2**16)):
-            return self.inline(lambda x: rules.integer_power(x, n.real), base)
-        if exponent.scalar is None and base.dtype.kind == "f":
-            return self.inline(rules.unknown_power, base, exponent)
-        return [graph.map("power", base, exponent)]
-
-    def _cond(self, branches: Sequence[Any], index: Node, args: Sequence[Node]) -> list[Node]:
-        graph = self.graph
-        if index.scalar is not None:
-            return self.run(branches[min(max(index.scalar, 0), len(branches) - 1)], args)
-        results = []
-        for number, branch in enumerate(branches):
-            taken = graph.map("eq", index, graph.like(index, number))
-            # Every branch is expanded. The gate keeps the NaNs of one not taken out of gradients.
-            gated = [
-                graph.where(taken, arg, graph.map("stop_gradient", arg))
-                if is_inexact(arg.dtype) and arg.value is None
-                else arg
-                for arg in args
-            ]
-            results.append(self.run(branch, gated))
-        return [graph.map("select_n", index, *cases) for cases in zip(*results, strict=True)]
-
     def _custom_jvp(self, eqn: JaxprEqn, args: list[Node]) -> list[Node]:
         body = eqn.params["call_jaxpr"]
         name = origin(body).partition(" at ")[0]
@@ -213,7 +223,7 @@ class Tracer(Interpreter[Node]):
             return self.run(body, args)
         # A rule calls its own function, traced anew each time. Its digest shows it is the same.
         consts = tuple(map(self.constant, body.consts))
-        results = self._apply(eqn, args, identity=(origin(body), digest(body), consts))
+        results = self.apply(eqn, args, identity=(origin(body), digest(body), consts))
         iterates = contains(body, lambda inner: inner.primitive.name == "while")
         trusted = from_library(body) and name not in rules.WATCHED_INSIDE
         if trusted or iterates or not any(arg.is_series for arg in args):
@@ -254,10 +264,12 @@ class Tracer(Interpreter[Node]):
                 elif depth > self.order:  # A derivative this deep reaches no coefficient in use.
                     graph.feedback[node] = tuple(graph.known(0, d, s) for s, d in node.types)
                 else:
-                    with self._reading(continuous=True):
+                    with self.reading(continuous=True):
                         graph.feedback[node] = self._rates(node)
                 if len(graph) > _MAX_NODES:
-                    raise refusal(node, "Its derivatives keep bringing in new functions.")
+                    raise refusal(
+                        node.op, node.source, "Its derivatives keep bringing in new functions."
+                    )
         raise AssertionError
 
     def validity(
@@ -273,8 +285,8 @@ class Tracer(Interpreter[Node]):
     def _operator(self, node: Node) -> tuple[Node, ...]:
         """The operator of a linear solve, applied to the solution."""
         solution = self.graph.results(node)
-        if node.op in rules.OPERATORS:
-            product = functools.partial(rules.OPERATORS[node.op], **node.params)
+        if operator := self.rules[node.op].operator:
+            product = functools.partial(operator, **node.params)
             return tuple(self.inline(product, *node.args[:-1], *solution))
         count = len(node.args) - sum(node.params["const_lengths"])
         consts = node.args[: node.params["const_lengths"][0]]
@@ -285,31 +297,46 @@ class Tracer(Interpreter[Node]):
         graph = self.graph
         moving = [i for i, arg in enumerate(node.args) if arg.is_series]
         rates = [graph.map("rate", node.args[i]) for i in moving]
-        if node.op in rules.SLOPES and moving == [len(node.args) - 1]:
-            (slope,) = self.inline(functools.partial(rules.SLOPES[node.op], self.order), *node.args)
+        rule, function = self.rules.get(node.op, Rule()), node.function
+        if rule.slope and moving == [len(node.args) - 1]:
+            (slope,) = self.inline(functools.partial(rule.slope, self.order), *node.args)
             return (graph.mul(slope, rates[0]),)
-        if "callback" in node.op or node.op == "ffi_call":
-            raise refusal(node, "Code outside JAX cannot be expanded in a series.")
-        if node.op in rules.HIDDEN_SWITCHES or not any(is_inexact(d) for _, d in node.types):
-            raise refusal(node, "It has jumps or kinks that cannot be located.")
-        if node.op != "custom_jvp_call" and node.function not in ad.primitive_jvps:
-            raise refusal(node, "It has no JVP rule to derive one from.")
+        if rule.refusal or not any(is_inexact(d) for _, d in node.types):
+            raise refusal(node.op, node.source, rule.refusal or _HIDDEN_JUMPS)
+        bind, guard = node.bind, None
+        if isinstance(function, _Guarded):
+            bind, guard, function = (
+                lambda *xs: node.function.unguarded(*xs[:-1]),
+                node.args[-1],
+                function.eqn.primitive,
+            )  # pyright: ignore
+        custom = getattr(function, "name", "") in ("custom_jvp_call", "call_hi_primitive")
+        if not custom and function not in ad.primitive_jvps:
+            raise refusal(node.op, node.source, "It has no JVP rule to derive one from.")
         if any(node.args[i].vanishes for i in moving):
-            raise refusal(node, "A JVP rule applies it to tangents, and it is not known as linear.")
+            raise refusal(
+                node.op,
+                node.source,
+                "A JVP rule applies it to tangents, and it is not known as linear.",
+            )
 
         def tangents(*flat: jax.Array) -> list[jax.Array]:
             def function(*varied: jax.Array) -> Any:
                 operands = dict(enumerate(flat[: len(node.args)]))
-                return node.bind(*(operands | dict(zip(moving, varied, strict=True))).values())
+                return bind(*(operands | dict(zip(moving, varied, strict=True))).values())
 
             primals = [flat[i] for i in moving]
             out = jax.tree.leaves(jax.jvp(function, primals, list(flat[len(node.args) :]))[1])
             return [x if is_inexact(x.dtype) else jnp.zeros(()) for x in out]
 
         try:
-            return tuple(self.inline(tangents, *node.args, *rates))
+            with self.only_if(guard):
+                found = tuple(self.inline(tangents, *node.args, *rates))
         except (AssertionError, RuntimeError, TypeError, ValueError) as error:
-            raise refusal(node, f"Its JVP rule failed with {error!r}.") from error
+            raise refusal(node.op, node.source, f"Its JVP rule failed with {error!r}.") from error
+        if not custom and node.op.endswith(UNKNOWN) and all(rate.is_zero for rate in found):
+            raise refusal(node.op, node.source, _HIDDEN_JUMPS)
+        return found
 
 
 def _is_known(op: str, params: Params) -> bool:
@@ -318,7 +345,7 @@ def _is_known(op: str, params: Params) -> bool:
 
 
 def _surely_expands(node: Node) -> bool:
-    smooth = node.op in ELEMENTWISE and node.op not in rules.HIDDEN_SWITCHES
+    smooth = node.op in ELEMENTWISE
     return _is_known(node.op, node.params) or (smooth and node.function in ad.primitive_jvps)
 
 

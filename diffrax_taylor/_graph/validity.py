@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._jaxpr.indexing import MOVES
-from .._jaxpr.kinds import ELEMENTWISE, SOLVES
+from .._jaxpr.primitives import ELEMENTWISE, SOLVES
 from .nodes import Graph, Node, reachable
 from .powers import HIGH_POWER, SCALINGS, Carried, high_polynomials, high_powers
 

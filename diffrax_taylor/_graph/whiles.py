@@ -23,7 +23,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
 
-from .._jaxpr.closures import contains
+from .._jaxpr.checks import contains, may_hang_or_raise
 from .._jaxpr.indexing import Params
 from .._jaxpr.interpreter import merge, while_operands
 from .bodies import WATCHED, Body, read_body
@@ -238,7 +238,12 @@ def _pass(
 ) -> list[Array]:
     """The carry after one pass, and whether that pass is taken."""
     going = jaxpr_as_fun(params["cond_jaxpr"])(*tested, *carry)[0]
-    new = jaxpr_as_fun(params["body_jaxpr"])(*consts, *carry)
+    body = functools.partial(jaxpr_as_fun(params["body_jaxpr"]), *consts)
+    # The pass after the last is worked out too, unless it could go on for ever.
+    risky = contains(params["body_jaxpr"], may_hang_or_raise)
+    new = (
+        lax.cond(jnp.any(going), body, lambda *same: list(same), *carry) if risky else body(*carry)
+    )
     if going.ndim:  # Under `vmap` there is one test for each leading index.
         new = [jnp.where(going.T, a.T, b.T).T for a, b in zip(new, carry, strict=True)]
     return [*new, jnp.any(going)]
@@ -336,8 +341,13 @@ def read_while(tracer: Tracer, eqn: JaxprEqn, args: Sequence[Node]) -> list[Node
     loop = _While(body, len(carry), converges, window, tracer.order + 1)
     types = [*body.types[: len(carry)], *(((window, *s), d) for s, d in body.types[-WATCHED:])]
     signs = graph.leaf((window, len(body.crossing)), body.dtype, Level.FROZEN)
+    skip = (
+        is_root
+        if tracer.guard is None
+        else graph.map("or", is_root, graph.map("not", tracer.guard))
+    )
     node = graph.apply(
-        "loop", [*body.fixed, *carry, signs, is_root], {"loop": loop}, types, multiple=True
+        "loop", [*body.fixed, *carry, signs, skip], {"loop": loop}, types, multiple=True
     )
     results = body.watch(tracer, node, signs)
     if not converges:

@@ -13,34 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import source_info_util
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import JaxprEqn, Literal
 
+from .checks import contains, is_error_check, within
 from .interpreter import AnyJaxpr, Interpreter, opened
 from .origin import from_library
 
 T = TypeVar("T")
-
-
-def contains(jaxpr: AnyJaxpr, test: Callable[[JaxprEqn], bool]) -> bool:
-    """Whether any equation passes the test, at any depth."""
-    return any(
-        test(eqn) or any(contains(inner, test) for inner in jaxprs_in_params(eqn.params))
-        for eqn in opened(jaxpr).eqns
-    )
-
-
-def is_error_check(eqn: JaxprEqn) -> bool:
-    """Whether `eqn` is the core of `equinox.error_if`, which passes its operands through."""
-    return eqn.primitive.name == "cond" and any(
-        "_error.<locals>.raises" in str(inner.params.get("callback"))
-        for branch in eqn.params["branches"]
-        for inner in branch.jaxpr.eqns
-    )
-
-
-def prints(jaxpr: AnyJaxpr) -> bool:
-    """Whether a jaxpr has a side effect that no result depends on."""
-    return contains(jaxpr, lambda eqn: eqn.primitive.name.startswith(("debug_", "io_callback")))
 
 
 class Evaluator(Interpreter[Any]):
@@ -75,8 +54,7 @@ class ErrorsAsNan(Evaluator):
     """Gives NaN where `equinox.error_if` would raise, which needs no call to Python."""
 
     def opens(self, eqn: JaxprEqn) -> bool:
-        inner = jaxprs_in_params(eqn.params)
-        return is_error_check(eqn) or any(contains(x, is_error_check) for x in inner)
+        return within(eqn, is_error_check)
 
     def primitive(self, eqn: JaxprEqn, args: list[Any]) -> Sequence[Any]:
         if not is_error_check(eqn):

@@ -4,18 +4,18 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, jaxprs_in_params
+from jax.extend.core import JaxprEqn
 
-from .closures import contains, is_error_check
-from .indexing import Params
+from .checks import contains, is_error_check, within
 from .interpreter import AnyJaxpr, scan_operands, while_operands
-from .kinds import BILINEAR, linear_operands
 from .origin import from_library
 from .parts import Splitter
+from .primitives import ANNOTATIONS, BILINEAR, PRIMITIVES, SOLVES, operation
 
 
 class Pair(NamedTuple):
@@ -133,6 +133,9 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "ne": lambda a, b: (a.re != b.re) | (a.im != b.im),
     "pow": _pow,
     "real": lambda z: z.re,
+    "sign": lambda z: Pair(
+        *(x / jnp.where(_squared_norm(z) == 0, 1, jnp.sqrt(_squared_norm(z))) for x in z)
+    ),
     "rsqrt": lambda z: _real_power(z, -0.5),
     "sin": _turned(_sinh),
     "sinh": _sinh,
@@ -141,11 +144,6 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "tan": _turned(_tanh),
     "tanh": _tanh,
 }
-
-# These act on each part alone, as the linear primitives do that are not in `_MIXING`.
-_PARTWISE = frozenset({"add_any", "maybe_set", "nonbatchable", "select_if_vmap"})
-_MIXING = frozenset({"custom_linear_solve", "fft", "triangular_solve", "tridiagonal_solve"})
-_SCATTERS: dict[str, Any] = {"scatter-add": lax.scatter_add, "scatter-sub": lax.scatter_sub}
 
 
 def _has_complex(eqn: JaxprEqn) -> bool:
@@ -158,9 +156,7 @@ class Realifier(Splitter):
     """A primitive that has no real form here is left complex."""
 
     def concerns(self, eqn: JaxprEqn) -> bool:
-        return _has_complex(eqn) or any(
-            contains(x, _has_complex) for x in jaxprs_in_params(eqn.params)
-        )
+        return within(eqn, _has_complex)
 
     def whole(self, x: Any) -> Array:
         return lax.complex(*x) if isinstance(x, Pair) else x
@@ -175,59 +171,149 @@ class Realifier(Splitter):
                 return self.run(body, args)
         return super().call(eqn, body, args)
 
-    def _run(self, jaxpr: AnyJaxpr, *groups: Sequence[Any]) -> list[Any]:
+    def on_parts(self, eqn: JaxprEqn, args: list[Any]) -> Sequence[Any] | None:
+        rule = RULES.get(operation(eqn))
+        return rule and rule(self, eqn, list(map(split, args)))
+
+    def run_split(self, jaxpr: AnyJaxpr, *groups: Sequence[Any]) -> list[Any]:
         return list(map(split, self.run(jaxpr, [x for group in groups for x in group])))
 
-    def _control(self, op: str, params: Params, args: list[Any]) -> Sequence[Any]:
-        if op == "cond":
-            return lax.switch(
-                args[0], [functools.partial(self._run, x) for x in params["branches"]], args[1:]
-            )
-        if op == "while":
-            tested, consts, carry = while_operands(params, args)
-            going, body = params["cond_jaxpr"], params["body_jaxpr"]
-            return lax.while_loop(
-                lambda x: self._run(going, tested, x)[0],
-                lambda x: self._run(body, consts, x),
-                carry,
-            )
-        consts, carry, xs = scan_operands(params, args)
 
-        def step(carry: list[Any], xs: list[Any]) -> tuple[list[Any], list[Any]]:
-            results = self._run(params["jaxpr"], consts, carry, xs)
-            return results[: len(carry)], results[len(carry) :]
+Results = Sequence[Any] | None
+Rule = Callable[[Realifier, JaxprEqn, list[Any]], Results]
 
-        carry, ys = lax.scan(step, carry, xs, params["length"], params["reverse"])
-        return [*carry, *ys]
 
-    def on_parts(self, eqn: JaxprEqn, args: list[Any]) -> Sequence[Any] | None:
-        op, params, args = eqn.primitive.name, dict(eqn.params), list(map(split, args))
-        out: Any = eqn.outvars[0].aval
-        if op in ("cond", "scan", "while"):
-            batched = op == "while" and params["cond_jaxpr"].out_avals[0].shape
-            return None if batched or is_error_check(eqn) else self._control(op, params, args)
-        if op in _FUNCTIONS:
-            return [_FUNCTIONS[op](*map(pair, args))]
-        if op == "integer_pow":
-            return [_integer_pow(args[0], params["y"])]
-        real = jnp.finfo(out.dtype).dtype if _is_complex(out) else out.dtype
-        if op == "convert_element_type" and real != np.bool_:
-            xp = jnp if isinstance(jax.tree.leaves(args)[0], jax.Array) else np
-            parts = [xp.asarray(x, real) for x in pair(args[0])]
-            return [Pair(*parts) if _is_complex(out) else parts[0]]  # pyright: ignore[reportArgumentType]
+def _real_dtype(eqn: JaxprEqn) -> np.dtype:
+    out: Any = eqn.outvars[0].aval
+    return np.dtype(jnp.finfo(out.dtype).dtype) if _is_complex(out) else out.dtype
 
-        def bind(*xs: Any) -> Any:
-            if op in _SCATTERS:
-                return _SCATTERS[op](*xs, params["dimension_numbers"], mode=params["mode"])
-            return eqn.primitive.bind(*xs, **eqn.primitive.get_bind_params(params))
 
-        if op in BILINEAR:
-            params["preferred_element_type"] = real
-            a, b = (Pair(*(jnp.asarray(p, real) for p in pair(x))) for x in args)
-            return [_mul(a, b, bind)]
-        if op not in _PARTWISE and (op in _MIXING or linear_operands(op, params) is None):
-            return None
-        if params.get("fill_value") is not None:
-            params["fill_value"] = np.real(params["fill_value"]).item()
-        parts = [bind(*(x[i] if isinstance(x, Pair) else x for x in args)) for i in (0, 1)]
-        return list(map(Pair, *parts)) if eqn.primitive.multiple_results else [Pair(*parts)]
+def _bound(eqn: JaxprEqn, **changed: Any) -> Callable[..., Any]:
+    return functools.partial(
+        eqn.primitive.bind, **eqn.primitive.get_bind_params(eqn.params | changed)
+    )
+
+
+def _function(function: Callable[..., Any]) -> Rule:
+    return lambda _, __, args: [function(*map(pair, args))]
+
+
+def _cond(realifier: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
+    branches = [functools.partial(realifier.run_split, x) for x in eqn.params["branches"]]
+    if is_error_check(eqn):  # Its callback gives complex results, so the parts get a check anew.
+        return eqx.error_if(
+            branches[0](args[1:]), args[0] > 0, "A check of a complex value failed."
+        )
+    return lax.switch(args[0], branches, args[1:])
+
+
+def _while(realifier: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
+    tested, consts, carry = while_operands(eqn.params, args)
+    going, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
+    if going.out_avals[0].shape:  # Under `vmap` there is one test for each member.
+        return None
+    return lax.while_loop(
+        lambda x: realifier.run_split(going, tested, x)[0],
+        lambda x: realifier.run_split(body, consts, x),
+        carry,
+    )
+
+
+def _scan(realifier: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
+    consts, carry, xs = scan_operands(eqn.params, args)
+
+    def step(carry: list[Any], xs: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = realifier.run_split(eqn.params["jaxpr"], consts, carry, xs)
+        return results[: len(carry)], results[len(carry) :]
+
+    carry, ys = lax.scan(step, carry, xs, eqn.params["length"], eqn.params["reverse"])
+    return [*carry, *ys]
+
+
+def _conversion(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
+    z, real = pair(args[0]), _real_dtype(eqn)
+    if real == np.bool_:
+        return [(z.re != 0) | (z.im != 0)]
+    if not _is_complex(eqn.outvars[0].aval):
+        return [lax.convert_element_type(z.re, real)]
+    xp = jnp if isinstance(z.re, jax.Array) else np
+    return [Pair(*(xp.asarray(x, real) for x in z))]  # pyright: ignore[reportArgumentType]
+
+
+def _bilinear(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
+    real = _real_dtype(eqn)
+    a, b = (Pair(*(jnp.asarray(part, real) for part in pair(x))) for x in args)
+    return [_mul(a, b, _bound(eqn, preferred_element_type=real))]
+
+
+def _running_product(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
+    return [lax.associative_scan(_mul, args[0], eqn.params["reverse"], eqn.params["axis"])]
+
+
+def _product(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
+    z = args[0]
+    for axis in sorted(eqn.params["axes"], reverse=True):
+        one = _one(Pair(*(jnp.sum(x, axis, keepdims=True) for x in z)))
+        factors = Pair(*(jnp.concatenate(parts, axis) for parts in zip(z, one, strict=True)))
+        products = lax.associative_scan(_mul, factors, axis=axis)
+        z = Pair(*(lax.index_in_dim(x, -1, axis, keepdims=False) for x in products))
+    return [z]
+
+
+def _partwise(eqn: JaxprEqn, args: list[Any], binds: Sequence[Callable[..., Any]]) -> Results:
+    """For a primitive that acts on each part alone. Each part has its own way to bind it."""
+    parts = [
+        bind(*(x[i] if isinstance(x, Pair) else x for x in args)) for i, bind in enumerate(binds)
+    ]
+    if not eqn.primitive.multiple_results:
+        return [Pair(*parts)]
+    triples = zip(eqn.outvars, *parts, strict=True)
+    return [Pair(re, im) if _is_complex(var.aval) else re for var, re, im in triples]
+
+
+def _linear(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
+    return _partwise(eqn, args, [_bound(eqn)] * 2)
+
+
+def _gather(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
+    fill = complex(eqn.params["fill_value"] or 0)
+    return _partwise(eqn, args, [_bound(eqn, fill_value=x) for x in (fill.real, fill.imag)])
+
+
+def _scatter(function: Callable[..., Array]) -> Rule:
+    """The equation's own update is a function of complex numbers, so a real one is made."""
+
+    def rule(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
+        names = "dimension_numbers", "indices_are_sorted", "unique_indices", "mode"
+        return _partwise(
+            eqn, args, [functools.partial(function, **{x: eqn.params[x] for x in names})] * 2
+        )
+
+    return rule
+
+
+# The linear primitives that mix the real part with the imaginary part.
+_MIXING = SOLVES | {"fft"}
+
+RULES: dict[str, Rule] = {
+    **{
+        name: _linear
+        for name, x in PRIMITIVES.items()
+        if x.linear and not x.own and name not in _MIXING
+    },
+    **dict.fromkeys([*ANNOTATIONS, "maybe_set", "select_if_vmap"], _linear),
+    **dict.fromkeys(BILINEAR, _bilinear),
+    **{name: _function(function) for name, function in _FUNCTIONS.items()},
+    "cond": _cond,
+    "convert_element_type": _conversion,
+    "empty": lambda _, eqn, __: [Pair(*[lax.empty(eqn.params["shape"], _real_dtype(eqn))] * 2)],
+    "cumprod": _running_product,
+    "gather": _gather,
+    "reduce_prod": _product,
+    "integer_pow": lambda _, eqn, args: [_integer_pow(args[0], eqn.params["y"])],
+    "scan": _scan,
+    "scatter": _scatter(lax.scatter),
+    "scatter-add": _scatter(lax.scatter_add),
+    "scatter-sub": _scatter(lax.scatter_sub),
+    "while": _while,
+}

@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from .indexing import Shape
-from .kinds import ELEMENTWISE
 from .parts import Splitter
+from .primitives import ELEMENTWISE, operation
 
 _SHORT = 4  # Components.
 _LONG = 96  # Vectors. Fewer are split into scalars, or are cheap anyway.
@@ -43,9 +43,9 @@ class ComponentSplitter(Splitter):
         return jnp.stack(x, -1) if isinstance(x, tuple) else x
 
     def on_parts(self, eqn: JaxprEqn, args: list[Any]) -> Sequence[Any] | None:
-        op, params, shape = eqn.primitive.name, eqn.params, _shape(eqn.outvars[0])
+        op, params, shape = operation(eqn), eqn.params, _shape(eqn.outvars[0])
         given = _shape(eqn.invars[0]) if args else ()
-        if (op in ELEMENTWISE or op == "add_any") and _is_split(shape):
+        if op in ELEMENTWISE and _is_split(shape):
             bind = functools.partial(eqn.primitive.bind, **eqn.primitive.get_bind_params(params))
             columns = [x * (shape[-1] // len(x)) for x in map(_parts, args)]
             return [tuple(bind(*xs) for xs in zip(*columns, strict=True))]

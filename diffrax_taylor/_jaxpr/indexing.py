@@ -128,9 +128,13 @@ def windows(
     ]
 
 
-def clips(params: Params) -> bool:
-    """Whether start indices out of range are moved into range, rather than dropped."""
-    return "FILL" not in str(params.get("mode"))
+def clips(op: str, params: Params) -> bool:
+    """Whether start indices out of range are moved into range, rather than dropped.
+
+    Where they were promised to be in range, XLA moves those of a gather and drops a scatter's.
+    """
+    mode = params["mode"].name if "mode" in params else "CLIP"
+    return mode == "CLIP" or (mode == "PROMISE_IN_BOUNDS" and op == "gather")
 
 
 def _offsets(
@@ -142,7 +146,7 @@ def _offsets(
     valid = np.ones(out, bool)
     for position, stride, limit in starts:
         start = flat[position]
-        valid &= clips(params) | ((start >= 0) & (start <= limit))
+        valid &= clips(op, params) | ((start >= 0) & (start <= limit))
         offsets = offsets + np.clip(start, 0, limit) * stride
     return np.where(valid, offsets, -1)
 

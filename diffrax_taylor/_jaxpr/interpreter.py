@@ -33,10 +33,10 @@ def callee(eqn: JaxprEqn) -> AnyJaxpr | None:
 
 
 def needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
-    """The equations that lead to an output."""
+    """The equations that lead to an output or have an effect."""
     wanted, kept = {id(atom) for atom in jaxpr.outvars}, []
     for eqn in reversed(jaxpr.eqns):
-        if any(id(var) in wanted for var in eqn.outvars):
+        if eqn.effects or any(id(var) in wanted for var in eqn.outvars):
             wanted.update(map(id, eqn.invars))
             kept.append(eqn)
     return kept[::-1]

@@ -8,7 +8,8 @@ import jax
 from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from .closures import Evaluator, contains
+from .checks import contains
+from .closures import Evaluator
 
 
 class Splitter(Evaluator, abc.ABC):

@@ -8,12 +8,11 @@ import functools
 from collections.abc import Callable
 from typing import TypeVar
 
-import equinox.internal as eqxi
 import jax
 from jax import Array, lax
 from jaxtyping import ArrayLike
 
-from .._compiler.uniform import uniform
+from .._compiler.uniform import anywhere, highest, uniform
 
 T = TypeVar("T")
 
@@ -25,7 +24,7 @@ def choose(condition: Array, a: T, b: T) -> T:
 
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     return lax.cond(
-        eqxi.unvmap_any(condition),
+        anywhere(condition),
         lambda: choose(condition, compute(), otherwise),
         lambda: otherwise,
     )
@@ -33,7 +32,7 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 def until(done: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
     """Repeat `body`, which must leave a finished carry finished."""
-    return lax.while_loop(lambda carry: eqxi.unvmap_any(~done(carry)), body, carry)
+    return lax.while_loop(lambda carry: anywhere(~done(carry)), body, carry)
 
 
 def repeat(going: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
@@ -53,11 +52,6 @@ def row(table: Array, k: ArrayLike) -> Array:
     return lax.dynamic_index_in_dim(table, k, keepdims=False, allow_negative_indices=False)
 
 
-def highest(count: Array) -> Array:
-    """The largest of a count over the batch."""
-    return uniform(eqxi.unvmap_max(count))
-
-
 def down_rows(table: Array, top: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
     """`carry = body(k, table[k], carry)` for k from the batch's highest `top` down to 1."""
 
@@ -72,4 +66,4 @@ def down_rows(table: Array, top: Array, body: Callable[[Array, Array, T], T], ca
 def if_needed(condition: Array, compute: Callable[[], T], like: T) -> T:
     """`compute()` where `condition` holds. Elsewhere it is arrays `like` these that hold anything."""
     unset = functools.partial(jax.tree.map, lambda x: lax.empty(x.shape, x.dtype), like)
-    return lax.cond(eqxi.unvmap_any(condition), compute, unset)
+    return lax.cond(anywhere(condition), compute, unset)

@@ -9,8 +9,8 @@ from jax import Array, lax
 from .._backends.engine import Scalar, Table, Vector
 from .._backends.native.horner import horner_p
 from .._compiler.kernel import Form
-from .._compiler.uniform import uniform
-from .control import down_rows, highest, row, set_row
+from .._compiler.uniform import highest, uniform
+from .control import down_rows, row, set_row
 
 
 class Motion(NamedTuple):

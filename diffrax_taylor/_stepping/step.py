@@ -11,7 +11,6 @@ step to the next if there is no dense output.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +18,7 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
 from .._backends.engine import Scalar, Table, Tables, Vector
+from .._compiler.uniform import anywhere
 from .._graph.field import Field
 from . import collapse
 from .advance import Endpoint, advance, estimate_error, two_sum
@@ -126,7 +126,7 @@ def _begin(
         return *choose(changed, (plan, advance(setting, plan, table, t1, True)), prepared), table
 
     unused = setting.engine.unused_table
-    plan, end, table = lax.cond(eqxi.unvmap_any(changed), redo, lambda: (*prepared, unused(y0)))
+    plan, end, table = lax.cond(anywhere(changed), redo, lambda: (*prepared, unused(y0)))
     return _Start(plan, end, table, changed)
 
 

@@ -138,7 +138,9 @@ def next_instant(
     a, near = end.tau, local(series, plan, end.tau)
     distance, speed = sides * near.value, -sides * near.slope
     approaches = columns.active & (speed > 0)
-    simple = approaches & (speed * speed > 64 * near.error * jnp.abs(near.bend))
+    simple = approaches & (
+        speed * speed > 64 * (near.error + jnp.abs(distance)) * jnp.abs(near.bend)
+    )
     speed = jnp.where(simple, speed, 1)
     roots = jnp.maximum(a + jnp.where(simple, distance / speed, 0), tau)
     windows = _MARGIN * jnp.where(simple, near.error / speed, 0) + 4 * resolution

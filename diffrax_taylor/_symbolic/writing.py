@@ -17,7 +17,7 @@ from .._graph.field import FieldFunction, trace_field
 from .._graph.program import Order
 from .._jaxpr.indexing import COMBINES, dot_layout, sources
 from .._jaxpr.interpreter import Interpreter
-from .._jaxpr.kinds import IDENTITIES
+from .._jaxpr.primitives import IDENTITIES
 
 MAX_SIZE = 50_000  # Scalar operations times the order squared.
 

@@ -5,10 +5,9 @@ For one trajectory, the components of the state share a vector.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.core
-from jax.extend.core import Primitive
+from jax.extend.core import JaxprEqn, Primitive
 
 from ..._compiler.arrays import BOOL, INT64, Value
 from ..._compiler.compiler import EMITTERS, Compiler
@@ -21,7 +20,7 @@ horner_p.def_abstract_eval(
 )
 
 
-def _emit(compiler: Compiler, args: Sequence[Value], avals: Sequence[Any]) -> list[Value]:
+def _emit(compiler: Compiler, _: JaxprEqn, args: Sequence[Value]) -> list[Value]:
     """Rows 1 to `degree` as an increment and its slope, and τ to that degree."""
     builder, lanes, dtype = compiler.builder, compiler.lanes, args[0].dtype
     table, whole, scalars = (
@@ -89,4 +88,4 @@ def _emit(compiler: Compiler, args: Sequence[Value], avals: Sequence[Any]) -> li
     return [increment, slope, Value((), dtype, [power])]
 
 
-EMITTERS[horner_p.name] = _emit
+EMITTERS[horner_p] = _emit

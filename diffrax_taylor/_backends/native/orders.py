@@ -9,7 +9,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
+from jax.extend.core import JaxprEqn, Primitive
 
 from ..._compiler.arrays import INT64, Value
 from ..._compiler.compiler import EMITTERS, Compiler
@@ -58,9 +58,9 @@ def over_orders(
     return results[: len(carry)], results[len(carry) :]
 
 
-def _emit(
-    compiler: Compiler, args: Sequence[Value], avals: Sequence[Any], *, loop: _Loop
-) -> list[Value]:
+def _emit(compiler: Compiler, eqn: JaxprEqn, args: Sequence[Value]) -> list[Value]:
+    loop: _Loop = eqn.params["loop"]
+    avals: list[Any] = [var.aval for var in eqn.outvars]
     builder, orders, whole = compiler.builder, loop.orders, args[0].dtype
     inner = Compiler(builder, SMALL_IF_SCALAR if loop.scalar else SMALL)
     inner.errors_as_nan = True
@@ -96,4 +96,4 @@ def _emit(
     return [*carry, *(dataclasses.replace(x, mutable=True) for x in tables)]
 
 
-EMITTERS[_orders_p.name] = _emit
+EMITTERS[_orders_p] = _emit

@@ -9,7 +9,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
+from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad
 
 from ..._compiler.arrays import INT64, Value
@@ -159,10 +159,10 @@ def _body(
                 builder.clear(compiler.memory(row(table, place)), length)
 
 
-def _emit(
-    compiler: Compiler, args: Sequence[Value], avals: Sequence[Any], *, expansion: _Expansion
-) -> list[Value]:
+def _emit(compiler: Compiler, eqn: JaxprEqn, args: Sequence[Value]) -> list[Value]:
     """Call the recurrence, which is one function however many times a kernel expands."""
+    expansion: _Expansion = eqn.params["expansion"]
+    avals: list[Any] = [var.aval for var in eqn.outvars]
     builder = compiler.builder
     out = [compiler.fresh(aval.shape, aval.dtype) for aval in avals]
     if expansion not in builder.functions:
@@ -179,4 +179,4 @@ def _emit(
     return out
 
 
-EMITTERS[_recurrence_p.name] = _emit
+EMITTERS[_recurrence_p] = _emit

@@ -1,0 +1,199 @@
+"""The table of how the tracer reads each primitive that is applied to a series.
+
+One with no entry here stands in the graph as it is, if it is linear or bilinear. Any other is
+expanded through its JVP, and refused if it has none.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn, jaxpr_as_fun
+
+from .._jaxpr.checks import is_error_check
+from .._jaxpr.indexing import COMBINES, Params, sources
+from .._jaxpr.interpreter import while_operands
+from .._jaxpr.primitives import ANNOTATIONS, COMPARISONS, UNKNOWN, operation
+from . import orderings, rules
+from .implicit import lineax_solve
+from .matrices import distributed, elementwise_product, is_elementwise
+from .nodes import Level, Node, is_inexact
+from .scans import read_scan
+from .switches import compare
+from .trace import Reader, Rule, Tracer
+from .whiles import read_while
+
+Results = list[Node] | None
+
+_MAX_COUNTED = 2000  # Passes. Counting them takes time, and a longer loop does without.
+
+
+def _restated(function: Callable[..., Any], continuous: bool = False) -> Reader:
+    """Reads `function(*operands, **params)` in the primitive's place."""
+
+    def read(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+        with tracer.reading(continuous=continuous):
+            return tracer.inline(functools.partial(function, **eqn.params), *args)
+
+    return read
+
+
+def _comparison(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+    return [compare(tracer.graph, tracer.switches, operation(eqn), *args, tracer.continuous)]
+
+
+def _conversion(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+    return (
+        None
+        if is_inexact(eqn.params["new_dtype"])
+        else _restated(rules.to_exact)(tracer, eqn, args)
+    )
+
+
+def _scatter_reduction(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+    op, shapes = operation(eqn), [arg.shape for arg in args]
+    rows = sources(op, eqn.params, shapes, shapes[0], [arg.value for arg in args])
+    rule = functools.partial(
+        orderings.scatter_reduction, COMBINES[op], eqn.params, rows and rows[0]
+    )
+    with tracer.reading(continuous=True):
+        return tracer.inline(rule, *args)
+
+
+def _lineax_solve(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+    return tracer.inline(functools.partial(lineax_solve, eqn.primitive, **eqn.params), *args)
+
+
+def _product(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+    if product := distributed(tracer.graph, eqn, *args):
+        return [product]
+    return _restated(elementwise_product)(tracer, eqn, args) if is_elementwise(eqn, *args) else None
+
+
+def _linear_solve(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+    """Only the operator varies along the step. Its factorisation is needed at the start."""
+    lengths = eqn.params["const_lengths"]
+    held = slice(lengths[0], sum(lengths))
+    return tracer.apply(
+        eqn, [*args[: held.start], *map(tracer.graph.freeze, args[held]), *args[held.stop :]]
+    )
+
+
+def _power(tracer: Tracer, _: JaxprEqn, args: list[Node]) -> Results:
+    graph, shape = tracer.graph, np.broadcast_shapes(*(x.shape for x in args))
+    base = graph.broadcast(args[0], shape)
+    exponent = graph.broadcast(graph.cast(args[1], base.dtype), shape)
+    if exponent.is_series:
+        return tracer.inline(rules.varying_power, base, exponent)
+    n: Any = exponent.value if exponent.scalar is None else np.asarray(exponent.scalar)
+    if n is not None and np.all((n == np.round(n.real)) & (np.abs(n) < 2**16)):
+        return tracer.inline(lambda x: rules.integer_power(x, n.real), base)
+    if exponent.scalar is None and base.dtype.kind == "f":
+        return tracer.inline(rules.unknown_power, base, exponent)
+    return [graph.map("power", base, exponent)]
+
+
+def _cond(tracer: Tracer, eqn: JaxprEqn, operands: list[Node]) -> Results:
+    graph, branches, (index, *args) = tracer.graph, eqn.params["branches"], operands
+    if is_error_check(eqn):  # One plain call of the field at each step makes the check.
+        return tracer.run(branches[0], args)
+    if index.scalar is not None:
+        return tracer.run(branches[min(max(index.scalar, 0), len(branches) - 1)], args)
+    if not any(arg.is_series for arg in args):
+        return None
+    results = []
+    for number, branch in enumerate(branches):
+        taken = graph.map("eq", index, graph.like(index, number))
+        # Every branch is expanded. The gate keeps the NaNs of one not taken out of gradients.
+        gated = [
+            graph.where(taken, arg, graph.map("stop_gradient", arg))
+            if is_inexact(arg.dtype) and arg.value is None
+            else arg
+            for arg in args
+        ]
+        with tracer.only_if(
+            taken if tracer.guard is None else graph.map("and", tracer.guard, taken)
+        ):
+            results.append(tracer.run(branch, gated))
+    return [graph.map("select_n", index, *cases) for cases in zip(*results, strict=True)]
+
+
+def _passes(tracer: Tracer, params: Params, args: Sequence[Node]) -> int | None:
+    """The length of a `while_loop`, when known values alone decide it."""
+    scratch = tracer.child()
+    blanks = [scratch.graph.leaf(x.shape, x.dtype, Level.CONSTANT) for x in args]
+
+    def forget(nodes: Sequence[Node]) -> list[Node]:
+        pairs = zip(nodes, blanks[len(blanks) - len(nodes) :], strict=True)
+        return [blank if x.value is None else scratch.graph.known(x.value) for x, blank in pairs]
+
+    tested, consts, carry = while_operands(params, forget(args))
+    for count in range(_MAX_COUNTED):
+        (going,) = scratch.run(params["cond_jaxpr"], [*tested, *carry])
+        if not going.scalar:
+            return None if going.scalar is None else count
+        carry = forget(scratch.run(params["body_jaxpr"], [*consts, *carry]))
+    return None
+
+
+def _while(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+    if (count := _passes(tracer, eqn.params, args)) is None:
+        return read_while(tracer, eqn, args)
+
+    def as_scan(*flat: Any) -> Any:
+        _, consts, carry = while_operands(eqn.params, flat)
+        body = jaxpr_as_fun(eqn.params["body_jaxpr"])
+        return lax.scan(lambda carry, _: (body(*consts, *carry), None), carry, length=count)[0]
+
+    return tracer.inline(as_scan, *args)
+
+
+def _composite(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+    """One of JAX's composite primitives is read through its body, unless it has a rule of its own."""
+    if type(eqn.params["_prim"]).__name__ in ("CustomJVPTraced", "CustomRoot"):
+        return None
+    return _restated(eqn.primitive.to_lojax)(tracer, eqn, args)
+
+
+def _rewrites(
+    functions: dict[str, Callable[..., Any]], continuous: bool = False
+) -> dict[str, Rule]:
+    return {name: Rule(_restated(function, continuous)) for name, function in functions.items()}
+
+
+def _refused(names: str, reason: str) -> dict[str, Rule]:
+    return {
+        name if name in _KNOWN else name + UNKNOWN: Rule(refusal=reason) for name in names.split()
+    }
+
+
+_KNOWN = "bitcast_convert_type", "nextafter"
+
+RULES: dict[str, Rule] = {
+    **_rewrites(rules.SMOOTH | rules.JUMPING | orderings.JUMPING),
+    **_rewrites(rules.KINKED | orderings.KINKED, continuous=True),
+    **{name: Rule(slope=slope) for name, slope in rules.SLOPES.items()},
+    **{name: Rule(operator=operator) for name, operator in rules.OPERATORS.items()},
+    **dict.fromkeys(COMPARISONS, Rule(_comparison)),
+    **dict.fromkeys(ANNOTATIONS, Rule(lambda _, __, args: args, on_constants=True)),
+    **dict.fromkeys(["scatter-max", "scatter-min", "scatter-mul"], Rule(_scatter_reduction)),
+    "call_hi_primitive": Rule(_composite, on_constants=True),
+    "cond": Rule(_cond, on_constants=True),
+    "convert_element_type": Rule(_conversion),
+    "custom_linear_solve": Rule(_linear_solve),
+    "dot_general": Rule(_product),
+    "linear_solve": Rule(_lineax_solve),
+    "pow": Rule(_power),
+    "scan": Rule(lambda tracer, eqn, args: read_scan(tracer, eqn.params, args)),
+    "while": Rule(_while),
+    **_refused(
+        """approx_top_k bitcast_convert_type nextafter reduce reduce_precision reduce_window
+        reduce_window_max reduce_window_min select_and_gather_add select_and_scatter_add""",
+        "It has jumps or kinks that cannot be located.",
+    ),
+    **_refused(
+        "ffi_call io_callback pure_callback", "Code outside JAX cannot be expanded in a series."
+    ),
+}

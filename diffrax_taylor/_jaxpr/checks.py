@@ -1,0 +1,61 @@
+"""Equations that do more than compute: prints, run-time checks, and loops that may not end."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend.core import JaxprEqn, jaxprs_in_params
+
+from .interpreter import AnyJaxpr, opened
+
+
+def within(eqn: JaxprEqn, test: Callable[[JaxprEqn], bool]) -> bool:
+    """Whether the equation passes the test, or any that it holds does."""
+    return test(eqn) or any(contains(inner, test) for inner in jaxprs_in_params(eqn.params))
+
+
+def contains(jaxpr: AnyJaxpr, test: Callable[[JaxprEqn], bool]) -> bool:
+    """Whether any equation passes the test, at any depth."""
+    return any(within(eqn, test) for eqn in opened(jaxpr).eqns)
+
+
+def is_print(eqn: JaxprEqn) -> bool:
+    """Whether it has a side effect that no result need depend on."""
+    return eqn.primitive.name.startswith(("debug_", "io_callback"))
+
+
+def prints(jaxpr: AnyJaxpr) -> bool:
+    return contains(jaxpr, is_print)
+
+
+def leaves_jax(eqn: JaxprEqn) -> bool:
+    return "callback" in eqn.primitive.name or eqn.primitive.name == "ffi_call"
+
+
+def may_hang_or_raise(eqn: JaxprEqn) -> bool:
+    return within(eqn, lambda inner: inner.primitive.name == "while" or leaves_jax(inner))
+
+
+def _callback_code(eqn: JaxprEqn) -> Any:
+    function = getattr(eqn.params.get("callback"), "callback_func", None)
+    return getattr(function, "__code__", None)
+
+
+@functools.cache
+def _raising_code() -> Any:
+    """That of the function which Equinox calls to raise an error, found by tracing one check."""
+    found: list[Any] = []
+    traced = jax.make_jaxpr(lambda x: eqx.error_if(x, x > 0, "", on_error="raise"))(np.float32(0))
+    contains(traced, lambda eqn: bool(found.append(_callback_code(eqn))))
+    return next(filter(None, found), None)
+
+
+def is_error_check(eqn: JaxprEqn) -> bool:
+    """Whether `eqn` is the core of `equinox.error_if`. Its first branch passes the operands on."""
+    if eqn.primitive.name != "cond":
+        return False
+    codes = filter(None, map(_callback_code, opened(eqn.params["branches"][-1]).eqns))
+    return any(code is _raising_code() for code in codes)
