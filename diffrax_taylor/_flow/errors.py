@@ -36,10 +36,7 @@ class Tolerance(NamedTuple):
 
     @classmethod
     def at(cls, accuracy: Accuracy, y: Vector) -> "Tolerance":
-        limits, size = jnp.finfo(y.dtype), jnp.max(jnp.abs(y), initial=0)
-        relative = jnp.maximum(
-            accuracy.relative + accuracy.absolute / jnp.maximum(size, 1), limits.eps
-        )
+        relative = jnp.maximum(accuracy.relative_at(y), jnp.finfo(y.dtype).eps)
         units = (accuracy.absolute + accuracy.relative * jnp.abs(y)) / relative
         largest = jnp.max(units, initial=0)
         return cls(relative, units + jnp.where(largest > 0, _RANGE * largest, 1))

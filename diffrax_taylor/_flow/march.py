@@ -129,7 +129,13 @@ class March:
 
     @functools.cached_property
     def watcher(self) -> Watcher:
-        return Watcher(self.problem, self.setting, Writer(Format(self.problem)), self.given.t1)
+        return Watcher(
+            self.problem,
+            self.setting,
+            Writer(Format(self.problem)),
+            self.given.t1,
+            self.given.accuracy,
+        )
 
     def start(self) -> Cursor:
         setting, given, (t0, y0, _) = self.setting, self.given, self.inputs

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PyTree
@@ -42,10 +43,14 @@ class Saving(NamedTuple):
 
 
 class Accuracy(NamedTuple):
-    """What derivatives are held to."""
+    """What derivatives and the times of crossings are held to."""
 
     relative: Scalar
     absolute: Scalar
+
+    def relative_at(self, y: Vector) -> Scalar:
+        """Both as one relative error."""
+        return self.relative + self.absolute / jnp.max(jnp.abs(y), initial=1)
 
 
 class Inputs(NamedTuple):

@@ -30,13 +30,14 @@ from .._stepping.triggers import (
     sides_after_reset,
     sides_at_start,
 )
-from .problem import Params, Problem
+from .problem import Accuracy, Params, Problem
 from .tape import MAX_INSTANTS, Tape
 from .trail import Trail, Writer
 
 # A trigger that fires twice within so many of the shortest steps cannot tell its crossings apart.
 _PILE_UP = 64
 _MAX_SEARCHES = 1 << 14  # In one step, whose polynomials have far fewer roots.
+_PLACED = 10  # A crossing's time is held to this many tolerances of the step's length.
 _SHORT = 1e-4  # Of the longest step. Steps shrink like this on the way to a singular point.
 
 
@@ -105,6 +106,7 @@ class Watcher:
     setting: Setting
     writer: Writer
     t1: Scalar  # The end of the solve.
+    accuracy: Accuracy
 
     @functools.cached_property
     def _places(self) -> np.ndarray:
@@ -181,19 +183,30 @@ class Watcher:
         """The functions that a switch at the step's end takes through zero, and which switch."""
         field, left, right = self.setting.field, step.plan.switches, step.tried.end.switches
         own = len(self.writer.format.blank().signs) + self._places
-        if left is None or right is None or not field.trigger_jumps.any():
+        if left is None or right is None or not (field.trigger_jumps.any() or self.problem.slides):
             return jnp.zeros(len(sides), bool), jnp.asarray(own)
-        first = field.switches * self.problem.slides
+        first, after = field.switches * self.problem.slides, Series.of(step.tried.tables)
         columns = slice(first, first + field.switches)
         changed = self.writer.changes_branch(left.sides, step.tried.end)[columns]
-        causes = field.trigger_jumps & changed
-        value, noise = row(step.tried.tables.triggers, 0), step.tried.tables.trigger_noise
+        causes, value = field.trigger_jumps & changed, row(after.table, 0)
         stops = self.is_event & (value == 0) & (self._ignored <= 0) & (sides != 0)
-        jumped = jnp.any(causes, 1) & ((sides * value < -noise) | stops)
+        jumped = jnp.any(causes, 1) & ((sides * value < -after.noise) | stops)
         # The others have changed side only because they depend on the first one that ties.
-        tied = causes & (jnp.abs(right.sides[columns]) != tiny(value))
-        column = jnp.argmax(jnp.where(jnp.any(tied, 1, keepdims=True), tied, causes), 1)
-        return jumped, jnp.where(jumped, first + column.astype(np.int32), own)
+        tied = jnp.abs(right.sides[columns]) != tiny(value)
+        column = jnp.argmax(
+            jnp.where(jnp.any(causes & tied, 1, keepdims=True), causes & tied, causes), 1
+        )
+        column = first + column.astype(np.int32)
+        if left.surface is not None:
+            # What rests on the surface goes back over zero when the solution leaves it. That is timed
+            # by a switch that pushes it off, or else by the share of f⁺, which has fallen to zero.
+            leaves, on_surface = left.sliding & ~right.sliding, left.surface.sides != 0
+            back = leaves & step.series.rests & (sides * after.heading(step.tried.end) < 0)
+            push = first_of(changed & tied & ~on_surface & field.jumps)
+            exits = back | (leaves & jnp.any(causes & on_surface, 1))
+            column = jnp.where(exits, jnp.where(push < 0, 2 * first, first + push), column)
+            jumped |= back
+        return jumped, jnp.where(jumped, column, own)
 
     def _polished(self, step: Kept, t: Scalar, fires: Triggers, window: Scalar) -> Scalar:
         """The time of a reset after one Newton step on the condition itself.
@@ -249,7 +262,10 @@ class Watcher:
         switches, lasts = self._boundary(step)
         reach, resolution = (step.t1 - plan.t) / plan.scale, setting.resolution(step.t1)
         limits = reach, resolution / plan.scale, lasts / plan.scale
-        found = next_instant(step.series, plan, watch.sides, walk.last, *limits)
+        accuracy = jnp.maximum(
+            _PLACED * self.accuracy.relative_at(step.tried.y1), 64 * setting.layout.eps
+        )
+        found = next_instant(step.series, plan, watch.sides, walk.last, *limits, accuracy)
         window, crossed = found.window * plan.scale + lasts, found.crossed & going
         root = jnp.minimum(setting.representable(plan.t + found.tau * plan.scale), step.t1)
         at_end = ((root >= step.t1 - window) | (walk.searches >= _MAX_SEARCHES)) & ~found.unclear

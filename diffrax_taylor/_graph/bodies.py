@@ -34,11 +34,13 @@ class Body(NamedTuple):
     dtype: np.dtype
     cost: float
 
-    def watch(self, tracer: Tracer, node: Node, signs: Node) -> list[Node]:
+    def watch(self, tracer: Tracer, node: Node, signs: Node, slides: bool = True) -> list[Node]:
         """Hand over what the loop `node` has to have watched, and give its own results."""
         graph, results = tracer.graph, tracer.graph.results(node)
         functions, noise, operands, quotients, *limits = results[-WATCHED:]
-        tracer.switches[signs] = Switch(functions, self.crossing, graph.freeze(noise), self.jumps)
+        tracer.switches[signs] = Switch(
+            functions, self.crossing, graph.freeze(noise), self.jumps, slides
+        )
         tracer.inside[node] = Validity(
             [operands], [quotients], *([graph.freeze(x)] for x in limits)
         )

@@ -170,7 +170,7 @@ def trace_field(
         trigger_noise=graph.flatten(rounding_noise(graph, live, triggers), dtype),
         **{name: graph.flatten(nodes, dtype) for name, nodes in validity._asdict().items()},
     )
-    may_slide = bool(switches.jumping_with({y}).any())
+    may_slide = bool(switches.jumping_with({y}, sliding=True).any())
     causes = {node for node, x in tracer.captured.items() if any(x is v for v in varying or ())}
     moving = None if varying is None else switches.jumping_with({y, *causes})
     inside = np.array([switches.inside(x) for x in triggers], bool)

@@ -34,12 +34,13 @@ def sliding_columns(columns: Columns) -> Columns:
 
 def sliding(program: Program, size: int, dtype: np.dtype) -> Program:
     """Its table of triggers has the completed rows of y appended. Its last switching function is
-    α at order 0, and at order k is coefficient k − 1 of α times the scale.
+    α at order 0, and at order k is coefficient k − 1 of α times the scale. The triggers' noise is
+    followed by how much the rate of each one's function differs between the two branches.
     """
     sums, rows = len(program.sums), len(program.rows)
 
     def merged(minus: Outputs[Array], plus: Outputs[Array]) -> Outputs[Array]:
-        return Outputs(*map(jnp.append, minus, plus))._replace(trigger_noise=plus.trigger_noise)
+        return Outputs(*map(jnp.append, minus, plus))
 
     def start(inputs: Sequence[Any]) -> tuple[list[Any], list[Any]]:
         t, y, signs, *params, sides, chosen = inputs
@@ -51,24 +52,27 @@ def sliding(program: Program, size: int, dtype: np.dtype) -> Program:
         gap, one = plus.y - minus.y, jnp.ones_like(t)
         nothing = [jnp.zeros(s.type.shape, s.type.dtype) for s in program.sums]
 
-        def rates(dt: Array, dy: Array) -> Array:
-            out = program.advance(Order(one, one, 0 * one), [dt, dy], kept_plus, nothing)[0]
-            return Outputs(*out).switches
+        def rates(dt: Array, dy: Array) -> Outputs[Array]:
+            return Outputs(
+                *program.advance(Order(one, one, 0 * one), [dt, dy], kept_plus, nothing)[0]
+            )
 
-        drifts, normals = rates(one, minus.y), rates(0 * one, gap)
+        across = rates(0 * one, gap)
+        drifts, normals = rates(one, minus.y).switches, across.switches
         drift, normal = (jnp.sum(jnp.where(chosen, x, 0)) for x in (drifts, normals))
         share = -drift / normal
         # Both branches must lead in, and the switches that change sign must be one surface.
         apart = jnp.abs(drifts + share * normals) > jnp.finfo(dtype).eps ** 0.5 * jnp.abs(normals)
         valid = (jnp.sum(jnp.where(chosen, sides, 0)) * normal < 0) & ~jnp.any(apart & (sides != 0))
         out = merged(minus, plus)
-        spread = jnp.where(chosen, rates(0 * one, jnp.abs(minus.y) + jnp.abs(plus.y)), 0)
+        spread = jnp.where(chosen, rates(0 * one, jnp.abs(minus.y) + jnp.abs(plus.y)).switches, 0)
         noise = 8 * jnp.finfo(dtype).eps * (1 + jnp.abs(jnp.sum(spread) / normal))
         return list(
             out._replace(
                 y=minus.y + share * gap,
                 switches=jnp.append(out.switches, jnp.where(valid, share, -1)),
                 triggers=jnp.append(plus.triggers, y),
+                trigger_noise=jnp.append(plus.trigger_noise, across.triggers),
                 noise=jnp.append(out.noise, jnp.full(2, noise)),
             )
         ), [kept_minus, kept_plus, gap, normal, share, chosen]

@@ -20,7 +20,8 @@ class Switch:
     # Per element: whether passing through zero changes the branch. False for == and !=.
     crossing: bool | np.ndarray
     noise: Node | None = None
-    jumps: bool = False  # The field may be discontinuous there.
+    jumps: bool = False  # The field may be discontinuous there,
+    slides: bool = True  # by enough for the solution to slide along it.
 
 
 def compare(
@@ -127,9 +128,12 @@ class Gathered(NamedTuple):
         used = [x in nodes for x in self.nudges]
         return self._spread(used + [False] * (len(self.columns) - len(used))) & self.jumps
 
-    def jumping_with(self, causes: set[Node]) -> np.ndarray:
+    def jumping_with(self, causes: set[Node], sliding: bool = False) -> np.ndarray:
         """Marks the switching functions that depend on `causes`, and where the field may jump."""
-        marks = [c.jumps and not causes.isdisjoint(reachable([c.function])) for c in self.columns]
+        marks = [
+            c.jumps and (c.slides or not sliding) and not causes.isdisjoint(reachable([c.function]))
+            for c in self.columns
+        ]
         return self._spread(marks)
 
 

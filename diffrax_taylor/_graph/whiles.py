@@ -349,7 +349,8 @@ def read_while(tracer: Tracer, eqn: JaxprEqn, args: Sequence[Node]) -> list[Node
     node = graph.apply(
         "loop", [*body.fixed, *carry, signs, skip], {"loop": loop}, types, multiple=True
     )
-    results = body.watch(tracer, node, signs)
+    # One pass more or less moves a converged result by no more than its tolerance.
+    results = body.watch(tracer, node, signs, slides=not converges)
     if not converges:
         return results
     return [

@@ -113,7 +113,9 @@ class _Planner:
             surface=surface,
             column=sliding.switches.column % count,
         )
-        new = tables._replace(y=branch.tables.y, triggers=branch.tables.triggers)
+        new = tables._replace(
+            **{x: getattr(branch.tables, x) for x in ("y", "triggers", "trigger_noise")}
+        )
         attracts = jnp.all(row(branch.tables.switches, 0)[-2:] > 0)
         return choose(attracts, (sliding._replace(switches=switches), new), (plan, tables))
 
@@ -133,7 +135,10 @@ def make_plan(
     nowhere = Surface(jnp.zeros_like(last.sides), jnp.zeros_like(last.chosen))
     sides = jnp.pad(jnp.tile(plan.switches.sides, 2), (0, 2))
     plan = plan._replace(switches=plan.switches._replace(surface=nowhere, sides=sides))
-    surface = choose(before.switches.sliding, last, surface_between(setting.field.columns, branch))
+    found = surface_between(
+        setting.field.columns, branch, before.switches.sides[len(last.sides) : -2]
+    )
+    surface = choose(before.switches.sliding, last, found)
     return when(
         jnp.any(surface.chosen),
         lambda: planner.on_surface(point, surface, plan, branch.tables),

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import ArrayLike
 
 from .._backends.engine import Engine, Point, Scalar, Tables, Vector
@@ -11,11 +12,17 @@ from .plan import Setting
 from .ties import Branch
 
 
-def surface_between(columns: Columns, branch: Branch) -> Surface:
-    """The surface between two branches that lead into each other. None is chosen otherwise."""
+def surface_between(columns: Columns, branch: Branch, before: Array) -> Surface:
+    """The surface between two branches that lead into each other. None is chosen otherwise.
+
+    Conditions are evaluated on its branch f⁺. That is the far one from the sides `before`, so that
+    reaching the surface counts as crossing it.
+    """
     sides = jnp.where(branch.consistent | ~columns.crossing, 0, branch.flips)
     numbers = np.arange(len(columns.crossing), dtype=np.int32)
-    return Surface(sides, numbers == jnp.min(jnp.where(sides != 0, numbers, len(numbers))))
+    chosen = numbers == jnp.min(jnp.where(sides != 0, numbers, len(numbers)))
+    near = jnp.any(chosen & (sides == jnp.where(before == 0, -1, jnp.sign(before))))
+    return Surface(jnp.where(near, -sides, sides), chosen)
 
 
 def sliding_engine(setting: Setting, surface: Surface) -> Engine:
@@ -32,7 +39,11 @@ def sliding_engine(setting: Setting, surface: Surface) -> Engine:
         share = jnp.concatenate([raw.switches[:1, -1:], raw.switches[2:, -1:] * (1 / scale)])
         # The surface's own functions rest at zero. They are put out of the way, at 1.
         others = jnp.where(held, one, raw.switches[:-1, :-1])
+        noise, across = jnp.split(raw.trigger_noise, 2)
+        swing = jnp.sum(jnp.abs(raw.triggers[:4, :triggers]), 0)
+        rests = swing < jnp.finfo(scale.dtype).eps ** 0.5 * jnp.abs(across) * scale
         return raw._replace(
+            trigger_noise=jnp.where(rests, np.inf, noise),
             y=raw.triggers[:, triggers:],
             switches=jnp.concatenate([others, share, one - share], 1),
             triggers=raw.triggers[:-1, :triggers],

@@ -22,8 +22,8 @@ Sides = Float[Array, " triggers"]
 Triggers = Bool[Array, " triggers"]
 
 _MARGIN = 8  # An instant lasts this many times the estimated error of its time.
-# A multiple root cannot be placed from afar. The step ends at this share of the way to it, and the
-# series there places it better.
+# A multiple root cannot be placed from afar, nor can one near the edge of its function's series. The
+# step ends at this share of the way to it, and the series there places it better.
 _APPROACH = 63 / 64
 _NEAR = 16  # Within this many rounding errors of such a root, no nearer series would do better.
 
@@ -32,14 +32,18 @@ class Series(NamedTuple):
     """The triggers' part of `Tables`."""
 
     table: Float[Array, "order triggers"]
-    noise: Sides
+    noise: Sides  # Infinite for a function that rests at zero while the solution slides.
 
     @classmethod
     def of(cls, tables: Tables) -> "Series":
         return cls(tables.triggers, tables.trigger_noise)
 
     def heading(self, plan: Plan) -> Sides:
-        return heading(self.table, self.noise, plan.used + 1)[0]
+        return jnp.where(self.rests, 0, heading(self.table, self.noise, plan.used + 1)[0])
+
+    @property
+    def rests(self) -> Triggers:
+        return self.noise == np.inf
 
 
 class Instant(NamedTuple):
@@ -82,7 +86,7 @@ def local(series: Series, plan: Plan, tau: Scalar) -> Local:
         series.table, degree + 1, step, Local(*[jnp.zeros_like(series.noise)] * 4)
     )
     first = row(series.table, 0)
-    error = error * tau + eps * jnp.abs(first) + series.noise
+    error = error * tau + eps * jnp.abs(first) + jnp.where(series.rests, 0, series.noise)
     return Local(value * tau + first, slope * tau + value, 2 * (bend * tau + slope), error)
 
 
@@ -105,7 +109,9 @@ def sides_after_reset(
     towards = after.heading(plan)
     first, second = (jnp.abs(row(after.table, k)) for k in (1, 2))
     pressed = crossed & stays & (towards == sides) & (first * first <= 32 * after.noise * second)
-    sides = jnp.where(stays, jnp.where(crossed, towards, sides), sides_at_start(after, plan))
+    sides = jnp.where(
+        stays, jnp.where(crossed & ~after.rests, towards, sides), sides_at_start(after, plan)
+    )
     return sides, ~stays, pressed
 
 
@@ -131,8 +137,12 @@ def next_instant(
     reach: Scalar,
     resolution: Scalar,
     slack: Scalar,
+    accuracy: Scalar,
 ) -> Instant:
-    """The first change of side after the `last`, up to an instant that ends `slack` after `reach`."""
+    """The first change of side after the `last`, up to an instant that ends `slack` after `reach`.
+
+    A root counts as placed when its error is under `accuracy` times the way to it.
+    """
     columns, tau = _sided(series, plan, sides, last), last.tau
     end = march(columns, tau, reach, resolution)
     a, near = end.tau, local(series, plan, end.tau)
@@ -141,6 +151,7 @@ def next_instant(
     simple = approaches & (
         speed * speed > 64 * (near.error + jnp.abs(distance)) * jnp.abs(near.bend)
     )
+    simple &= near.error <= 2 * series.noise + accuracy * speed * jnp.maximum(a, 0.1)
     speed = jnp.where(simple, speed, 1)
     roots = jnp.maximum(a + jnp.where(simple, distance / speed, 0), tau)
     windows = _MARGIN * jnp.where(simple, near.error / speed, 0) + 4 * resolution
@@ -150,7 +161,10 @@ def next_instant(
     crossed = (found | simple) & (roots <= root + window + windows) & (root < np.inf)
     window = jnp.max(jnp.where(crossed, windows, 0))
 
-    multiple = crossed & ~simple
+    # A function that is too uncertain to be placed may belong to this instant as well.
+    there = jnp.minimum(root, reach) - a
+    near_zero = jnp.abs(distance + sides * near.slope * there) <= _MARGIN * near.error
+    multiple = (crossed | (approaches & near_zero)) & ~simple
     resolved = (a <= _NEAR * resolution) | (jnp.abs(row(series.table, 0)) <= _NEAR * series.noise)
     unclear = jnp.any(multiple & ~resolved)
     margins = jnp.where(crossed, 2 * near.error + jnp.abs(near.slope) * window, last.margins)
@@ -163,7 +177,7 @@ def next_instant(
         beyond = local(series, plan, past)
         through = crossed & (simple | (sides * beyond.value < -beyond.error)) & ~unclear
         short = jnp.maximum(_APPROACH * a, tau)
-        where = jnp.where(unclear, short, jnp.where(jnp.any(through), root, past))
+        where = jnp.where(unclear, short, jnp.where(jnp.any(through), instant.tau, past))
         return Instant(where, through, window, unclear, margins)
 
     return when(jnp.any(multiple), at_multiple_root, instant)
