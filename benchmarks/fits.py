@@ -109,7 +109,7 @@ FITS = [
 
 
 def _fit(fit: Fit, effort: Effort) -> dict[str, Any]:
-    """The data are noisy samples at other parameters. The error is relative to the largest entry."""
+    """The data are noisy samples at other parameters. Errors are relative to the largest entry."""
     rng, tight = np.random.default_rng(0), DOPRI8["Dopri8"]
     data = np.asarray(fit.states(tight, fit.params * 1.05, 1e-10).ys)
     data = data + 0.02 * data.std(0) * rng.normal(size=data.shape)

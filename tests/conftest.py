@@ -4,6 +4,10 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 
+# Users may run under either setting, so the package must not lean on implicit promotion.
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_executables():

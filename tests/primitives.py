@@ -97,8 +97,8 @@ ELEMENTWISE = [
     *_elementwise("fma fmuladd", "f", 3),
     *_elementwise("acosh", "f", shift=1),
     *_elementwise(
-        """acos acospi asin asinh asinpi atan atanh atanpi cbrt ceil cospi erf erfc exp2 exp2m1 expm1
-        floor is_finite log1p log2 log2p1 logistic one_minus_square sinpi tanpi""",
+        """acos acospi asin asinh asinpi atan atanh atanpi cbrt ceil cospi erf erfc exp2 exp2m1
+        expm1 floor is_finite log1p log2 log2p1 logistic one_minus_square sinpi tanpi""",
         "f",
     ),
     *_elementwise("atan2pi", "f", 2),

@@ -228,3 +228,20 @@ def test_loops_that_converge_slowly_or_take_no_pass():
 
     ends, got = jax.vmap(jax.value_and_grad(end))(jnp.array([0.0, 0.6]))
     assert_close(got, [math.e, slope(float(ends[1])) / slope(0.6)])
+
+
+def test_a_fall_through_a_switch_is_no_rise():
+    """The condition reads the field's own switch, and is just short of zero where that flips."""
+
+    def condition(t, y, level):
+        return jnp.stack([y - level, jnp.where(y > level, 1.0, -1.0)])[(level > 9).astype(int)]
+
+    def rises(level):
+        def field(t, y, level):
+            return jnp.sin(y) / 9 - jnp.where(y > level, 2.7, 1.5)
+
+        triggers = [dt.Trigger(condition, True)]
+        solution = dt.solve(field, 2.0, 3.0, 1.0, level, triggers=triggers, **TIGHT)
+        return dt.trigger_history(solution).count
+
+    assert not jax.vmap(rises)(jnp.linspace(0.1, 0.9, 2000)).any()

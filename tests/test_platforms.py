@@ -14,6 +14,7 @@ import llvmlite.binding as llvm
 import numpy as np
 import pytest
 import sympy
+from jax.experimental import serialize_executable
 
 import diffrax_taylor as dt
 from diffrax_taylor._compiler import abi, machine, symbols
@@ -147,15 +148,19 @@ def test_exporting_names_the_way_out():
     starts = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch"), float)
     with pytest.raises(NotImplementedError, match='backend="xla"'):
         jax.export.export(ensemble()[0])(starts)
+    for backend in ("auto", "xla"):
+        compiled = jax.jit(lambda b=backend: decay(backend=b)).lower().compile()
+        with pytest.raises(NotImplementedError, match="jax.export"):
+            serialize_executable.serialize(compiled)
 
 
 ELSEWHERE = """
 import pickle, sys, jax
 jax.config.update("jax_enable_x64", True)
-exported, term, solver, controller, flow = pickle.load(sys.stdin.buffer)
+exported, term, solver, controller, flow, dense = pickle.load(sys.stdin.buffer)
 print(*jax.export.deserialize(exported).call(jax.numpy.array([1.0, 3.0])))
 print(*term.vf(0.0, jax.numpy.array([3.0]), None), solver.controller.rtol, controller.max_order)
-print(*flow(jax.numpy.array([0.1])))
+print(*flow(jax.numpy.array([0.1])), *dense.evaluate(0.25), *dense.derivative(0.25))
 """
 
 
@@ -170,7 +175,9 @@ def test_an_exported_solve_and_pickles_work_in_a_fresh_process():
     exported = jax.export.export(jax.jit(jax.vmap(end)))(starts).serialize()
     controller = dt.AdaptiveDegreeController(1e-3, 1e-3, max_order=9)
     flow = dt.taylor_map(term, 0.0, 1.0, jnp.ones(1), order=1, **tolerances)
-    data = pickle.dumps((exported, term, dt.AdaptiveTaylor(controller), controller, flow))
+    saveat = diffrax.SaveAt(dense=True)
+    dense = dt.solve(lambda t, y, _: -(y**2), 0.0, 1.0, jnp.ones(1), saveat=saveat, **tolerances)
+    data = pickle.dumps((exported, term, dt.AdaptiveTaylor(controller), controller, flow, dense))
     printed = subprocess.check_output([sys.executable, "-c", ELSEWHERE], input=data).split()
-    assert_close(np.array(printed, float), [0.5, 0.75, -9, 1e-3, 9, 0.525])
+    assert_close(np.array(printed, float), [0.5, 0.75, -9, 1e-3, 9, 0.525, 0.8, -0.64])
     assert pickle.loads(pickle.dumps(dt.Taylor(5))).degree == 5

@@ -107,12 +107,17 @@ def test_the_default_allows_a_long_run():
 
 
 ENDLESS = """
-import signal, jax, diffrax_taylor
+import signal, sys, jax, diffrax_taylor
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts without it.
-run = jax.jit(lambda t1: diffrax_taylor.solve(
-    lambda t, y, _: (y[1], -y[0]), 0.0, t1, (1.0, 0.0),
-    rtol=1e-5, atol=1e-5, max_steps=None, dtmax=1e-2,
-).ys)
+def end(start, t1, dtmax):
+    return diffrax_taylor.solve(
+        lambda t, y, _: (y[1], -y[0]), 0.0, t1, (start, 0.0),
+        rtol=1e-5, atol=1e-5, max_steps=None, dtmax=dtmax,
+    ).ys[0][0]
+if sys.argv[1] == "solve":
+    run = jax.jit(lambda t1: end(1.0, t1, 1e-2))
+else:  # The solution rests, and takes a few steps. Only its derivative has far to go.
+    run = jax.jit(lambda t1: jax.grad(end)(0.0, t1, None))
 jax.block_until_ready(run(1.0))
 print(flush=True)
 try:
@@ -124,10 +129,11 @@ except BaseException as error:
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
-def test_ctrl_c():
+@pytest.mark.parametrize("work", ["solve", "sweep"])
+def test_ctrl_c(work):
     env = os.environ | {"JAX_ENABLE_X64": "1"}
     with subprocess.Popen(
-        [sys.executable, "-c", ENDLESS], stdout=subprocess.PIPE, env=env
+        [sys.executable, "-c", ENDLESS, work], stdout=subprocess.PIPE, env=env
     ) as child:
         try:
             child.stdout.readline()

@@ -155,7 +155,13 @@ def test_chattering_ends(kind):
         return solve(lambda t, v, _: force * jnp.cos(t) - jnp.sign(v), v0, 5.0, kind, throw=False)
 
     solution = jax.vmap(run)(jnp.array([1.0, 0, 0, 1, -1e-9]), jnp.array([0.5, 0.5, 0, 0, 0.99]))
-    assert ((solution.result != RESULTS.successful) | (jnp.abs(solution.ys[:, 0]) < 1e-9)).all()
+    if kind == "adaptive":  # It slides, and so the block stays at rest.
+        assert (solution.result == RESULTS.successful).all()
+        assert_close(solution.ys[:, 0], np.zeros(5))
+    else:  # Only the block that never moves has no need to slide.
+        moves = np.arange(5) != 2
+        assert (solution.result == RESULTS.dt_min_reached)[moves].all()
+        assert (solution.result == RESULTS.successful)[2] and solution.ys[2, 0] == 0
     assert solution.stats["num_steps"].max() < 2000
 
 

@@ -202,7 +202,8 @@ def outcomes(tree, form, kind, seed):
     st.sampled_from(["native", "fixed"]),
     st.integers(0, 2**32),
 )
-def test_random_fields_are_right_or_fail(tree, form, kind, seed):
+def test_random_fields_are_right(tree, form, kind, seed):
     errors, succeeded = outcomes(tree, form, kind, seed)
-    assert succeeded.sum() >= MEMBERS / 2
-    assert errors[succeeded].max() < 1e-6
+    assert len(errors) >= MEMBERS - 2  # The reference itself must have been found.
+    assert succeeded.all()
+    assert errors.max() < 1e-8

@@ -4,7 +4,7 @@ import dataclasses
 import enum
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.core
@@ -50,7 +50,7 @@ class InPlace(NamedTuple):
     """Arrays that a kernel uses where they lie, however large, at rows of its own choosing.
 
     They are real, and never differentiated. The kernel's function gets one of these with arrays in
-    all three parts as its first argument, and gives back `unset` and `updated` as its first results.
+    all three parts as its first argument, and returns `unset` and `updated` as its first results.
     """
 
     unset: Any = ()  # Given as shapes. What the kernel does not write holds anything at all.
@@ -239,6 +239,16 @@ def _exported(*_: Array, **__: Any) -> Sequence[Array]:
     )
 
 
+class _ThisProcess:
+    """Travels with an executable that calls into this process, and refuses to be pickled."""
+
+    def __reduce__(self) -> NoReturn:
+        raise NotImplementedError(
+            "This compiled solve calls code that lives in this process alone, so it cannot be "
+            'serialised. Pass backend="xla" and throw=False, and save it with `jax.export`.'
+        )
+
+
 def register_lowerings(
     primitive: Primitive,
     here: Callable[..., Any],
@@ -251,8 +261,10 @@ def register_lowerings(
     )
 
     def on_cpu(context: Any, *args: Any, **params: Any) -> Any:
-        exporting = context.module_context.lowering_parameters.for_export
-        return (foreign if exporting else local)(context, *args, **params)
+        if context.module_context.lowering_parameters.for_export:
+            return foreign(context, *args, **params)
+        context.module_context.add_keepalive(_ThisProcess())
+        return local(context, *args, **params)
 
     mlir.register_lowering(primitive, portable)
     mlir.register_lowering(primitive, on_cpu, platform="cpu")

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from .._flow.linear import Arrays, differentiable_as
-from .._stepping.adaptive import MAX_ORDER, MIN_ORDER, AdaptiveDegree, Report, log_work
+from .._stepping.adaptive import MAX_ORDER, MIN_ORDER, AdaptiveDegree, StepProposal, log_work
 from .._stepping.tolerance import Tolerance
 from .pairing import HOW_TO_PAIR, announce, solver_of
 from .stepper import first_length
@@ -216,7 +216,7 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
         if isinstance(controller_state, tuple):
             step = t0, t1, y0, y1_candidate, args, y_error, error_order
             return self._as_pid.adapt_step_size(*step, controller_state)
-        if not isinstance(y_error, Report):
+        if not isinstance(y_error, StepProposal):
             raise ValueError(
                 f"`AdaptiveDegreeController` controls only `AdaptiveTaylor`. {HOW_TO_PAIR}"
             )

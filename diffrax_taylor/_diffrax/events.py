@@ -27,7 +27,7 @@ class Events:
 
     @classmethod
     def of(cls, event: diffrax.Event | None, values: PyTree, keywords: dict[str, Any]) -> "Events":
-        """A real-valued condition is located if the event has a root finder, or the solver has it."""
+        """A real condition is located if the event has a root finder, or the solver has it."""
         if event is None:
             return cls([], [], [], [])
         functions, tree = jax.tree.flatten(event.cond_fn, is_leaf=callable)

@@ -15,7 +15,7 @@ from .._backends.expander import Expander
 from .._compiler.kernel import Form
 from .._flow.linear import Arrays, LinearMap
 from .._stepping.divergence import Risk, direction_table, last_terms, risk
-from .._stepping.step import Result
+from .._stepping.step import StepResult
 
 _WAY_OUT = "Pass `adjoint=diffrax_taylor.TaylorAdjoint()`, or use `diffrax_taylor.solve`."
 _DIVERGES = (
@@ -57,7 +57,7 @@ def guard_divergence(
     y1: Vector,
     inputs: Sequence[Array],
     varied: Sequence[bool],
-    result: Result,
+    result: StepResult,
     kept: Array | None,
 ) -> Vector:
     """`y1`, whose derivative raises if its series diverges. `kept` is None if it is not known."""

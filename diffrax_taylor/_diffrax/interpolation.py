@@ -106,7 +106,7 @@ def _state(polynomial: Polynomial, step: TapedStep, t: Scalar) -> Vector:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _taped(order: int, t: Scalar, step: TapedStep, polynomial: Polynomial) -> Vector:
-    """This derivative in t of a step's polynomial. Any other derivative is a sweep over the step."""
+    """This derivative in t of a step's polynomial. Any other is a sweep over the step."""
     return _differentiated(functools.partial(_state, polynomial, step), order, t)
 
 

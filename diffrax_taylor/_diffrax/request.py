@@ -36,7 +36,7 @@ _MORE_POLYNOMIALS = 4096
 
 
 class _FollowsBodies(Evaluator):
-    """A series follows the body of a `custom_vjp` function, and so does the derivative of a reset."""
+    """A series follows the body of a `custom_vjp` function, and so does a reset's derivative."""
 
     def opens(self, eqn: JaxprEqn) -> bool:
         return eqn.primitive.name == "custom_vjp_call"
@@ -200,7 +200,7 @@ class Request:
         return functools.partial(closed, by=None if field.prints else ErrorsAsNan())
 
     def _resumed(self) -> State | None:
-        """A solver's state knows nothing of triggers, or of an event that the solver was not given."""
+        """A solver's state knows nothing of triggers, or of an event that it was not given."""
         stepper, state = self.stepper, self.start.solver_state
         if not self.resumes or (stepper.expander.field.triggers and not stepper.fits(state)):
             return None

@@ -11,7 +11,7 @@ import numpy as np
 from diffrax import RESULTS
 from jax import Array, lax
 
-from .._flow.problem import Accuracy, Outputs, Problem, Summary
+from .._flow.problem import Accuracy, Buffers, Problem, Summary
 from .._flow.tape import Format
 from .._stepping.collapse import Status
 from .._stepping.control import when
@@ -51,7 +51,7 @@ class Solved:
     request: Request
     problem: Problem
     accuracy: Accuracy
-    outputs: Outputs
+    outputs: Buffers
     summary: Summary
 
     @property

@@ -28,7 +28,7 @@ from .._stepping.layout import Layout
 from .._stepping.plan import Count, Policy, Setting, may_be_crowded
 from .._stepping.planning import first_step
 from .._stepping.replay import Dense, replay_dense, replay_state
-from .._stepping.step import Result, Stepped, blank_result, step
+from .._stepping.step import ResultWithTables, StepResult, blank_result, step
 from . import guards
 from .interpolation import Polynomial
 from .sources import CrowdedStep, Model
@@ -116,12 +116,12 @@ class Stepper:
 
         return deferred(functools.partial(expander.run, kernel), (arrays, self.params, *args), like)
 
-    def blank(self, y: Vector, step_size: Array) -> Result:
+    def blank(self, y: Vector, step_size: Array) -> StepResult:
         with jax.numpy_dtype_promotion("standard"):
             return blank_result(self.policy, self.expander.field, self.params, y, step_size)
 
     def packings(self) -> tuple[Layout, Layout]:
-        """Of a `Result`, and of the `State` that comes first in it."""
+        """Of a `StepResult`, and of the `State` that comes first in it."""
         dtype = self.layout.dtype
         y, size = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((self.layout.size,), ()))
         example = jax.eval_shape(self.blank, y, size)
@@ -138,10 +138,10 @@ class Stepper:
                 "Leave it out to start afresh."
             )
 
-    def y_error(self, result: Result) -> PyTree:
+    def y_error(self, result: StepResult) -> PyTree:
         return result.report if self.policy.proposes else self.layout.unflatten(result.report)
 
-    def source(self, y0: Vector, result: Result) -> CrowdedStep | None:
+    def source(self, y0: Vector, result: StepResult) -> CrowdedStep | None:
         """What solves a step again, if it may be crowded."""
         if not may_be_crowded(self.policy, self.expander.field):
             return None
@@ -150,12 +150,12 @@ class Stepper:
         model = Model(digest(self.prepared.function.parts), problem, self.prepared)
         return CrowdedStep.of(model, self.closed_over, y0, result.taken.branches.crowded)
 
-    def dense(self, result: Result, own: Table, following: Table) -> Dense:
+    def dense(self, result: StepResult, own: Table, following: Table) -> Dense:
         way = result.taken.branches
         return Dense(own, following, way.split) if way else Dense(own, None, None)
 
     def dense_info(
-        self, result: Result, dense: Dense, source: CrowdedStep | None
+        self, result: StepResult, dense: Dense, source: CrowdedStep | None
     ) -> dict[str, Any]:
         def polynomial(table: Table, scale: Scalar, degree: Count) -> Polynomial:
             coefficients = self.layout.unflatten(table[: self.policy.max_rows])
@@ -231,7 +231,7 @@ def take_step(
     def kernel(
         setting: Setting, t0: Scalar, t1: Scalar, y0: Vector, packed: Array, *rest: Any
     ) -> Any:
-        stepped: Stepped = step(setting, t0, t1, y0, carried.unflatten(packed), *rest)
+        stepped: ResultWithTables = step(setting, t0, t1, y0, carried.unflatten(packed), *rest)
         return packing.flatten(stepped.result), stepped.tables.y, stepped.table
 
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
@@ -243,7 +243,7 @@ def take_step(
             packed = eqx.error_if(
                 packed, packing.unflatten(packed).taken.branches.moving_jump, guards.MOVING_JUMP
             )
-        result: Result = packing.unflatten(packed)
+        result: StepResult = packing.unflatten(packed)
         status = result.status if slope is None else checked_status(result.status, slope)
         own = jnp.where(result.taken.reexpanded, own, lax.stop_gradient(state.table))
         inputs, source = [t0, t1, flat, *stepper.params], stepper.source(flat, result)
@@ -269,7 +269,7 @@ def _with_crowded_derivative(y1: Vector, source: CrowdedStep, t0: Scalar, t1: Sc
 
 
 class _Replay(NamedTuple):
-    """A step as smooth functions of its inputs, given its packed `Result`."""
+    """A step as smooth functions of its inputs, given its packed `StepResult`."""
 
     expander: Expander
     packing: Layout
@@ -283,7 +283,7 @@ class _Replay(NamedTuple):
 
     def state(self, inputs: Arrays, varied: Marks, packed: Array) -> Vector:
         def guarded(inputs: Arrays, packed: Array) -> Vector:
-            result: Result = self.packing.unflatten(packed)
+            result: StepResult = self.packing.unflatten(packed)
             kept = result.report.keep > 0 if self.proposes else None
             if self.proposes and self.expander.field.may_slide and result.taken.branches:
                 packed = eqx.error_if(packed, result.taken.branches.sliding, guards.SLIDES)

@@ -68,7 +68,7 @@ class Causes:
     order: int
 
     def _part(self, name: str, slides: bool) -> Callable[..., Array]:
-        """One of the field's outputs at a point, laid out as the tape's signs if it is of switches."""
+        """One of the field's outputs at a point. Switches are laid out as the tape's signs."""
         problem, field = self.system.problem, self.system.problem.expander.field
 
         def part(*inputs: Array) -> Array:
@@ -116,7 +116,7 @@ class Causes:
         tied = (jnp.abs(value) <= band) & (left != 0)
         columns = sliding_columns(field.columns) if problem.slides else field.columns
         jumps = np.append(np.tile(field.jumps, 2), [False] * 2) if problem.slides else field.jumps
-        # A kink has no term of the first order, unless the field's derivative is infinite beside it.
+        # A kink has no first-order term, unless the field's derivative is infinite beside it.
         matters = columns.crossing & (jumps | (self.order > 1) | entry.special)
         crossed = tied & matters & (left != jnp.sign(entry.after)) & (left * rate < 0)
         return crossed, jnp.where(tied, 2 * left * band, entry.after)

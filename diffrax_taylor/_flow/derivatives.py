@@ -17,7 +17,7 @@ from .._jaxpr.interpreter import merge, partial_jvp
 from .linear import Arrays, LinearMap, Marks, deferred, moving
 from .running import Origin, Recording, recording_type
 from .sweeping import OneStep, Sweep, results_type, sweep_backwards, sweep_forwards
-from .system import Level, Results, Start, System
+from .system import Results, Start, System, Variation
 from .tape import Phase
 
 
@@ -39,13 +39,13 @@ class _Point(NamedTuple):
         return Sweep(self.known.origin, self.start, self.known.wanted)
 
 
-def _varied(level: Level, start: Start) -> Start:
+def _varied(level: Variation, start: Start) -> Start:
     """Marks the parts of a start whose tangents are the operands of `_push`."""
     at: Any = level.start, True, False
     return Start(Phase(*at), list(level.params), [level.stops] * len(start.stops))  # pyright: ignore[reportArgumentType]
 
 
-def _doubled(level: Level, start: Start, tangents: Arrays) -> Start:
+def _doubled(level: Variation, start: Start, tangents: Arrays) -> Start:
     """The start of the system with this level added."""
     leaves, tree = jax.tree.flatten(start)
     marks = jax.tree.leaves(_varied(level, start))
@@ -140,7 +140,7 @@ def results(system: System, start: Start, known: Known) -> Results:
 @jax.numpy_rank_promotion("allow")
 def _results_jvp(system: System, primals: Any, tangents: Any) -> tuple[Results, Results]:
     (start, known), d = primals, tangents[0]
-    level = Level(moving(d.params)[0], moving([d.at.t])[0][0], any(moving(d.stops)[0]))
+    level = Variation(moving(d.params)[0], moving([d.at.t])[0][0], any(moving(d.stops)[0]))
     marks = jax.tree.leaves(_varied(level, start))
     pairs = marked(list(zip(jax.tree.leaves(start), jax.tree.leaves(d), strict=True)), marks)
     operands = [dx if moving([dx])[0][0] else jnp.zeros_like(x) for x, dx in pairs]

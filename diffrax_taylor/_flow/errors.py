@@ -30,12 +30,12 @@ _AIM = 0.2  # The share of the tolerance that a shortened piece is sized to.
 _UNRESOLVED = 1e-7
 
 
-class Tolerance(NamedTuple):
+class SweepTolerance(NamedTuple):
     relative: Scalar
     units: Vector  # A change of each component by this much counts as a relative change of 1.
 
     @classmethod
-    def at(cls, accuracy: Accuracy, y: Vector) -> "Tolerance":
+    def at(cls, accuracy: Accuracy, y: Vector) -> "SweepTolerance":
         relative = jnp.maximum(accuracy.relative_at(y), jnp.finfo(y.dtype).eps)
         units = (accuracy.absolute + accuracy.relative * jnp.abs(y)) / relative
         largest = jnp.max(units, initial=0)

@@ -18,7 +18,7 @@ from .._stepping.collapse import Status
 from .._stepping.control import choose, row, set_row, until, when
 from .._stepping.plan import Count, Flag
 from .causes import Cause, Causes
-from .errors import Pace, Tolerance, excess
+from .errors import Pace, SweepTolerance, excess
 from .pieces import Expanding, Piece, Reading, on_its_branch, piece_of, table_type
 from .problem import Accuracy
 from .saving import upcoming
@@ -26,7 +26,7 @@ from .system import Results, Start, System
 from .tape import Entry, Kind, Phase, Tape
 
 
-class Cursor(NamedTuple):
+class ForwardCursor(NamedTuple):
     at: Phase
     place: Count  # Of the entry in its chunk.
     inside: Flag  # Some of that entry has been done:
@@ -37,15 +37,15 @@ class Cursor(NamedTuple):
     marks: Count  # How many records and starts are still to come.
 
 
-class Carry(NamedTuple):
-    cursor: Cursor
+class ForwardCarry(NamedTuple):
+    cursor: ForwardCursor
     results: Results
     tape: Tape | None
 
 
-def first_cursor(start: Start, marks: Count) -> Cursor:
+def first_cursor(start: Start, marks: Count) -> ForwardCursor:
     zero, no, pace = jnp.int32(0), jnp.array(False), Pace.start(start.at.t.dtype)
-    return Cursor(start.at, zero, no, zero - 1, no, pace, [zero] * len(start.stops), marks)
+    return ForwardCursor(start.at, zero, no, zero - 1, no, pace, [zero] * len(start.stops), marks)
 
 
 def mark(at: Phase) -> Array:
@@ -80,7 +80,7 @@ class Forward:
         sizes = jnp.abs(layout.flatten(tangents)) / jnp.maximum(jnp.abs(layout.flatten(varied)), 1)
         return jnp.max(sizes, initial=0).astype(system.problem.layout.dtype)
 
-    def unfinished(self, cursor: Cursor) -> Flag:
+    def unfinished(self, cursor: ForwardCursor) -> Flag:
         """Whether any result is still to come. The sweep goes no further than the last."""
         wanted = cursor.marks > 0
         for stops, place in zip(self.start.stops, cursor.stops, strict=True):
@@ -104,7 +104,7 @@ class Forward:
         self, piece: Piece, table: Table, defect: Vector, end: Array
     ) -> tuple[Scalar, Scalar]:
         """The piece's error over what is allowed, and the relative tolerance."""
-        half, tolerance = self.system.copies // 2, Tolerance.at(self.accuracy, piece.at.y[0])
+        half, tolerance = self.system.copies // 2, SweepTolerance.at(self.accuracy, piece.at.y[0])
 
         def new(x: Array) -> Array:
             return jnp.abs(x).reshape(piece.at.y.shape)[half:]
@@ -121,7 +121,9 @@ class Forward:
         loose = allowed + tolerance.of_defect * scale * tolerance.units
         return jnp.maximum(excess(last, allowed), excess(new(defect), loose)), tolerance.relative
 
-    def _save(self, carry: Carry, reading: Reading, table: Table, last: Scalar) -> Carry:
+    def _save(
+        self, carry: ForwardCarry, reading: Reading, table: Table, last: Scalar
+    ) -> ForwardCarry:
         """Give the states at the stops up to the time `last`."""
         places, saved, start = [], [], reading.piece.at.t
         for stops, *state in zip(
@@ -141,14 +143,14 @@ class Forward:
             place, values = until(lambda x: ~due(x[0]), one, state) if len(stops) else state
             places.append(place)
             saved.append(values)
-        return Carry(
+        return ForwardCarry(
             carry.cursor._replace(stops=places), carry.results._replace(saved=saved), carry.tape
         )
 
     def _write(self, tape: Tape | None, entry: Entry, due: Flag) -> Tape | None:
         return tape and self.system.format.write(tape, entry, due)
 
-    def _over_piece(self, carry: Carry, entry: Entry, at: Phase, due: Flag) -> Carry:
+    def _over_piece(self, carry: ForwardCarry, entry: Entry, at: Phase, due: Flag) -> ForwardCarry:
         system, cursor, t = self.system, carry.cursor, at.t[0]
         length = cursor.pace.length(entry.end - t)
         end = jnp.where(length < entry.end - t, t + length, entry.end)
@@ -189,9 +191,9 @@ class Forward:
             pace=choose(due, pace, cursor.pace).next_entry(moves_on),
             marks=cursor.marks - marks,
         )
-        return Carry(cursor, results, self._write(tape, own, stands))
+        return ForwardCarry(cursor, results, self._write(tape, own, stands))
 
-    def _over_cause(self, carry: Carry, entry: Entry, at: Phase, due: Flag) -> Carry:
+    def _over_cause(self, carry: ForwardCarry, entry: Entry, at: Phase, due: Flag) -> ForwardCarry:
         (cursor, results, tape), causes, params = carry, self._causes, self.start.params
 
         def act() -> tuple[Cause, Phase, Flag]:
@@ -222,9 +224,9 @@ class Forward:
             pace=cursor.pace._replace(status=status),
             marks=cursor.marks - marks,
         )
-        return Carry(cursor, results._replace(records=records), self._write(tape, own, due))
+        return ForwardCarry(cursor, results._replace(records=records), self._write(tape, own, due))
 
-    def _pass(self, carry: Carry, active: Flag) -> Carry:
+    def _pass(self, carry: ForwardCarry, active: Flag) -> ForwardCarry:
         cursor, half = carry.cursor, self.system.copies // 2
         entry = self.system.parent.format.read(self.source, cursor.place)
         taken = Phase(
@@ -236,14 +238,14 @@ class Forward:
             carry = self._over_cause(carry, entry, at, active & ~entry.is_step)
         return carry
 
-    def stretch(self, carry: Carry, passes: int) -> Carry:
+    def stretch(self, carry: ForwardCarry, passes: int) -> ForwardCarry:
         """Go on for at most so many passes, or to the end of the chunk or of its own tape."""
 
-        def active(carry: Carry) -> Flag:
+        def active(carry: ForwardCarry) -> Flag:
             going = self.unfinished(carry.cursor) & (carry.cursor.place < self.source.length)
             return going & self.system.format.has_room(carry.tape) if carry.tape else going
 
-        def one(state: tuple[Count, Carry]) -> tuple[Count, Carry]:
+        def one(state: tuple[Count, ForwardCarry]) -> tuple[Count, ForwardCarry]:
             return state[0] + 1, self._pass(state[1], active(state[1]))
 
         return until(lambda x: ~active(x[1]) | (x[0] >= passes), one, (jnp.int32(0), carry))[1]

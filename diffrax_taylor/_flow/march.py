@@ -27,7 +27,7 @@ from .._stepping.planning import Search, off_surface
 from .._stepping.step import Attempt, attempt, is_imposed
 from .._stepping.triggers import Series
 from . import saving
-from .problem import Given, Inputs, Outputs, Problem
+from .problem import Buffers, Given, Inputs, Problem
 from .saving import Saved
 from .tape import Format, Tape
 from .trail import Trail, Writer
@@ -60,7 +60,7 @@ class Course(NamedTuple):
     accepted: Count
 
 
-class Cursor(NamedTuple):
+class MarchCursor(NamedTuple):
     """All that the march carries, apart from the arrays that it fills."""
 
     at: Position
@@ -81,9 +81,9 @@ class Cursor(NamedTuple):
     set_off: Flag  # A reset brought the event about.
 
 
-class Carry(NamedTuple):
-    cursor: Cursor
-    outputs: Outputs
+class MarchCarry(NamedTuple):
+    cursor: MarchCursor
+    outputs: Buffers
     tape: Tape | None
 
 
@@ -115,7 +115,7 @@ def _attempt(
 
 @dataclasses.dataclass(frozen=True)
 class March:
-    """`form` is that of the loop. With `native_steps`, a loop in XLA calls a kernel for each step."""
+    """`form` is that of the loop. With `native_steps`, it is in XLA and each step is a kernel."""
 
     problem: Problem
     form: Form
@@ -137,7 +137,7 @@ class March:
             self.given.accuracy,
         )
 
-    def start(self) -> Cursor:
+    def start(self) -> MarchCursor:
         setting, given, (t0, y0, _) = self.setting, self.given, self.inputs
         field, no, zero = setting.field, jnp.array(False), jnp.int32(0)
         span = jnp.where(jnp.isfinite(given.t1), given.t1 - t0, 1)
@@ -156,7 +156,7 @@ class March:
             _without_end(plan, t0), y0, compensation, table, Series(series, series[0]), progress
         )
         searches = (given.first is None) & (span > 0) & ~given.halted
-        return Cursor(
+        return MarchCursor(
             at=at,
             course=Course(t0, t0, t1, no, given.control, zero, zero),
             stale=~no,
@@ -175,14 +175,14 @@ class March:
             set_off=no,
         )
 
-    def going(self, cursor: Cursor) -> Flag:
+    def going(self, cursor: MarchCursor) -> Flag:
         course, t = cursor.course, cursor.at.plan.t
         may_step = (course.steps < self.problem.max_steps) | (t < course.goal) | cursor.was_reset
         return (cursor.status == Status.FINE.value) & (
             ~cursor.begun | ((t < self.given.t1) & may_step)
         )
 
-    def _aim(self, cursor: Cursor) -> tuple[Plan, Scalar]:
+    def _aim(self, cursor: MarchCursor) -> tuple[Plan, Scalar]:
         """The plan, and where the step ends. A switch at that very instant is moved to there."""
         plan, course, end = cursor.at.plan, cursor.course, self.given.t1
         in_piece = plan.t < course.goal
@@ -208,7 +208,7 @@ class March:
     def _decide(
         self, course: Course, at: Position, t1: Scalar, tried: Attempt, floor: Scalar
     ) -> tuple[Course, Flag, Flag]:
-        """The course after a step, whether the step is kept, and whether the controller gives up."""
+        """The course after a step, whether it is kept, and whether the controller gives up."""
         step, end = (at.plan.t, t1, at.y, tried.y1, tried.report), self.given.t1
         keep, t0, t2, jump, failed, state = self.problem.control(
             self.given.params, *step, course.state
@@ -222,7 +222,7 @@ class March:
             failed,
         )
 
-    def _first_step(self, cursor: Cursor, plan: Plan) -> Cursor:
+    def _first_step(self, cursor: MarchCursor, plan: Plan) -> MarchCursor:
         """One more try at the scale of the first step. The plan that it made is then forgotten."""
         search, policy, t = cursor.search.after(plan), self.setting.policy, plan.t
         assert isinstance(policy, AdaptiveDegree)
@@ -232,7 +232,7 @@ class March:
         at = cursor.at._replace(plan=cursor.at.plan._replace(scale=size, step_size=size))
         return cursor._replace(at=at, search=search, course=cursor.course._replace(t1=t1))
 
-    def _save(self, carry: Carry, step: Kept, ending: Ending, completes: Flag) -> Carry:
+    def _save(self, carry: MarchCarry, step: Kept, ending: Ending, completes: Flag) -> MarchCarry:
         cursor, outputs, params = carry.cursor, carry.outputs, self.given.params
         last, results = jnp.where(step.due, ending.until, -np.inf), []
         for i, (rule, ts) in enumerate(zip(self.problem.savings, self.given.ts, strict=True)):
@@ -251,7 +251,7 @@ class March:
             ),
         )
 
-    def _keep_dense(self, outputs: Outputs, trail: Trail, step: Kept) -> Outputs:
+    def _keep_dense(self, outputs: Buffers, trail: Trail, step: Kept) -> Buffers:
         writer, due = self.watcher.writer, step.slot >= 0
         entry = writer.step_entry(trail, step.plan, step.t1, step.t1)
         new = {
@@ -264,7 +264,7 @@ class March:
             **{k: set_row(getattr(outputs, k), slot, x, due) for k, x in new.items()}
         )
 
-    def _commit(self, carry: Carry, step: Kept, begins: Flag, pieces: Flag) -> Carry:
+    def _commit(self, carry: MarchCarry, step: Kept, begins: Flag, pieces: Flag) -> MarchCarry:
         """Go along a kept polynomial, and through all that happens at its end.
 
         The solve `begins` with one of no length, which gives the saved times at the start.
@@ -320,9 +320,9 @@ class March:
             new = choose(completes, self._poll(new, ending.y), new)
         cursor = choose(moves, new, cursor)._replace(watch=log.watch, trail=log.trail)
         outputs = outputs._replace(records=log.records, fired=log.fired)
-        return self._save(Carry(cursor, outputs, log.tape), step, ending, completes)
+        return self._save(MarchCarry(cursor, outputs, log.tape), step, ending, completes)
 
-    def _poll(self, cursor: Cursor, y: Vector) -> Cursor:
+    def _poll(self, cursor: MarchCursor, y: Vector) -> MarchCursor:
         """Look at the events that are not located, as diffrax does after each step."""
         assert self.problem.poll is not None
         event, polled = self.problem.poll(self.given.params, cursor.at.plan.t, y, cursor.polled)
@@ -332,12 +332,12 @@ class March:
         ended = ended._replace(at=cursor.at._replace(y=y), was_reset=jnp.array(False))
         return choose(ends, ended, cursor)._replace(polled=polled)
 
-    def _after_reset(self, carry: Carry, due: Flag) -> Carry:
+    def _after_reset(self, carry: MarchCarry, due: Flag) -> MarchCarry:
         """Once the state after a reset has its plan: the triggers' sides, and any event."""
         cursor, outputs, tape = carry
         problem, at, fine = self.problem, cursor.at, jnp.int32(Status.FINE)
 
-        def look() -> Cursor:
+        def look() -> MarchCursor:
             watch, trigger, pressed = self.watcher.after_reset(cursor.watch, at.series, at.plan)
             event = jnp.asarray([*problem.events, -1], np.int32)[trigger]
             status = jnp.where(pressed, jnp.int32(Status.PILED_UP), fine)
@@ -353,9 +353,9 @@ class March:
             tape = self.watcher.writer.crossing(cursor.trail, tape, none, none, slot, ends)[1]
             records = set_row(outputs.records, slot, jnp.append(at.plan.t, at.y), ends)
             outputs = outputs._replace(records=records)
-        return Carry(cursor, outputs, tape)
+        return MarchCarry(cursor, outputs, tape)
 
-    def _pass(self, carry: Carry, active: Flag, floor: Scalar) -> Carry:
+    def _pass(self, carry: MarchCarry, active: Flag, floor: Scalar) -> MarchCarry:
         problem, given, policy, cursor = self.problem, self.given, self.setting.policy, carry.cursor
         plan, t1 = self._aim(cursor)
         at, t, searching = cursor.at._replace(plan=plan), plan.t, ~cursor.search.done
@@ -409,17 +409,17 @@ class March:
         carry = carry._replace(cursor=cursor)
         return self._after_reset(carry, plans & cursor.was_reset) if problem.resets else carry
 
-    def stretch(self, carry: Carry, passes: int) -> Carry:
+    def stretch(self, carry: MarchCarry, passes: int) -> MarchCarry:
         """Go on for at most so many passes, or until the tape is full or a report is due."""
         t1, time, start = self.given.t1, self.problem.time, carry.cursor.at.plan.t
         floor = jnp.where(t1 < np.inf, t1 - _END_ULPS * _spacing(t1.astype(time)), np.inf)
         pause = start + (t1 - self.inputs.t0) / _REPORTS if self.problem.report else np.inf
 
-        def active(carry: Carry) -> Flag:
+        def active(carry: MarchCarry) -> Flag:
             going = self.going(carry.cursor) & ~(carry.cursor.at.plan.t > pause)
             return going & self.watcher.writer.format.has_room(carry.tape) if carry.tape else going
 
-        def one(state: tuple[Count, Carry]) -> tuple[Count, Carry]:
+        def one(state: tuple[Count, MarchCarry]) -> tuple[Count, MarchCarry]:
             return state[0] + 1, self._pass(state[1], active(state[1]), floor)
 
         return until(lambda x: ~active(x[1]) | (x[0] >= passes), one, (jnp.int32(0), carry))[1]

@@ -172,7 +172,7 @@ class Reading:
         return jnp.stack([x.reshape(piece.at.y.shape) for x in rows], 1)
 
     def state(self, jets: Array, start: Array, stop: Array, params: Params) -> Array:
-        """The copies of the state, where those of the piece's start and of the time wanted differ."""
+        """The copies of the state at `stop`. Both times may have derivatives of their own."""
 
         def at_stop(x: tuple[Array, Array, Array], _: Params) -> Vector:
             jets, elapsed = x[0], x[2] - x[1]

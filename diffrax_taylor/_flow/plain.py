@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backends.engine import Scalar, Vector
 from .._backends.expander import MIN_SWEEP_DEGREE, SWITCH_ROWS, Expander
-from .._stepping.adaptive import AdaptiveDegree, Report
+from .._stepping.adaptive import AdaptiveDegree, StepProposal
 from .._stepping.collapse import Status
 from .._stepping.layout import Layout
 from .._stepping.tolerance import Tolerance
@@ -25,7 +25,7 @@ def tightest(layout: Layout) -> Accuracy:
 
 
 def _as_reported(
-    _: Params, t0: Scalar, t1: Scalar, y0: Vector, y1: Vector, report: Report, state: None
+    _: Params, t0: Scalar, t1: Scalar, y0: Vector, y1: Vector, report: StepProposal, state: None
 ) -> Decision:
     no = jnp.array(False)
     return Decision(report.keep > 0, report.next_t0, report.next_t1, no, no, state)

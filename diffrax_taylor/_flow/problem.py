@@ -120,7 +120,7 @@ class Problem:
         return self.max_triggers + bool(self.events or self.poll)
 
 
-class Outputs(NamedTuple):
+class Buffers(NamedTuple):
     """The arrays that a solve fills. Each row of `records` and `starts` is t and then y."""
 
     times: list[Float[Array, " size"]]
@@ -138,7 +138,7 @@ class Summary(NamedTuple):
     status: Count
     t: Scalar
     event: Count  # Its number, or −1.
-    at_crossing: Flag  # The end moves with a crossing, and is the last of `Outputs.records`.
+    at_crossing: Flag  # The end moves with a crossing, and is the last of `Buffers.records`.
     switched: Flag  # The solution crossed a switch.
     steps: Count
     accepted: Count

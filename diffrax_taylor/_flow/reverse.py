@@ -20,7 +20,7 @@ from .._stepping.control import choose, row, set_row, until, when
 from .._stepping.plan import Count, Flag
 from .._stepping.polynomial import shifted, spread
 from .causes import Causes
-from .errors import Pace, Tolerance, excess
+from .errors import Pace, SweepTolerance, excess
 from .pieces import Piece, Reading, on_its_branch, piece_of, table_type
 from .problem import Accuracy
 from .system import Results, Start, System
@@ -35,7 +35,7 @@ _OF_OWN_SIZE = 10
 _CANCELLING = 1e-2
 
 
-class Cursor(NamedTuple):
+class ReverseCursor(NamedTuple):
     adjoint: Phase
     gradient: Vector  # In the parameters.
     sizes: Vector  # The sum of the magnitudes of what has been added to it.
@@ -49,15 +49,15 @@ class Cursor(NamedTuple):
     stops: list[Count]  # How many of each list are still to come.
 
 
-class Carry(NamedTuple):
-    cursor: Cursor
+class ReverseCarry(NamedTuple):
+    cursor: ReverseCursor
     of_stops: list[Array]  # The cotangents of the stops' times. Empty unless they vary.
 
 
-def first_cursor(system: System, start: Start) -> Cursor:
+def first_cursor(system: System, start: Start) -> ReverseCursor:
     dtype, zero = start.at.t.dtype, jnp.int32(0)
     gradient = jnp.zeros(system.varied(start.params).size, dtype)
-    return Cursor(
+    return ReverseCursor(
         adjoint=jax.tree.map(jnp.zeros_like, start.at),
         gradient=gradient,
         sizes=gradient,
@@ -109,7 +109,7 @@ class Reverse:
         *parts, rest = jnp.split(gradient, ends)
         return Phase(*(x.reshape(a.shape) for x, a in zip(parts, like, strict=True))), rest
 
-    def _next_piece(self, cursor: Cursor, entry: Entry) -> Piece:
+    def _next_piece(self, cursor: ReverseCursor, entry: Entry) -> Piece:
         """The last that is left of a step. The first try is the whole of it."""
         first, end = entry.at.t[0], jnp.where(cursor.inside, cursor.end, entry.end)
         length = cursor.pace.length(end - first)
@@ -144,7 +144,9 @@ class Reverse:
         )
         return jax.vjp(read, reading.piece.at.t, stop)[1](cotangent)
 
-    def _seeds(self, cursor: Cursor, reading: Reading, since: Scalar) -> tuple[Table, list[Count]]:
+    def _seeds(
+        self, cursor: ReverseCursor, reading: Reading, since: Scalar
+    ) -> tuple[Table, list[Count]]:
         """From the piece's end and from the stops after `since`, and how many stops that leaves."""
         zeros, left = jnp.zeros_like(cursor.whole), []
         seeds = self._seed(zeros, reading, reading.end_time(reading.piece.at.t), cursor.adjoint.y)
@@ -169,7 +171,7 @@ class Reverse:
         return seeds, left
 
     def _timed(
-        self, carry: Carry, reading: Reading, table: Table, left: list[Count], due: Flag
+        self, carry: ReverseCarry, reading: Reading, table: Table, left: list[Count], due: Flag
     ) -> tuple[Array, list[Array]]:
         """The cotangent that the states read from a piece give its start, and the stops' own."""
         cursor, piece, of_stops = carry.cursor, reading.piece, list(carry.of_stops)
@@ -202,16 +204,16 @@ class Reverse:
         return total, of_stops
 
     def _excess(
-        self, cursor: Cursor, piece: Piece, seeds: Table, pulled: Pulled
+        self, cursor: ReverseCursor, piece: Piece, seeds: Table, pulled: Pulled
     ) -> tuple[Scalar, Scalar]:
         """The piece's error over what is allowed, and the relative tolerance."""
-        at, tolerance = piece.at, Tolerance.at(self.accuracy, piece.at.y[0])
+        at, tolerance = piece.at, SweepTolerance.at(self.accuracy, piece.at.y[0])
         (new, added), (last, of_params), (defect, defect_of_params) = (
             self._parts(jnp.abs(x), at) for x in (pulled.gradient, pulled.last_terms, pulled.defect)
         )
         sizes = jnp.maximum(new.y, jnp.abs(row(seeds, 0)).reshape(at.y.shape))
         allowed, norm = tolerance.allowed(sizes, 1 / tolerance.units)
-        # What a change of a parameter by its own size, or by 1, would be if it moved the whole state.
+        # A parameter's gradient if a change by its own size, or by 1, moved the whole state.
         values = Variables.of(self.system, at, self.start.params)
         typical = jnp.max(norm) / jnp.maximum(jnp.abs(self._parts(values.flat(), at)[1]), 1)
         own = (
@@ -231,7 +233,7 @@ class Reverse:
             ratios.append(excess(last.t + defect.t, of_t))
         return jnp.max(jnp.stack(ratios)), tolerance.relative
 
-    def _over_piece(self, carry: Carry, entry: Entry, due: Flag) -> Carry:
+    def _over_piece(self, carry: ReverseCarry, entry: Entry, due: Flag) -> ReverseCarry:
         system, cursor, params = self.system, carry.cursor, self.start.params
         piece = self._next_piece(cursor, entry)
         completes = piece.at.t[0] == entry.at.t[0]
@@ -281,9 +283,9 @@ class Reverse:
             degree=jnp.where(whole, jnp.minimum(entry.degree, piece.degree), cursor.degree),
             pace=choose(due, pace, cursor.pace).next_entry(moves_on),
         )
-        return Carry(cursor, of_stops)
+        return ReverseCarry(cursor, of_stops)
 
-    def _over_cause(self, cursor: Cursor, entry: Entry) -> Cursor:
+    def _over_cause(self, cursor: ReverseCursor, entry: Entry) -> ReverseCursor:
         system, causes, params = self.system, self._causes, self.start.params
         cause = causes.next(entry, params, cursor.column, backwards=True)
         adjoint = _with_mark(cursor.adjoint, self.cotangents.records, entry.slot)
@@ -306,7 +308,7 @@ class Reverse:
             column=jnp.where(cause.last, -1, cause.column),
         )
 
-    def _pass(self, carry: Carry, active: Flag) -> Carry:
+    def _pass(self, carry: ReverseCarry, active: Flag) -> ReverseCarry:
         place = jnp.maximum(self.source.length - 1 - carry.cursor.done, 0)
         entry = self.system.parent.format.read(self.source, place)
         cursor, of_stops = self._over_piece(carry, entry, active & entry.is_step)
@@ -314,16 +316,16 @@ class Reverse:
             rest = cursor._replace(whole=None)  # pyright: ignore[reportArgumentType]
             rest = when(active & ~entry.is_step, lambda: self._over_cause(rest, entry), rest)
             cursor = rest._replace(whole=cursor.whole)
-        return Carry(cursor, of_stops)
+        return ReverseCarry(cursor, of_stops)
 
-    def unfinished(self, cursor: Cursor) -> Flag:
+    def unfinished(self, cursor: ReverseCursor) -> Flag:
         """Whether any of this chunk is left."""
         return (cursor.done < self.source.length) & (cursor.pace.status == Status.FINE.value)
 
-    def stretch(self, carry: Carry, passes: int) -> Carry:
+    def stretch(self, carry: ReverseCarry, passes: int) -> ReverseCarry:
         """Go on for at most so many passes, or to the start of the chunk."""
 
-        def one(state: tuple[Count, Carry]) -> tuple[Count, Carry]:
+        def one(state: tuple[Count, ReverseCarry]) -> tuple[Count, ReverseCarry]:
             return state[0] + 1, self._pass(state[1], self.unfinished(state[1].cursor))
 
         start = jnp.int32(0), carry

@@ -23,9 +23,9 @@ from .._stepping.control import until
 from .._stepping.plan import Count, Flag
 from .._stepping.step import blank_result
 from . import saving
-from .march import Carry, Cursor, March
+from .march import March, MarchCarry, MarchCursor
 from .packing import Packed, Packing
-from .problem import Given, Inputs, Outputs, Problem, Summary
+from .problem import Buffers, Given, Inputs, Problem, Summary
 from .saving import Saved
 from .tape import Format, Tape
 
@@ -52,7 +52,10 @@ def passes_per_call(expander: Expander, steps: int = 1) -> int:
 def interruptibly(
     going: Callable[[T], Flag], call: Callable[[T], T], carry: T, pauses: bool = True
 ) -> tuple[Count, T]:
-    """Repeat `call` while any trajectory is `going`, and count the calls. Python runs between them."""
+    """Repeat `call` while any trajectory is `going`, and count the calls.
+
+    Python runs between the calls, so that it can see Ctrl-C.
+    """
 
     def one(state: tuple[Count, T]) -> tuple[Count, T]:
         return (_pause_p.bind(state[0]) if pauses else state[0]) + 1, call(state[1])
@@ -80,7 +83,7 @@ class Stretch(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0, inline=True)
-def first_cursor(problem: Problem, origin: Origin) -> Cursor:
+def first_cursor(problem: Problem, origin: Origin) -> MarchCursor:
     return origin.march(problem).start()
 
 
@@ -92,7 +95,7 @@ def first_packed(problem: Problem, origin: Origin) -> Packed:
     return _packing(problem, origin).pack(first_cursor(problem, origin))
 
 
-def blank_outputs(problem: Problem, origin: Origin) -> Outputs:
+def blank_outputs(problem: Problem, origin: Origin) -> Buffers:
     """Padded with infinity, and with the start saved."""
     (t0, y0, _), params, rows = origin.inputs, origin.given.params, problem.policy.max_rows
 
@@ -108,7 +111,7 @@ def blank_outputs(problem: Problem, origin: Origin) -> Outputs:
         saved = saving.put(rule, params, saved, t0, y0, jnp.array(True)) if rule.t0 else saved
         times.append(saved.times)
         values.append(saved.values)
-    return Outputs(
+    return Buffers(
         times=times,
         saved=values,
         records=padding(problem.records, 1 + y0.size),
@@ -121,14 +124,16 @@ def blank_outputs(problem: Problem, origin: Origin) -> Outputs:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def march_on(
-    problem: Problem, taped: bool, origin: Origin, cursor: Packed, outputs: Outputs
+    problem: Problem, taped: bool, origin: Origin, cursor: Packed, outputs: Buffers
 ) -> Stretch:
     packing, expander = _packing(problem, origin), problem.expander
 
     def stretch(form: Form, arrays: InPlace, origin: Origin, native_steps: bool = False) -> Any:
         march, (cursor, outputs) = March(problem, form, *origin, native_steps), arrays.updated
         tape = Tape(arrays.unset[0], jnp.int32(0)) if taped else None
-        new = march.stretch(Carry(packing.unpack(cursor), outputs, tape), passes_per_call(expander))
+        new = march.stretch(
+            MarchCarry(packing.unpack(cursor), outputs, tape), passes_per_call(expander)
+        )
         written = list(new.tape or ())
         return (
             written[:1],
@@ -155,7 +160,7 @@ def _reported(problem: Problem, origin: Origin, stretch: Stretch) -> Stretch:
     if problem.report is None:
         return stretch
     packing, (t0, t1) = _packing(problem, origin), (origin.inputs.t0, origin.given.t1)
-    cursor: Cursor = packing.unpack(stretch.cursor)
+    cursor: MarchCursor = packing.unpack(stretch.cursor)
     share = (cursor.at.plan.t - t0) / jnp.where(t1 > t0, t1 - t0, 1)
     course = cursor.course._replace(
         state=problem.report(origin.given.params, share, cursor.course.state)
@@ -164,8 +169,8 @@ def _reported(problem: Problem, origin: Origin, stretch: Stretch) -> Stretch:
 
 
 def summarised(
-    problem: Problem, origin: Origin, cursor: Cursor, outputs: Outputs
-) -> tuple[Outputs, Summary]:
+    problem: Problem, origin: Origin, cursor: MarchCursor, outputs: Buffers
+) -> tuple[Buffers, Summary]:
     """Save the end, and say how the solve went."""
     at, course, t = cursor.at, cursor.course, cursor.at.plan.t
     results, ends = [], []
@@ -210,8 +215,8 @@ class Recording(NamedTuple):
     chunks: Count
 
 
-def run(problem: Problem, taped: bool, origin: Origin) -> tuple[Outputs, Summary, Recording | None]:
-    def call(cursor: Packed, outputs: Outputs) -> Stretch:
+def run(problem: Problem, taped: bool, origin: Origin) -> tuple[Buffers, Summary, Recording | None]:
+    def call(cursor: Packed, outputs: Buffers) -> Stretch:
         return _reported(problem, origin, march_on(problem, taped, origin, cursor, outputs))
 
     first = call(first_packed(problem, origin), blank_outputs(problem, origin))
@@ -226,10 +231,10 @@ def run(problem: Problem, taped: bool, origin: Origin) -> tuple[Outputs, Summary
 
 def run_types(
     problem: Problem, taped: bool, origin: Origin
-) -> tuple[Outputs, Summary, Recording | None]:
+) -> tuple[Buffers, Summary, Recording | None]:
     """Of the results of `run`, without tracing the march."""
 
-    def unsolved(origin: Origin) -> tuple[Outputs, Summary]:
+    def unsolved(origin: Origin) -> tuple[Buffers, Summary]:
         return summarised(
             problem, origin, first_cursor(problem, origin), blank_outputs(problem, origin)
         )

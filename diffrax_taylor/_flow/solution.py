@@ -17,20 +17,20 @@ from .._stepping.plan import Flag
 from . import derivatives, running
 from .derivatives import Known
 from .linear import deferred, moving
-from .problem import Accuracy, Given, Inputs, Outputs, Params, Problem, Saving, Summary
+from .problem import Accuracy, Buffers, Given, Inputs, Params, Problem, Saving, Summary
 from .running import Origin, Recording
 from .sweeping import OneStep
 from .system import Results, Start, System
 from .tape import Format, Tape
 
 
-def _run(problem: Problem, taped: bool, origin: Origin) -> tuple[Outputs, Summary, Any]:
+def _run(problem: Problem, taped: bool, origin: Origin) -> tuple[Buffers, Summary, Any]:
     like = running.run_types(problem, taped, origin)
     return deferred(functools.partial(running.run, problem, taped), [origin], like)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve(problem: Problem, inputs: Inputs, given: Given) -> tuple[Outputs, Summary]:
+def solve(problem: Problem, inputs: Inputs, given: Given) -> tuple[Buffers, Summary]:
     """The saved times and values, the records and the starts have derivatives."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         return _run(problem, False, Origin(inputs, given))[:2]
@@ -76,8 +76,8 @@ def _start(problem: Problem, t0: Scalar, y0: Vector, params: Params, stops: list
 
 
 def _with_derivatives(
-    problem: Problem, plain: Problem, origin: Origin, solved: tuple[Outputs, Summary, Recording]
-) -> Outputs:
+    problem: Problem, plain: Problem, origin: Origin, solved: tuple[Buffers, Summary, Recording]
+) -> Buffers:
     """The outputs of `problem`, from those of the `plain` one that saves states alone."""
     (inputs, given), (outputs, summary, recording) = origin, solved
     okay = (summary.status == Status.FINE.value) | (summary.status == Status.EVENT.value)
@@ -147,7 +147,7 @@ def within_step(
 ) -> Vector:
     """`y`, which is the state at t in a step of dense output, with the derivatives that it has.
 
-    `entry` and `start` are the step's rows of `Outputs.pieces` and `Outputs.starts`.
+    `entry` and `start` are the step's rows of `Buffers.pieces` and `Buffers.starts`.
     """
     format, nothing = Format(problem), jnp.zeros((0, 1, start.size), start.dtype)
     time, none = lax.stop_gradient(t), jnp.zeros(0, bool)

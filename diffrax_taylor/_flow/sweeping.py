@@ -37,7 +37,8 @@ _WHERE_TO_LOOK = (
 _CAUSES = {
     Status.NOT_FINITE: f"it became NaN or infinite. {_WHERE_TO_LOOK}",
     Status.COLLAPSED: f"its step size collapsed. {_WHERE_TO_LOOK}",
-    Status.TOO_MANY_STEPS: f"it took over {MORE_PIECES} times `max_steps` steps. Raise `max_steps`.",
+    Status.TOO_MANY_STEPS: f"it took over {MORE_PIECES} times `max_steps` steps. "
+    "Raise `max_steps`.",
     Status.JUMPS_COINCIDE: "two jumps in the vector field fall at one instant, where a second "
     "derivative depends on their order. Move them apart, or write them as one `jnp.where`.",
 }
@@ -87,7 +88,7 @@ def results_type(system: System, wanted: Results) -> Results:
     return Results(saved, *(rows(marks, 1 + layout.size) for marks in wanted[1:]))
 
 
-def _first_forward(sweep: Sweep) -> forward.Cursor:
+def _first_forward(sweep: Sweep) -> forward.ForwardCursor:
     marks = sum(jnp.sum(x, dtype=np.int32) for x in sweep.wanted[1:])
     return forward.first_cursor(sweep.start, jnp.asarray(marks))
 
@@ -142,7 +143,7 @@ def _forward_on(
         )
         own = Tape(arrays.unset[0], jnp.int32(0)) if taped else None
         cursor, results, own = sweep.stretch(
-            forward.Carry(packing.unpack(cursor), results, own), _passes(system)
+            forward.ForwardCarry(packing.unpack(cursor), results, own), _passes(system)
         )
         used_up, written = cursor.place >= length, list(own or ())
         cursor = cursor._replace(place=jnp.where(used_up, 0, cursor.place))
@@ -258,7 +259,7 @@ def _reverse_on(
             system, form, start._replace(stops=stops), accuracy, source, cotangents
         )
         cursor, of_stops = sweep.stretch(
-            reverse.Carry(packing.unpack(cursor), of_stops), _passes(system)
+            reverse.ReverseCarry(packing.unpack(cursor), of_stops), _passes(system)
         )
         finished = due & (cursor.done >= length)
         cursor = cursor._replace(done=jnp.where(finished, 0, cursor.done))

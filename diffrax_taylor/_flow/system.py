@@ -28,7 +28,7 @@ from .tape import Format, Phase
 T = TypeVar("T")
 
 
-class Level(NamedTuple):
+class Variation(NamedTuple):
     """What one derivative is taken in, besides the start's y."""
 
     params: tuple[bool, ...]
@@ -45,7 +45,7 @@ class Start(NamedTuple):
 
 
 class Results(NamedTuple):
-    """`Outputs`, with the copies on the second axis."""
+    """`Buffers`, with the copies on the second axis."""
 
     saved: list[Array]
     records: Array
@@ -65,7 +65,10 @@ def surface_of(sides: Array) -> Surface:
 
 
 def branch_program(problem: Problem, form: Form, slides: bool) -> Program:
-    """The field's or its sliding motion's. It takes t, y, the tape's signs and surface, and params."""
+    """The program of the field or of its sliding motion, on a branch that the tape gives.
+
+    It takes t, y, the tape's signs and surface, and the parameters.
+    """
     expander = problem.expander
     program, count = expander.program(form), expander.field.switches
     if slides:
@@ -105,10 +108,10 @@ def _motion(problem: Problem, form: Form, slides: bool) -> Recurrence:
 @dataclasses.dataclass(frozen=True)
 class System:
     problem: Problem
-    levels: tuple[Level, ...] = ()
+    levels: tuple[Variation, ...] = ()
     one_step: bool = False  # Its tape has no boundary.
 
-    def tangent(self, level: Level) -> "System":
+    def tangent(self, level: Variation) -> "System":
         return dataclasses.replace(self, levels=(*self.levels, level))
 
     @property

@@ -41,8 +41,8 @@ class Kind(enum.IntEnum):
 class Phase(NamedTuple):
     """A point of a solution. On the first axis, the point is followed by its derivatives.
 
-    A nearby solution meets a boundary at another time, so t has derivatives too. They are zero again
-    once a step has ended at its fixed time.
+    A nearby solution meets a boundary at another time, so t has derivatives too. They are zero
+    again once a step has ended at its fixed time.
     """
 
     t: Float[Array, " copies"]
@@ -59,7 +59,7 @@ class Entry(NamedTuple):
     after: Array  # The branch inside a step, or after a cause.
     surface: Array  # `Surface.sides`, where the solution slides.
     scale: Scalar
-    slot: Count  # The row of `Outputs.starts` or `Outputs.records` that it fills, or −1.
+    slot: Count  # The row of `Buffers.starts` or `Buffers.records` that it fills, or −1.
     # A step's:
     end: Scalar
     since: Scalar  # It gives the saved times after this one,

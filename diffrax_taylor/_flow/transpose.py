@@ -177,7 +177,7 @@ class Transposing:
         return zeros._replace(at=zeros.at._replace(y=cotangent.reshape(zeros.at.y.shape))).flat()
 
     def _defect_seeds(self, table: Table, weights: Vector) -> tuple[Table, Vector]:
-        """The cotangents of the table that the weighted defect has, and the rest of its gradient."""
+        """The weighted defect's cotangents in the table, and the rest of its gradient."""
         expanding, piece = self.expanding, self.expanding.piece
         tau, at, _ = expanding.probe(table)
         weights, point = weights * expanding.defect_weight, self._point._replace(at=at)

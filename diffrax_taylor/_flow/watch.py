@@ -191,6 +191,13 @@ class Watcher:
         causes, value = field.trigger_jumps & changed, row(after.table, 0)
         stops = self.is_event & (value == 0) & (self._ignored <= 0) & (sides != 0)
         jumped = jnp.any(causes, 1) & ((sides * value < -after.noise) | stops)
+
+        def changed_value() -> Triggers:
+            """A function that has just crossed by its own motion may still be on its old side."""
+            before = local(step.series, step.plan, (step.t1 - step.plan.t) / step.plan.scale)
+            return jnp.abs(value - before.value) > 2 * (before.error + after.noise)
+
+        jumped &= when(jnp.any(jumped), changed_value, jumped) | stops
         # The others have changed side only because they depend on the first one that ties.
         tied = jnp.abs(right.sides[columns]) != tiny(value)
         column = jnp.argmax(
@@ -198,8 +205,9 @@ class Watcher:
         )
         column = first + column.astype(np.int32)
         if left.surface is not None:
-            # What rests on the surface goes back over zero when the solution leaves it. That is timed
-            # by a switch that pushes it off, or else by the share of f⁺, which has fallen to zero.
+            # A trigger that rests on the sliding surface goes back over zero when the solution
+            # leaves it. That is timed by a switch that pushes the solution off, or else by the
+            # share of f⁺, which has fallen to zero.
             leaves, on_surface = left.sliding & ~right.sliding, left.surface.sides != 0
             back = leaves & step.series.rests & (sides * after.heading(step.tried.end) < 0)
             push = first_of(changed & tied & ~on_surface & field.jumps)

@@ -171,7 +171,11 @@ class Lowering:
         return plain.mul(x, factor)
 
     def _factor(self, node: Node) -> Node:
-        """A head that multiplies tails. Infinities, as masks and overflow leave, count as still."""
+        """A head, as the factor of a tail in a product.
+
+        A mask or an overflow can leave an infinite head, as in `exp(x - inf)`. The result is then
+        constant, but infinity times a zero tail would be NaN. So such a head counts as zero here.
+        """
         plain, head = self.plain, self.head(node)
         if not node.is_series or head.is_zero or node.op == "input" or node.dtype.kind == "c":
             return head

@@ -103,27 +103,27 @@ def high_powers(
     return powers
 
 
-class Polynomial(NamedTuple):
+class PolynomialNode(NamedTuple):
     node: Node
     degree: int
     variables: frozenset[Node]  # Series that are no polynomials of others.
 
 
-def _polynomials(live: Sequence[Node]) -> dict[Node, Polynomial]:
-    found: dict[Node, Polynomial] = {}
+def _polynomials(live: Sequence[Node]) -> dict[Node, PolynomialNode]:
+    found: dict[Node, PolynomialNode] = {}
     for node in (x for x in live if x.is_series):
         linear = _is_product(node) or linear_operands(node.op, node.params) is not None
         operands = [found[x] for x in node.args if x.is_series and x in found]
         if operands and (linear or node.op in BILINEAR):
             _, degrees, variables = zip(*operands, strict=True)
             degree = sum(degrees) if node.op in BILINEAR else max(degrees)
-            found[node] = Polynomial(node, degree, frozenset().union(*variables))
+            found[node] = PolynomialNode(node, degree, frozenset().union(*variables))
         else:
-            found[node] = Polynomial(node, 1, frozenset([node]))
+            found[node] = PolynomialNode(node, 1, frozenset([node]))
     return found
 
 
-def high_polynomials(live: Sequence[Node], carried: Sequence[Carried]) -> list[Polynomial]:
+def high_polynomials(live: Sequence[Node], carried: Sequence[Carried]) -> list[PolynomialNode]:
     """Sums of high degree, as Horner's rule makes. With small coefficients they are high powers.
 
     Lower powers show first, so a variable is named only by the lowest of those that it is in.
@@ -135,7 +135,7 @@ def high_polynomials(live: Sequence[Node], carried: Sequence[Carried]) -> list[P
         if new in found and found[new].degree > 1 and found[new].variables & olds:
             # From its first pass on, a loop shows the lower powers that lead up to the high ones.
             variables = frozenset() if from_first else found[new].variables - olds
-            high.append(Polynomial(new, max(passes, HIGH_POWER), variables))
+            high.append(PolynomialNode(new, max(passes, HIGH_POWER), variables))
     named: set[Node] = set()
     results = []
     for x in sorted((x for x in high if x.degree >= HIGH_POWER), key=lambda x: x.degree):

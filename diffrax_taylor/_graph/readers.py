@@ -151,7 +151,7 @@ def _while(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
 
 
 def _composite(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
-    """One of JAX's composite primitives is read through its body, unless it has a rule of its own."""
+    """A composite primitive of JAX's is read through its body, unless it has its own rule."""
     if type(eqn.params["_prim"]).__name__ in ("CustomJVPTraced", "CustomRoot"):
         return None
     return _restated(eqn.primitive.to_lojax)(tracer, eqn, args)

@@ -21,7 +21,8 @@ def line_of(source: Any) -> str:
 
 def refusal(op: str, source: Any, reason: str) -> UnsupportedPrimitiveError:
     return UnsupportedPrimitiveError(
-        f"The vector field applies `{op.removesuffix(UNKNOWN)}` to a value that depends on t or y, at "
-        f"{line_of(source)}, and there is no Taylor series rule for it. {reason} Write it with other "
-        "JAX operations, wrap it in a `jax.custom_jvp`, or call `diffrax_taylor.register_rule`."
+        f"The vector field applies `{op.removesuffix(UNKNOWN)}` to a value that depends on t or y, "
+        f"at {line_of(source)}, and there is no Taylor series rule for it. {reason} Write it with "
+        "other JAX operations, wrap it in a `jax.custom_jvp`, or call "
+        "`diffrax_taylor.register_rule`."
     )

@@ -29,8 +29,8 @@ def compare(
 ) -> Node:
     """A comparison, frozen for the step.
 
-    The solver supplies a *nudge*. Where the operands differ by less than its size, its sign decides.
-    So 0 leaves the comparison alone, and an infinite nudge holds a branch wherever the state is.
+    The solver supplies a *nudge*. Where the operands differ by less than its size, its sign
+    decides. So 0 leaves the comparison alone, and an infinite nudge holds one branch everywhere.
     """
     outcome = graph.map(op, graph.freeze(a), graph.freeze(b))
     infinite = any(x.scalar is not None and not np.isfinite(x.scalar) for x in (a, b))

@@ -89,7 +89,7 @@ def numbered(shapes: Sequence[Shape]) -> list[np.ndarray]:
     ]
 
 
-class Start(NamedTuple):
+class StartIndex(NamedTuple):
     """A run-time start index: where each output finds it, its stride and largest value."""
 
     position: np.ndarray
@@ -99,7 +99,7 @@ class Start(NamedTuple):
 
 def windows(
     op: str, params: Params, shapes: Sequence[Shape], out: Shape
-) -> tuple[np.ndarray, list[Start]]:
+) -> tuple[np.ndarray, list[StartIndex]]:
     """The flat offsets, before and through its start indices, of a gather-like primitive.
 
     For a scatter, `out` is the shape of the updates and the offsets are destinations.
@@ -110,7 +110,7 @@ def windows(
     zero = np.zeros(out, np.int64)
     if op.startswith("dynamic_"):
         base = sum((g * s for g, s in zip(grid, strides, strict=True)), zero)
-        return base, [Start(zero + i, s, operand[i] - out[i]) for i, s in enumerate(strides)]
+        return base, [StartIndex(zero + i, s, operand[i] - out[i]) for i, s in enumerate(strides)]
     window, collapsed, started, operand_batch, index_batch = params["dimension_numbers"]
     batch = [g for axis, g in enumerate(grid) if axis not in window]
     kept = [axis for axis in range(len(operand)) if axis not in (*collapsed, *operand_batch)]
@@ -123,7 +123,7 @@ def windows(
     for g, size in zip(batch, shapes[1][:-1], strict=True):
         row = row * size + g
     return base, [
-        Start(row * len(started) + i, strides[axis], operand[axis] - sizes[axis])
+        StartIndex(row * len(started) + i, strides[axis], operand[axis] - sizes[axis])
         for i, axis in enumerate(started)
     ]
 

@@ -24,7 +24,7 @@ UNKNOWN = "?"  # Ends the operation of an equation that is not understood.
 
 
 @dataclasses.dataclass(frozen=True)
-class Entry:
+class Meaning:
     params: Mapping[str, Test]
     elementwise: bool = False
     # The operands in which it is jointly linear. The others are indices or predicates.
@@ -55,20 +55,20 @@ def _is_mode(mode: Any) -> bool:
 
 def _entries(
     names: str, params: str = "", tests: Mapping[str, Test] | None = None, **kinds: Any
-) -> dict[str, Entry]:
+) -> dict[str, Meaning]:
     """Primitives that understand any value of `params`, and those values that pass the `tests`."""
     # These say where a result lies and how accurate it may be, and nothing of what it is.
     understood = [*params.split(), "sharding", "out_sharding", "accuracy"]
     return dict.fromkeys(
-        names.split(), Entry(dict.fromkeys(understood, _any) | dict(tests or {}), **kinds)
+        names.split(), Meaning(dict.fromkeys(understood, _any) | dict(tests or {}), **kinds)
     )
 
 
-def _elementwise(names: str, params: str = "", **kinds: Any) -> dict[str, Entry]:
+def _elementwise(names: str, params: str = "", **kinds: Any) -> dict[str, Meaning]:
     return _entries(names, params, elementwise=True, **kinds)
 
 
-def _folded(linear: slice | None = None, **functions: Callable[..., Any]) -> dict[str, Entry]:
+def _folded(linear: slice | None = None, **functions: Callable[..., Any]) -> dict[str, Meaning]:
     """Elementwise primitives that NumPy can compute."""
     entries = (
         _elementwise(name.rstrip("_"), linear=linear, fold=folding.elementwise(function))
@@ -77,11 +77,11 @@ def _folded(linear: slice | None = None, **functions: Callable[..., Any]) -> dic
     return functools.reduce(dict.__or__, entries)
 
 
-def _move(name: str, params: str = "", own: bool = False) -> dict[str, Entry]:
+def _move(name: str, params: str = "", own: bool = False) -> dict[str, Meaning]:
     return _entries(name, params, linear=_ALL, fold=folding.moving(MOVES[name]), own=own)
 
 
-def _lookup(name: str, params: str, linear: slice | None, **tests: Test) -> dict[str, Entry]:
+def _lookup(name: str, params: str, linear: slice | None, **tests: Test) -> dict[str, Meaning]:
     fold = folding.summing(name) if linear and name != "scatter-sub" else None
     return _entries(name, params, tests, linear=linear, fold=fold)
 
@@ -96,7 +96,7 @@ _WINDOW = "base_dilation padding window_dilation window_dimensions window_stride
 
 COMPARISONS = frozenset("eq ge gt le lt ne".split())
 
-PRIMITIVES: dict[str, Entry] = {
+PRIMITIVES: dict[str, Meaning] = {
     **_folded(eq=np.equal, ge=np.greater_equal, gt=np.greater, le=np.less_equal, lt=np.less),
     **_folded(ne=np.not_equal, and_=np.bitwise_and, or_=np.bitwise_or, not_=np.invert),
     **_folded(abs=np.abs, exp=np.exp, max=np.maximum, min=np.minimum, sqrt=np.sqrt),
@@ -118,7 +118,7 @@ PRIMITIVES: dict[str, Entry] = {
         is_finite log log1p log2 logistic pow rsqrt sin sinh tan tanh xor"""
     ),
     **_elementwise("anchor freeze power rate", own=True),
-    # These are elementwise too, but are restated or compiled whole, and so never split into scalars.
+    # These are elementwise too, but are restated or compiled whole, and never split into scalars.
     **_entries(
         """acospi asinpi atan2pi atanpi bessel_i0e bessel_i1e cospi digamma eq_to erf_inv exp2m1 fma
         fmuladd igamma igammac le_to lgamma log2p1 lt_to nextafter one_minus_square polygamma
@@ -243,7 +243,7 @@ def _name(eqn: JaxprEqn) -> str:
     return "scatter-apply" if applies else "add" if name == "add_any" else name
 
 
-def _entry(eqn: JaxprEqn) -> Entry | None:
+def _entry(eqn: JaxprEqn) -> Meaning | None:
     entry, meant = PRIMITIVES.get(_name(eqn)), _MEANT.get(eqn.primitive.name)
     if entry is None or (entry.own if meant is None else meant is not eqn.primitive):
         return None

@@ -16,7 +16,7 @@ from .._backends.expander import Expander
 from .control import row, when
 from .layout import Layout
 from .logarithm import quick_log
-from .plan import Choice, Count, Flag, Outcome, Plan, Verdict
+from .plan import Candidate, Choice, Count, Flag, Plan, Verdict
 from .tolerance import Tolerance
 
 MIN_ORDER = 8  # Lower degrees save little, and see too little of what is ahead.
@@ -36,7 +36,7 @@ _MIDDLE_TERM, _ROUNDING = 4, 0.1
 _NEAR_ROUNDING = 32
 
 
-class Report(NamedTuple):
+class StepProposal(NamedTuple):
     """What `AdaptiveTaylor` hands to its controller as `y_error`."""
 
     keep: Scalar
@@ -104,8 +104,8 @@ class AdaptiveDegree(eqx.Module):
     def blank_history(self, dtype: np.dtype) -> Array | None:
         return None if self.gains is None else jnp.zeros(2, dtype)
 
-    def blank_report(self, y: Vector) -> Report:
-        return Report(*jnp.zeros(len(Report._fields), y.dtype))
+    def blank_report(self, y: Vector) -> StepProposal:
+        return StepProposal(*jnp.zeros(len(StepProposal._fields), y.dtype))
 
     def rows(self, degree: Count) -> Count:
         return jnp.minimum(degree + 2, self.max_rows)
@@ -193,7 +193,7 @@ class AdaptiveDegree(eqx.Module):
             return t1
         return jnp.maximum(t1, (t0 + self.dtmin).astype(t1.dtype))
 
-    def judge(self, layout: Layout, outcome: Outcome) -> Verdict:
+    def judge(self, layout: Layout, outcome: Candidate) -> Verdict:
         start, end, t1 = outcome.start, outcome.end, outcome.t1
         squared = self.tolerance.error_norm(layout, outcome.error, outcome.y0, outcome.y1)
         accurate = (squared <= 1) | (outcome.at_resolution & start.hits_switch(t1))
@@ -214,5 +214,5 @@ class AdaptiveDegree(eqx.Module):
             collapsed |= jnp.where(keep, end.step_size, next_t1 - start.t) < self.dtmin
         # diffrax heeds a solver's failure only on a step that is kept.
         keep |= collapsed
-        report = Report(keep.astype(t1.dtype), jnp.where(keep, t1, start.t), next_t1, t1)
+        report = StepProposal(keep.astype(t1.dtype), jnp.where(keep, t1, start.t), next_t1, t1)
         return Verdict(report, collapsed)

@@ -64,6 +64,6 @@ def down_rows(table: Array, top: Array, body: Callable[[Array, Array, T], T], ca
 
 
 def if_needed(condition: Array, compute: Callable[[], T], like: T) -> T:
-    """`compute()` where `condition` holds. Elsewhere it is arrays `like` these that hold anything."""
+    """`compute()` where `condition` holds. Elsewhere, arrays `like` these that hold anything."""
     unset = functools.partial(jax.tree.map, lambda x: lax.empty(x.shape, x.dtype), like)
     return lax.cond(anywhere(condition), compute, unset)

@@ -17,7 +17,7 @@ from .._backends.engine import Engine, Table, Vector
 from .._jaxpr.interpreter import partial_jvp
 from .control import row
 from .replay import first_point
-from .step import Taken
+from .step import StepChoices
 
 _PLAIN = 1e-4  # A last term of this relative size is an error that any user would mind.
 _UNEXPLAINED = 1e3  # And this many times the solution's own is not the method's ordinary error.
@@ -40,7 +40,11 @@ def generic(x: Array) -> Array:
 
 
 def direction_table(
-    engine: Engine, inputs: Sequence[Array], varied: Sequence[bool], taken: Taken, of_state: Array
+    engine: Engine,
+    inputs: Sequence[Array],
+    varied: Sequence[bool],
+    taken: StepChoices,
+    of_state: Array,
 ) -> tuple[Table, Table]:
     """The step's table, and its derivative along the state or else along the `varied` inputs."""
     varied = [False, False, True, *varied[3:]]

@@ -10,7 +10,7 @@ from .._backends.engine import Scalar, Tables, Vector
 from .._backends.expander import Expander
 from .control import row
 from .layout import Layout
-from .plan import Choice, Count, Flag, Outcome, Plan, Verdict
+from .plan import Candidate, Choice, Count, Flag, Plan, Verdict
 
 _NEGLIGIBLE_ULPS = 1000  # An error that rounding in the field alone could have made.
 _TYPICAL_RATIO = 0.03  # Of a step to the radius of convergence, at the tightest tolerances.
@@ -66,7 +66,7 @@ class FixedDegree(eqx.Module):
         accuracy = max(_TYPICAL_RATIO**self.max_rows, layout.eps)
         return Choice(before.degree, singular, one, None, self.max_growth * one, accuracy * one)
 
-    def judge(self, layout: Layout, outcome: Outcome) -> Verdict:
+    def judge(self, layout: Layout, outcome: Candidate) -> Verdict:
         """Report the error. A step too short to shorten is let through, and fails if it is bad."""
         size, short = jnp.max(jnp.abs(outcome.y0), initial=0), outcome.at_resolution
         bad = ~jnp.all(outcome.error <= _NEGLIGIBLE_ULPS * layout.eps * size)

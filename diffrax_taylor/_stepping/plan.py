@@ -98,7 +98,7 @@ class Choice(NamedTuple):
     accuracy: Scalar  # To which a switch must be located, relative to the step.
 
 
-class Outcome(NamedTuple):
+class Candidate(NamedTuple):
     """A step as a policy judges it."""
 
     start: Plan
@@ -152,7 +152,7 @@ class Policy(Protocol):
         self, layout: Layout, tables: Tables, before: Plan, scale: Scalar, least: Scalar, hold: Flag
     ) -> Choice: ...
 
-    def judge(self, layout: Layout, outcome: Outcome) -> Verdict: ...
+    def judge(self, layout: Layout, outcome: Candidate) -> Verdict: ...
 
 
 def can_slide(policy: Policy, field: Field) -> bool:

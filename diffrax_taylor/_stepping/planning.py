@@ -155,7 +155,7 @@ def off_surface(plan: Plan, moved: Flag) -> Plan:
 
 
 class Search(NamedTuple):
-    """The search for the first step: the length planned at the first scale that does not overflow."""
+    """The search for the first step, which is planned at the first scale that does not overflow."""
 
     scale: Scalar
     proposal: Scalar

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from .._backends.engine import Engine, Point, Scalar, Table, Vector
 from .polynomial import horner
-from .step import Branches, Result, Taken
+from .step import Branches, StepChoices, StepResult
 
 _NEWTON_STEPS = 2  # From the root itself, this gets three orders of derivatives right.
 
@@ -29,7 +29,7 @@ class Dense(NamedTuple):
 
 
 def _switch_time(
-    engine: Engine, switches: Table, t0: Scalar, taken: Taken, way: Branches
+    engine: Engine, switches: Table, t0: Scalar, taken: StepChoices, way: Branches
 ) -> Scalar:
     """The time of the switch, as a function of the switching function's coefficients."""
     chosen = np.arange(switches.shape[1], dtype=np.int32) == way.column
@@ -43,12 +43,12 @@ def _switch_time(
     return t
 
 
-def first_point(inputs: Sequence[Array], taken: Taken) -> Point:
+def first_point(inputs: Sequence[Array], taken: StepChoices) -> Point:
     t0, _, y0, *params = inputs
     return Point(t0, y0, taken.branches.signs if taken.branches else y0[:0], params)
 
 
-def _replay(engine: Engine, inputs: Sequence[Array], result: Result) -> tuple[Vector, Dense]:
+def _replay(engine: Engine, inputs: Sequence[Array], result: StepResult) -> tuple[Vector, Dense]:
     (t0, t1, y0, *params), taken, end = inputs, result.taken, result.state.plan
     start, way = first_point(inputs, taken), taken.branches
 
@@ -78,9 +78,9 @@ def _replay(engine: Engine, inputs: Sequence[Array], result: Result) -> tuple[Ve
     return y1 + increment(table, degree, (t1 - split) / scale), Dense(tables.y, table, split)
 
 
-def replay_state(engine: Engine, inputs: Sequence[Array], result: Result) -> Vector:
+def replay_state(engine: Engine, inputs: Sequence[Array], result: StepResult) -> Vector:
     return _replay(engine, inputs, result)[0]
 
 
-def replay_dense(engine: Engine, inputs: Sequence[Array], result: Result) -> Dense:
+def replay_dense(engine: Engine, inputs: Sequence[Array], result: StepResult) -> Dense:
     return _replay(engine, inputs, result)[1]

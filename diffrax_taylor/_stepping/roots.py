@@ -89,7 +89,7 @@ def _trusted(columns: Sided, reach: Scalar, share: Array, floor: Array) -> Array
     return until(lambda carry: carry[2], shrink, (reach, jnp.int32(0), jnp.array(False)))[0]
 
 
-class March(NamedTuple):
+class Approach(NamedTuple):
     tau: Array
     stride: Array
     strides: Array
@@ -97,10 +97,10 @@ class March(NamedTuple):
     done: Array
 
 
-def march(columns: Sided, first: Scalar, reach: Scalar, resolution: Scalar) -> March:
+def march(columns: Sided, first: Scalar, reach: Scalar, resolution: Scalar) -> Approach:
     root_eps = float(jnp.finfo(reach.dtype).eps) ** 0.5
 
-    def stride(last: March) -> March:
+    def stride(last: Approach) -> Approach:
         a, width = last.tau, jnp.minimum(last.stride, reach - last.tau)
 
         def step(k: Array, coefficient: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -130,13 +130,13 @@ def march(columns: Sided, first: Scalar, reach: Scalar, resolution: Scalar) -> M
         arrived = ~found & (length >= reach - a)
         tau = jnp.where(found, a, jnp.where(arrived, reach, a + length))
         done = found | arrived | (last.strides >= _MAX_STRIDES)
-        return choose(last.done, last, March(tau, 4 * length, last.strides + 1, hits, done))
+        return choose(last.done, last, Approach(tau, 4 * length, last.strides + 1, hits, done))
 
-    start = March(first, reach, jnp.int32(0), jnp.zeros_like(columns.active), jnp.array(False))
+    start = Approach(first, reach, jnp.int32(0), jnp.zeros_like(columns.active), jnp.array(False))
     return until(lambda last: last.done, stride, start)
 
 
-class Local(NamedTuple):
+class Motion(NamedTuple):
     """Each function at one τ. Its `speed` is towards zero."""
 
     value: Array
@@ -145,7 +145,7 @@ class Local(NamedTuple):
     error: Array
 
 
-def at_hits(columns: Sided, end: March) -> Local:
+def at_hits(columns: Sided, end: Approach) -> Motion:
     """The functions where a march ended, if it found anything."""
     a = end.tau
 
@@ -158,7 +158,7 @@ def at_hits(columns: Sided, end: March) -> Local:
     value, slope, bend, error = down_rows(
         columns.table, terms, step, (jnp.zeros_like(columns.value),) * 4
     )
-    return Local(value * a + columns.value, -(slope * a + value), 2 * (bend * a + slope), error)
+    return Motion(value * a + columns.value, -(slope * a + value), 2 * (bend * a + slope), error)
 
 
 def event_overshoot(tables: Tables, fired: Array) -> Scalar:

@@ -24,7 +24,7 @@ from . import collapse
 from .advance import Endpoint, advance, estimate_error, two_sum
 from .control import choose, row, when
 from .crossing import Crossed, cross, is_moving_jump
-from .plan import Count, Flag, Outcome, Plan, Policy, Setting, blank_plan
+from .plan import Candidate, Count, Flag, Plan, Policy, Setting, blank_plan
 from .planning import make_plan, off_surface
 
 _LEAP = 3  # A step that grows by more than this was not limited by its own error.
@@ -56,7 +56,7 @@ class Branches(NamedTuple):
     moving_jump: Flag
 
 
-class Taken(NamedTuple):
+class StepChoices(NamedTuple):
     """How the step was taken, for dense output and for derivatives."""
 
     scale: Scalar
@@ -66,15 +66,15 @@ class Taken(NamedTuple):
     branches: Branches | None
 
 
-class Result(NamedTuple):
+class StepResult(NamedTuple):
     state: State
     report: Any  # The policy's, for the controller.
     status: Count
-    taken: Taken
+    taken: StepChoices
 
 
-class Stepped(NamedTuple):
-    result: Result
+class ResultWithTables(NamedTuple):
+    result: StepResult
     tables: Tables  # For the next step.
     table: Table  # This step's own, if `taken.reexpanded`.
 
@@ -191,7 +191,7 @@ def attempt(
 
     # Judge the step, and detect a collapse.
     short = collapse.at_resolution(setting, t0, t1)
-    outcome = Outcome(start, end, t1, y0, y1, jnp.where(finite, error, np.inf), short)
+    outcome = Candidate(start, end, t1, y0, y1, jnp.where(finite, error, np.inf), short)
     verdict = policy.judge(setting.layout, outcome)
     progress = choose(crossed.crowded, progress, collapse.track(setting, progress, start, end, t1))
     status = collapse.status(y1, verdict.collapsed | progress.collapsed | crossed.stuck, start, end)
@@ -211,7 +211,7 @@ def step(
     state: State,
     table: Table | None,
     made_jump: ArrayLike,
-) -> Stepped:
+) -> ResultWithTables:
     """`attempt`, for diffrax's own loop, which may change anything between two steps.
 
     `table` is the last step's, and is needed only where the state has no lookahead.
@@ -231,14 +231,14 @@ def step(
     finite = jnp.all(jnp.isfinite(tried.y1)) & (~hits | jnp.all(jnp.isfinite(tried.slope)))
     jump = crossed.moving_jump | (hits & is_moving_jump(setting, end, first.slope, tried.slope))
     branches = _branches(start, t1, crossed.crowded, jump)
-    taken = Taken(start.scale, start.used, finite, reexpanded, branches)
+    taken = StepChoices(start.scale, start.used, finite, reexpanded, branches)
     state = State(end, tried.y1, tried.compensation, tried.progress, signature, lookahead)
-    return Stepped(Result(state, tried.report, tried.status, taken), tables, own_table)
+    return ResultWithTables(StepResult(state, tried.report, tried.status, taken), tables, own_table)
 
 
 def blank_result(
     policy: Policy, field: Field, params: Sequence[Array], y: Vector, step_size: Scalar
-) -> Result:
+) -> StepResult:
     """What stands for the step before the first."""
     plan = blank_plan(policy, field, policy.first_degree(y), step_size)
     zero, no, zeros = jnp.int32(0), jnp.array(False), jnp.zeros_like(y)
@@ -250,5 +250,5 @@ def blank_result(
         signature=field_signature(policy, field, params),
         lookahead=Lookahead(plan.t, Endpoint(zeros, zeros, zeros)) if policy.proposes else None,
     )
-    taken = Taken(plan.scale, zero, no, no, _branches(plan, plan.t, no, no))
-    return Result(state, policy.blank_report(y), zero, taken)
+    taken = StepChoices(plan.scale, zero, no, no, _branches(plan, plan.t, no, no))
+    return StepResult(state, policy.blank_report(y), zero, taken)

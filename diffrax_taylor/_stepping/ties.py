@@ -33,7 +33,7 @@ class Branch(NamedTuple):
         value = row(self.tables.switches, 0)
         plain = jnp.where(self.tied & self.undefined, self.heading, jnp.sign(value))
         side = jnp.where(self.signs == 0, plain, self.signs)
-        # An equality is held only where it ties, so that it is still seen at a point where it holds.
+        # An equality is held only where it ties, so that it is still seen wherever it holds.
         known = ~jnp.isnan(side) & (columns.crossing | self.tied) & ~columns.is_event
         return jnp.where(known, side, 0) * (jnp.where(self.tied, self.band, 0) + tiny(value))
 

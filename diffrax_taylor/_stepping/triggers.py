@@ -22,8 +22,8 @@ Sides = Float[Array, " triggers"]
 Triggers = Bool[Array, " triggers"]
 
 _MARGIN = 8  # An instant lasts this many times the estimated error of its time.
-# A multiple root cannot be placed from afar, nor can one near the edge of its function's series. The
-# step ends at this share of the way to it, and the series there places it better.
+# A multiple root cannot be placed from afar, nor can one near the edge of its function's series.
+# The step ends at this share of the way to it, and the series there places it better.
 _APPROACH = 63 / 64
 _NEAR = 16  # Within this many rounding errors of such a root, no nearer series would do better.
 
