@@ -39,7 +39,8 @@ class Prepared(NamedTuple):
 
         def hoist(*params: Array) -> list[Array]:
             varying = None if varied is None else marked(params, varied)
-            expander, values = prepare(lambda t, y: function(params, t, y), *settings, varying)
+            arguments: Any = *settings, varying
+            expander, values = prepare(lambda t, y: function(params, t, y), *arguments)
             found.append(expander)
             return values
 

@@ -27,8 +27,8 @@ MOVING_JUMP = (
     "`BacksolveAdjoint` has no term for that. " + _WAY_OUT
 )
 SLIDES = (
-    "The solution slides along a switch, and derivatives are not taken through sliding motion. "
-    "Smooth the switch, or write the sliding equations yourself."
+    "The solution slides along a switch, and diffrax's own adjoints have no derivative for "
+    "that. " + _WAY_OUT
 )
 
 

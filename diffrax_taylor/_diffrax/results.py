@@ -114,11 +114,11 @@ class Solved:
             self.accuracy,
             raw if sum(x.size for x in raw) * problem.dense <= MAX_IN_ALL else None,
         )
-        repeated = jax.tree.map(lambda x: lax.broadcast(x, (problem.dense,)), kept)
+        accuracies, parameters = jax.tree.map(lambda x: lax.broadcast(x, (problem.dense,)), kept)
         model = Model(problem, problem, request.stepper.prepared)
         infos = {
             "first": first,
-            "source": TapedStep(outputs.pieces, outputs.starts, *repeated, model),
+            "source": TapedStep(outputs.pieces, outputs.starts, accuracies, parameters, model),
         }
         return {"dense_ts": ts, "dense_infos": infos, "dense_save_index": count}
 

@@ -106,10 +106,11 @@ class Causes:
         """The switches that the entry crosses, and the nudges that hold its left limit."""
         problem, field = self.system.problem, self.system.problem.expander.field
         t, y, left = entry.at.t[0], entry.at.y[0], jnp.sign(entry.signs)
-        slope, functions, noise = (
-            functools.partial(self._on_branch(name, firm(left), entry.surface), params=params)
-            for name in ("y", "switches", "noise")
-        )
+
+        def on_the_left(name: str) -> Callable[[Scalar, Vector], Array]:
+            return lambda t, y: self._on_branch(name, firm(left), entry.surface)(t, y, params)
+
+        slope, functions, noise = map(on_the_left, ("y", "switches", "noise"))
         value, rate = jax.jvp(functions, (t, y), (jnp.ones_like(t), slope(t, y)))
         window = entry.window + 2 * jnp.finfo(problem.time).eps * jnp.abs(t)
         band = _TIE * (noise(t, y) + jnp.abs(rate) * window) + jnp.finfo(t.dtype).tiny

@@ -78,10 +78,12 @@ def _push(system: System, at: _Point, tangents: Arrays) -> list[Array]:
             at = tree.unflatten(point)
             doubled, known = sweep(at, tangents), at.known
             like = results_type(system, known.wanted), recording_type(system.format)
-            found = deferred(
+            found: Any = deferred(
                 functools.partial(sweep_forwards, system, True), (doubled, known.recording), like
             )
-            return _new_half(results(system, doubled.start, Known(*known[:2], *found)))
+            return _new_half(
+                results(system, doubled.start, Known(known.origin, known.wanted, *found))
+            )
 
         return partial_jvp(pushed, point, marks, d_point)[1]
 

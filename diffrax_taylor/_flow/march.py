@@ -73,7 +73,7 @@ class MarchCursor(NamedTuple):
     watch: Watch
     trail: Trail
     polled: PyTree
-    saved: list[tuple[Count, Count]]  # `Saved.count` and `Saved.passed`.
+    saved: list[tuple[Count, Count]]  # `Saved.filled` and `Saved.passed`.
     polynomials: Count
     status: Count
     event: Count
@@ -245,7 +245,7 @@ class March:
                 saved = saving.put(rule, params, saved, ending.t, ending.y, due)
             results.append(saved)
         return carry._replace(
-            cursor=cursor._replace(saved=[(x.count, x.passed) for x in results]),
+            cursor=cursor._replace(saved=[(x.filled, x.passed) for x in results]),
             outputs=outputs._replace(
                 times=[x.times for x in results], saved=[x.values for x in results]
             ),

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -140,7 +140,7 @@ class Expanding:
 
 
 def on_its_branch(
-    system: System, form: Form, piece: Piece, due: Flag, work: Callable[[Expanding], T], like: T
+    system: System, form: Form, piece: Piece, due: Flag, work: Callable[[Expanding], T], like: Any
 ) -> T:
     """`work` with the piece's own recurrence. Unless it is `due`, the results hold anything."""
     slides = jnp.any(piece.branch[1] != 0)

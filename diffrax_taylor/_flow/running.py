@@ -102,11 +102,11 @@ def blank_outputs(problem: Problem, origin: Origin) -> Buffers:
     def padding(*shape: int, dtype: np.dtype = y0.dtype) -> Array:
         return jnp.full(shape, np.inf, dtype)
 
-    times, values = [], []
+    times, values, zero = [], [], jnp.int32(0)
     for rule in problem.savings:
         like = y0 if rule.function is None else jax.eval_shape(rule.function, params, t0, y0)
         saved = Saved(
-            padding(rule.size), padding(rule.size, like.size, dtype=like.dtype), *np.int32([0, 0])
+            padding(rule.size), padding(rule.size, like.size, dtype=like.dtype), zero, zero
         )
         saved = saving.put(rule, params, saved, t0, y0, jnp.array(True)) if rule.t0 else saved
         times.append(saved.times)
@@ -153,7 +153,7 @@ def march_on(
     rows, updated, length, going = results or stretch(
         Form.PORTABLE, arrays.allocated(), origin, True
     )
-    return Stretch(*updated, Tape(*rows, *length) if taped else None, going)
+    return Stretch(updated[0], updated[1], Tape(rows[0], length[0]) if taped else None, going)
 
 
 def _reported(problem: Problem, origin: Origin, stretch: Stretch) -> Stretch:
@@ -196,7 +196,7 @@ def summarised(
         accepted=course.accepted,
         recorded=cursor.watch.total,
         polynomials=cursor.polynomials,
-        saved=[x.count for x in results],
+        saved=[x.filled for x in results],
         ends_saved=ends,
         made_jump=course.made_jump,
         control=course.state,

@@ -19,7 +19,7 @@ class Saved(NamedTuple):
 
     times: Array
     values: Array
-    count: Count
+    filled: Count
     passed: Count  # How many of its given times.
 
 
@@ -38,9 +38,9 @@ def put(saving: Saving, params: Params, saved: Saved, t: Scalar, y: Vector, due:
         nothing = jnp.zeros(saved.values.shape[1:], saved.values.dtype)
         value = when(due, lambda: function(params, t, y), nothing)
     times, values = (
-        set_row(x, saved.count, new, due) for x, new in zip(saved, (t, value), strict=False)
+        set_row(x, saved.filled, new, due) for x, new in zip(saved, (t, value), strict=False)
     )
-    return Saved(times, values, jnp.minimum(saved.count + due, saving.size), saved.passed)
+    return Saved(times, values, jnp.minimum(saved.filled + due, saving.size), saved.passed)
 
 
 def save_times(

@@ -155,7 +155,8 @@ def _forward_on(
     rows, updated, length, (going, *flags) = system.problem.expander.run(
         stretch, arrays, *given, long=True
     )
-    return Stretch(*updated, Tape(*rows, *length) if taped else None, going), *flags
+    own = Tape(rows[0], length[0]) if taped else None
+    return Stretch(updated[0], updated[1], own, going), *flags
 
 
 class _Progress(NamedTuple):
@@ -178,7 +179,7 @@ def _next_chunk(
         )
     if not system.levels:
         new = running.march_on(system.problem, True, sweep.origin, cursors[0], arrays)
-        return _Progress([new.cursor], *new[1:], fine)
+        return _Progress([new.cursor], new.arrays, new.tape, new.going, fine)
     lower = sweep.parent(system)
     below = _next_chunk(system.parent, True, lower, cursors[:-1], _blank(system.parent, lower))
     new, used_up, status = _forward_on(
@@ -269,7 +270,7 @@ def _reverse_on(
     arrays = InPlace((), state[:2], (source.rows, start.stops, cotangents))
     given = start._replace(stops=[]), accuracy, source.length, state.chunks, due
     updated, chunks = system.problem.expander.run(stretch, arrays, *given, long=True)
-    return _Backwards(*updated, chunks)
+    return _Backwards(updated[0], updated[1], chunks)
 
 
 class _Checkpoints(NamedTuple):
@@ -302,7 +303,12 @@ class _Checkpoints(NamedTuple):
                 lambda x, new: set_row(x, stack.depth, new, keeps), stack[:2], (cursors, number)
             )
             new = _next_chunk(system, True, sweep, cursors, _blank(system, sweep))
-            return number + 1, _Checkpoints(*kept, stack.depth + keeps), new.cursors, new.tape
+            return (
+                number + 1,
+                _Checkpoints(kept[0], kept[1], stack.depth + keeps),
+                new.cursors,
+                new.tape,
+            )
 
         start = first, self._replace(depth=depth), cursors, like
         _, (_, stack, _, made) = interruptibly(lambda state: state[0] <= wanted, one, start)

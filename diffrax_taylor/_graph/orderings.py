@@ -116,7 +116,7 @@ def scatter_reduction(
     """A scatter by product, minimum or maximum. `rows` is the index map of known indices."""
     neutral = _COMBINATIONS[op][1]
     if rows is None:  # Any update may fall on any element.
-        each = np.eye(updates.size, dtype=np.int32).reshape(updates.size, *updates.shape)
+        each = jnp.eye(updates.size, dtype=np.int32).reshape(updates.size, *updates.shape)
         falls = jax.vmap(functools.partial(_hits, params, x, indices), out_axes=-1)(each) > 0
         candidates = jnp.concatenate([x[..., None], jnp.where(falls, updates.ravel(), neutral)], -1)
     else:

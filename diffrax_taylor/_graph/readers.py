@@ -41,7 +41,9 @@ def _restated(function: Callable[..., Any], continuous: bool = False) -> Reader:
 
 
 def _comparison(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
-    return [compare(tracer.graph, tracer.switches, operation(eqn), *args, tracer.continuous)]
+    return [
+        compare(tracer.graph, tracer.switches, operation(eqn), args[0], args[1], tracer.continuous)
+    ]
 
 
 def _conversion(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
@@ -56,7 +58,7 @@ def _scatter_reduction(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Resul
     op, shapes = operation(eqn), [arg.shape for arg in args]
     rows = sources(op, eqn.params, shapes, shapes[0], [arg.value for arg in args])
     rule = functools.partial(
-        orderings.scatter_reduction, COMBINES[op], eqn.params, rows and rows[0]
+        orderings.scatter_reduction, COMBINES[op], eqn.params, rows[0] if rows else None
     )
     with tracer.reading(continuous=True):
         return tracer.inline(rule, *args)

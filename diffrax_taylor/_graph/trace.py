@@ -305,11 +305,11 @@ class Tracer(Interpreter[Node]):
             raise refusal(node.op, node.source, rule.refusal or _HIDDEN_JUMPS)
         bind, guard = node.bind, None
         if isinstance(function, _Guarded):
-            bind, guard, function = (
-                lambda *xs: node.function.unguarded(*xs[:-1]),
-                node.args[-1],
-                function.eqn.primitive,
-            )  # pyright: ignore
+            unguarded, guard, function = function.unguarded, node.args[-1], function.eqn.primitive
+
+            def bind(*args: Any) -> Any:
+                return unguarded(*args[:-1])
+
         custom = getattr(function, "name", "") in ("custom_jvp_call", "call_hi_primitive")
         if not custom and function not in ad.primitive_jvps:
             raise refusal(node.op, node.source, "It has no JVP rule to derive one from.")

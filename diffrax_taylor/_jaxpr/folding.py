@@ -54,7 +54,7 @@ def select(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
 def convert(params: Params, _: Shape, x: np.ndarray) -> np.ndarray:
     """A float that is out of an integer's range goes to the nearest end of it, and NaN to zero."""
     dtype = np.dtype(params["new_dtype"])
-    x = x.real if dtype.kind not in "bc" else x
+    x = np.real(x) if dtype.kind not in "bc" else x
     if dtype.kind not in "iu" or x.dtype.kind in "biu":
         return x.astype(dtype)
     low, high = (np.array(end, dtype) for end in (np.iinfo(dtype).min, np.iinfo(dtype).max))

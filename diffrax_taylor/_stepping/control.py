@@ -6,7 +6,7 @@ trajectory needs it, and a loop runs until all are done.
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
@@ -63,7 +63,7 @@ def down_rows(table: Array, top: Array, body: Callable[[Array, Array, T], T], ca
     return lax.while_loop(lambda state: uniform(state[0]) > 0, step, start)[1]
 
 
-def if_needed(condition: Array, compute: Callable[[], T], like: T) -> T:
+def if_needed(condition: Array, compute: Callable[[], T], like: Any) -> T:
     """`compute()` where `condition` holds. Elsewhere, arrays `like` these that hold anything."""
     unset = functools.partial(jax.tree.map, lambda x: lax.empty(x.shape, x.dtype), like)
     return lax.cond(anywhere(condition), compute, unset)
