@@ -48,7 +48,17 @@ def one_of(*fields):
     return lambda t, y, args: jax.lax.switch(args[0], fields, t, y, args[1])
 
 
+def promoting(function):
+    """For code that leans on implicit promotion, as users' often does. The solver stays strict."""
+
+    def lenient(*args, **kwargs):
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return function(*args, **kwargs)
+
+    return lenient
+
+
 def assert_close(got, expected, tol=1e-9):
-    got, expected = (np.asarray(ravel_pytree(x)[0]) for x in (got, expected))
+    got, expected = (np.asarray(promoting(ravel_pytree)(x)[0]) for x in (got, expected))
     assert got.shape == expected.shape
     np.testing.assert_allclose(got, expected, rtol=tol, atol=tol, equal_nan=False)

@@ -28,7 +28,7 @@ def test_moving_knots_stops_and_roots_beside_a_boundary(mode):
     def field(t, y, p):
         return jnp.stack(
             [
-                1.0 * jnp.searchsorted(p[:2], t),
+                jnp.searchsorted(p[:2], t).astype(float),
                 jnp.floor(t - p[0]),
                 jnp.where(y[2] < 1, p[2], 0.0),
                 jnp.maximum(t - p[0], 0) ** 0.3,

@@ -131,7 +131,7 @@ def test_through_loops_solves_and_complex_numbers():
             rate = jnp.linalg.solve(jnp.array([[1.0, t], [0.0, 1.0]]), jnp.stack([root + t, 1.0]))[
                 0
             ]
-            return 1j * rate * z
+            return lax.complex(0.0, rate) * z
 
         return dt.solve(field, 0.0, 2.0, 1 + 0j, backend="llvm", **TIGHT).ys[0].imag
 

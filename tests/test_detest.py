@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from .solving import assert_close, final
+from .solving import assert_close, final, promoting
 
 
 def linear(matrix):
@@ -41,6 +41,7 @@ PLANETS = """
 """
 
 
+@promoting
 def c5(t, y):
     q, others = y[:15].reshape(5, 3), ~np.eye(5, dtype=bool)[..., None]
     solar, d = q / jnp.linalg.norm(q, axis=1, keepdims=True) ** 3, q[None] - q[:, None]

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from diffrax import ODETerm, SaveAt, SubSaveAt
 
-from .solving import assert_close, both_backends, both_solvers, final, pair, solve
+from .solving import assert_close, both_backends, both_solvers, final, pair, promoting, solve
 
 WAVE = ODETerm(lambda t, y, _: y * jnp.cos(t))
 
@@ -101,6 +101,7 @@ def test_strict_promotion_with_a_gradient_and_a_switch(kind):
 
 @both_solvers
 def test_mixed_complex_and_empty_leaves_with_exact_args(kind):
+    @promoting
     def field(t, y, args):
         sign = jnp.where(args["flip"], -1, 1) * (args["name"] == "decay")
         return {
@@ -111,7 +112,10 @@ def test_mixed_complex_and_empty_leaves_with_exact_args(kind):
 
     y0 = {"complex": jnp.array(1 + 0j), "empty": jnp.zeros(0), "single": jnp.ones(2, jnp.float32)}
     args = {"count": jnp.array(2), "flip": jnp.array(True), "name": "decay"}
-    ys = solve(field, y0, 1.0, kind, args=args, tol=1e-6).ys
+    # diffrax's `PIDController` itself promotes the leaves to one dtype.
+    ys = (promoting(solve) if kind == "fixed" else solve)(
+        field, y0, 1.0, kind, args=args, tol=1e-6
+    ).ys
     assert ys["empty"].shape == (1, 0)
     assert_close([ys["complex"], ys["single"]], [np.exp(2j), 1 / math.e, 1 / math.e], 1e-5)
 

@@ -11,6 +11,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+from .solving import promoting
+
 ROOT = pathlib.Path(__file__).parent.parent
 
 FALL = math.acosh(math.exp(0.2)) / math.sqrt(9.81 * 0.02)
@@ -38,7 +40,7 @@ PAGES = [
 def test_example(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
-    assert CHECKS[path.stem](runpy.run_path(str(path)))
+    assert CHECKS[path.stem](promoting(runpy.run_path)(str(path)))
     assert (tmp_path / f"{path.stem}.png").exists() == ("matplotlib" in path.read_text("utf-8"))
     plt.close("all")
 

@@ -148,7 +148,7 @@ REFUSED = {
     "pure_callback": lambda x: jax.pure_callback(np.sin, x, x),
     "ffi_call": lambda x: jax.ffi.ffi_call("absent", jax.ShapeDtypeStruct(x.shape, x.dtype))(x),
     "nextafter": lambda x: jnp.nextafter(x, 2.0),
-    "bitcast_convert_type": lambda x: lax.bitcast_convert_type(x, jnp.int64) * 1.0,
+    "bitcast_convert_type": lambda x: lax.bitcast_convert_type(x, jnp.int64).astype(float),
     "reduce_window_max": lambda x: lax.reduce_window(x, -jnp.inf, lax.max, (1,), (1,), "SAME"),
     "igamma_grad_a": lambda x: special.gammainc(x, 2.0),
 }
@@ -208,7 +208,7 @@ def test_error_if_still_raises():
 
 def test_a_masked_self_interaction():
     def pulls(x):
-        d = x[:, None] - x
+        d = x[:, None] - x[None]
         return jnp.where(np.eye(3, dtype=bool), 0, d / (d * d) ** 1.5).sum(1)
 
     expected = pulls(jnp.array(START + 0.002 * VELOCITY))
@@ -238,5 +238,5 @@ def test_a_registered_rule(rule):
 
 
 def test_llvm_says_why_it_cannot():
-    with pytest.raises(NotImplementedError, match='backend="llvm" cannot.*complex'):
+    with pytest.raises(NotImplementedError, match='backend="llvm" cannot.*`fft`.*test_fields'):
         along_a_line(SUPPORTED["fft"], 3, "llvm")

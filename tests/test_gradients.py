@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from diffrax_taylor import AdaptiveDegreeController, AdaptiveTaylor
 
-from .solving import assert_close, both_solvers, final, solve
+from .solving import assert_close, both_solvers, final, promoting, solve
 
 POINT = jnp.array([0.4, 0.7, 1.3, 0.2, 2.5])  # y0, an argument, a closed-over value, t0, t1
 
@@ -72,7 +72,8 @@ def test_implicit_adjoint(kind):
         options = {"args": a, "event": event, "adjoint": diffrax.ImplicitAdjoint()}
         return final(lambda t, y, a: a - y**2, 1.0, jnp.inf, kind, tol=1e-12, **options)[0]
 
-    assert_close(jax.jit(jax.value_and_grad(steady))(4.0), [2.0, 0.25], 1e-8)
+    # diffrax's `ImplicitAdjoint` itself multiplies the time by an integer.
+    assert_close(promoting(jax.jit(jax.value_and_grad(steady)))(4.0), [2.0, 0.25], 1e-8)
 
 
 @pytest.mark.parametrize(

@@ -116,7 +116,7 @@ def compared(system, weights):
     forward = jax.jvp(lambda x: results(x, system)[0], [zero], [unit])[1]
     reverse = jax.grad(lambda x: weights @ results(x, system)[0])(zero)[0]
     values, (okay, fired) = jax.vmap(lambda h: results(h * unit, system))(
-        1e-5 * jnp.array([-2, -1, 0, 1, 2])
+        1e-5 * jnp.arange(-2.0, 3.0)
     )
     near, far = (values[3] - values[1]) / 2e-5, (values[4] - values[0]) / 4e-5
     bend = jnp.abs(values[3] + values[1] - 2 * values[2]).max()

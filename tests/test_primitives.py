@@ -24,6 +24,7 @@ from diffrax_taylor._jaxpr.checks import contains
 from diffrax_taylor._jaxpr.primitives import PRIMITIVES, operation
 
 from .primitives import COMPILED_ONLY, GROUPS, INDICES, NOT_COMPILED
+from .solving import promoting
 
 ORDINARY = np.array([[0.31, 0.62, 0.47], [0.83, 0.14, 0.55]])
 VELOCITY = np.array([[0.5, -0.3, 0.2], [-0.1, 0.4, 0.7]])
@@ -63,7 +64,9 @@ def every(groups=GROUPS, kinds="fibc", cases=GROUPS):
 
 
 def together(cases):
-    return lambda x, i: {f"{n} {case.name}": case.function(x, i) for n, case in enumerate(cases)}
+    return promoting(
+        lambda x, i: {f"{n} {case.name}": case.function(x, i) for n, case in enumerate(cases)}
+    )
 
 
 def assert_same(got, expected, signed=False, tol=1e-12):
@@ -96,7 +99,7 @@ def test_every_entry_has_a_case():
     seen = set()
     for case in (case for cases in (GROUPS | COMPILED_ONLY).values() for case in cases):
         for kind in case.kinds:
-            jaxpr = jax.make_jaxpr(case.function)(VALUES[kind][0], INDICES[0])
+            jaxpr = jax.make_jaxpr(promoting(case.function))(VALUES[kind][0], INDICES[0])
             contains(jaxpr, lambda eqn: seen.add(operation(eqn)))
     named = {x for x in (*PRIMITIVES, *RULES, *EMITTERS, *complexes.RULES) if isinstance(x, str)}
     in_this_jax = {x.name for x in mlir._lowerings} | {"scatter-apply"}
@@ -149,6 +152,7 @@ def as_floats(results):
 def coefficients(function, x, i, backend):
     """Those of function(x + t·VELOCITY, i), from the solution of y′ = that."""
 
+    @promoting
     def field(t, y, args):
         return as_floats(function(args[0] + t * VELOCITY, args[1]))
 
@@ -156,9 +160,10 @@ def coefficients(function, x, i, backend):
     table = dt.taylor_coefficients(
         diffrax.ODETerm(field), 0.0, y0, (x, i), order=4, backend=backend
     )
-    return jax.tree.map(lambda c: (c[1:].T * np.arange(1, 5)).T, table)
+    return jax.tree.map(lambda c: jnp.stack([k * c[k] for k in range(1, 5)]), table)
 
 
+@promoting
 def by_nested_jvp(function, x, i):
     derivatives = [lambda t: as_floats(function(x + t * VELOCITY, i))]
     for _ in range(3):
@@ -199,6 +204,7 @@ def composition(rng, length):
     cases = [c for group in GROUPS if group not in WITH_POLES for c in chosen(group, "f")]
     steps = [(cases[rng.integers(len(cases))], *rng.integers(10**6, size=3)) for _ in range(length)]
 
+    @promoting
     def function(x, i, smooth=False):
         values = [x]
         for case, operand, result, other in steps:

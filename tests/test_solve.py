@@ -122,7 +122,7 @@ jax.block_until_ready(run(1.0))
 print(flush=True)
 try:
     while True:
-        jax.block_until_ready(run(1e9))
+        jax.block_until_ready(run(1e11))
 except BaseException as error:
     print(type(error).__name__, error)
 """
@@ -139,7 +139,7 @@ def test_ctrl_c(work):
             child.stdout.readline()
             time.sleep(0.5)
             child.send_signal(signal.SIGINT)
-            assert b"KeyboardInterrupt" in child.communicate(timeout=60)[0]
+            assert b"KeyboardInterrupt" in child.communicate(timeout=30)[0]
         finally:
             child.kill()
 

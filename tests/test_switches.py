@@ -131,7 +131,7 @@ SINGULAR = {
         [0, 0.9640275800758169],
     ),
     "norm through zero": (
-        lambda t, y: jnp.linalg.norm(jnp.array([3, 4]) * (t - 1)),
+        lambda t, y: jnp.linalg.norm(jnp.array([3.0, 4]) * (t - 1)),
         0.0,
         3.0,
         12.5,

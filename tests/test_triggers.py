@@ -105,7 +105,7 @@ def test_sliding():
         lambda t, y, _: jnp.stack([jnp.maximum(t - 1, 0) - jnp.sign(y[0]), 0.0]),
         # A relay holds y₀ on a moving surface from t = 1. y₁ sums the share of the upper branch.
         lambda t, y, _: jnp.where(y[0] > t * t / 10, jnp.array([-0.9, 1]), jnp.array([1.1, 0])),
-        lambda t, y, _: jnp.where(y > jnp.array([0, 2]), -1.0, 1.0),
+        lambda t, y, _: jnp.where(y > jnp.array([0.0, 2]), -1.0, 1.0),
     )
 
     def run(index):

@@ -205,5 +205,5 @@ def outcomes(tree, form, kind, seed):
 def test_random_fields_are_right(tree, form, kind, seed):
     errors, succeeded = outcomes(tree, form, kind, seed)
     assert len(errors) >= MEMBERS - 2  # The reference itself must have been found.
-    assert succeeded.all()
+    assert np.all(succeeded)
     assert errors.max() < 1e-8

@@ -13,7 +13,7 @@ from jax import lax
 from benchmarks.workloads import WORKLOADS, spherical_harmonics
 from diffrax_taylor import NotNativeWarning, explain, solve, taylor_coefficients
 
-from .solving import assert_close, final
+from .solving import assert_close, final, promoting
 
 TIGHT = {"rtol": 1e-12, "atol": 1e-12}
 
@@ -22,11 +22,12 @@ TIGHT = {"rtol": 1e-12, "atol": 1e-12}
 def test_the_series_matches_the_field_along_it(workload):
     """Under `vmap`, the polynomial's slope a short way along is the field's value there."""
     y0s, h = np.array([workload.y0, 1.01 * workload.y0]), 0.01
+    term = diffrax.ODETerm(promoting(workload.problem.term.vector_field))
 
     def defect(y0):
-        table = taylor_coefficients(workload.problem.term, 0.3, y0, order=12, backend="llvm")
-        y, slope = jax.jvp(lambda h: jnp.polyval(table[::-1], h), [h], [1.0])
-        return jnp.abs(slope - workload.field(0.3 + h, y)).max()
+        table = taylor_coefficients(term, 0.3, y0, order=12, backend="llvm")
+        y, slope = jax.jvp(lambda h: promoting(jnp.polyval)(table[::-1], h), [h], [1.0])
+        return jnp.abs(slope - term.vf(0.3 + h, y, None)).max()
 
     assert jax.jit(jax.vmap(defect))(y0s).max() < 1e-12
 

@@ -172,7 +172,7 @@ def _taylor_map(
     if expander.field.columns.crossing.any():
         crosses = _meets_switch(function, jnp.append(flat, values), (t0, t1), backend, options)
         flat = eqx.error_if(flat, crosses, _SWITCHES)
-    start = [flat[:, None], jnp.eye(size, variables, dtype=dtype) * (wrt == "y0")]
+    start = [flat[:, None], jnp.eye(size, variables, dtype=dtype) * float(wrt == "y0")]
     start += [jnp.zeros((size, count), dtype) for count in counts[2:]]
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         solution = solve(field, t0, t1, start, params, backend=backend, **options)

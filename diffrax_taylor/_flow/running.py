@@ -5,41 +5,30 @@ chunk of the tape is full. From the same cursor it always writes the same chunk.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
 
 from .._backends.expander import Expander
 from .._compiler import kernel
 from .._compiler.ir import NotNativeError
 from .._compiler.kernel import Form, InPlace
 from .._stepping.collapse import Status
-from .._stepping.control import until
 from .._stepping.plan import Count, Flag
 from .._stepping.step import blank_result
 from . import saving
+from .interrupts import interruptibly
 from .march import March, MarchCarry, MarchCursor
 from .packing import Packed, Packing
 from .problem import Buffers, Given, Inputs, Problem, Summary
 from .saving import Saved
 from .tape import Format, Tape
 
-T = TypeVar("T")
-
 _CYCLES_PER_CALL = 3e8
 _TYPICAL_DEGREE = 30
-
-_pause_p = Primitive("pause_for_signals")
-_pause_p.def_abstract_eval(lambda x: x)
-_pause_p.def_impl(lambda x: x)
-kernel.register_lowerings(
-    _pause_p, lambda x: jax.pure_callback(np.asarray, x, x), *[lambda x: x] * 2
-)
 
 
 def passes_per_call(expander: Expander, steps: int = 1) -> int:
@@ -47,20 +36,6 @@ def passes_per_call(expander: Expander, steps: int = 1) -> int:
     square, linear, fixed = expander.cycles
     cycles = (square * _TYPICAL_DEGREE + linear) * _TYPICAL_DEGREE + fixed
     return max(1, int(_CYCLES_PER_CALL / (steps * cycles)))
-
-
-def interruptibly(
-    going: Callable[[T], Flag], call: Callable[[T], T], carry: T, pauses: bool = True
-) -> tuple[Count, T]:
-    """Repeat `call` while any trajectory is `going`, and count the calls.
-
-    Python runs between the calls, so that it can see Ctrl-C.
-    """
-
-    def one(state: tuple[Count, T]) -> tuple[Count, T]:
-        return (_pause_p.bind(state[0]) if pauses else state[0]) + 1, call(state[1])
-
-    return until(lambda state: ~going(state[1]) | (state[0] < 0), one, (jnp.int32(0), carry))
 
 
 class Origin(NamedTuple):
@@ -220,9 +195,7 @@ def run(problem: Problem, taped: bool, origin: Origin) -> tuple[Buffers, Summary
         return _reported(problem, origin, march_on(problem, taped, origin, cursor, outputs))
 
     first = call(first_packed(problem, origin), blank_outputs(problem, origin))
-    more, last = interruptibly(
-        lambda x: x.going, lambda x: call(*x[:2]), first, problem.report is None
-    )
+    more, last = interruptibly(lambda x: x.going, lambda x: call(*x[:2]), first)
     outputs, summary = summarised(
         problem, origin, _packing(problem, origin).unpack(last.cursor), last.arrays
     )

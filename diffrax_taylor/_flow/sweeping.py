@@ -20,9 +20,10 @@ from .._stepping.control import choose, row, set_row
 from .._stepping.plan import Count, Flag
 from . import forward, reverse, running, tape
 from .errors import MORE_PIECES
+from .interrupts import interruptibly
 from .packing import Packed, Packing
 from .problem import Accuracy
-from .running import Origin, Recording, Stretch, interruptibly, passes_per_call
+from .running import Origin, Recording, Stretch, passes_per_call
 from .system import Results, Start, System
 from .tape import Phase, Tape
 
@@ -311,7 +312,9 @@ class _Checkpoints(NamedTuple):
             )
 
         start = first, self._replace(depth=depth), cursors, like
-        _, (_, stack, _, made) = interruptibly(lambda state: state[0] <= wanted, one, start)
+        _, (_, stack, _, made) = interruptibly(
+            lambda state: state[0] <= wanted, one, start, nested=True
+        )
         return stack, made
 
 
@@ -345,7 +348,7 @@ def sweep_backwards(
 
     def the_rest() -> _Backwards:
         stack = _Checkpoints.of(_first_cursors(parent, sweep))
-        return interruptibly(lambda x: x[1].chunks > 0, one, (stack, first), pauses=False)[1][1]
+        return interruptibly(lambda x: x[1].chunks > 0, one, (stack, first))[1][1]
 
     last = lax.cond(highest(first.chunks) > 0, the_rest, lambda: first)
     cursor, lost = packing.unpack(last.cursor), jnp.array(False)

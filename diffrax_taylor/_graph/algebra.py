@@ -1,7 +1,7 @@
 """Algebra on elementwise nodes that lowers the number of series products.
 
 No rule here widens or narrows the function's domain, and none adds a cancellation: factors are
-collected only in the inner sums, while the values at order 0 stay as the user wrote them.
+collected only in the inner sums, while the sums at order 0 stay as the user wrote them.
 """
 
 import collections
@@ -58,6 +58,8 @@ class Simplifier:
         graph = self._graph
         if not any(arg.is_series for arg in args) or args[0].dtype.kind != "f":
             return None
+        if op == "sub" and args[0] is args[1]:  # It is zero, or NaN if the operand is not finite.
+            return graph.sub(*map(graph.freeze, args))
         if op == "sub" and args[1].is_series and args[0].is_series:
             return graph.neg(graph.sub(*args[::-1])) if args[0].index > args[1].index else None
         if op == "add":
@@ -85,6 +87,10 @@ class Simplifier:
         return written
 
     def _product(self, a: Node, b: Node) -> Node:
+        # With its known weight outside, one product serves both (c·x)·y and (d·x)·y.
+        for x, y in ((a, b), (b, a)) if a is not b and a.is_series and b.is_series else ():
+            if x.op == "mul" and _is_moderate(x.args[0]):
+                return self._graph.mul(x.args[0], self._product(x.args[1], y))
         node = self._graph.mul(a, b)
         (base, ea), (other, eb) = (self._roots.get(x, (x, 1.0)) for x in (a, b))
         if base is other and (a in self._roots or b in self._roots) and ea * eb > 0:
