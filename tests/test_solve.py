@@ -133,7 +133,10 @@ except BaseException as error:
 def test_ctrl_c(work):
     env = os.environ | {"JAX_ENABLE_X64": "1"}
     with subprocess.Popen(
-        [sys.executable, "-c", ENDLESS, work], stdout=subprocess.PIPE, env=env
+        [sys.executable, "-c", ENDLESS, work],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        env=env,
     ) as child:
         try:
             child.stdout.readline()

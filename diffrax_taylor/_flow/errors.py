@@ -14,9 +14,11 @@ from jaxtyping import ArrayLike
 from .._backends.engine import Scalar, Vector
 from .._stepping.collapse import Status
 from .._stepping.control import when
+from .._stepping.logarithm import quick_log
 from .._stepping.plan import Count, Flag
 from .pieces import Piece
-from .problem import Accuracy, Problem
+from .problem import Accuracy
+from .system import System
 
 # A derivative may move where the solution rests, and so a sweep may try this many pieces for each
 # of the `max_steps`, besides one for each entry of the tape.
@@ -28,6 +30,11 @@ _AIM = 0.2  # The share of the tolerance that a shortened piece is sized to.
 # A piece that time's resolution keeps from being shortened stands if its relative error is under
 # this. Otherwise the derivative is infinite there, or as good as infinite.
 _UNRESOLVED = 1e-7
+# A derivative's series falls more slowly than the solution's, so a piece has more orders than its
+# step: this many, or more where the piece before it needed them.
+_FEWEST_ORDERS = 5
+_AIM_OF_ORDERS = 0.05  # A further order costs little beside a piece that has to be tried again.
+_SPARE = 3  # The orders by which that aim is stricter than a piece needs.
 
 
 class SweepTolerance(NamedTuple):
@@ -64,12 +71,14 @@ class Pace(NamedTuple):
     """How a sweep is getting on within a step."""
 
     trial: Scalar  # The length of piece to try. Infinite until the step has had to be split.
+    orders: Count  # How many more than its step the next piece has.
     extra: Count  # How many pieces it has tried besides whole steps.
     status: Count
 
     @classmethod
     def start(cls, dtype: np.dtype) -> "Pace":
-        return cls(jnp.full((), np.inf, dtype), jnp.int32(0), jnp.int32(Status.FINE))
+        never = jnp.full((), np.inf, dtype)
+        return cls(never, jnp.int32(_FEWEST_ORDERS), jnp.int32(0), jnp.int32(Status.FINE))
 
     @property
     def splitting(self) -> Flag:
@@ -81,13 +90,17 @@ class Pace(NamedTuple):
 
     def judge(
         self,
-        problem: Problem,
+        system: System,
         piece: Piece,
         ratio: Scalar,
         relative: Scalar,
         unresolved: ArrayLike = _UNRESOLVED,
     ) -> tuple[Flag, "Pace"]:
-        """Whether a piece stands, whose error is `ratio` times the `relative` tolerance."""
+        """Whether a piece stands, whose error is `ratio` times the `relative` tolerance.
+
+        One that fails is tried again with more orders if that should be enough, and is else split.
+        """
+        problem = system.problem
         limits, t = (
             jnp.finfo(problem.layout.dtype),
             jnp.maximum(jnp.abs(piece.end), jnp.abs(piece.at.t[0])),
@@ -103,7 +116,14 @@ class Pace(NamedTuple):
                 piece.length * jnp.clip(factor, 1 / 16, jnp.where(stands, 4, 0.7)), shortest
             )
 
-        trial = when(self.splitting | ~stands, resized, self.trial)
+        # Each order is taken to divide the error by e.
+        lacking = jnp.ceil(quick_log(jnp.clip(ratio / _AIM_OF_ORDERS, 1e-9, 1e30))).astype(np.int32)
+        orders = jnp.clip(self.orders + lacking, _FEWEST_ORDERS, system.max_degree)
+        deepens = (piece.degree + lacking <= system.max_degree + _SPARE) & (orders > self.orders)
+        deepens &= (piece.degree < system.max_degree) & ~piece.rigid
+        splits = self.splitting | (~stands & ~deepens)
+        orders = jnp.where(splits, _FEWEST_ORDERS, orders)
+        trial = when(splits, resized, self.trial)
         extra = self.extra + self.splitting
         failure = jnp.where(
             ratio < np.inf, jnp.int32(Status.COLLAPSED), jnp.int32(Status.NOT_FINITE)
@@ -112,7 +132,7 @@ class Pace(NamedTuple):
         status = jnp.where(
             ~stands & stuck, failure, jnp.where(spent, Status.TOO_MANY_STEPS.value, self.status)
         )
-        return stands, Pace(trial, extra, status)
+        return stands, Pace(trial, orders, extra, status)
 
     def next_entry(self, moves_on: Flag) -> "Pace":
         return self._replace(trial=jnp.where(moves_on, np.inf, self.trial))

@@ -154,15 +154,13 @@ class Forward:
         system, cursor, t = self.system, carry.cursor, at.t[0]
         length = cursor.pace.length(entry.end - t)
         end = jnp.where(length < entry.end - t, t + length, entry.end)
-        piece = piece_of(system, entry, at, end, cursor.pace.splitting)
+        piece = piece_of(system, entry, at, end, cursor.pace.splitting, cursor.pace.orders)
         like = table_type(system), jax.ShapeDtypeStruct((at.y.size,), at.y.dtype)
         table, defect = on_its_branch(system, self.form, piece, due, self._expand, like)
         reading = Reading(system, self.form, piece, self._order * system.timed)
         stop = reading.end_time(at.t)
         y = reading.state(reading.jets(table, end), at.t, stop, self.start.params)
-        stands, pace = cursor.pace.judge(
-            system.problem, piece, *self._excess(piece, table, defect, y)
-        )
+        stands, pace = cursor.pace.judge(system, piece, *self._excess(piece, table, defect, y))
         stands, completes = stands & due, end >= entry.end
 
         last = jnp.where(completes, entry.until, end)

@@ -21,6 +21,7 @@ import numpy as np
 from jax.extend.core import Primitive
 
 from .._compiler import kernel
+from .._compiler.uniform import highest
 from .._stepping.control import until
 from .._stepping.plan import Count, Flag
 
@@ -72,5 +73,8 @@ def interruptibly(
     def one(state: tuple[Count, T]) -> tuple[Count, T]:
         return _pause_p.bind(state[0] + int(nested)) + int(not nested), call(state[1])
 
-    # The count is never negative. Testing it keeps XLA from dropping the pause as unused.
-    return until(lambda state: ~going(state[1]) | (state[0] < 0), one, (jnp.int32(0), carry))
+    # The count starts at −1 if there is nothing to do. Testing it keeps XLA from dropping the pause
+    # as unused.
+    start = highest(going(carry).astype(np.int32)) - 1, carry
+    calls, last = until(lambda state: ~going(state[1]) | (state[0] < 0), one, start)
+    return jnp.maximum(calls, 0), last

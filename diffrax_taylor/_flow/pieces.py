@@ -25,10 +25,6 @@ from .tape import Entry, Kind, Phase
 
 T = TypeVar("T")
 
-# A derivative's singularities are stronger than the solution's, so its series falls more slowly.
-# With these orders more, a step that suits the solution seldom has to be split.
-_EXTRA_ORDERS = 2
-
 
 class Piece(NamedTuple):
     """From `at` to the time `end`, on the branch of the tape's entry."""
@@ -51,10 +47,13 @@ class Piece(NamedTuple):
         return (t - self.at.t[0]) / self.scale
 
 
-def piece_of(system: System, entry: Entry, at: Phase, end: Scalar, split: Flag) -> Piece:
+def piece_of(
+    system: System, entry: Entry, at: Phase, end: Scalar, split: Flag, orders: Count
+) -> Piece:
+    """It has so many more `orders` than the entry's own polynomial, as far as there is room."""
     first, length = at.t[0] == entry.at.t[0], end - at.t[0]
     rigid = first & (entry.kind == Kind.SINGULAR.value)
-    degree = jnp.minimum(entry.degree + _EXTRA_ORDERS, system.max_degree)
+    degree = jnp.minimum(entry.degree + orders, system.max_degree)
     degree = jnp.where(split | (entry.degree == 1), jnp.maximum(degree, MIN_SWEEP_DEGREE), degree)
     degree = jnp.where(rigid, 1, jnp.where(length > 0, degree, len(system.levels) + 1))
     branch = jnp.where(first, entry.signs, entry.after), entry.surface

@@ -122,7 +122,9 @@ class Reverse:
             return entry.at._replace(t=entry.at.t.at[0].set(t), y=y.reshape(entry.at.y.shape))
 
         at = when(t > first, within, entry.at)
-        return piece_of(self.system.parent, entry, at, end, cursor.pace.splitting)
+        return piece_of(
+            self.system.parent, entry, at, end, cursor.pace.splitting, cursor.pace.orders
+        )
 
     def _seed(self, seeds: Table, reading: Reading, stop: Array, cotangent: Array) -> Table:
         """Add the cotangent of a state that was read at `stop` to those of the coefficients."""
@@ -257,7 +259,7 @@ class Reverse:
         ratio, relative = self._excess(cursor, piece, seeds, pulled)
         unresolved = jnp.where(piece.rigid & system.timed, _CANCELLING, 0)
         stands, pace = cursor.pace.judge(
-            system.problem, piece, jnp.where(works, ratio, 0), relative, unresolved
+            system, piece, jnp.where(works, ratio, 0), relative, unresolved
         )
         stands &= due
 
