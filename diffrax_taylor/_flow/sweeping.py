@@ -75,6 +75,15 @@ def _checked(system: System, x: Any, status: Count) -> Any:
     return eqx.branched_error_if(x, status != Status.FINE.value, status, messages)
 
 
+def _after(recording: Recording, arrays: Any) -> Any:
+    """The same arrays, but XLA cannot make them before the recording.
+
+    When many operations are ready at once, XLA wakes other threads for them. That takes longer
+    than all of a short sweep's own work.
+    """
+    return jax.tree.map(lambda x: jnp.where(recording.chunks < 0, jnp.ones_like(x), x), arrays)
+
+
 def _passes(system: System) -> int:
     return passes_per_call(system.problem.expander, _STEPS_IN_A_PIECE * system.copies)
 
@@ -335,11 +344,8 @@ def sweep_backwards(
     def call(source: Tape, state: _Backwards, due: Flag) -> _Backwards:
         return _reverse_on(system, start, sweep.accuracy, source, cotangents, state, due)
 
-    first = call(
-        recording.tape,
-        _Backwards(packing.pack(cursor), of_stops, recording.chunks),
-        recording.chunks > 0,
-    )
+    state = _after(recording, _Backwards(packing.pack(cursor), of_stops, recording.chunks))
+    first = call(recording.tape, state, recording.chunks > 0)
 
     def one(carry: tuple[_Checkpoints, _Backwards]) -> tuple[_Checkpoints, _Backwards]:
         wanted = highest(carry[1].chunks) - 1
