@@ -75,6 +75,8 @@ class Expander:
     backend: Backend
     parameters: int  # How many arrays it is given.
     function: Callable[..., Array] | None = None  # The field itself, for "jet".
+    # How many times the field's own code it is compiled into. More keeps matrices whole sooner.
+    code_factor: int = 1
     _engines: dict[tuple[Form, bool], Engine] = dataclasses.field(default_factory=dict, init=False)
 
     @functools.cached_property
@@ -90,13 +92,18 @@ class Expander:
     def _in_scalars(self) -> bool:
         """Matrices are faster whole if most of the work is in them, and so is a network's layer."""
         sizes = (x.size if x.value is None else np.count_nonzero(x.value) for x in self._factors)
-        dense = sum(int(size) for size in sizes if size >= _MIN_DENSE) > self.field.cost / 2
+        weighted = (self.code_factor * int(size) for size in sizes)
+        dense = sum(size for size in weighted if size >= _MIN_DENSE) > self.field.cost / 2
         layered = any(x.size >= _MIN_LAYER and x.shape[1:] == () for x in self.field.graph.feedback)
         return self.small and not dense and not layered
 
     @property
     def _unrolled(self) -> bool:
         return self._in_scalars and not self.field.cost_in_loops
+
+    @functools.cached_property
+    def for_sweeps(self) -> "Expander":
+        return dataclasses.replace(self, code_factor=4)
 
     def over_orders(self, form: Form) -> OverOrders:
         if form is Form.NATIVE:

@@ -31,8 +31,8 @@ _AIM = 0.2  # The share of the tolerance that a shortened piece is sized to.
 # this. Otherwise the derivative is infinite there, or as good as infinite.
 _UNRESOLVED = 1e-7
 # A derivative's series falls more slowly than the solution's, so a piece has more orders than its
-# step: this many, or more where the piece before it needed them.
-_FEWEST_ORDERS = 5
+# step. How many follows the errors, from the usual number at the start and after a split.
+_FEWEST_ORDERS, _USUAL_ORDERS = 1, 5
 _AIM_OF_ORDERS = 0.05  # A further order costs little beside a piece that has to be tried again.
 _SPARE = 3  # The orders by which that aim is stricter than a piece needs.
 
@@ -78,7 +78,7 @@ class Pace(NamedTuple):
     @classmethod
     def start(cls, dtype: np.dtype) -> "Pace":
         never = jnp.full((), np.inf, dtype)
-        return cls(never, jnp.int32(_FEWEST_ORDERS), jnp.int32(0), jnp.int32(Status.FINE))
+        return cls(never, jnp.int32(_USUAL_ORDERS), jnp.int32(0), jnp.int32(Status.FINE))
 
     @property
     def splitting(self) -> Flag:
@@ -118,11 +118,13 @@ class Pace(NamedTuple):
 
         # Each order is taken to divide the error by e.
         lacking = jnp.ceil(quick_log(jnp.clip(ratio / _AIM_OF_ORDERS, 1e-9, 1e30))).astype(np.int32)
-        orders = jnp.clip(self.orders + lacking, _FEWEST_ORDERS, system.max_degree)
+        # Spare orders are given up in full down to the usual number, and then one at a time.
+        fewest = jnp.clip(self.orders - 1, _FEWEST_ORDERS, _USUAL_ORDERS)
+        orders = jnp.clip(self.orders + lacking, fewest, system.max_degree)
         deepens = (piece.degree + lacking <= system.max_degree + _SPARE) & (orders > self.orders)
         deepens &= (piece.degree < system.max_degree) & ~piece.rigid
         splits = self.splitting | (~stands & ~deepens)
-        orders = jnp.where(splits, _FEWEST_ORDERS, orders)
+        orders = jnp.where(splits, _USUAL_ORDERS, orders)
         trial = when(splits, resized, self.trial)
         extra = self.extra + self.splitting
         failure = jnp.where(

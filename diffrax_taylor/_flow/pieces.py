@@ -115,7 +115,7 @@ class Expanding:
         first = [piece.scale * x for x in slopes]
         first[1:] = [jnp.where(piece.rigid, 0, x) for x in first[1:]]
         orders = Orders(body, recurrence.sums, recurrence.rows, self.length)  # pyright: ignore[reportArgumentType]
-        over_orders = self.system.problem.expander.over_orders(self.form)
+        over_orders = self.system.problem.expander.for_sweeps.over_orders(self.form)
         last, (table, *stash) = over_orders(orders, self.stop, first, [], [])
         table = set_row(set_row(table, self.stop, jnp.concatenate(last)), 0, piece.at.y.ravel())
         if self.slides:  # Its first row needs no completing, and a rigid piece has no other.

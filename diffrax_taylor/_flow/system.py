@@ -70,7 +70,7 @@ def branch_program(problem: Problem, form: Form, slides: bool) -> Program:
     It takes t, y, the tape's signs and surface, and the parameters.
     """
     expander = problem.expander
-    program, count = expander.program(form), expander.field.switches
+    program, count = expander.for_sweeps.program(form), expander.field.switches
     if slides:
         program = sliding(program, problem.layout.size, expander.field.dtype)
 

@@ -142,7 +142,7 @@ class Transposing:
 
             orders = Orders(body, transposed.sums, transposed.rows, expanding.length)  # pyright: ignore[reportArgumentType]
             start = [*self._copies(row(seeds, expanding.stop)), *map(jnp.zeros_like, moving)]
-            over_orders = system.problem.expander.over_orders(expanding.form)
+            over_orders = system.problem.expander.for_sweeps.over_orders(expanding.form)
             downwards = [*expansion.series, *expansion.sums, seeds]
             carry = over_orders(orders, expanding.stop, start, expansion.rows, downwards)[0]
             first = [expanding.piece.scale * x for x in carry[:copies]]
