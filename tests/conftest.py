@@ -1,3 +1,5 @@
+import gc
+
 import jax
 import pytest
 
@@ -7,6 +9,11 @@ jax.config.update("jax_num_cpu_devices", 2)
 # Users may run under either setting, so the package must not lean on implicit promotion.
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# The tests spend their time in tracing and compiling. The first setting spares XLA the polishing of
+# its machine code, and leaves the native kernels as users get them.
+jax.config.update("jax_disable_most_optimizations", True)
+gc.set_threshold(200_000, 20, 50)
 
 
 @pytest.fixture(autouse=True, scope="module")

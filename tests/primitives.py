@@ -86,7 +86,10 @@ ELEMENTWISE = [
     *_elementwise("eq ne", ANY, 2),
     *_elementwise("max min lt le gt ge", "fib", 2),
     *_elementwise("rem", "fi", 2),
-    *_elementwise("clamp", "fi", 3),
+    # JAX's own derivative is wrong where the bounds are the wrong way round.
+    _elementwise("clamp", "fi", 3)[0]._replace(
+        smooth=lambda x, i: jnp.minimum(jnp.maximum(x[::-1, ::-1], x), jnp.roll(x, 1, 1))
+    ),
     *_elementwise("bitwise_not", "ib"),
     *_elementwise("bitwise_and bitwise_or bitwise_xor", "ib", 2),
     *_elementwise("shift_left shift_right_arithmetic shift_right_logical", "i", 2),

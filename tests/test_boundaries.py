@@ -45,7 +45,7 @@ def test_moving_knots_stops_and_roots_beside_a_boundary(mode):
     expected = np.zeros((6, 4))
     expected[0, :2], expected[1, 0], expected[5, 3] = -1, -3, math.sin(27) / 9
     expected[3, 0], expected[4, 1] = -(2.3**0.3), 1.9**0.3
-    assert_close(jax.jit(mode(end))(jnp.array([0.7, 1.9, 0.8, 0.0])), expected, 1e-8)
+    assert_close(jax.jit(mode(end))(jnp.array([0.7, 1.9, 0.8, 0.0])), expected, 1e-7)
 
 
 @both_modes

@@ -120,7 +120,7 @@ def compared(system, weights):
     )
     near, far = (values[3] - values[1]) / 2e-5, (values[4] - values[0]) / 4e-5
     bend = jnp.abs(values[3] + values[1] - 2 * values[2]).max()
-    return forward, reverse, (4 * near - far) / 3, okay, (fired == fired[2]).all() & (bend < 1e-6)
+    return forward, reverse, (4 * near - far) / 3, okay, (fired == fired[2:3]).all() & (bend < 1e-6)
 
 
 def test_both_modes_match_central_differences():

@@ -179,6 +179,15 @@ def differentiable(cases):
     return together([case._replace(function=case.smooth or case.function) for case in cases])
 
 
+def without_infinite_products(values):
+    """A matrix product may be regrouped, which can turn an infinite result into NaN."""
+
+    def merged(x):
+        return np.where(np.isfinite(x), x, np.nan)
+
+    return {name: jax.tree.map(merged, x) if "dots" in name else x for name, x in values.items()}
+
+
 @every(kinds="fc")
 def test_series(group, kind):
     """The last members hold NaN and infinities, and are judged by their values alone."""
@@ -196,7 +205,9 @@ def test_series(group, kind):
             xs, indices
         )
         assert_same(jax.tree.map(lambda x: x[:4], got), expected, tol=1e-9)
-        assert_same(jax.tree.map(lambda x: x[4:, 0], got), values)
+        assert_same(
+            *map(without_infinite_products, (jax.tree.map(lambda x: x[4:, 0], got), values))
+        )
 
 
 def composition(rng, length):

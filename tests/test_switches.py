@@ -158,10 +158,10 @@ def test_chattering_ends(kind):
     if kind == "adaptive":  # It slides, and so the block stays at rest.
         assert (solution.result == RESULTS.successful).all()
         assert_close(solution.ys[:, 0], np.zeros(5))
-    else:  # Only the block that never moves has no need to slide.
-        moves = np.arange(5) != 2
-        assert (solution.result == RESULTS.dt_min_reached)[moves].all()
-        assert (solution.result == RESULTS.successful)[2] and solution.ys[2, 0] == 0
+    else:  # Without a force, sign(0) = 0 holds the block, and there is no need to slide.
+        assert (solution.result == RESULTS.dt_min_reached)[np.array([0, 1, 4])].all()
+        assert (solution.result == RESULTS.successful)[2:4].all()
+        assert_close(solution.ys[2:4, 0], np.zeros(2))
     assert solution.stats["num_steps"].max() < 2000
 
 

@@ -131,7 +131,12 @@ PRIMITIVES: dict[str, Meaning] = {
     **_entries("copy", linear=_ALL, identity=True),
     **_entries("device_put", "copy_semantics devices srcs", linear=_ALL, identity=True),
     **_entries("name", "name", linear=_ALL, identity=True),
-    **_entries("pvary reshard", "axes concrete_mesh dst_sharding", linear=_ALL, identity=True),
+    **_entries(
+        "pvary reshard",
+        "axes concrete_mesh dst_sharding reduction_order",
+        linear=_ALL,
+        identity=True,
+    ),
     **_entries(
         "sharding_constraint", "context_mesh layout unconstrained_dims", linear=_ALL, identity=True
     ),
