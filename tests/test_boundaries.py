@@ -245,3 +245,18 @@ def test_a_fall_through_a_switch_is_no_rise():
         return dt.trigger_history(solution).count
 
     assert not jax.vmap(rises)(jnp.linspace(0.1, 0.9, 2000)).any()
+
+
+@both_modes
+def test_an_elastic_contact(mode):
+    """Energy is conserved through each contact, so it has the derivative of the starting height."""
+
+    def energy(height, k):
+        def field(t, y, _):
+            return jnp.stack([y[1], k * jnp.maximum(-y[0], 0) ** 1.5 - 1])
+
+        x, v = dt.solve(field, 0.0, 5.0, jnp.stack([height, 0.0]), rtol=1e-11, atol=1e-11).ys[0]
+        return x + v * v / 2 + k * jnp.maximum(-x, 0) ** 2.5 / 2.5
+
+    heights, ks = jnp.linspace(0.5, 1.5, 33), jnp.geomspace(1e2, 1e4, 33)
+    assert_close(jax.vmap(mode(energy, (0, 1)))(heights, ks), [np.ones(33), np.zeros(33)], 1e-6)

@@ -107,7 +107,8 @@ class Pace(NamedTuple):
         )
         shortest = 2 * limits.eps * t + (limits.tiny / limits.eps) ** 0.5
         # A rigid piece is left a little longer, so that the next one can still be split.
-        stuck = piece.length <= shortest * jnp.where(jnp.greater(unresolved, 0), 32, 2)
+        longer = piece.rigid & jnp.greater(unresolved, 0)
+        stuck = piece.length <= shortest * jnp.where(longer, 32, 2)
         stands = (ratio <= 1) | (stuck & (ratio * relative <= jnp.maximum(unresolved, _UNRESOLVED)))
 
         def resized() -> Scalar:
