@@ -81,7 +81,10 @@ MODES = "clip", "fill", "promise_in_bounds"
 ANY, NUMBERS, INEXACT = "fcib", "fci", "fc"
 
 ELEMENTWISE = [
-    *_elementwise("abs neg sign square", NUMBERS),
+    *_elementwise("abs neg square", NUMBERS),
+    *_elementwise("sign", "fi"),
+    # JAX 0.10 takes the derivative of a complex sign to be zero.
+    Case("sign", lambda x, i: lax.sign(x), "c", lambda x, i: x / jnp.abs(x)),
     *_elementwise("add sub mul div", NUMBERS, 2),
     *_elementwise("eq ne", ANY, 2),
     *_elementwise("max min lt le gt ge", "fib", 2),

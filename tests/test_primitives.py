@@ -160,7 +160,7 @@ def coefficients(function, x, i, backend):
     table = dt.taylor_coefficients(
         diffrax.ODETerm(field), 0.0, y0, (x, i), order=4, backend=backend
     )
-    return jax.tree.map(lambda c: jnp.stack([k * c[k] for k in range(1, 5)]), table)
+    return jax.tree.map(lambda c: jnp.stack([c[1], 2 * c[2], 3 * c[3], 4 * c[4]]), table)
 
 
 @promoting
