@@ -62,13 +62,9 @@ class Forward:
     source: Tape
     taped: bool
 
-    @property
-    def _order(self) -> int:
-        return len(self.system.levels)
-
     @functools.cached_property
     def _causes(self) -> Causes:
-        return Causes(self.system, self.form, self._order + self.taped)
+        return Causes(self.system, self.form, self.system.order + self.taped)
 
     @functools.cached_property
     def _direction(self) -> Scalar:
@@ -157,7 +153,7 @@ class Forward:
         piece = piece_of(system, entry, at, end, cursor.pace.splitting, cursor.pace.orders)
         like = table_type(system), jax.ShapeDtypeStruct((at.y.size,), at.y.dtype)
         table, defect = on_its_branch(system, self.form, piece, due, self._expand, like)
-        reading = Reading(system, self.form, piece, self._order * system.timed)
+        reading = Reading(system, self.form, piece, system.order * system.timed)
         stop = reading.end_time(at.t)
         y = reading.state(reading.jets(table, end), at.t, stop, self.start.params)
         stands, pace = cursor.pace.judge(system, piece, *self._excess(piece, table, defect, y))

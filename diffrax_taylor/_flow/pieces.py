@@ -55,7 +55,7 @@ def piece_of(
     rigid = first & (entry.kind == Kind.SINGULAR.value)
     degree = jnp.minimum(entry.degree + orders, system.max_degree)
     degree = jnp.where(split | (entry.degree == 1), jnp.maximum(degree, MIN_SWEEP_DEGREE), degree)
-    degree = jnp.where(rigid, 1, jnp.where(length > 0, degree, len(system.levels) + 1))
+    degree = jnp.where(rigid, 1, jnp.where(length > 0, degree, system.order + 1))
     branch = jnp.where(first, entry.signs, entry.after), entry.surface
     probed = first & (entry.special | rigid) & (length > 0)
     return Piece(at, end, jnp.where(length > 0, length, entry.scale), degree, branch, rigid, probed)

@@ -96,13 +96,9 @@ class Reverse:
     source: Tape
     cotangents: Results
 
-    @property
-    def _order(self) -> int:
-        return len(self.system.levels)
-
     @functools.cached_property
     def _causes(self) -> Causes:
-        return Causes(self.system.parent, self.form, self._order)
+        return Causes(self.system.parent, self.form, self.system.order)
 
     def _parts(self, gradient: Vector, like: Phase) -> tuple[Phase, Vector]:
         ends = np.cumsum([x.size for x in like])
@@ -239,7 +235,7 @@ class Reverse:
         system, cursor, params = self.system, carry.cursor, self.start.params
         piece = self._next_piece(cursor, entry)
         completes = piece.at.t[0] == entry.at.t[0]
-        reading = Reading(system.parent, self.form, piece, self._order * system.timed)
+        reading = Reading(system.parent, self.form, piece, system.order * system.timed)
         since = jnp.where(due, jnp.where(completes, entry.since, piece.at.t[0]), np.inf)
         seeds, left = self._seeds(cursor, reading, since)
         # Where nothing has a cotangent yet, as on the way to a failure, there is nothing to do.

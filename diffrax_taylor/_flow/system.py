@@ -119,6 +119,11 @@ class System:
         return dataclasses.replace(self, levels=self.levels[:-1])
 
     @property
+    def order(self) -> int:
+        """How many times the solution's equations have been differentiated."""
+        return len(self.levels)
+
+    @property
     def copies(self) -> int:
         return 1 << len(self.levels)
 

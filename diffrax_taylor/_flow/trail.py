@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._backends.engine import Scalar, Vector
+from .._graph.sliding import on_both_branches
 from .._graph.switches import firm
 from .._stepping.control import choose
 from .._stepping.plan import Count, Flag, Plan
@@ -82,7 +83,7 @@ class Writer:
             # A nearby solution that starts beside the surface falls on to it at once.
             lands = due & ~first & switches.sliding & ~trail.placed
             beside = jnp.where(surface == 0, sides[len(surface) : -2], surface)
-            above = new._replace(sides=jnp.pad(jnp.tile(beside, 2), (0, 2)), surface=0 * surface)
+            above = new._replace(sides=on_both_branches(beside), surface=0 * surface)
             column = len(surface) + jnp.argmax(switches.surface.chosen).astype(np.int32)
             tape = self._write(tape, self._entry(Kind.CROSSING, above, column=column), lands)
             new, changes = new._replace(placed=switches.sliding & ~first), changes | lands
@@ -96,7 +97,7 @@ class Writer:
         if plan.switches is not None:
             # The branch ahead may be undefined at the point itself. The plan then took another.
             own = firm(plan.switches.signs)
-            own = jnp.pad(jnp.tile(own, 2), (0, 2)) if self.format.problem.slides else own
+            own = on_both_branches(own) if self.format.problem.slides else own
             entry = entry._replace(signs=jnp.where(singular, own, entry.signs))
         kind = jnp.where(singular, jnp.int32(Kind.SINGULAR), entry.kind)
         return entry._replace(kind=kind, scale=plan.scale, degree=plan.used, special=trail.special)

@@ -26,6 +26,11 @@ class Surface(NamedTuple):
     chosen: Array  # One of those switches, which stands for the surface.
 
 
+def on_both_branches(values: Array) -> Array:
+    """One value for each switch, laid out as `sliding_columns` are. The two shares get zeros."""
+    return jnp.pad(jnp.tile(values, 2), (0, 2))
+
+
 def sliding_columns(columns: Columns) -> Columns:
     """Those of f⁻, those of f⁺, then α and 1 − α. The last two end the motion, as events do."""
     inner = columns.crossing & ~columns.is_event

@@ -8,7 +8,7 @@ import numpy as np
 from .._backends.engine import Point, Scalar, Tables, Vector
 from .._backends.expander import extra_rows
 from .._graph.field import Columns
-from .._graph.sliding import Surface, sliding_columns
+from .._graph.sliding import Surface, on_both_branches, sliding_columns
 from .control import choose, repeat, row, when
 from .plan import Count, Flag, Plan, Setting, Switches, blank_plan
 from .roots import first_crossing
@@ -109,7 +109,7 @@ class _Planner:
         sides = jnp.append(sliding.switches.sides[:-2], jnp.full(2, tiny(self.t), self.t.dtype))
         switches = sliding.switches._replace(
             signs=jnp.zeros_like(surface.sides),
-            sides=jnp.where(jnp.pad(jnp.tile(surface.sides, 2), (0, 2)) == 0, sides, 0),
+            sides=jnp.where(on_both_branches(surface.sides) == 0, sides, 0),
             surface=surface,
             column=sliding.switches.column % count,
         )
@@ -133,7 +133,7 @@ def make_plan(
         return plan, branch.tables
     assert plan.switches is not None
     nowhere = Surface(jnp.zeros_like(last.sides), jnp.zeros_like(last.chosen))
-    sides = jnp.pad(jnp.tile(plan.switches.sides, 2), (0, 2))
+    sides = on_both_branches(plan.switches.sides)
     plan = plan._replace(switches=plan.switches._replace(surface=nowhere, sides=sides))
     found = surface_between(
         setting.field.columns, branch, before.switches.sides[len(last.sides) : -2]

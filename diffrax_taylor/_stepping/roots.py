@@ -136,7 +136,7 @@ def march(columns: Sided, first: Scalar, reach: Scalar, resolution: Scalar) -> A
     return until(lambda last: last.done, stride, start)
 
 
-class Motion(NamedTuple):
+class AtHits(NamedTuple):
     """Each function at one τ. Its `speed` is towards zero."""
 
     value: Array
@@ -145,7 +145,7 @@ class Motion(NamedTuple):
     error: Array
 
 
-def at_hits(columns: Sided, end: Approach) -> Motion:
+def at_hits(columns: Sided, end: Approach) -> AtHits:
     """The functions where a march ended, if it found anything."""
     a = end.tau
 
@@ -158,7 +158,7 @@ def at_hits(columns: Sided, end: Approach) -> Motion:
     value, slope, bend, error = down_rows(
         columns.table, terms, step, (jnp.zeros_like(columns.value),) * 4
     )
-    return Motion(value * a + columns.value, -(slope * a + value), 2 * (bend * a + slope), error)
+    return AtHits(value * a + columns.value, -(slope * a + value), 2 * (bend * a + slope), error)
 
 
 def event_overshoot(tables: Tables, fired: Array) -> Scalar:
