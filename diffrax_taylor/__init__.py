@@ -1,4 +1,4 @@
-"""Explicit Taylor-series ODE solvers for diffrax."""
+"""Taylor-series ODE solvers for diffrax."""
 
 from ._backends.expander import NotNativeWarning as NotNativeWarning
 from ._diffrax.adjoint import TaylorAdjoint as TaylorAdjoint
@@ -6,8 +6,9 @@ from ._diffrax.coefficients import taylor_coefficients as taylor_coefficients
 from ._diffrax.controller import AdaptiveDegreeController as AdaptiveDegreeController
 from ._diffrax.explain import Explanation as Explanation
 from ._diffrax.explain import explain as explain
-from ._diffrax.interpolation import StepHistory as StepHistory
-from ._diffrax.interpolation import step_history as step_history
+from ._diffrax.history import StepHistory as StepHistory
+from ._diffrax.history import step_history as step_history
+from ._diffrax.implicit import ImplicitTaylor as ImplicitTaylor
 from ._diffrax.maps import TaylorMap as TaylorMap
 from ._diffrax.maps import taylor_map as taylor_map
 from ._diffrax.results import CAUSES as CAUSES

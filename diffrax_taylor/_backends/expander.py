@@ -2,20 +2,24 @@
 
 import dataclasses
 import functools
+import itertools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 
 from .._compiler import kernel
 from .._compiler.ir import NotNativeError
 from .._compiler.kernel import Form, InPlace
 from .._graph.field import Field, FieldFunction, trace_field
+from .._graph.following import Path, following
+from .._graph.linearised import Recurrence, motion
 from .._graph.nodes import Node, reachable, struct
+from .._graph.outputs import SERIES
 from .._graph.program import Program
 from .._graph.refusal import line_of
 from .._graph.sliding import sliding
@@ -24,8 +28,9 @@ from .._jaxpr.closures import Closed
 from .._jaxpr.origin import users_line
 from .._jaxpr.primitives import ELEMENTWISE, UNKNOWN
 from . import xla
-from .engine import Engine, OverOrders, Point
+from .engine import Engine, OverOrders, Point, Tables
 from .native import orders, recurrence
+from .shifted import Shifted
 
 Backend = Literal["auto", "llvm", "xla", "jet"]
 
@@ -35,6 +40,8 @@ _MAX_SCALARS_XLA = 120
 _MIN_DENSE = 128  # Elements, from which a matrix product fills the SIMD registers.
 _MIN_LAYER = 16  # Elements, from which a function of a vector does.
 _MAX_MATRIX_NATIVE = 1 << 18  # Elements. XLA's threaded products win on larger matrices.
+
+_TYPICAL_DEGREE, _CYCLES_PER_SECOND = 30, 3e9
 
 SWITCH_ROWS = 2  # Further orders that bound the error of a switching function's polynomial.
 MIN_SWEEP_DEGREE = 16  # A derivative may use this degree, however low the solution's is.
@@ -77,7 +84,7 @@ class Expander:
     function: Callable[..., Array] | None = None  # The field itself, for "jet".
     # How many times the field's own code it is compiled into. More keeps matrices whole sooner.
     code_factor: int = 1
-    _engines: dict[tuple[Form, bool], Engine] = dataclasses.field(default_factory=dict, init=False)
+    _built: dict[tuple[Form, str], Any] = dataclasses.field(default_factory=dict, init=False)
 
     @functools.cached_property
     def _factors(self) -> list[Node]:
@@ -95,11 +102,11 @@ class Expander:
         weighted = (self.code_factor * int(size) for size in sizes)
         dense = sum(size for size in weighted if size >= _MIN_DENSE) > self.field.cost / 2
         layered = any(x.size >= _MIN_LAYER and x.shape[1:] == () for x in self.field.graph.feedback)
-        return self.small and not dense and not layered
+        return (self.small or self.field.written_in_scalars) and not dense and not layered
 
     @property
     def _unrolled(self) -> bool:
-        return self._in_scalars and not self.field.cost_in_loops
+        return self._in_scalars and not (self.field.cost_in_loops or self.program().grouped)
 
     @functools.cached_property
     def for_sweeps(self) -> "Expander":
@@ -160,33 +167,74 @@ class Expander:
         return (self.sums + 2) / 8, 30 + operations, 1000 + 4 * operations
 
     @property
+    def step_cycles(self) -> float:
+        square, linear, fixed = self.cycles
+        return (square * _TYPICAL_DEGREE + linear) * _TYPICAL_DEGREE + fixed
+
+    def steps_in(self, seconds: float) -> int:
+        """Roughly how many explicit steps take so long."""
+        return int(seconds * _CYCLES_PER_SECOND / self.step_cycles)
+
+    @property
     def work(self) -> Work:
         square, linear, fixed = self.cycles
         return Work(linear / square, fixed / square)
 
-    def _engine(self, form: Form, slides: bool) -> Engine:
+    def _engine(self, form: Form, variant: str) -> Engine:
         """One for each form, so that a kernel that expands often holds its recurrence once."""
-        if (form, slides) not in self._engines:
-            program, rows = self.program(form), self.rows + slides
-            if slides:
-                program = sliding(program, self.field.inputs[1].size, self.field.dtype)
-            self._engines[form, slides] = (
+        if (form, variant) not in self._built:
+            program, rows = self.program(form), self.rows + (variant == "sliding")
+            if variant == "sliding":
+                program = sliding(
+                    program.as_subroutines(), self.field.inputs[1].size, self.field.dtype
+                )
+            elif variant == "following":
+                program = following(program)
+            self._built[form, variant] = (
                 recurrence.engine(program, rows, self._unrolled)
                 if form is Form.NATIVE
                 else xla.engine(program, rows, form is Form.REVERSIBLE)
             )
-        return self._engines[form, slides]
+        return self._built[form, variant]
 
     def engine(self, form: Form) -> Engine:
         if self.function is not None:
             from . import jet
 
             return jet.engine(self.function, self.rows)
-        return self._engine(form, slides=False)
+        return self._engine(form, "plain")
 
     def sliding_engine(self, form: Form) -> Engine:
         """The engine of the sliding recurrence, which has one more row."""
-        return self._engine(form, slides=True)
+        return self._engine(form, "sliding")
+
+    def following_engine(self, form: Form, path: Path) -> Engine:
+        inner = self._engine(form, "following")
+
+        def with_path(point: Point) -> Point:
+            return point._replace(params=[*point.params, *path])
+
+        return inner._replace(
+            expand=lambda point, *rest: inner.expand(with_path(point), *rest),
+            slope=lambda point: inner.slope(with_path(point)),
+        )
+
+    def motion(self, form: Form) -> Recurrence:
+        """The recurrence of y alone."""
+        if (form, "motion") not in self._built:
+            types = list(map(struct, self.field.inputs))
+            self._built[form, "motion"] = motion(self.program(form), types)
+        return self._built[form, "motion"]
+
+    @functools.cached_property
+    def shifted(self) -> Shifted:
+        return Shifted(self.field.pattern)
+
+    def unset_tables(self) -> Tables:
+        """Arrays like an expansion's, which hold anything."""
+        rows = [(self.rows + 1,), *[(self.rows,)] * (SERIES - 1)]
+        shapes = itertools.zip_longest(rows, self.field.outputs, fillvalue=())
+        return Tables(*(lax.empty((*r, x.size), self.field.dtype) for r, x in shapes))  # pyright: ignore
 
     def obstacle(self, error: NotNativeError) -> str:
         """Why native code failed, and on which of the user's lines."""

@@ -14,6 +14,26 @@ from .ir import Builder, Index, Slot, constant, type_of
 BOOL, INT64 = np.dtype(bool), np.dtype(np.int64)
 
 _MAX_RUNS = 48  # Of a rearrangement that is done by block copies, not by an index table.
+_MIN_PACKED, _MAX_PACKED = 3, 16  # Elements of a small array that is worked on as one vector.
+
+
+@dataclasses.dataclass(frozen=True)
+class Packed(Sequence[str]):
+    """The elements of a small array that one vector holds. Asking for one extracts it."""
+
+    builder: Builder
+    vector: str
+    dtype: Any
+    size: int
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __getitem__(self, index: Any) -> Any:
+        place = range(self.size)[index]
+        if isinstance(place, range):
+            return [self[i] for i in place]
+        return self.builder.extract(self.vector, self.dtype, self.size, place)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,6 +128,25 @@ class Arrays:
         x = self.computed(x)
         return [self.item(x, i) for i in range(x.size)]
 
+    def packs(self, size: int) -> bool:
+        """Whether an array of this size can be held in one vector."""
+        return self.lanes == 1 and _MIN_PACKED <= size <= min(self.small, _MAX_PACKED)
+
+    def vector(self, x: Value) -> str:
+        if isinstance(x.items, Packed):
+            return x.items.vector
+        if x.items is not None and not x.is_splat:
+            return self.builder.pack(x.items, x.dtype, x.size)
+        return self.read(x, 0, x.size)
+
+    def packed(self, shape: Shape, dtype: Any, vector: str) -> Value:
+        return Value(shape, dtype, Packed(self.builder, vector, dtype, math.prod(shape)))
+
+    def in_registers(self, x: Value) -> Value:
+        if self.packs(x.size) and (x.items is None or isinstance(x.items, Packed)):
+            return self.packed(x.shape, x.dtype, self.vector(x))
+        return Value(x.shape, x.dtype, self.items(x))
+
     def places(self, x: Value, *indices: Index) -> list[str]:
         """The address of an element in each lane. Give one index, or one for each lane."""
         builder, lanes = self.builder, enumerate(indices * (self.lanes // len(indices)))
@@ -137,12 +176,12 @@ class Arrays:
 
     def copy(self, x: Value) -> Value:
         target = self.fresh(x.shape, x.dtype)
-        self.write(target, x)
+        self.write(target, x, overlap=True)
         return target
 
     def detached(self, x: Value) -> Value:
         """`x`, safe from later changes to the memory that it may be a view of."""
-        return Value(x.shape, x.dtype, self.items(x)) if x.size <= self.small else self.copy(x)
+        return self.in_registers(x) if x.size <= self.small else self.copy(x)
 
     def choose(self, test: str, a: Value, b: Value) -> Value:
         """`a` in the lanes where `test` holds, else `b`."""
@@ -169,7 +208,13 @@ class Arrays:
             self.builder.offset(self.memory(x), x.dtype, offset), x.dtype, width
         )
 
-    def fill(self, target: Value, chunk: Callable[[Index, int], str], unroll: int = 1) -> Value:
+    def fill(
+        self,
+        target: Value,
+        chunk: Callable[[Index, int], str],
+        unroll: int = 1,
+        overlap: bool = False,
+    ) -> Value:
         """Write `chunk(offset, width)` over all of `target`. One to `unroll` may not read that."""
         builder, dtype = self.builder, target.dtype
 
@@ -181,11 +226,12 @@ class Arrays:
             target.size,
             builder.width(dtype) * (unroll if self.lanes == 1 else 1),
             store,
-            unroll > 1,
+            overlap or unroll > 1,
         )
         return target
 
-    def write(self, target: Value, x: Value) -> None:
+    def write(self, target: Value, x: Value, overlap: bool = False) -> None:
+        """With `overlap`, `x` does not read the target, so elements may be written twice."""
         if target.shares_memory(x):
             return
         if target.apart or x.apart:
@@ -195,8 +241,10 @@ class Arrays:
             self.builder.copy(
                 self.memory(target), x.pointer, x.size * self.lanes * x.dtype.itemsize
             )
+        elif isinstance(x.items, Packed):
+            self.builder.store(x.items.vector, self.memory(target), x.dtype, x.size)
         elif x.deferred or (x.is_splat and x.size > 1):
-            self.fill(target, lambda offset, width: self.read(x, offset, width))
+            self.fill(target, lambda offset, width: self.read(x, offset, width), overlap=overlap)
         else:
             for i, item in enumerate(self.items(x)):
                 self.put(target, i, item)
@@ -215,6 +263,9 @@ class Arrays:
         args = [self._broadcast(x, shape) for x in args]
         size, uniform = math.prod(shape), all(x.uniform for x in args)
         count = min(size, 1) if all(x.is_splat for x in args) else size
+        apart = any(x.apart for x in args)
+        if self.packs(count) and not apart and not all(isinstance(x.items, list) for x in args):
+            return self.packed(shape, dtype, function(count, *map(self.vector, args)))
         if count <= self.small:
             items = [function(self.lanes, *(self.item(x, i) for x in args)) for i in range(count)]
             return Value(shape, dtype, items, uniform=uniform)
@@ -247,6 +298,9 @@ class Arrays:
                 return Value(shape, dtype, [self.item(x, int(places[0]))], uniform=x.uniform)
             if x.pointer is not None and is_range(places):
                 return self.view(x, int(places[0]), shape)
+            if isinstance(x.items, Packed) and self.packs(flat.size):
+                picked = self.builder.shuffle(x.items.vector, "poison", dtype, x.size, places)
+                return self.packed(shape, dtype, picked)
         if (
             flat.size <= self.small
             or all(x.items is not None and x.size <= self.small for x in args)

@@ -1,7 +1,7 @@
 """Emits a jaxpr as LLVM code."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn, Primitive
 
+from .._jaxpr.interpreter import AnyJaxpr, is_subroutine, opened
 from .._jaxpr.primitives import IDENTITIES, operation
 from . import arithmetic
 from .arrays import Value
@@ -22,6 +23,7 @@ Emitter = Callable[["Compiler", JaxprEqn, list[Value]], Sequence[Value]]
 EMITTERS: dict[str | Primitive, Emitter] = {}
 
 _FUSING = IDENTITIES | {"bitcast_convert_type", "convert_element_type", "select_n"}
+_MIN_SUBROUTINE = 100  # Equations. A shorter one is written out wherever it is called.
 
 
 class Compiler(Control):
@@ -42,6 +44,41 @@ class Compiler(Control):
                 *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in args)
             )
         return self.run(jaxpr, args)
+
+    def call(self, eqn: JaxprEqn, body: AnyJaxpr, args: list[Value]) -> Sequence[Value]:
+        if not is_subroutine(eqn) or len(opened(body).eqns) < _MIN_SUBROUTINE:
+            return self.run(body, args)
+
+        def define(given: list[Value], out: list[Value]) -> None:
+            inner = Compiler(self.builder, self.small)
+            inner.errors_as_nan = self.errors_as_nan
+            slots = [self.builder.slot(self.memory(target)) for target in out]
+            for target, slot, x in zip(out, slots, inner.run(body, given), strict=True):
+                inner.deliver(target, slot, x)
+
+        return self.call_function(opened(body), define, args, eqn)
+
+    def call_function(
+        self,
+        key: Hashable,
+        define: Callable[[list[Value], list[Value]], None],
+        args: Sequence[Value],
+        eqn: JaxprEqn,
+    ) -> list[Value]:
+        """The results of `eqn`, from an LLVM function that is written once for each key."""
+        builder = self.builder
+        avals: list[Any] = [var.aval for var in eqn.outvars]
+        out = [self.fresh(aval.shape, aval.dtype) for aval in avals]
+        if key not in builder.functions:
+            name = builder.functions[key] = builder.name("@function")
+            given = [Value(x.shape, x.dtype, pointer=builder.name("%p")) for x in (*args, *out)]
+            signature = ", ".join(f"ptr {x.pointer}" for x in given)
+            with builder.function(f"internal void {name}(ptr %scratch, {signature})"):
+                define(given[: len(args)], given[len(args) :])
+                builder.do("ret void")
+        pointers = ", ".join(f"ptr {self.memory(x)}" for x in (*args, *out))
+        builder.do(f"call void {builder.functions[key]}(ptr %scratch, {pointers})")
+        return out
 
     def equation(self, eqn: JaxprEqn, args: list[Value], last: Sequence[bool]) -> Sequence[Value]:
         """An array is changed in place only by its last user, so the others may keep no view."""
@@ -69,8 +106,12 @@ class Compiler(Control):
         op, avals = operation(eqn), [var.aval for var in eqn.outvars]
         if (emitter := EMITTERS.get(eqn.primitive) or EMITTERS.get(op)) is None:
             raise NotNativeError(f"it uses `{eqn.primitive.name}`", eqn.primitive.name)
-        for aval in avals:
-            type_of(getattr(aval, "dtype", aval))
+        try:
+            for aval in avals:
+                type_of(getattr(aval, "dtype", aval))
+        except NotNativeError as error:
+            name = eqn.primitive.name
+            raise NotNativeError(f"{error}, from `{name}`", dtype=error.dtype) from None
         # Only arithmetic can take an array that has not been worked out yet.
         args = (
             args if op in arithmetic.OPERATIONS or op in _FUSING else list(map(self.computed, args))

@@ -6,10 +6,11 @@ are *active*. The others keep what they had.
 
 import contextlib
 import dataclasses
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from .._jaxpr.indexing import Params
 from .._jaxpr.interpreter import (
@@ -25,26 +26,33 @@ from .arrays import BOOL, Arrays, Value
 from .ir import type_of
 from .lookups import UPDATES
 
+_updated: weakref.WeakKeyDictionary[Jaxpr, set[int]] = weakref.WeakKeyDictionary()
 
-def is_updated(closed: AnyJaxpr, place: int) -> bool:
-    """Whether a jaxpr writes into a part of its operand at this place."""
+
+def updated_operands(closed: AnyJaxpr) -> set[int]:
+    """The places of the operands that a jaxpr writes into a part of."""
     jaxpr = opened(closed)
-    aliases = {id(jaxpr.invars[place])}
+    if jaxpr in _updated:
+        return _updated[jaxpr]
+    places, found = {id(var): i for i, var in enumerate(jaxpr.invars)}, set()
     for eqn in jaxpr.eqns:
-        op, params = operation(eqn), eqn.params
-        for i in (i for i, atom in enumerate(eqn.invars) if id(atom) in aliases):
-            if op in IDENTITIES:
-                aliases.add(id(eqn.outvars[i]))
-            if op == "cond":
-                inner = [(branch, i - 1) for branch in params["branches"]]
-            elif op == "while":
-                inner = [(params["body_jaxpr"], i - params["cond_nconsts"])]
-            else:
-                inner = [(body, i)] if (body := callee(eqn)) else []
-            writes = (op in UPDATES and i == 0) or (op == "maybe_set" and i == 1)
-            if writes or any(j >= 0 and is_updated(x, j) for x, j in inner):
-                return True
-    return False
+        own = {i: places[id(atom)] for i, atom in enumerate(eqn.invars) if id(atom) in places}
+        if own and operation(eqn) in IDENTITIES:
+            places.update({id(eqn.outvars[i]): place for i, place in own.items()})
+        elif own:
+            found.update(own[i] for i in _written_by(eqn) if i in own)
+    return _updated.setdefault(jaxpr, found)
+
+
+def _written_by(eqn: JaxprEqn) -> set[int]:
+    op, params = operation(eqn), eqn.params
+    if op == "cond":
+        return {i + 1 for branch in params["branches"] for i in updated_operands(branch)}
+    if op == "while":
+        return {i + params["cond_nconsts"] for i in updated_operands(params["body_jaxpr"])}
+    if body := callee(eqn):
+        return updated_operands(body)
+    return {0} if op in UPDATES else {1} if op == "maybe_set" else set()
 
 
 class Control(Arrays, Interpreter[Value]):
@@ -66,28 +74,34 @@ class Control(Arrays, Interpreter[Value]):
         return self.lanes == 1 or x.uniform
 
     def _kinds(self, likes: Sequence[Any]) -> list[str]:
-        """Across blocks, a small array travels as its items and a large one as a pointer."""
-        return [
-            kind
-            for x in likes
-            for kind in (
-                [type_of(x.dtype, self.lanes)] * x.size if x.size <= self.small else ["ptr"]
-            )
-        ]
+        """Across blocks, a small array travels in registers and a large one as a pointer."""
+
+        def kinds(x: Any) -> list[str]:
+            if self.packs(x.size):
+                return [type_of(x.dtype, x.size)]
+            return [type_of(x.dtype, self.lanes)] * x.size if x.size <= self.small else ["ptr"]
+
+        return [kind for x in likes for kind in kinds(x)]
 
     def _registers(self, values: Sequence[Value]) -> list[str]:
-        return [
-            r for x in values for r in (self.items(x) if x.size <= self.small else [self.memory(x)])
-        ]
+        def registers(x: Value) -> list[str]:
+            if self.packs(x.size):
+                return [self.vector(x)]
+            return self.items(x) if x.size <= self.small else [self.memory(x)]
+
+        return [register for x in values for register in registers(x)]
 
     def _values(self, likes: Sequence[Any], registers: Sequence[str]) -> list[Value]:
         given = iter(registers)
-        return [
-            Value(x.shape, x.dtype, [next(given) for _ in range(x.size)])
-            if x.size <= self.small
-            else Value(x.shape, x.dtype, pointer=next(given))
-            for x in likes
-        ]
+
+        def value(x: Any) -> Value:
+            if self.packs(x.size):
+                return self.packed(x.shape, x.dtype, next(given))
+            if x.size <= self.small:
+                return Value(x.shape, x.dtype, [next(given) for _ in range(x.size)])
+            return Value(x.shape, x.dtype, pointer=next(given))
+
+        return list(map(value, likes))
 
     def cond(
         self, branches: Sequence[ClosedJaxpr], index: Value, args: Sequence[Value], first: int = 0
@@ -170,9 +184,9 @@ class Control(Arrays, Interpreter[Value]):
                     late.append((old, self.copy(new)))
                 elif new.size > self.small:
                     kept.append(Value(new.shape, new.dtype, pointer=next(spare)))
-                    self.write(kept[-1], new)
+                    self.write(kept[-1], new, overlap=True)
                 else:
-                    kept.append(Value(new.shape, new.dtype, self.items(new)))
+                    kept.append(self.in_registers(new))
             for home, new in late:
                 self.write(home, new)
             swapped = [*turn[len(large) :], *turn[: len(large)]] if large else []
@@ -200,7 +214,7 @@ class Control(Arrays, Interpreter[Value]):
                 return self.builder.extract(test, BOOL, self.lanes, 0), None
             return self.in_any_lane(test), self._among_active(test)
 
-        updated = [is_updated(body, len(consts) + i) for i in range(len(initial))]
+        updated = [len(consts) + i in updated_operands(body) for i in range(len(initial))]
         return self.iterate(
             initial, updated, going, lambda _, carry: self.run(body, [*consts, *carry])
         )
@@ -228,5 +242,5 @@ class Control(Arrays, Interpreter[Value]):
         def going(count: str, carry: list[Value]) -> tuple[str, None]:
             return builder.emit(f"icmp slt i64 {count}, {length}"), None
 
-        updated = [is_updated(body, len(consts) + i) for i in range(len(initial))]
+        updated = [len(consts) + i in updated_operands(body) for i in range(len(initial))]
         return [*self.iterate(initial, updated, going, step), *ys]

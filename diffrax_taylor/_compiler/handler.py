@@ -14,7 +14,7 @@ from .compiler import Compiler
 from .ir import Builder, Index
 from .threads import follow
 
-_SMALL = 8  # Elements of an array that is kept in registers.
+_SMALL = 8  # Elements of an array that is kept in registers. Without lanes they share vectors.
 _MAX_STACK = 96 << 10  # Bytes. More working memory than this is asked of XLA, as a last result.
 _BYTE, _INT32 = np.dtype(np.uint8), np.dtype(np.int32)
 
@@ -275,7 +275,7 @@ def generate(jaxpr: ClosedJaxpr, sharing: Sharing, batch: Batch | None) -> Modul
     for name in symbols.runtime(machine.host().system):
         machine.require(name)
     builder = Builder(batch.lanes if batch else 1, machine.host().vector_bytes)
-    compiler = Compiler(builder, _SMALL)
+    compiler = Compiler(builder, _SMALL if builder.lanes > 1 else 2 * _SMALL)
     _define_body(compiler, jaxpr, sharing)
     avals: Any = jaxpr.in_avals[sharing.unset :], jaxpr.out_avals
     args, out = ([Value(x.shape, x.dtype, pointer=builder.name("%p")) for x in xs] for xs in avals)

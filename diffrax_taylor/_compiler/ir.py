@@ -73,6 +73,9 @@ class Builder:
     def source(self) -> str:
         bits = 8 * self.vector_bytes
         attributes = f'nounwind "prefer-vector-width"="{bits}" "min-legal-vector-width"="{bits}"'
+        attributes += (
+            ' "tune-cpu"="generic"'  # Scheduling for one core's pipelines only takes time.
+        )
         return "\n".join([*self._globals, f"attributes #0 = {{ {attributes} }}"])
 
     def name(self, prefix: str = "%v") -> str:

@@ -154,6 +154,15 @@ def run(function: Callable[..., Any], args: Sequence[Any], options: Options) -> 
     return _from_pairs(out_tree.unflatten(_with_empty(out_types, out)))
 
 
+def uninitialised(like: jax.ShapeDtypeStruct, beside: Array) -> Array:
+    """Memory that XLA does not fill, one array for each that `vmap` has of the one `beside` it."""
+    arrays = InPlace([like], read=[beside])
+    try:
+        return run(lambda _, x: [x.unset], [arrays], Options(False, False))[0][0]
+    except NotNativeError:
+        return arrays.allocated().unset[0]
+
+
 def _as_operand(x: Any) -> Any:
     return x if isinstance(x, jax.ShapeDtypeStruct) else split(jnp.asarray(x))
 

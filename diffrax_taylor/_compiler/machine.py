@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from . import symbols
+from . import cache, symbols
 from .ir import NotNativeError
 
 ENTRY = "kernel"
@@ -119,7 +119,9 @@ def register(source: str) -> str:
     name = "diffrax_taylor_" + hashlib.sha256(source.encode()).hexdigest()[:32]
     with _lock:
         if name not in _registered:
-            code = object_code(source.replace(f"@{ENTRY}(", f"@{name}("), host())
+            own = source.replace(f"@{ENTRY}(", f"@{name}(")
+            version = _llvm().llvm_version_info
+            code = cache.stored((name, host(), version), lambda: object_code(own, host()))
             engine = _engine()
             engine.add_object_file(_llvm().ObjectFileRef.from_data(code))
             engine.finalize_object()

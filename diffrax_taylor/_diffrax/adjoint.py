@@ -1,23 +1,19 @@
 """The adjoint that runs a whole solve natively."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import diffrax
-import equinox as eqx
 import jax
 
 from .._flow.solution import solve
 from .private import LoopState
-from .request import Request
+from .request import Extras, Request
 from .results import Solved
 from .solver import AbstractTaylor
-from .triggers import Trigger
 
 
 def _native_solve(
-    triggers: Sequence[Trigger],
-    max_triggers: int,
+    extras: Extras,
     *,
     throw: bool,
     init_state: LoopState,
@@ -28,9 +24,10 @@ def _native_solve(
     if not isinstance(given["solver"], AbstractTaylor):
         raise ValueError(
             "`TaylorAdjoint` runs `Taylor` and `AdaptiveTaylor`, not "
-            f"`{type(given['solver']).__name__}`. Leave `adjoint` out, or change the solver."
+            f"`{type(given['solver']).__name__}`. Leave `adjoint` out, or change the solver. For "
+            "implicit steps in one native call, use `diffrax_taylor.solve(..., stiff=True)`."
         )
-    request = Request(given, init_state, triggers, max_triggers, throw, passed_solver_state)
+    request = Request(given, init_state, extras, throw, passed_solver_state)
     problem, inputs, others = request.restated()
     outputs, summary = solve(problem, inputs, others)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
@@ -51,14 +48,13 @@ class TaylorAdjoint(diffrax.AbstractAdjoint):
     """
 
     def loop(self, **kwargs: Any) -> Any:
-        return _native_solve((), 0, **kwargs)
+        return _native_solve(Extras(), **kwargs)
 
 
-class TriggerAdjoint(diffrax.AbstractAdjoint):
-    """`TaylorAdjoint`, for a solve with triggers."""
+class SolveAdjoint(diffrax.AbstractAdjoint):
+    """`TaylorAdjoint`, with what only `solve` can ask for."""
 
-    triggers: tuple[Trigger, ...]
-    max_triggers: int = eqx.field(static=True)
+    extras: Extras
 
     def loop(self, **kwargs: Any) -> Any:
-        return _native_solve(self.triggers, self.max_triggers, **kwargs)
+        return _native_solve(self.extras, **kwargs)

@@ -15,7 +15,6 @@ from jaxtyping import ArrayLike, PyTree
 from .._backends.engine import Scalar, Vector
 from .._flow.linear import moving
 from .._jaxpr.interpreter import partial_jvp
-from .._stepping.control import when
 from .._stepping.layout import Layout
 from .._stepping.polynomial import horner
 from .sources import CrowdedStep, TapedStep
@@ -78,9 +77,8 @@ class TaylorInterpolation(diffrax.AbstractLocalInterpolation):
             if source is None:
                 return value
             layout = self.first.layout(source.y0.dtype)
-            flat = layout.flatten(value)
-            again = functools.partial(source.state, jnp.asarray(self.t0), t, slope, flat)
-            return layout.unflatten(when(source.crowded > 0, again, flat))
+            flat = source.refined(jnp.asarray(self.t0), t, slope, layout.flatten(value))
+            return layout.unflatten(flat)
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree:
         if t1 is None:
@@ -125,39 +123,3 @@ def _taped_jvp(order: int, primals: Any, tangents: Any) -> tuple[Vector, Vector]
     for dt in moving(tangents[:1])[1]:
         tangent += _taped(order + 1, *primals) * dt
     return value, tangent
-
-
-class StepHistory(NamedTuple):
-    """One entry for each accepted step, in NumPy arrays.
-
-    **Attributes:**
-
-    - `ts`: the time at which the step started.
-    - `step_sizes`: its length, negative in a backward solve.
-    - `degrees`: the degree of its polynomial. This is 1 where the field had no Taylor series.
-    """
-
-    ts: np.ndarray
-    step_sizes: np.ndarray
-    degrees: np.ndarray
-
-
-def step_history(solution: diffrax.Solution) -> StepHistory:
-    """The accepted steps of a Taylor solve that was run with `saveat=SaveAt(dense=True)`.
-
-    The length of the result depends on the solve, so call this outside `jit` and `vmap`.
-    """
-    dense = solution.interpolation
-    if dense is None:
-        raise ValueError("`step_history` needs dense output. Pass `saveat=SaveAt(dense=True)`.")
-    if dense.interpolation_cls is not TaylorInterpolation:
-        raise ValueError("`step_history` needs a solution from `Taylor` or `AdaptiveTaylor`.")
-    if isinstance(dense.ts, jax.core.Tracer) or dense.ts.ndim != 1:
-        raise ValueError(
-            "`step_history` takes one finished solution. Call it outside `jit`, and after `vmap` "
-            "pick a member with `jax.tree.map(lambda x: x[i], solution)`."
-        )
-    count = int(dense.ts_size) - 1
-    ts = np.asarray(dense.ts)[: count + 1] * int(dense.direction)
-    degrees = np.asarray(dense.infos["first"].degree)[:count].astype(int)
-    return StepHistory(ts[:-1], np.diff(ts), degrees)

@@ -21,7 +21,7 @@ from .._flow.problem import Accuracy, Decision, Given, Inputs, Params, Problem, 
 from .._jaxpr.checks import contains, leaves_jax, prints
 from .._jaxpr.closures import Closed, ErrorsAsNan, Evaluator
 from .._stepping.layout import Layout
-from .._stepping.plan import may_be_crowded
+from .._stepping.plan import Stiff, may_be_crowded
 from .._stepping.step import State
 from .controller import AdaptiveDegreeController
 from .events import Events
@@ -59,17 +59,28 @@ def _accuracy(controller: diffrax.AbstractStepSizeController, layout: Layout) ->
     return Accuracy(*(y if x is None else jnp.min(jnp.asarray(x, y.dtype)) for x, y in pairs))
 
 
+class Extras(eqx.Module):
+    """What `solve` takes beyond the arguments of `diffeqsolve`."""
+
+    triggers: tuple[Trigger, ...] = ()
+    max_triggers: int = eqx.field(static=True, default=0)
+    stiff: Stiff = eqx.field(static=True, default=False)
+
+
 @dataclasses.dataclass(frozen=True)
 class Request:
     """`given` holds the arguments of diffrax's loop, whose time always runs forwards."""
 
     given: dict[str, Any]
     start: LoopState
-    triggers: Sequence[Trigger]
-    max_triggers: int
+    extras: Extras
     throw: bool
     resumes: bool  # The user has passed a `solver_state`.
     params: list[Array] = dataclasses.field(default_factory=list)  # Becomes `Given.params`.
+
+    @property
+    def triggers(self) -> Sequence[Trigger]:
+        return self.extras.triggers
 
     @property
     def time(self) -> np.dtype:
@@ -108,6 +119,8 @@ class Request:
         events = [self.events.conditions[i] for i in self.events.located]
         triggers = [*events, *(self._in_users_time(x.condition) for x in self.triggers)]
         policy = getattr(self.start.solver_state, "policy", None)
+        if self.extras.stiff and self.layout.size:
+            policy = dataclasses.replace(solver.policy, stiff=self.extras.stiff)
         return Stepper.of(solver, policy, terms, t0, self.start.y, args, (events, triggers))
 
     @property
@@ -200,9 +213,10 @@ class Request:
         return functools.partial(closed, by=None if field.prints else ErrorsAsNan())
 
     def _resumed(self) -> State | None:
-        """A solver's state knows nothing of triggers, or of an event that it was not given."""
+        """A solver's state knows nothing of triggers, implicit steps, or an event not its own."""
         stepper, state = self.stepper, self.start.solver_state
-        if not self.resumes or (stepper.expander.field.triggers and not stepper.fits(state)):
+        foreign = stepper.expander.field.triggers or self.extras.stiff
+        if not self.resumes or (foreign and not stepper.fits(state)):
             return None
         stepper.check(state)
         return stepper.packings()[1].unflatten(state.packed)
@@ -238,7 +252,7 @@ class Request:
             ],
             events=events.located,
             resets=resets,
-            max_triggers=self.max_triggers,
+            max_triggers=self.extras.max_triggers,
             poll=self._poll(polled),
             check=self._check(),
             report=self._report[0] if self._report[1] else None,

@@ -32,6 +32,10 @@ class CAUSES(eqx.Enumeration):
         "The solution chatters on a switch. Only `AdaptiveTaylor` follows sliding motion, and only "
         "along one surface: sliding on two at once is not supported. Smooth one of the switches."
     )
+    stiff = (
+        "The problem is stiff: stability keeps the explicit steps too short to reach `t1` within "
+        '`max_steps`. Pass `stiff=True` or `stiff="auto"` to `diffrax_taylor.solve`.'
+    )
     record_full = "The record of triggers is full. Raise `max_triggers`."
     piled_up = (
         "The crossings of a trigger pile up towards one time, as when a ball comes to rest. End "
@@ -41,6 +45,7 @@ class CAUSES(eqx.Enumeration):
 
 _CAUSE_OF = {
     Status.CHATTERING: CAUSES.chattering,
+    Status.STIFF: CAUSES.stiff,
     Status.RECORD_FULL: CAUSES.record_full,
     Status.PILED_UP: CAUSES.piled_up,
 }
@@ -63,6 +68,7 @@ class Solved:
         result = as_result(self._checked_status())
         for code, known in (
             (Status.TOO_MANY_STEPS, RESULTS.max_steps_reached),
+            (Status.STIFF, RESULTS.max_steps_reached),
             (Status.RECORD_FULL, RESULTS.max_steps_reached),
             (Status.EVENT, RESULTS.event_occurred),
             (

@@ -5,14 +5,20 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import diffrax
+import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from .._backends.expander import Backend
-from .adjoint import TaylorAdjoint, TriggerAdjoint
+from .._stepping.layout import Layout
+from .._stepping.plan import Stiff
+from .adjoint import SolveAdjoint, TaylorAdjoint
+from .batches import may_split, solve_rows
 from .controller import AdaptiveDegreeController
+from .request import Extras
 from .solver import AdaptiveTaylor
-from .terms import as_term
+from .terms import MAX_ORDER, as_term, check_implicit
 from .triggers import Trigger
 
 _LONG_RUN = 100_000_000  # Steps. The smallest systems take about a minute over them.
@@ -30,18 +36,36 @@ def _saves_each_step(saveat: diffrax.SaveAt) -> bool:
     return saveat.dense or any(sub.steps for sub in subs)
 
 
-def _with_triggers(triggers: Any, max_triggers: Any, options: dict[str, Any]) -> TriggerAdjoint:
+def _check_triggers(triggers: Any, max_triggers: Any) -> None:
     if not all(isinstance(trigger, Trigger) for trigger in triggers):
         raise TypeError(
             "`triggers` must be a list of `Trigger`s. An event that ends the solve goes in `event`."
         )
     if isinstance(max_triggers, bool) or not hasattr(max_triggers, "__index__") or max_triggers < 1:
         raise ValueError(f"`max_triggers` must be a positive Python integer. Got {max_triggers!r}.")
+
+
+def _check_stiff(stiff: Any, y0: PyTree, backend: Backend, options: dict[str, Any]) -> None:
+    if not (isinstance(stiff, bool) or (isinstance(stiff, str) and stiff == "auto")):
+        raise ValueError(f'`stiff` must be False, True or "auto". Got {stiff!r}.')
+    if stiff:
+        check_implicit(Layout.of(y0, np.float32).size, backend)
+    if stiff and (options.get("max_order") or MAX_ORDER) < 3:
+        raise ValueError("Implicit steps need `max_order` of 3 or more. Raise it, or leave it out.")
+
+
+def _adjoint(extras: Extras, options: dict[str, Any]) -> diffrax.AbstractAdjoint:
+    asked = {"Triggers": extras.triggers, "Implicit steps": extras.stiff}
+    if (name := next((name for name, x in asked.items() if x), None)) is None:
+        return options["adjoint"]
     if not isinstance(options["adjoint"], TaylorAdjoint):
-        raise ValueError("Triggers run under `TaylorAdjoint` alone. Leave `adjoint` out.")
-    if options.get("dtmin") is not None and options.get("force_dtmin", True):
+        raise ValueError(f"{name} run under `TaylorAdjoint` alone. Leave `adjoint` out.")
+    forced = options.get("dtmin") is not None and options.get("force_dtmin", True)
+    if forced and extras.triggers:
         raise ValueError("A forced step could pass a trigger unseen. Pass `force_dtmin=False`.")
-    return TriggerAdjoint(tuple(triggers), int(max_triggers))
+    if forced and extras.stiff:
+        raise ValueError("An implicit step cannot be forced to a length. Pass `force_dtmin=False`.")
+    return SolveAdjoint(extras)
 
 
 def solve(
@@ -57,6 +81,7 @@ def solve(
     backend: Backend = "auto",
     triggers: Trigger | Sequence[Trigger] = (),
     max_triggers: int = 4096,
+    stiff: Stiff = False,
     **options: Any,
 ) -> diffrax.Solution:
     """Solve y′ = f(t, y, args) by `AdaptiveTaylor` under [`diffrax_taylor.TaylorAdjoint`][].
@@ -69,6 +94,8 @@ def solve(
     - `backend`: as for [`diffrax_taylor.Taylor`][].
     - `triggers`: a list of [`diffrax_taylor.Trigger`][]s.
     - `max_triggers`: the most crossings that can be recorded. One more ends the solve in failure.
+    - `stiff`: `True` takes implicit steps. `"auto"` changes between explicit and implicit ones,
+        both ways, as the solve goes.
     - `options`: those of `diffeqsolve`, such as `saveat`, `event`, `max_steps`, `throw`, `adjoint`
         and `progress_meter`, and those of [`diffrax_taylor.AdaptiveDegreeController`][], such as
         `dtmax`. `max_steps` defaults to 10⁸, or to 4096 if something is saved at every step.
@@ -88,10 +115,30 @@ def solve(
     long = isinstance(options["adjoint"], TaylorAdjoint) and not _saves_each_step(options["saveat"])
     options.setdefault("max_steps", _LONG_RUN if long else _SAVED_RUN)
     if triggers := [triggers] if isinstance(triggers, Trigger) else triggers:
-        options["adjoint"] = _with_triggers(triggers, max_triggers, options)
+        _check_triggers(triggers, max_triggers)
+    _check_stiff(stiff, y0, backend, options)
+    extras = Extras(tuple(triggers or ()), int(max_triggers) if triggers else 0, stiff)
+    splits = long and not triggers and np.ndim(rtol) == np.ndim(atol) == 0
+    term, splits = as_term(term), splits and may_split(y0, options)
+    options["adjoint"] = _adjoint(extras, options)
     settings = {name: options.pop(name) for name in _OF_CONTROLLER & options.keys()}
     controller = AdaptiveDegreeController(rtol, atol, **settings)
     solver = AdaptiveTaylor(controller, backend=backend, event=options.get("event"))
+    if splits and type(term) is diffrax.ODETerm:
+        return solve_rows(eqx.Partial(_diffeqsolve, solver, dt0, options), term, t0, t1, y0, args)
+    return _diffeqsolve(solver, dt0, options, term, t0, t1, y0, args)
+
+
+def _diffeqsolve(
+    solver: AdaptiveTaylor,
+    dt0: Any,
+    options: dict[str, Any],
+    term: diffrax.AbstractTerm,
+    t0: Any,
+    t1: Any,
+    y0: PyTree,
+    args: PyTree,
+) -> diffrax.Solution:
     return diffrax.diffeqsolve(
-        as_term(term), solver, t0, t1, dt0, y0, args, stepsize_controller=controller, **options
+        term, solver, t0, t1, dt0, y0, args, stepsize_controller=solver.controller, **options
     )

@@ -21,7 +21,7 @@ from .stepper import SolverState, initial_state, take_step
 from .terms import check_event, check_order, check_terms, direction_of, is_backsolve
 
 
-def _times(t0: Any, t1: Any) -> tuple[Array, Array]:
+def as_times(t0: Any, t1: Any) -> tuple[Array, Array]:
     dtype = jnp.result_type(t0, t1, float)
     return jnp.asarray(t0, dtype), jnp.asarray(t1, dtype)
 
@@ -52,7 +52,7 @@ class AbstractTaylor(diffrax.AbstractAdaptiveSolver[SolverState]):
         return self.policy.max_rows
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> SolverState:
-        t0, t1 = _times(t0, t1)
+        t0, t1 = as_times(t0, t1)
         return initial_state(self, self._other_policy(terms), terms, t0, t1 - t0, y0, args)
 
     def step(
@@ -65,7 +65,7 @@ class AbstractTaylor(diffrax.AbstractAdaptiveSolver[SolverState]):
         solver_state: SolverState,
         made_jump: Any,
     ) -> tuple[PyTree, PyTree, dict[str, Any], SolverState, RESULTS]:
-        return take_step(self, terms, *_times(t0, t1), y0, args, solver_state, made_jump)
+        return take_step(self, terms, *as_times(t0, t1), y0, args, solver_state, made_jump)
 
     def func(self, terms: Any, t0: Any, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)

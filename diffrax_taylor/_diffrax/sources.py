@@ -4,6 +4,7 @@ diffrax holds one of each array for every step, so the field's parameters are re
 """
 
 import dataclasses
+import functools
 from collections.abc import Hashable
 from typing import Any
 
@@ -16,7 +17,9 @@ from jax import Array
 from .._backends.engine import Scalar, Vector
 from .._backends.reuse import Prepared
 from .._flow import plain, solution
+from .._flow.linear import with_derivative_of
 from .._flow.problem import Accuracy, Inputs, Problem
+from .._stepping.control import when
 from .._stepping.layout import Layout
 
 # The most numbers of parameters that a step holds for the sake of crowded steps, and that a whole
@@ -93,6 +96,10 @@ class CrowdedStep(eqx.Module):
         packed = packing.flatten(params) if numeric and packing.size <= MAX_PER_STEP else None
         return cls(y0, crowded.astype(y0.dtype), packed, model, packing)
 
+    def refined(self, t0: Scalar, t: Scalar, slope: bool, value: Vector) -> Vector:
+        """`value`, which the step's polynomials give, or the true one if the step is crowded."""
+        return when(self.crowded > 0, functools.partial(self.state, t0, t, slope, value), value)
+
     def state(self, t0: Scalar, t: Scalar, slope: bool, otherwise: Vector) -> Vector:
         """The state at t or its slope if the step is crowded, and else `otherwise`."""
         problem, prepared, crowded = self.model.problem, self.model.prepared, self.crowded > 0
@@ -106,3 +113,30 @@ class CrowdedStep(eqx.Module):
 
         found = jax.jvp(solved, [t], [jnp.ones_like(t)])[1] if slope else solved(t)
         return jnp.where(crowded, found, otherwise)
+
+
+class ImplicitStep(CrowdedStep):
+    """The start of a step of `ImplicitTaylor`. Its derivatives always come from solving again."""
+
+    def refined(self, t0: Scalar, t: Scalar, slope: bool, value: Vector) -> Vector:
+        problem, value = self.model.problem, jax.lax.stop_gradient(value)
+        if problem is None or problem.expander.field.is_watched:
+            value = CrowdedStep.refined(*jax.lax.stop_gradient((self, t0, t)), slope, value)
+        again = eqx.tree_at(lambda x: x.crowded, self, jnp.ones_like(self.crowded))
+
+        def solved() -> Vector:
+            if obstacle := self.model.obstacle(self.params):
+                return _refused(obstacle, t + jnp.sum(self.y0)) + value
+            return again.state(t0, t, slope, value)
+
+        return with_derivative_of(solved, value)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _refused(message: str, x: Scalar) -> Scalar:
+    return 0 * x
+
+
+@_refused.defjvp
+def _refused_jvp(message: str, *_: Any) -> Any:
+    raise ValueError(message)

@@ -18,6 +18,8 @@ from .private import AdjointTerm, WrapTerm
 
 MAX_ORDER = 60  # Past this, rounding in the coefficients outweighs any gain.
 
+MAX_IMPLICIT = 1000  # Variables. A full Jacobian's factors then take 64 MB.
+
 Condition = Callable[[Array, PyTree, PyTree], Any]
 
 
@@ -40,12 +42,23 @@ def as_term(term: Any) -> diffrax.AbstractTerm:
     return diffrax.ODETerm(term)
 
 
-def check_order(order: Any, name: str = "order", lowest: int = 1) -> int:
+def check_order(order: Any, name: str = "order", lowest: int = 1, highest: int = MAX_ORDER) -> int:
     if isinstance(order, bool) or not hasattr(order, "__index__") or jnp.ndim(order) != 0:
         raise TypeError(f"`{name}` must be a Python integer, such as 8. Got {order!r}.")
-    if not lowest <= order.__index__() <= MAX_ORDER:
-        raise ValueError(f"`{name}` must be an integer from {lowest} to {MAX_ORDER}. Got {order}.")
+    if not lowest <= order.__index__() <= highest:
+        raise ValueError(f"`{name}` must be an integer from {lowest} to {highest}. Got {order}.")
     return order.__index__()
+
+
+def check_implicit(size: int, backend: str) -> None:
+    if backend == "jet":
+        raise ValueError('backend="jet" has no implicit steps. Use backend="auto" or "xla".')
+    if size > MAX_IMPLICIT:
+        raise ValueError(
+            f"Implicit Taylor steps take at most {MAX_IMPLICIT} variables, and this state has "
+            f"{size}. Use `diffrax.Kvaerno5`, with an iterative or a sparse linear solver. If the "
+            "state is a batch, solve one member under `jax.vmap`."
+        )
 
 
 def check_terms(terms: Any) -> None:

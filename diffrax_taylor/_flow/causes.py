@@ -172,13 +172,31 @@ class Causes:
             delay -= (value - lax.stop_gradient(value)) * inverse
         return delay
 
-    def apply(self, entry: Entry, cause: Cause, at: Phase, params: Params) -> Phase:
-        """The phase after a cause."""
+    def offsets(self, entry: Entry, at: Phase, params: Params, terms: Array) -> Array:
+        """By how much the `terms` of an implicit step's polynomial differ from the field's own.
+
+        A stiff field multiplies the state's error by its fastest rate, and the polynomial does not.
+        """
+
+        def one_copy(at: Phase, params: Params) -> Array:
+            slope = self._on_branch("y", entry.signs, entry.surface)
+            return jnp.stack(_local_flow(slope, at.t, at.y, params, self.order)[1:])
+
+        found = terms[:, : self.order] - self.system.lift(one_copy)(at, params)
+        found = jnp.where(jnp.isfinite(found) & ~entry.special, found, 0)
+        return jnp.pad(found, ((0, 0), (0, terms.shape[1] - self.order), (0, 0)))
+
+    def apply(
+        self, entry: Entry, cause: Cause, at: Phase, params: Params, offsets: Array | None = None
+    ) -> Phase:
+        """The phase after a cause. The `offsets` are added to the solution's coefficients."""
         resets, is_reset = self.system.problem.resets, entry.kind == Kind.RESET.value
 
-        def one_copy(at: Phase, params: Params) -> Phase:
-            slope = self._on_branch("y", cause.nudges, entry.surface)
+        def one_copy(given: tuple[Phase, Array | None], params: Params) -> Phase:
+            (at, offsets), slope = given, self._on_branch("y", cause.nudges, entry.surface)
             flow = _local_flow(slope, at.t, at.y, params, self.order)
+            if offsets is not None:
+                flow[1:] = map(jnp.add, flow[1:], offsets)
             flow[1:] = [jnp.where(cause.column < 0, 0, x) for x in flow[1:]]
             delay = self._delay(entry, cause, at, flow, params)
             t, y = at.t + delay, polynomial(flow, delay)
@@ -189,4 +207,4 @@ class Causes:
                 y = lax.switch(jnp.where(is_reset, number, 0), branches, list(params), t, y)
             return Phase(t, y, timers)
 
-        return self.system.lift(one_copy)(at, params)
+        return self.system.lift(one_copy)((at, offsets), params)

@@ -10,15 +10,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from .._graph.linearised import marked
 from .._jaxpr.interpreter import merge, partial_jvp
+from .._stepping.layout import Layout
 from .linear import Arrays, LinearMap, Marks, deferred, moving
 from .running import Origin, Recording, recording_type
 from .sweeping import OneStep, Sweep, results_type, sweep_backwards, sweep_forwards
 from .system import Results, Start, System, Variation
 from .tape import Phase
+from .transpose import inner_product
+
+_COLUMNS = 32  # Forward sweeps that run side by side, for a gradient through implicit steps.
 
 
 class Known(NamedTuple):
@@ -92,6 +97,31 @@ def _push(system: System, at: _Point, tangents: Arrays) -> list[Array]:
     )
 
 
+def _pull_by_columns(system: System, at: _Point, like: Arrays, cotangents: Arrays) -> Arrays:
+    """`_pull` through implicit steps, by one forward sweep for each number that varies.
+
+    A cotangent that is given at a saved time has fast parts, which would take many short pieces to
+    follow backwards. A tangent has those only after a boundary.
+    """
+    level, zeros = system.levels[-1], [jnp.zeros(x.shape, x.dtype) for x in like]
+    varies = [level.state or i != level.start for i in range(len(like))]
+    layout = Layout.of(marked(zeros, varies), system.problem.layout.dtype)
+    places = np.arange(layout.size, dtype=np.int32)
+
+    def column(place: Array) -> Array:
+        direction = layout.unflatten((places == place).astype(layout.dtype))
+        pushed = _push(system, at, merge(zeros, varies, direction))
+        return sum(map(inner_product, pushed, cotangents), jnp.zeros((), layout.dtype)).astype(
+            layout.dtype
+        )
+
+    if not layout.size:
+        return zeros
+    groups = np.resize(places, (-(-layout.size // _COLUMNS), min(layout.size, _COLUMNS)))
+    columns = lax.map(jax.vmap(column), groups).ravel()[: layout.size]
+    return merge(zeros, varies, [jnp.conj(x) for x in layout.unflatten(columns)])
+
+
 def _pull(system: System, at: _Point, cotangents: Arrays) -> list[Array]:
     """The transpose of `_push`."""
     (point, tree), level = jax.tree.flatten(at), system.levels[-1]
@@ -103,6 +133,8 @@ def _pull(system: System, at: _Point, cotangents: Arrays) -> list[Array]:
 
     def apply(point: Arrays, cotangents: Arrays) -> Arrays:
         at: _Point = tree.unflatten(point)
+        if system.problem.policy.stiff:
+            return _pull_by_columns(system, at, like, cotangents)
         given = jax.tree.structure(at.known.results).unflatten(cotangents)
         adjoint, gradient, stops = sweep_backwards(system, at.sweep, at.known.recording, given)
         params = map(jnp.conj, system.varied(at.start.params).unflatten(gradient))
@@ -142,7 +174,9 @@ def results(system: System, start: Start, known: Known) -> Results:
 @jax.numpy_rank_promotion("allow")
 def _results_jvp(system: System, primals: Any, tangents: Any) -> tuple[Results, Results]:
     (start, known), d = primals, tangents[0]
-    level = Variation(moving(d.params)[0], moving([d.at.t])[0][0], any(moving(d.stops)[0]))
+    level = Variation(
+        moving(d.params)[0], moving([d.at.t])[0][0], any(moving(d.stops)[0]), moving([d.at.y])[0][0]
+    )
     marks = jax.tree.leaves(_varied(level, start))
     pairs = marked(list(zip(jax.tree.leaves(start), jax.tree.leaves(d), strict=True)), marks)
     operands = [dx if moving([dx])[0][0] else jnp.zeros_like(x) for x, dx in pairs]

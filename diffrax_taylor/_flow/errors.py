@@ -123,7 +123,7 @@ class Pace(NamedTuple):
         fewest = jnp.clip(self.orders - 1, _FEWEST_ORDERS, _USUAL_ORDERS)
         orders = jnp.clip(self.orders + lacking, fewest, system.max_degree)
         deepens = (piece.degree + lacking <= system.max_degree + _SPARE) & (orders > self.orders)
-        deepens &= (piece.degree < system.max_degree) & ~piece.rigid
+        deepens &= (piece.degree < system.max_degree) & ~piece.rigid & ~piece.implicit
         splits = self.splitting | (~stands & ~deepens)
         orders = jnp.where(splits, _USUAL_ORDERS, orders)
         trial = when(splits, resized, self.trial)

@@ -19,6 +19,7 @@ from .._stepping.control import choose, row, set_row, until, when
 from .._stepping.plan import Count, Flag
 from .causes import Cause, Causes
 from .errors import Pace, SweepTolerance, excess
+from .implicit import ImplicitPiece, Memory
 from .pieces import Expanding, Piece, Reading, on_its_branch, piece_of, table_type
 from .problem import Accuracy
 from .saving import upcoming
@@ -35,6 +36,7 @@ class ForwardCursor(NamedTuple):
     pace: Pace
     stops: list[Count]  # How many of each list have been reached.
     marks: Count  # How many records and starts are still to come.
+    memory: Memory | None
 
 
 class ForwardCarry(NamedTuple):
@@ -43,9 +45,11 @@ class ForwardCarry(NamedTuple):
     tape: Tape | None
 
 
-def first_cursor(start: Start, marks: Count) -> ForwardCursor:
+def first_cursor(system: System, start: Start, marks: Count) -> ForwardCursor:
     zero, no, pace = jnp.int32(0), jnp.array(False), Pace.start(start.at.t.dtype)
-    return ForwardCursor(start.at, zero, no, zero - 1, no, pace, [zero] * len(start.stops), marks)
+    memory = Memory.blank(start.at, system.order + 1) if system.problem.policy.stiff else None
+    stops = [zero] * len(start.stops)
+    return ForwardCursor(start.at, zero, no, zero - 1, no, pace, stops, marks, memory)
 
 
 def mark(at: Phase) -> Array:
@@ -152,11 +156,22 @@ class Forward:
         end = jnp.where(length < entry.end - t, t + length, entry.end)
         piece = piece_of(system, entry, at, end, cursor.pace.splitting, cursor.pace.orders)
         like = table_type(system), jax.ShapeDtypeStruct((at.y.size,), at.y.dtype)
-        table, defect = on_its_branch(system, self.form, piece, due, self._expand, like)
+        memory = cursor.memory
+        expands = due & ~(piece.implicit & memory.holds) if memory else due
+        table, defect = on_its_branch(system, self.form, piece, expands, self._expand, like)
+        own_ratio = jnp.zeros_like(t)
+        if memory:
+            solving = ImplicitPiece(
+                system, self.form, piece, self.start.params, self.accuracy, self._direction
+            )
+            solved = functools.partial(solving.solved, memory, table)
+            table, own_ratio = when(due & piece.implicit, solved, (table, own_ratio))
         reading = Reading(system, self.form, piece, system.order * system.timed)
         stop = reading.end_time(at.t)
         y = reading.state(reading.jets(table, end), at.t, stop, self.start.params)
-        stands, pace = cursor.pace.judge(system, piece, *self._excess(piece, table, defect, y))
+        ratio, relative = self._excess(piece, table, defect, y)
+        ratio = jnp.where(piece.implicit, own_ratio, ratio)
+        stands, pace = cursor.pace.judge(system, piece, ratio, relative)
         stands, completes = stands & due, end >= entry.end
 
         last = jnp.where(completes, entry.until, end)
@@ -167,7 +182,7 @@ class Forward:
             starts=set_row(results.starts, jnp.maximum(slot, 0), mark(at), marks)
         )
         own = entry._replace(
-            kind=jnp.where(piece.rigid, entry.kind, Kind.STEP.value),
+            kind=jnp.where(piece.rigid | piece.implicit, entry.kind, Kind.STEP.value),
             at=at,
             signs=piece.branch[0],
             slot=slot,
@@ -184,18 +199,24 @@ class Forward:
             inside=jnp.where(stands, ~completes, cursor.inside),
             pace=choose(due, pace, cursor.pace).next_entry(moves_on),
             marks=cursor.marks - marks,
+            memory=memory and choose(stands, memory.after(piece, table), memory),
         )
         return ForwardCarry(cursor, results, self._write(tape, own, stands))
 
     def _over_cause(self, carry: ForwardCarry, entry: Entry, at: Phase, due: Flag) -> ForwardCarry:
         (cursor, results, tape), causes, params = carry, self._causes, self.start.params
 
+        if memory := cursor.memory:
+            terms = functools.partial(causes.offsets, entry, at, params, memory.terms())
+            offsets = when(due & memory.holds, terms, memory.offsets)
+            memory = memory._replace(holds=memory.holds & ~due, offsets=offsets)
+
         def act() -> tuple[Cause, Phase, Flag]:
             cause = causes.next(entry, params, cursor.column, backwards=False)
             jumps = jnp.array(False)
             if causes.order > 1 and len(entry.signs):
                 jumps = (entry.kind == Kind.SWITCH.value) & causes.is_jump(entry, cause, params)
-            return cause, causes.apply(entry, cause, at, params), jumps
+            return cause, causes.apply(entry, cause, at, params, memory and memory.offsets), jumps
 
         idle = Cause(entry.signs, cursor.column, jnp.array(False)), cursor.at, jnp.array(False)
         cause, after, jumps = when(due, act, idle)
@@ -217,6 +238,7 @@ class Forward:
             jumped=(cursor.jumped | jumps) & ~cause.last,
             pace=cursor.pace._replace(status=status),
             marks=cursor.marks - marks,
+            memory=memory,
         )
         return ForwardCarry(cursor, results._replace(records=records), self._write(tape, own, due))
 

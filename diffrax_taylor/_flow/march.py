@@ -23,8 +23,10 @@ from .._stepping.advance import advance
 from .._stepping.collapse import Status
 from .._stepping.control import choose, set_row, until, when
 from .._stepping.plan import Count, Flag, Plan, Setting, blank_plan
-from .._stepping.planning import Search, off_surface
+from .._stepping.planning import Search, make_plan, off_surface
 from .._stepping.step import Attempt, attempt, is_imposed
+from .._stepping.stiff import make_stiff_plan
+from .._stepping.stiffness import EVERY, Strain, is_stiff
 from .._stepping.triggers import Series
 from . import saving
 from .problem import Buffers, Given, Inputs, Problem
@@ -34,6 +36,7 @@ from .trail import Trail, Writer
 from .watch import Ending, Kept, Log, Watch, Watcher, first_of
 
 _END_ULPS = 100  # As in diffrax, a step that would end this near the end of the solve goes to it.
+_PATIENCE = 0.05  # Seconds, roughly, for which an explicit solve bears with stiffness.
 _REPORTS = 100  # A progress meter that calls Python moves about this many times.
 
 
@@ -70,6 +73,7 @@ class MarchCursor(NamedTuple):
     begun: Flag
     was_reset: Flag
     search: Search  # For the first step.
+    strain: Strain
     watch: Watch
     trail: Trail
     polled: PyTree
@@ -103,14 +107,23 @@ def _spacing(t: Scalar) -> Scalar:
 
 
 def _attempt(
-    setting: Setting, at: Position, t1: Scalar, stale: Flag, imposed: Flag, scale: Scalar
+    setting: Setting,
+    at: Position,
+    t1: Scalar,
+    stale: Flag,
+    imposed: Flag,
+    scale: Scalar,
+    horizon: Scalar,
 ) -> Attempt:
     plan = at.plan
     first = advance(setting, plan, at.table, t1, imposed & ~stale)
     first = jax.tree.map(lambda x: jnp.where(stale, 0, x), first)
     window = jnp.where(stale, plan.switches.window if plan.switches else 0, plan.window_at(t1))
     compensation = jnp.where(stale, 0, at.compensation)
-    return attempt(setting, plan, first, t1, at.y, compensation, at.progress, scale, window)
+    plan_at = functools.partial(make_stiff_plan, at.table, horizon) if plan.implicit else make_plan
+    return attempt(
+        setting, plan, first, t1, at.y, compensation, at.progress, scale, window, plan_at
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -164,6 +177,7 @@ class March:
             begun=no,
             was_reset=no,
             search=Search(span, span, zero, ~searches),
+            strain=Strain(zero, length),
             watch=self.watcher.start(),
             trail=self.watcher.writer.start(t0, y0),
             polled=given.polled,
@@ -187,6 +201,7 @@ class March:
         plan, course, end = cursor.at.plan, cursor.course, self.given.t1
         in_piece = plan.t < course.goal
         goal = jnp.where(in_piece, course.goal, course.t1)
+        in_piece |= plan.is_implicit  # Its polynomial holds for its own length and no further.
         if (switches := plan.switches) is None:
             return plan, jnp.where(in_piece, jnp.minimum(goal, plan.stop), goal)
         instant = 4 * (switches.uncertainty + self.setting.resolution(goal))
@@ -355,6 +370,27 @@ class March:
             outputs = outputs._replace(records=records)
         return MarchCarry(cursor, outputs, tape)
 
+    def _strained(self, cursor: MarchCursor, due: Flag) -> MarchCursor:
+        """Give up a solve that has long been stiff, if its steps cannot reach the end."""
+        problem, plan, t1 = self.problem, cursor.at.plan, self.given.t1
+        # Stiffness may pass, so the solve has a little time first. An event may end it at any time.
+        patience = max(
+            min(problem.max_steps // 16, problem.expander.steps_in(_PATIENCE)), 8 * EVERY
+        )
+
+        def look() -> tuple[Strain, Count]:
+            strain = cursor.strain.after(
+                is_stiff(self.setting, plan, cursor.at.table), plan.step_size
+            )
+            left = (problem.max_steps - cursor.course.steps).astype(t1.dtype)
+            far = (t1 - plan.t > 2 * left * plan.step_size) & (t1 < np.inf)
+            ends = far & (strain.steps >= patience) & (not problem.events and not problem.poll)
+            return strain, jnp.where(ends, jnp.int32(Status.STIFF), cursor.status)
+
+        due &= ~cursor.stale & (cursor.status == Status.FINE.value)
+        strain, status = when(due, look, (cursor.strain, cursor.status))
+        return cursor._replace(strain=strain, status=status)
+
     def _pass(self, carry: MarchCarry, active: Flag, floor: Scalar) -> MarchCarry:
         problem, given, policy, cursor = self.problem, self.given, self.setting.policy, carry.cursor
         plan, t1 = self._aim(cursor)
@@ -364,9 +400,8 @@ class March:
         scale = jnp.where(searching, plan.scale, policy.scale(plan, jnp.maximum(t1, goal) - t))
         imposed = cursor.planned | is_imposed(policy, plan, t1 - t)
         wanted, t1 = t1, jnp.where(stale, t, t1)
-        tried = self._try(
-            at._replace(plan=choose(stale, _without_end(plan, t), plan)), t1, stale, imposed, scale
-        )
+        start = at._replace(plan=choose(stale, _without_end(plan, t), plan))
+        tried = self._try(start, t1, stale, imposed, scale, jnp.where(searching, t, given.t1))
         if problem.check:
             check = functools.partial(problem.check, given.params, t, at.y)
             broken = jnp.any(jnp.isnan(when(active & ~stale, check, at.y))) & (tried.status == 0)
@@ -386,7 +421,9 @@ class March:
         carry = self._commit(carry._replace(cursor=cursor), step, begins, ~judged)
 
         cursor, takes = carry.cursor, moves | plans
-        tables = choose(takes, (tried.tables.y, Series.of(tried.tables)), (at.table, at.series))
+        tables = when(
+            ~takes, lambda: (at.table, at.series), (tried.tables.y, Series.of(tried.tables))
+        )
         plan = choose(plans, tried.end._replace(history=plan.history), cursor.at.plan)
         proposal = self.setting.representable(plan.target)
         proposal = jnp.where(proposal > floor, given.t1, proposal)
@@ -406,6 +443,8 @@ class March:
         )
         if given.first is None:
             cursor = when(active & searching, lambda: self._first_step(cursor, tried.end), cursor)
+        if policy.proposes and not policy.stiff:
+            cursor = self._strained(cursor, judged & moves & (cursor.course.accepted % EVERY == 0))
         carry = carry._replace(cursor=cursor)
         return self._after_reset(carry, plans & cursor.was_reset) if problem.resets else carry
 

@@ -17,6 +17,7 @@ from .._graph.linearised import Recurrence
 from .._graph.program import Order
 from .._stepping.advance import BEFORE_END
 from .._stepping.control import choose, if_needed, set_row
+from .._stepping.obreschkoff import MAX_ORDER
 from .._stepping.plan import Count, Flag
 from .._stepping.polynomial import shifted
 from .problem import Params
@@ -38,6 +39,7 @@ class Piece(NamedTuple):
     # unchanged, those of t too, and is made so short that this is right.
     rigid: Flag
     probed: Flag  # It starts at a boundary, where terms of any order may vanish.
+    implicit: Flag
 
     @property
     def length(self) -> Scalar:
@@ -58,7 +60,11 @@ def piece_of(
     degree = jnp.where(rigid, 1, jnp.where(length > 0, degree, system.order + 1))
     branch = jnp.where(first, entry.signs, entry.after), entry.surface
     probed = first & (entry.special | rigid) & (length > 0)
-    return Piece(at, end, jnp.where(length > 0, length, entry.scale), degree, branch, rigid, probed)
+    scale, implicit = jnp.where(length > 0, length, entry.scale), jnp.array(False)
+    if system.problem.policy.stiff:
+        implicit = (entry.kind == Kind.IMPLICIT.value) & (length > 0)
+        degree = jnp.where(implicit, jnp.minimum(entry.degree + 2, MAX_ORDER), degree)
+    return Piece(at, end, scale, degree, branch, rigid, probed & ~implicit, implicit)
 
 
 class Expansion(NamedTuple):

@@ -11,6 +11,7 @@ from .._backends.expander import MIN_SWEEP_DEGREE, SWITCH_ROWS, Expander
 from .._stepping.adaptive import AdaptiveDegree, StepProposal
 from .._stepping.collapse import Status
 from .._stepping.layout import Layout
+from .._stepping.plan import Stiff
 from .._stepping.tolerance import Tolerance
 from .problem import Accuracy, Decision, Given, Inputs, Params, Problem, Saving, Summary
 from .solution import solve
@@ -31,15 +32,17 @@ def _as_reported(
     return Decision(report.keep > 0, report.next_t0, report.next_t1, no, no, state)
 
 
-def _policy(expander: Expander, accuracy: Accuracy) -> AdaptiveDegree:
+def _policy(expander: Expander, accuracy: Accuracy, stiff: Stiff) -> AdaptiveDegree:
     degree = expander.rows - SWITCH_ROWS - 1
-    return AdaptiveDegree(Tolerance(*accuracy), max_order=degree).for_field(expander)
+    return AdaptiveDegree(Tolerance(*accuracy), max_order=degree, stiff=stiff).for_field(expander)
 
 
-def plain_problem(expander: Expander, layout: Layout, time: np.dtype) -> Problem:
+def plain_problem(
+    expander: Expander, layout: Layout, time: np.dtype, stiff: Stiff = False
+) -> Problem:
     """A failure raises no error. Any field has been traced to enough orders for this."""
     expander = dataclasses.replace(expander, rows=max(expander.rows, MIN_SWEEP_DEGREE))
-    policy = eqx.filter(_policy(expander, tightest(layout)), eqx.is_array, inverse=True)
+    policy = eqx.filter(_policy(expander, tightest(layout), stiff), eqx.is_array, inverse=True)
     saving = Saving(t0=False, t1=True, steps=0, size=1)
     return Problem(expander, layout, time, policy, _as_reported, _MAX_STEPS, False, [saving])
 
@@ -48,7 +51,8 @@ def end_state(
     problem: Problem, inputs: Inputs, t1: Scalar, accuracy: Accuracy
 ) -> tuple[Vector, Summary]:
     """It is NaN if the solve fails."""
-    policy, no = eqx.filter(_policy(problem.expander, accuracy), eqx.is_array), jnp.array(False)
+    policy, no = _policy(problem.expander, accuracy, problem.policy.stiff), jnp.array(False)
+    policy = eqx.filter(policy, eqx.is_array)
     given = Given(t1, None, [inputs.y0[:0]], policy, accuracy, None, None, no, None, [])
     outputs, summary = solve(problem, inputs, given)
     return jnp.where(summary.status == Status.FINE.value, outputs.saved[0][0], np.nan), summary

@@ -16,6 +16,7 @@ from .._compiler.kernel import Form
 from .._stepping.layout import Layout
 from .._stepping.plan import Count, Flag, Policy, Setting, can_slide
 from .._stepping.step import State
+from .._stepping.stiff import ready_to_follow
 
 Params = Sequence[Array]
 StateMap = Callable[[Params, Scalar, Vector], Vector]
@@ -108,7 +109,8 @@ class Problem:
     def setting(self, form: Form, policy: Policy, params: Params) -> Setting:
         policy = eqx.combine(policy, self.policy)
         own = params[: self.expander.parameters]
-        return Setting(self.expander, form, self.layout, self.time, policy, own, in_pieces=True)
+        setting = Setting(self.expander, form, self.layout, self.time, policy, own, in_pieces=True)
+        return ready_to_follow(setting) if policy.stiff else setting
 
     @property
     def slides(self) -> bool:

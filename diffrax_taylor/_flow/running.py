@@ -5,6 +5,7 @@ chunk of the tape is full. From the same cursor it always writes the same chunk.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backends.expander import Expander
 from .._compiler import kernel
 from .._compiler.ir import NotNativeError
 from .._compiler.kernel import Form, InPlace
@@ -27,15 +27,16 @@ from .problem import Buffers, Given, Inputs, Problem, Summary
 from .saving import Saved
 from .tape import Format, Tape
 
-_CYCLES_PER_CALL = 3e8
-_TYPICAL_DEGREE = 30
+_SECONDS_PER_CALL = 0.1
+_MIN_UNWRITTEN = 1 << 15  # Numbers. Fewer are filled sooner than a native call is made.
 
 
-def passes_per_call(expander: Expander, steps: int = 1) -> int:
+def passes_per_call(problem: Problem, steps: int = 1) -> int:
     """For a loop whose pass costs as much as so many steps."""
-    square, linear, fixed = expander.cycles
-    cycles = (square * _TYPICAL_DEGREE + linear) * _TYPICAL_DEGREE + fixed
-    return max(1, int(_CYCLES_PER_CALL / (steps * cycles)))
+    expander = problem.expander
+    if problem.policy.stiff:  # The factorisation may be most of an implicit step.
+        steps *= 4 + int(np.sum(expander.shifted.profile.lengths**2.0) / expander.step_cycles)
+    return max(1, expander.steps_in(_SECONDS_PER_CALL) // steps)
 
 
 class Origin(NamedTuple):
@@ -77,6 +78,12 @@ def blank_outputs(problem: Problem, origin: Origin) -> Buffers:
     def padding(*shape: int, dtype: np.dtype = y0.dtype) -> Array:
         return jnp.full(shape, np.inf, dtype)
 
+    def unwritten(*shape: int) -> Array:
+        """Nothing reads the rows that the solve does not reach, so they need not be touched."""
+        if not problem.expander.wants_native or math.prod(shape) < _MIN_UNWRITTEN:
+            return padding(*shape)
+        return kernel.uninitialised(jax.ShapeDtypeStruct(shape, y0.dtype), y0)
+
     times, values, zero = [], [], jnp.int32(0)
     for rule in problem.savings:
         like = y0 if rule.function is None else jax.eval_shape(rule.function, params, t0, y0)
@@ -92,8 +99,8 @@ def blank_outputs(problem: Problem, origin: Origin) -> Buffers:
         records=padding(problem.records, 1 + y0.size),
         fired=jnp.full(problem.max_triggers, -1, np.int32),
         starts=padding(problem.dense, 1 + y0.size),
-        tables=padding(problem.dense, rows, y0.size),
-        pieces=padding(problem.dense, Format(problem).layout.size),
+        tables=unwritten(problem.dense, rows, y0.size),
+        pieces=unwritten(problem.dense, Format(problem).layout.size),
     )
 
 
@@ -107,7 +114,7 @@ def march_on(
         march, (cursor, outputs) = March(problem, form, *origin, native_steps), arrays.updated
         tape = Tape(arrays.unset[0], jnp.int32(0)) if taped else None
         new = march.stretch(
-            MarchCarry(packing.unpack(cursor), outputs, tape), passes_per_call(expander)
+            MarchCarry(packing.unpack(cursor), outputs, tape), passes_per_call(problem)
         )
         written = list(new.tape or ())
         return (
@@ -158,11 +165,12 @@ def summarised(
         results.append(saved)
         ends.append(due | (with_step & (course.accepted > 0)))
     unfinished = (cursor.status == Status.FINE.value) & (t < origin.given.t1)
+    spent = jnp.where(cursor.strain.steps > 0, jnp.int32(Status.STIFF), Status.TOO_MANY_STEPS.value)
     setting = origin.march(problem).setting
     state = blank_result(setting.policy, setting.field, setting.params, at.y, at.plan.scale).state
     plan = at.plan._replace(t=jnp.where(cursor.stale, np.inf, t))
     summary = Summary(
-        status=jnp.where(unfinished, Status.TOO_MANY_STEPS.value, cursor.status),
+        status=jnp.where(unfinished, spent, cursor.status),
         t=t,
         event=cursor.event,
         at_crossing=cursor.at_crossing,

@@ -85,7 +85,7 @@ def _after(recording: Recording, arrays: Any) -> Any:
 
 
 def _passes(system: System) -> int:
-    return passes_per_call(system.problem.expander, _STEPS_IN_A_PIECE * system.copies)
+    return passes_per_call(system.problem, _STEPS_IN_A_PIECE * system.copies)
 
 
 def results_type(system: System, wanted: Results) -> Results:
@@ -98,15 +98,15 @@ def results_type(system: System, wanted: Results) -> Results:
     return Results(saved, *(rows(marks, 1 + layout.size) for marks in wanted[1:]))
 
 
-def _first_forward(sweep: Sweep) -> forward.ForwardCursor:
+def _first_forward(system: System, sweep: Sweep) -> forward.ForwardCursor:
     marks = sum(jnp.sum(x, dtype=np.int32) for x in sweep.wanted[1:])
-    return forward.first_cursor(sweep.start, jnp.asarray(marks))
+    return forward.first_cursor(system, sweep.start, jnp.asarray(marks))
 
 
 def _first_cursors(system: System, sweep: Sweep) -> list[Packed]:
     """One for each level, from the march's up."""
     if system.levels:
-        cursor = _first_forward(sweep)
+        cursor = _first_forward(system, sweep)
         return [
             *_first_cursors(system.parent, sweep.parent(system)),
             Packing.of(cursor).pack(cursor),
@@ -142,7 +142,8 @@ def _forward_on(
     results: Results,
 ) -> tuple[Stretch, Flag, Count]:
     """One call of the forward sweep, whether it has used up the chunk, and its status."""
-    packing = Packing.of(jax.eval_shape(forward.first_cursor, start, source.length))
+    first = functools.partial(forward.first_cursor, system)
+    packing = Packing.of(jax.eval_shape(first, start, source.length))
 
     def stretch(
         form: Form, arrays: InPlace, start: Start, accuracy: Accuracy, length: Count

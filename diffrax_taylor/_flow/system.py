@@ -15,10 +15,9 @@ from jax import Array
 
 from .._backends.expander import MIN_SWEEP_DEGREE
 from .._compiler.kernel import Form
-from .._graph.linearised import Recurrence, marked
+from .._graph.linearised import Recurrence, marked, motion
 from .._graph.nodes import struct
-from .._graph.outputs import Outputs
-from .._graph.program import Order, Program
+from .._graph.program import Program
 from .._graph.sliding import Surface, sliding
 from .._jaxpr.interpreter import partial_jvp
 from .._stepping.layout import Layout
@@ -34,6 +33,7 @@ class Variation(NamedTuple):
     params: tuple[bool, ...]
     start: bool  # The time t0.
     stops: bool  # The saved times.
+    state: bool = True  # A sweep always carries the start's y, but it may be known not to vary.
 
 
 class Start(NamedTuple):
@@ -84,25 +84,10 @@ def branch_program(problem: Problem, form: Form, slides: bool) -> Program:
 
 
 def _motion(problem: Problem, form: Form, slides: bool) -> Recurrence:
-    """The recurrence of y alone. Order k gives coefficient k + 1, and then coefficient k itself.
-
-    In sliding motion the first is not yet complete, and the next order completes it.
-    """
-    program, field = branch_program(problem, form, slides), problem.expander.field
-
-    def start(inputs: Sequence[Array]) -> Any:
-        outputs, kept = program.start(inputs)
-        return [Outputs(*outputs).y, inputs[1]], kept
-
-    def advance(order: Order, series: Sequence[Array], kept: Any, sums: Any) -> Any:
-        results, rows = program.advance(order, series, kept, sums)
-        out = Outputs(*results)
-        return [out.y, out.triggers[field.triggers :] if slides else series[1]], rows
-
+    field, entry = problem.expander.field, jax.eval_shape(Format(problem).blank)
     t, y, _, *params = map(struct, field.inputs)
-    entry = jax.eval_shape(Format(problem).blank)
-    motion = dataclasses.replace(program, start=start, advance=advance)
-    return Recurrence.of(motion, [t, y, entry.signs, entry.surface, *params], [t, y]).pruned()
+    inputs = [t, y, entry.signs, entry.surface, *params]
+    return motion(branch_program(problem, form, slides), inputs, field.triggers if slides else None)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -33,9 +33,10 @@ MAX_INSTANTS = 8
 class Kind(enum.IntEnum):
     STEP = 0
     SINGULAR = 1  # A step of degree 1, from a point with no series.
-    CROSSING = 2  # The state moves to the zero of a trigger's function or a switching function.
-    RESET = 3
-    SWITCH = 4  # The field changes branch, at one or more of its switching functions.
+    IMPLICIT = 2
+    CROSSING = 3  # The state moves to the zero of a trigger's function or a switching function.
+    RESET = 4
+    SWITCH = 5  # The field changes branch, at one or more of its switching functions.
 
 
 class Phase(NamedTuple):
@@ -73,7 +74,7 @@ class Entry(NamedTuple):
 
     @property
     def is_step(self) -> Flag:
-        return self.kind <= Kind.SINGULAR.value
+        return self.kind <= Kind.IMPLICIT.value
 
 
 class Tape(NamedTuple):

@@ -100,7 +100,11 @@ class Writer:
             own = on_both_branches(own) if self.format.problem.slides else own
             entry = entry._replace(signs=jnp.where(singular, own, entry.signs))
         kind = jnp.where(singular, jnp.int32(Kind.SINGULAR), entry.kind)
-        return entry._replace(kind=kind, scale=plan.scale, degree=plan.used, special=trail.special)
+        degree = plan.used
+        if plan.implicit is not None:
+            kind = jnp.where(plan.is_implicit, jnp.int32(Kind.IMPLICIT), kind)
+            degree = jnp.where(plan.is_implicit, 2 * plan.implicit.used - 1, degree)
+        return entry._replace(kind=kind, scale=plan.scale, degree=degree, special=trail.special)
 
     def step(
         self, trail: Trail, tape: Tape | None, entry: Entry, y: Vector, delicate: Flag, due: Flag

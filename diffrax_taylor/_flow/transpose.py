@@ -75,14 +75,14 @@ def pull_back(function: Callable[[Variables], T], point: Variables, cotangent: T
     def tangent(direction: Variables) -> Array:
         moved = jax.jvp(function, [point], [direction])[1]
         return sum(
-            map(_inner, jax.tree.leaves(moved), jax.tree.leaves(cotangent)),
+            map(inner_product, jax.tree.leaves(moved), jax.tree.leaves(cotangent)),
             jnp.zeros((), point.at.t.dtype),
         )
 
     return _by_columns(tangent, point)
 
 
-def _inner(tangent: Array, cotangent: Array) -> Array:
+def inner_product(tangent: Array, cotangent: Array) -> Array:
     """What has no cotangent may hold anything."""
     return jnp.sum(jnp.where(cotangent == 0, 0, tangent * cotangent))
 
@@ -165,7 +165,7 @@ class Transposing:
                 at = Phase(*map(jnp.concatenate, zip(piece.at, direction.at, strict=True)))
                 doubled = dataclasses.replace(expanding, system=system, piece=piece._replace(at=at))
                 both = doubled.expand(*doubled.heads(at, [*self.params, *direction.params])).table
-                return _inner(both[:, table.shape[1] :], seeds)
+                return inner_product(both[:, table.shape[1] :], seeds)
 
             return _by_columns(tangent, self._point)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._backends.engine import Point, Scalar, Table, Vector
+from .._backends.engine import Scalar, Table, Vector
 from .._stepping.advance import follow
 from .._stepping.collapse import Status
 from .._stepping.control import choose, row, set_row, until, when
@@ -222,10 +222,7 @@ class Watcher:
         A reset at a given time is then at that very number, which dense output needs.
         """
         setting, plan, one = self.setting, step.plan, jnp.ones_like(t)
-        point: Point = setting.point(t, self._state(step, t))
-        if plan.switches is not None:
-            first = setting.field.switches * self.problem.slides
-            point = point._replace(signs=plan.switches.sides[first : first + len(point.signs)])
+        point = setting.point(t, self._state(step, t))._replace(signs=setting.held(plan))
         table = setting.engine.expand(point, one, 2, 0).triggers
         lead = self._places == first_of(fires)
         shift = jnp.sum(jnp.where(lead, row(table, 0) / row(table, 1), 0))

@@ -19,14 +19,16 @@ from .._jaxpr.primitives import ARITHMETIC
 from .bodies import loops_cost
 from .lowering import lower
 from .nodes import Graph, Level, Node, evaluate, reachable
-from .outputs import Outputs
+from .outputs import SERIES, Outputs
 from .program import Program
 from .readers import RULES
 from .scalars import scalar_cost, split
-from .switches import gather_switches, rounding_noise
+from .sparsity import dependence
+from .switches import Gathered, gather_switches, rounding_noise
 from .trace import Tracer
 
 _MAX_LITERAL = 256  # Larger known arrays of floats are passed at run time.
+_MAX_TRACED = 2048  # Variables or switches, up to which it is worked out which acts on which.
 _MAX_SIGNED = 64  # Larger parameters would cost more to compare than a step does.
 
 
@@ -83,9 +85,19 @@ class Field:
     def triggers(self) -> int:
         return self.outputs.triggers.size
 
+    @property
+    def is_watched(self) -> bool:
+        """Whether anything but the solution's own series can end a step."""
+        return any(x.size for x in self.outputs[1:SERIES])
+
     @functools.cached_property
     def cost(self) -> float:
         return scalar_cost(self.graph, self.outputs)
+
+    @functools.cached_property
+    def written_in_scalars(self) -> bool:
+        """Splitting it into scalars would add few operations, however many it has."""
+        return self.cost <= 2 * sum(x.is_series for x in reachable(self.outputs))
 
     @functools.cached_property
     def cost_in_loops(self) -> float:
@@ -101,14 +113,21 @@ class Field:
         return jnp.concatenate([jnp.full(1, checksum, self.dtype), *parts])
 
     @functools.cached_property
+    def pattern(self) -> np.ndarray:
+        """Marks the entries of the Jacobian that may differ from zero."""
+        return dependence(self.outputs.y, self.inputs[1], in_series=True)
+
+    @functools.cached_property
     def array_program(self) -> Program:
         parts = split(self.graph, self.inputs, self.outputs, self.simplify, to_scalars=False)
-        return lower(*parts, self.dtype, gain=True)
+        return lower(*parts, self.dtype, gain=True, group=True)
 
     @functools.cached_property
     def scalar_program(self) -> Program:
         graph, inputs, outputs = split(self.graph, self.inputs, self.outputs, self.simplify)
-        return lower(graph, inputs, outputs, self.dtype, gain=True, collect=self.simplify)
+        return lower(
+            graph, inputs, outputs, self.dtype, gain=True, collect=self.simplify, group=True
+        )
 
 
 def _hoist(tracer: Tracer, outputs: Sequence[Node]) -> tuple[list[Node], list[Any]]:
@@ -143,6 +162,15 @@ def _hoist(tracer: Tracer, outputs: Sequence[Node]) -> tuple[list[Node], list[An
     return params, values
 
 
+def _may_slide(slope: Node, y: Node, switches: Gathered) -> bool:
+    """To hold the solution, a jump must change the slope of a variable that its surface is in."""
+    jumps = switches.jumping_with({y}, sliding=True)
+    if not jumps.any() or max(y.size, len(jumps)) > _MAX_TRACED:
+        return bool(jumps.any())
+    surfaces = dependence(switches.functions, y, in_series=True)[jumps]
+    return bool(np.any(surfaces & dependence(slope, switches.signs, in_series=False).T[jumps]))
+
+
 def trace_field(
     function: FieldFunction,
     size: int,
@@ -170,7 +198,7 @@ def trace_field(
         trigger_noise=graph.flatten(rounding_noise(graph, live, triggers), dtype),
         **{name: graph.flatten(nodes, dtype) for name, nodes in validity._asdict().items()},
     )
-    may_slide = bool(switches.jumping_with({y}, sliding=True).any())
+    may_slide = _may_slide(slope, y, switches)
     causes = {node for node, x in tracer.captured.items() if any(x is v for v in varying or ())}
     moving = None if varying is None else switches.jumping_with({y, *causes})
     inside = np.array([switches.inside(x) for x in triggers], bool)

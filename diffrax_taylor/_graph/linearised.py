@@ -18,6 +18,7 @@ from jax.extend.core import ClosedJaxpr
 from .._jaxpr.closures import Evaluator
 from .._jaxpr.dependence import Marks, influenced, required, reverses
 from .._jaxpr.interpreter import partial_jvp
+from .outputs import Outputs
 from .program import Order, Program, Sum
 
 T = TypeVar("T")
@@ -246,6 +247,26 @@ class Transposed:
         first = sum(self.series)
         end = first + sum(active.residuals)
         return pulled[:first], pulled[first:end], pulled[end:]
+
+
+def motion(program: Program, inputs: Types, completed: int | None = None) -> Recurrence:
+    """The recurrence of a field's y alone. Order k gives coefficient k + 1, and then k itself.
+
+    In sliding motion the first is not yet complete. The next order gives it again among the
+    triggers, from the place `completed` on.
+    """
+
+    def start(values: Sequence[Array]) -> Any:
+        outputs, kept = program.start(values)
+        return [Outputs(*outputs).y, values[1]], kept
+
+    def advance(order: Order, series: Sequence[Array], kept: Any, sums: Any) -> Any:
+        results, rows = program.advance(order, series, kept, sums)
+        out = Outputs(*results)
+        return [out.y, series[1] if completed is None else out.triggers[completed:]], rows
+
+    alone = dataclasses.replace(program, start=start, advance=advance)
+    return Recurrence.of(alone, inputs, inputs[:2]).pruned()
 
 
 def _is_square(s: Sum) -> bool:

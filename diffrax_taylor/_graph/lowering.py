@@ -16,9 +16,10 @@ import numpy as np
 
 from .._jaxpr.primitives import BILINEAR, SOLVES, linear_operands
 from . import algebra
+from .assembly import Lowered
 from .matrices import scalar_of
-from .nodes import Graph, Level, Node, evaluate, reachable, struct
-from .program import Order, Program, Sum
+from .nodes import Graph, Level, Node, reachable
+from .program import Order, Program
 
 # A node that grows as this power of the state, or faster, can overflow in ordinary use.
 _EXPLOSIVE = 16
@@ -327,8 +328,12 @@ def lower(
     *,
     gain: bool = False,
     collect: bool = False,
+    group: bool = False,
 ) -> Program:
-    """The recurrence for `outputs`. With `gain`, the first one's tail is scaled by `Order.gain`."""
+    """The recurrence for `outputs`. With `gain`, the first one's tail is scaled by `Order.gain`.
+
+    `collect` lets the terms of a sum share inner sums, and `group` lets scalars become vectors.
+    """
     lowering = Lowering(graph, inputs, dtype)
     order = lowering.order
     series = reachable(
@@ -353,29 +358,12 @@ def lower(
         return operands.get(node, ())
 
     later = reachable(tails, lambda n: n.args if n.level > Level.CONSTANT else (), history)
-    residuals = [n for n in later if n.level is Level.CONSTANT and n.op != "broadcast_in_dim"]
-    for node in later:  # Broadcasts are cheaper to redo than to keep.
-        if node.level is Level.CONSTANT and node.op == "broadcast_in_dim":
-            residuals += [arg for arg in node.args if arg not in residuals]
-    rows = {row: None for pair in operands.values() for row in pair}
-    number = {row: i for i, row in enumerate(rows)}
-    head_inputs = [lowering.heads[node] for node in inputs]
-    tail_inputs = [lowering.tails[node] for node in inputs if node.is_series]
-
-    def start(values: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-        results = evaluate([*heads, *residuals], dict(zip(head_inputs, values, strict=True)))
-        return results[: len(heads)], results[len(heads) :]
-
-    def advance(
-        scalars: Order, values: Sequence[Any], kept: Sequence[Any], sums: Sequence[Any]
-    ) -> tuple[list[Any], list[Any]]:
-        leaves = [*order, *tail_inputs, *residuals, *operands]
-        given = dict(zip(leaves, [*scalars, *values, *kept, *sums], strict=True))
-        results = evaluate([*tails, *rows], given)
-        return results[: len(tails)], results[len(tails) :]
-
-    sums = [
-        Sum(number[left], number[right], lowering.sums[leaf][1], struct(leaf))
-        for leaf, (left, right) in operands.items()
-    ]
-    return Program(start, advance, tuple(sums), tuple(map(struct, rows)))
+    lowered = Lowered(
+        inputs=[lowering.heads[node] for node in inputs],
+        heads=heads,
+        series=[*order, *(lowering.tails[node] for node in inputs if node.is_series)],
+        tails=tails,
+        sums={leaf: (*pair, lowering.sums[leaf][1]) for leaf, pair in operands.items()},
+        later=later,
+    )
+    return lowered.grouped() or lowered.plain() if group else lowered.plain()

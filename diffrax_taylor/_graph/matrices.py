@@ -4,6 +4,7 @@ One with a fixed matrix costs only p, and a factor such as H₀ + u(t)·H₁ is 
 or an outer product is elementwise, and then its inner sums stay in registers.
 """
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,9 +12,13 @@ from jax import Array
 from jax.extend.core import JaxprEqn
 
 from .._jaxpr.indexing import MOVES
+from .._jaxpr.primitives import SOLVES, linear_operands
 from .nodes import Graph, Node
 
 _MAX_TERMS = 6  # Each costs a product an order, and a typical order has twice as many terms.
+
+_MAX_DEPTH = 16  # Of the linear operations that a factor is looked through.
+_MIN_BANDED = 64  # Elements.
 
 Terms = dict[Node | None, Node]  # A fixed array for each scalar series, and for None.
 
@@ -25,25 +30,52 @@ def scalar_of(node: Node) -> Node | None:
     return node if node.size == 1 else None
 
 
-def _terms(graph: Graph, node: Node) -> Terms | None:
+def _terms(graph: Graph, node: Node, depth: int = _MAX_DEPTH) -> Terms | None:
     if not node.is_series:
         return {None: node}
     if scalar := scalar_of(node):
         return {graph.reshape(scalar, ()): graph.like(node, 1)}
-    if node.op == "mul" and not node.args[0].is_series:
-        inner = _terms(graph, node.args[1])
+    if node.op == "mul" and not node.args[0].is_series and depth:
+        inner = _terms(graph, node.args[1], depth - 1)
         return inner and {key: graph.mul(node.args[0], x) for key, x in inner.items()}
-    if node.op == "neg" or (node.op in MOVES and len(node.args) == 1 and not node.multiple):
-        inner = _terms(graph, node.args[0])
-        return inner and {key: graph.redo(node, [x]) for key, x in inner.items()}
-    if (
-        node.op in ("add", "sub")
-        and (a := _terms(graph, node.args[0]))
-        and (b := _terms(graph, node.args[-1]))
-    ):
-        zero = graph.like(node, 0)
-        terms = {key: graph.map(node.op, a.get(key, zero), b.get(key, zero)) for key in a | b}
-        return terms if len(terms) <= _MAX_TERMS else None
+    linear = linear_operands(node.op, node.params)
+    if linear is None or node.multiple or node.op in SOLVES | {"gather", "select_n"} or not depth:
+        return None
+    places = range(len(node.args))[linear]
+    parts: dict[int, Terms] = {}
+    for i in places:
+        if (part := _terms(graph, node.args[i], depth - 1)) is None:
+            return None
+        parts[i] = part
+
+    def term(key: Node | None) -> Node:
+        operands = enumerate(node.args)
+        return graph.redo(
+            node, [parts[i].get(key, graph.like(x, 0)) if i in parts else x for i, x in operands]
+        )
+
+    keys = dict.fromkeys(key for part in parts.values() for key in part)
+    return {key: term(key) for key in keys} if len(keys) <= _MAX_TERMS else None
+
+
+def _scaled(graph: Graph, scalar: Node, node: Node) -> Node:
+    """The product, taken before any rearrangement, so that all the shifts of an array share it."""
+    if node.op in MOVES and len(node.args) == 1 and not node.multiple:
+        if node.args[0].size <= 2 * node.size:
+            return graph.redo(node, [_scaled(graph, scalar, node.args[0])])
+    return graph.mul(scalar, node)
+
+
+def banded(graph: Graph, a: Node, b: Node) -> Node | None:
+    """An elementwise product with such a factor, as a matrix that is kept in bands makes."""
+    if not (a.is_series and b.is_series) or a.shape != b.shape or a.size < _MIN_BANDED:
+        return None
+    for factor, other in ((a, b), (b, a)):
+        if not scalar_of(factor) and not scalar_of(other) and (terms := _terms(graph, factor)):
+            products = (
+                graph.mul(x, _scaled(graph, s, other) if s else other) for s, x in terms.items()
+            )
+            return functools.reduce(graph.add, products)
     return None
 
 

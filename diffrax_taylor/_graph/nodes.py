@@ -67,6 +67,12 @@ class Node:
     def is_zero(self) -> bool:
         return self.scalar is not None and self.scalar == 0
 
+    def constant(self) -> Any:
+        """The known value, for use in JAX code."""
+        if self.scalar is not None and self.shape:
+            return lax.full(self.shape, self.scalar, self.dtype)
+        return np.array(self.value)[()]
+
     def bind(self, *values: Any) -> Any:
         """Apply this node's operation to JAX values."""
         function = self.function or _FUNCTIONS.get(self.op) or getattr(lax, self.op)
@@ -88,10 +94,10 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 
 def is_inexact(dtype: Any) -> bool:
-    return jnp.issubdtype(dtype, jnp.inexact)
+    return dtype == np.float64 or jnp.issubdtype(dtype, jnp.inexact)
 
 
-def _hashable(value: Any) -> Hashable:
+def hashable(value: Any) -> Hashable:
     try:
         hash(value)
     except TypeError:
@@ -104,6 +110,7 @@ class Graph:
 
     def __init__(self) -> None:
         self._nodes: dict[Hashable, Node] = {}
+        self._numbers: dict[Hashable, Node] = {}
         # Expressions that define a node's series and may refer back to the node itself.
         self.feedback: dict[Node, tuple[Node, ...]] = {}
         self.source: Any = None
@@ -119,22 +126,28 @@ class Graph:
     def known(self, value: Any, dtype: Any = None, shape: Shape | None = None) -> Node:
         value = np.asarray(value)
         shape = tuple(value.shape if shape is None else shape)
-        value = value[tuple(slice(None) if s else slice(1) for s in value.strides)]
-        with np.errstate(all="ignore"):
-            value = np.asarray(value).astype(value.dtype if dtype is None else dtype)
+        value = np.array(value[tuple(slice(None) if s else slice(1) for s in value.strides)])
+        if dtype is not None and dtype != value.dtype:
+            with np.errstate(all="ignore"):
+                value = value.astype(dtype)
         uniform = value.size > 0 and value.tobytes() == value.flat[:1].tobytes() * value.size
         if uniform:
             value = np.asarray(value.flat[0])
         key = (shape, value.dtype, value.shape, value.tobytes())
         if key not in self._nodes:
             node = Node(len(self), "known", (), {}, ((shape, value.dtype),), Level.KNOWN)
-            node.value = np.broadcast_to(value, shape)
+            node.value = np.broadcast_to(value, shape) if shape else value.reshape(())
             node.scalar = value.item() if uniform else None
             self._nodes[key] = node
         return self._nodes[key]
 
     def like(self, node: Node, value: Any) -> Node:
-        return self.known(value, node.dtype, node.shape)
+        if not isinstance(value, (int, float)):
+            return self.known(value, node.dtype, node.shape)
+        key = node.types[0], repr(value)  # Unlike the value itself, this tells −0 from 0.
+        if key not in self._numbers:
+            self._numbers[key] = self.known(value, node.dtype, node.shape)
+        return self._numbers[key]
 
     def apply(
         self,
@@ -157,7 +170,7 @@ class Graph:
             if simpler := simpler or self._simplify(op, args, params, shape, dtype):
                 return simpler
         if identity is None:
-            identity = tuple((k, _hashable(v)) for k, v in sorted(params.items()) if v is not None)
+            identity = tuple((k, hashable(v)) for k, v in sorted(params.items()) if v is not None)
         key = (op, tuple(args), identity, tuple(types))
         if key not in self._nodes:
             level = max([Level.CONSTANT, *(arg.level for arg in args)])
@@ -230,7 +243,8 @@ class Graph:
 
     def map(self, op: str, *args: Node, **params: Any) -> Node:
         """An elementwise operation, named as in `jax.lax`."""
-        shape = np.broadcast_shapes(*(arg.shape for arg in args))
+        shapes = {arg.shape for arg in args}
+        shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
         dtype = np.dtype(bool) if op in COMPARISONS or op == "is_finite" else args[-1].dtype
         if op == "abs" and is_inexact(dtype):
             dtype = np.dtype(jnp.finfo(dtype).dtype)
@@ -337,10 +351,8 @@ def evaluate(outputs: Sequence[Node], inputs: Mapping[Node, Any]) -> list[Any]:
     for node in reachable(outputs, lambda node: () if node in inputs else node.args):
         if node in values:
             continue
-        if node.scalar is not None and node.shape:
-            values[node] = lax.full(node.shape, node.scalar, node.dtype)
-        elif node.value is not None:
-            values[node] = np.array(node.value)[()]
+        if node.value is not None:
+            values[node] = node.constant()
         else:
             values[node] = node.bind(*(values[arg] for arg in node.args))
     return [values[node] for node in outputs]

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from .._jaxpr.interpreter import subroutine
+
 
 class Sum(NamedTuple):
     """Σⱼ product(rows[left] at order j, rows[right] at order k − j); None multiplies."""
@@ -15,6 +17,7 @@ class Sum(NamedTuple):
     right: int
     product: Callable[[Array, Array], Array] | None
     type: jax.ShapeDtypeStruct
+    running: bool = False  # The right operand is always 1, so each order adds one term to the last.
 
 
 class Order(NamedTuple):
@@ -35,3 +38,9 @@ class Program:
     advance: Callable[..., tuple[list[Any], list[Any]]]
     sums: tuple[Sum, ...]
     rows: tuple[jax.ShapeDtypeStruct, ...]
+    grouped: bool = False  # Its scalars have been gathered into vectors.
+
+    def as_subroutines(self) -> "Program":
+        """The same program, for a recurrence that runs it in several places."""
+        start, advance = map(subroutine, (self.start, self.advance))
+        return dataclasses.replace(self, start=start, advance=advance)

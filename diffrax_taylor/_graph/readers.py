@@ -1,7 +1,8 @@
 """The table of how the tracer reads each primitive that is applied to a series.
 
 One with no entry here stands in the graph as it is, if it is linear or bilinear. Any other is
-expanded through its JVP, and refused if it has none.
+expanded through its JVP, and refused if it has none. A key that ends in `()` is the name of one of
+JAX's functions, whose body is read unless its entry gives results.
 """
 
 import functools
@@ -14,12 +15,13 @@ from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
 from .._jaxpr.checks import is_error_check
 from .._jaxpr.indexing import COMBINES, Params, sources
-from .._jaxpr.interpreter import while_operands
+from .._jaxpr.interpreter import callee, while_operands
 from .._jaxpr.primitives import ANNOTATIONS, COMPARISONS, UNKNOWN, operation
-from . import orderings, rules
+from . import knots, orderings, rules
+from .angles import Wrap, unwrapped
 from .implicit import lineax_solve
-from .matrices import distributed, elementwise_product, is_elementwise
-from .nodes import Level, Node, is_inexact
+from .matrices import banded, distributed, elementwise_product, is_elementwise
+from .nodes import Level, Node, hashable, is_inexact
 from .scans import read_scan
 from .switches import compare
 from .trace import Reader, Rule, Tracer
@@ -35,9 +37,42 @@ def _restated(function: Callable[..., Any], continuous: bool = False) -> Reader:
 
     def read(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
         with tracer.reading(continuous=continuous):
-            return tracer.inline(functools.partial(function, **eqn.params), *args)
+            key = function, *map(hashable, eqn.params.values())
+            return tracer.inline(functools.partial(function, **eqn.params), *args, key=key)
 
     return read
+
+
+def _function(function: Callable[..., Any]) -> Reader:
+    return lambda tracer, _, args: tracer.inline(function, *args)
+
+
+def _rounding(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+    (whole,) = _restated(rules.JUMPING[operation(eqn)])(tracer, eqn, args) or ()
+    tracer.wraps[whole] = Wrap(tracer.graph.like(whole, 0), 1.0)
+    return [whole]
+
+
+def _remainder(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+    """`lax.rem`, or `jnp.remainder`."""
+    body, (x, modulus) = callee(eqn), args
+    results = tracer.body(body, args) if body else tracer.inline(rules.remainder, *args)
+    if modulus.value is not None and x.types == results[0].types:
+        tracer.wraps[results[0]] = Wrap(x, modulus.value)
+    return results
+
+
+def _periodic(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+    return tracer.apply(eqn, [unwrapped(tracer.graph, tracer.wraps, args[0])])
+
+
+def _search(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+    """`jnp.searchsorted` in a long table that is fixed."""
+    if len(args) != 2 or args[0].level > Level.CONSTANT or args[0].size < knots.MIN_KNOTS:
+        return None
+    if args[0].dtype != args[1].dtype or args[0].dtype.kind != "f":
+        return None
+    return tracer.inline(functools.partial(knots.search, jaxpr_as_fun(eqn.params["jaxpr"])), *args)
 
 
 def _comparison(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
@@ -72,6 +107,14 @@ def _product(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
     if product := distributed(tracer.graph, eqn, *args):
         return [product]
     return _restated(elementwise_product)(tracer, eqn, args) if is_elementwise(eqn, *args) else None
+
+
+def _multiplication(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+    if len({x.shape for x in args if x.shape}) > 1:
+        shape = np.broadcast_shapes(*(x.shape for x in args))
+        args = [tracer.graph.broadcast(x, shape) for x in args]
+    product = banded(tracer.graph, *args)
+    return product and [product]
 
 
 def _linear_solve(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
@@ -181,12 +224,18 @@ RULES: dict[str, Rule] = {
     **dict.fromkeys(COMPARISONS, Rule(_comparison)),
     **dict.fromkeys(ANNOTATIONS, Rule(lambda _, __, args: args, on_constants=True)),
     **dict.fromkeys(["scatter-max", "scatter-min", "scatter-mul"], Rule(_scatter_reduction)),
+    **dict.fromkeys(["ceil", "floor", "round"], Rule(_rounding)),
+    **dict.fromkeys(["cos", "sin", "tan"], Rule(_periodic)),
+    **dict.fromkeys(["rem", "remainder()"], Rule(_remainder)),
+    **{f"{name}()": Rule(_function(function)) for name, function in rules.FUNCTIONS.items()},
+    "searchsorted()": Rule(_search),
     "call_hi_primitive": Rule(_composite, on_constants=True),
     "cond": Rule(_cond, on_constants=True),
     "convert_element_type": Rule(_conversion),
     "custom_linear_solve": Rule(_linear_solve),
     "dot_general": Rule(_product),
     "linear_solve": Rule(_lineax_solve),
+    "mul": Rule(_multiplication),
     "pow": Rule(_power),
     "scan": Rule(lambda tracer, eqn, args: read_scan(tracer, eqn.params, args)),
     "while": Rule(_while),

@@ -214,7 +214,7 @@ WATCHED_INSIDE = frozenset({"_softmax"})
 FUNCTIONS: dict[str, Callable[..., Array]] = {"_betaln": _betaln, "signbit": _signbit}
 
 
-def _remainder(x: Array, y: Array) -> Array:
+def remainder(x: Array, y: Array) -> Array:
     """The exact remainder, on the side of a wrap that the quotient is moving into."""
     x, y = jnp.broadcast_arrays(x, y)
     turns, exact = _truncate(x / y), lax.rem(freeze(x), freeze(y))
@@ -258,7 +258,6 @@ JUMPING: dict[str, Callable[..., Any]] = {
     "floor": _floor,
     "le_to": lambda x, y: (x <= y) | jnp.isnan(y),
     "lt_to": lambda x, y: (x < y) | (jnp.isnan(y) & ~jnp.isnan(x)),
-    "rem": _remainder,
     "round": _round,
     "sign": _sign,
 }

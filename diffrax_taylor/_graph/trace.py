@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -29,6 +29,7 @@ from .._jaxpr.primitives import (
     strange_parameters,
 )
 from . import rules
+from .angles import Wrap
 from .nodes import Graph, Level, Node, Type, is_inexact, reachable, struct
 from .pairs import PairGraph
 from .powers import Carried
@@ -92,9 +93,11 @@ class Tracer(Interpreter[Node]):
     switches: dict[Node, Switch] = dataclasses.field(default_factory=dict)  # By tie sign.
     # What each loop that was kept asks to have watched.
     inside: dict[Node, Validity] = dataclasses.field(default_factory=dict)
+    wraps: dict[Node, Wrap] = dataclasses.field(default_factory=dict)
     in_library: bool = False  # The code being read is not the user's, so their line stands.
     continuous: bool = False  # The comparisons being read make no jump in the field.
     guard: Node | None = None  # In a branch of a `cond`, whether that branch is taken.
+    _traced: dict[Hashable, AnyJaxpr] = dataclasses.field(default_factory=dict)
 
     def child(self) -> Self:
         """A tracer for a loop body."""
@@ -130,12 +133,17 @@ class Tracer(Interpreter[Node]):
         finally:
             self.guard = before
 
-    def inline(self, function: Callable[..., Any], *args: Node) -> list[Node]:
-        """The flattened results of one of the library's own functions."""
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            jaxpr = jax.make_jaxpr(function)(*map(struct, args))
+    def inline(self, function: Callable[..., Any], *args: Node, key: Hashable = None) -> list[Node]:
+        """The flattened results of one of the library's own functions.
+
+        Functions with the same `key` are the same, and are traced once for each type of operand.
+        """
+        key = key or function, *(x.types for x in args)
+        if key not in self._traced:
+            with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+                self._traced[key] = jax.make_jaxpr(function)(*map(struct, args))
         with self.reading(in_library=True):
-            return self.run(jaxpr, args)
+            return self.run(self._traced[key], args)
 
     def equation(self, eqn: JaxprEqn, args: list[Node], last: Sequence[bool]) -> Sequence[Node]:
         caller = self.graph.source
@@ -148,9 +156,13 @@ class Tracer(Interpreter[Node]):
     def call(self, eqn: JaxprEqn, body: AnyJaxpr, args: list[Node]) -> list[Node]:
         if eqn.primitive.name == "custom_jvp_call":
             return self._custom_jvp(eqn, args)
-        rule = rules.FUNCTIONS.get(eqn.params.get("name", ""))
-        if rule and from_library(body) and any(arg.is_series for arg in args):
-            return self.inline(rule, *args)
+        rule = self.rules.get(f"{eqn.params.get('name')}()", Rule())
+        if rule.read and from_library(body) and any(arg.is_series for arg in args):
+            if (results := rule.read(self, eqn, args)) is not None:
+                return results
+        return self.body(body, args)
+
+    def body(self, body: AnyJaxpr, args: list[Node]) -> list[Node]:
         with self.reading(in_library=from_library(body)):
             return self.run(body, args)
 
@@ -299,7 +311,7 @@ class Tracer(Interpreter[Node]):
         rates = [graph.map("rate", node.args[i]) for i in moving]
         rule, function = self.rules.get(node.op, Rule()), node.function
         if rule.slope and moving == [len(node.args) - 1]:
-            (slope,) = self.inline(functools.partial(rule.slope, self.order), *node.args)
+            (slope,) = self.inline(functools.partial(rule.slope, self.order), *node.args, key=rule)
             return (graph.mul(slope, rates[0]),)
         if rule.refusal or not any(is_inexact(d) for _, d in node.types):
             raise refusal(node.op, node.source, rule.refusal or _HIDDEN_JUMPS)
@@ -331,7 +343,8 @@ class Tracer(Interpreter[Node]):
 
         try:
             with self.only_if(guard):
-                found = tuple(self.inline(tangents, *node.args, *rates))
+                key = (node.op, node.function, *moving) if node.op in ELEMENTWISE else None
+                found = tuple(self.inline(tangents, *node.args, *rates, key=key))
         except (AssertionError, RuntimeError, TypeError, ValueError) as error:
             raise refusal(node.op, node.source, f"Its JVP rule failed with {error!r}.") from error
         if not custom and node.op.endswith(UNKNOWN) and all(rate.is_zero for rate in found):

@@ -1,7 +1,7 @@
 """Equations that do more than compute: prints, run-time checks, and loops that may not end."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +12,18 @@ from jax.extend.core import JaxprEqn, jaxprs_in_params
 from .interpreter import AnyJaxpr, opened
 
 
+def equations(jaxpr: AnyJaxpr) -> Iterator[JaxprEqn]:
+    """At any depth. Those of a jaxpr that is called many times come once."""
+    waiting, seen = [opened(jaxpr)], set()
+    while waiting:
+        for eqn in waiting.pop().eqns:
+            yield eqn
+            for inner in map(opened, jaxprs_in_params(eqn.params)) if eqn.params else ():
+                if inner not in seen:
+                    seen.add(inner)
+                    waiting.append(inner)
+
+
 def within(eqn: JaxprEqn, test: Callable[[JaxprEqn], bool]) -> bool:
     """Whether the equation passes the test, or any that it holds does."""
     return test(eqn) or any(contains(inner, test) for inner in jaxprs_in_params(eqn.params))
@@ -19,7 +31,7 @@ def within(eqn: JaxprEqn, test: Callable[[JaxprEqn], bool]) -> bool:
 
 def contains(jaxpr: AnyJaxpr, test: Callable[[JaxprEqn], bool]) -> bool:
     """Whether any equation passes the test, at any depth."""
-    return any(within(eqn, test) for eqn in opened(jaxpr).eqns)
+    return any(map(test, equations(jaxpr)))
 
 
 def is_print(eqn: JaxprEqn) -> bool:
@@ -47,10 +59,8 @@ def _callback_code(eqn: JaxprEqn) -> Any:
 @functools.cache
 def _raising_code() -> Any:
     """That of the function which Equinox calls to raise an error, found by tracing one check."""
-    found: list[Any] = []
     traced = jax.make_jaxpr(lambda x: eqx.error_if(x, x > 0, "", on_error="raise"))(np.float32(0))
-    contains(traced, lambda eqn: bool(found.append(_callback_code(eqn))))
-    return next(filter(None, found), None)
+    return next(filter(None, map(_callback_code, equations(traced))), None)
 
 
 def is_error_check(eqn: JaxprEqn) -> bool:

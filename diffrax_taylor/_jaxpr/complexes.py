@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -24,13 +25,13 @@ class Pair(NamedTuple):
 
 
 def _is_complex(x: Any) -> bool:
-    return isinstance(x, Pair) or jnp.issubdtype(x.dtype, jnp.complexfloating)
+    return isinstance(x, Pair) or getattr(x.dtype, "kind", None) == "c"
 
 
 def pair(x: Any) -> Pair:
     if isinstance(x, Pair):
         return x
-    xp = jnp if isinstance(x, jax.Array) else np
+    xp, x = (jnp, x) if isinstance(x, jax.core.Tracer) else (np, np.asarray(x))
     return Pair(xp.real(x), xp.imag(x))  # pyright: ignore[reportArgumentType]
 
 
@@ -157,6 +158,9 @@ class Realifier(Splitter):
 
     def concerns(self, eqn: JaxprEqn) -> bool:
         return within(eqn, _has_complex)
+
+    def concerns_any(self, jaxpr: AnyJaxpr) -> bool:
+        return contains(jaxpr, _has_complex)
 
     def whole(self, x: Any) -> Array:
         return lax.complex(*x) if isinstance(x, Pair) else x

@@ -32,6 +32,19 @@ def callee(eqn: JaxprEqn) -> AnyJaxpr | None:
     return eqn.params["jaxpr"] if "jaxpr" in eqn.params else eqn.params["call_jaxpr"]
 
 
+def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, traced once however often it is called. Native code holds a long one once too."""
+
+    def taylor_subroutine(*args: Any) -> Any:
+        return function(*args)
+
+    return jax.jit(taylor_subroutine)
+
+
+def is_subroutine(eqn: JaxprEqn) -> bool:
+    return eqn.params.get("name") == "taylor_subroutine"
+
+
 def needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
     """The equations that lead to an output or have an effect."""
     wanted, kept = {id(atom) for atom in jaxpr.outvars}, []

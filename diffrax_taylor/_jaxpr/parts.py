@@ -10,6 +10,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from .checks import contains
 from .closures import Evaluator
+from .interpreter import AnyJaxpr
 
 
 class Splitter(Evaluator, abc.ABC):
@@ -18,6 +19,9 @@ class Splitter(Evaluator, abc.ABC):
     @abc.abstractmethod
     def concerns(self, eqn: JaxprEqn) -> bool:
         """Whether an equation has an array that is to be split."""
+
+    def concerns_any(self, jaxpr: AnyJaxpr) -> bool:
+        return contains(jaxpr, self.concerns)
 
     @abc.abstractmethod
     def whole(self, x: Any) -> Array: ...
@@ -36,7 +40,7 @@ class Splitter(Evaluator, abc.ABC):
 
     def rewritten(self, jaxpr: ClosedJaxpr) -> ClosedJaxpr:
         """`jaxpr`, with the same operands and results."""
-        if not contains(jaxpr, self.concerns):
+        if not self.concerns_any(jaxpr):
             return jaxpr
         types: Any = jaxpr.in_avals
         types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in types]

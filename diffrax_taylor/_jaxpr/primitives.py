@@ -265,7 +265,7 @@ def strange_parameters(eqn: JaxprEqn) -> list[str]:
 
 
 def operation(eqn: JaxprEqn) -> str:
-    understood = _entry(eqn) is not None and not strange_parameters(eqn)
+    understood = _entry(eqn) is not None and not (eqn.params and strange_parameters(eqn))
     return _name(eqn) if understood else eqn.primitive.name + UNKNOWN
 
 

@@ -16,7 +16,7 @@ from .._backends.expander import Expander
 from .control import row, when
 from .layout import Layout
 from .logarithm import quick_log
-from .plan import Candidate, Choice, Count, Flag, Plan, Verdict
+from .plan import Candidate, Choice, Count, Flag, Plan, Stiff, Verdict
 from .tolerance import Tolerance
 
 MIN_ORDER = 8  # Lower degrees save little, and see too little of what is ahead.
@@ -25,6 +25,9 @@ MAX_ORDER = 40  # The work per time is flat from about here, at any tolerance th
 # The share of the tolerance that a step's last terms are sized to. The terms after them then add
 # up to less than the tolerance, so steps are rarely rejected.
 AIM = 0.02
+# A step is this share of the one that meets that aim. A Runge–Kutta step's true error is far under
+# its estimate, and more so at a tight tolerance. With this a Taylor step's is too.
+_SAFETY = 0.9
 # Of one step to the last, when the coefficients set no limit. Its 61st power does not overflow.
 MAX_RATIO = 64.0
 _MOST = 0.8  # The share of the tolerance that a PID proposal may go up to.
@@ -70,6 +73,7 @@ class AdaptiveDegree(eqx.Module):
     force_dtmin: bool = eqx.field(static=True, default=False)
     min_order: int = eqx.field(static=True, default=MIN_ORDER)
     max_order: int = eqx.field(static=True, default=MAX_ORDER)
+    stiff: Stiff = eqx.field(static=True, default=False)
     # So many of the first triggers are events, whose switching functions already limit the step.
     events: int = eqx.field(static=True, default=0)
     # From `min_order` on. None leaves it to the field.
@@ -143,17 +147,24 @@ class AdaptiveDegree(eqx.Module):
         # ln of the step at which each of the terms p − 1 to p + 2 meets the aim.
         strides = [
             (math.log(AIM) - quick_log(x) / 2) * (1 / jnp.maximum(p + k, 1).astype(dtype))
+            + math.log(_SAFETY)
             for k, x in enumerate(norms, -1)
         ]
         work = jnp.asarray((np.inf,) * self.min_order + self.log_work + (np.inf,), dtype)
         ceiling = self._ceiling(norm(row(table, _MIDDLE_TERM)), tolerance, layout.eps, scale)
+
+        # Where switches come thick and fast, a degree that could take a far longer step is wasted.
+        useful = ceiling
+        if before.switches is not None:
+            spacing = 2 * (before.switches.time - before.t) / scale
+            useful = jnp.minimum(ceiling, quick_log(jnp.where(spacing > 0, spacing, np.inf)))
 
         def candidate(i: int) -> tuple[Scalar, Scalar]:
             """ln of the step, and of the work per time, at degree q = p − 1 + i."""
             # Term q + 1 may vanish by symmetry, so term q counts too. Under degree 4 that would
             # cost too many steps, and the defect is guard enough.
             stride = strides[i + 1] if self.max_order < 4 else jnp.minimum(*strides[i : i + 2])
-            return stride, row(work, p + (i - 1)) - jnp.minimum(stride, ceiling)
+            return stride, row(work, p + (i - 1)) - jnp.minimum(stride, useful)
 
         (down, down_cost), (stride, cost), (up, up_cost) = map(candidate, range(3))
         free = ~hold & (stride < math.log(MAX_RATIO))  # Vanishing terms say nothing of the degree.

@@ -73,7 +73,7 @@ def advance(setting: Setting, plan: Plan, table: Table, t1: Scalar, imposed: Arr
     doubtful = jnp.any(end.error <= eps * eps * (1 + jnp.abs(row(table, 0)))) | imposed
     share = jnp.where(hits, BEFORE_END, jnp.full_like(t1, INSIDE))
     error = when(
-        (doubtful | hits) & (length > CLEARANCE * plan.window_at(t1)),
+        (doubtful | hits) & (length > CLEARANCE * plan.window_at(t1)) & ~plan.is_implicit,
         lambda: jnp.maximum(end.error, probe(setting, plan, table, length, share)),
         end.error,
     )
@@ -85,6 +85,8 @@ def estimate_error(
 ) -> Vector:
     """The error up to t1 or to the switch, where the field's slope is `slope`."""
     error = defect(setting, start, y0, end, slope, start.split(t1) - start.t)
+    if start.implicit is not None:  # An implicit step was judged when it was planned.
+        error = jnp.where(start.is_implicit, 0, error)
     if start.switches is not None:
         # Past a switch the slope is another branch's. Finding the switch late feels the jump.
         late = start.switches.root_error

@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     PILED_UP = 7
     HALTED = 8  # By the controller, or by an event at the very start.
     EVENT = 9
+    STIFF = 10
 
 
 class Progress(NamedTuple):

@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 def choose(condition: Array, a: T, b: T) -> T:
     """`a` if the scalar `condition` holds, else `b`, for pytrees."""
-    return jax.tree.map(lambda x, y: lax.select(condition, x, y), a, b)
+    return jax.tree.map(lambda x, y: x if x is y else lax.select(condition, x, y), a, b)
 
 
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:

@@ -10,7 +10,7 @@ from .._backends.engine import Scalar, Tables, Vector
 from .._backends.expander import Expander
 from .control import row
 from .layout import Layout
-from .plan import Candidate, Choice, Count, Flag, Plan, Verdict
+from .plan import Candidate, Choice, Count, Flag, Plan, Stiff, Verdict
 
 _NEGLIGIBLE_ULPS = 1000  # An error that rounding in the field alone could have made.
 _TYPICAL_RATIO = 0.03  # Of a step to the radius of convergence, at the tightest tolerances.
@@ -21,6 +21,7 @@ class FixedDegree(eqx.Module):
 
     proposes: ClassVar[bool] = False
     follows_sliding: ClassVar[bool] = False
+    stiff: ClassVar[Stiff] = False
 
     @property
     def max_rows(self) -> int:

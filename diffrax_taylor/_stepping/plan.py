@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +13,13 @@ from .._backends.engine import Engine, Point, Scalar, Tables, Vector
 from .._backends.expander import Expander
 from .._compiler.kernel import Form
 from .._graph.field import Field
+from .._graph.following import Path
 from .._graph.sliding import Surface
 from .layout import Layout
 
 Flag = Bool[Array, ""]
 Count = Int[Array, ""]
+Stiff = bool | Literal["auto"]  # Whether steps are implicit.
 
 
 class Switches(NamedTuple):
@@ -43,6 +45,21 @@ class Switches(NamedTuple):
         return jnp.array(False) if self.surface is None else jnp.any(self.surface.sides != 0)
 
 
+class Implicit(NamedTuple):
+    """What a solve that may take implicit steps carries from one plan to the next."""
+
+    active: Flag  # The plan's polynomial is an implicit step's,
+    used: Count  # by the formula with so many terms.
+    terms: Count  # To try next,
+    length: Scalar  # with a step of this length.
+    allowed: Scalar  # The length that the last error would have allowed, or 0.
+    rate: Scalar  # About the largest eigenvalue's size.
+    degree: Count  # Of the last explicit series.
+    idle: Count  # Implicit steps in a row that explicit ones would have matched.
+    wait: Count  # Explicit steps until the next look for stiffness.
+    patience: Count  # The wait after implicit steps that gained nothing.
+
+
 class Plan(NamedTuple):
     """All that is known about the step from `t`, apart from the table of coefficients."""
 
@@ -54,6 +71,11 @@ class Plan(NamedTuple):
     limit: Scalar  # The polynomial cannot be trusted past this time, whatever its error seems.
     history: Float[Array, "2"] | None  # Of a PID controller.
     switches: Switches | None  # None for a smooth field.
+    implicit: Implicit | None = None  # None unless the solve may take implicit steps.
+
+    @property
+    def is_implicit(self) -> Flag:
+        return jnp.array(False) if self.implicit is None else self.implicit.active
 
     @property
     def used(self) -> Count:
@@ -124,6 +146,9 @@ class Policy(Protocol):
     follows_sliding: ClassVar[bool]
 
     @property
+    def stiff(self) -> Stiff: ...
+
+    @property
     def max_rows(self) -> int: ...
 
     @property
@@ -177,6 +202,7 @@ class Setting:
     # Where the state is a solution followed by its adjoint, the size of the first.
     primal_size: int = 0
     in_pieces: bool = False  # The caller itself goes through a step that holds a switch.
+    path: Path | None = None  # What expansions may follow, in a solve with implicit steps.
 
     @property
     def field(self) -> Field:
@@ -184,7 +210,16 @@ class Setting:
 
     @property
     def engine(self) -> Engine:
-        return self.expander.engine(self.form)
+        if self.path is None:
+            return self.expander.engine(self.form)
+        return self.expander.following_engine(self.form, self.path)
+
+    def held(self, plan: Plan) -> Vector:
+        """The signs of a `Point` that hold the plan's branch."""
+        if plan.switches is None:
+            return jnp.zeros(0, plan.t.dtype)
+        first = self.field.switches * (plan.switches.surface is not None)
+        return plan.switches.sides[first : first + self.field.switches]
 
     def point(self, t: Scalar, y: Vector) -> Point:
         return Point(t, y, jnp.zeros(self.field.switches, y.dtype), self.params)
@@ -217,6 +252,10 @@ def blank_plan(policy: Policy, field: Field, degree: ArrayLike, step_size: Scala
             uncertainty=zero,
             root_error=zero,
         )
+    none = jnp.int32(0)
+    implicit = Implicit(
+        no, none, none + 1, zero, zero, zero, jnp.int32(degree), none, none, none + 4
+    )
     return Plan(
         t=never,
         scale=step_size.astype(dtype),
@@ -226,4 +265,5 @@ def blank_plan(policy: Policy, field: Field, degree: ArrayLike, step_size: Scala
         limit=never,
         history=policy.blank_history(dtype),
         switches=switches,
+        implicit=implicit if policy.stiff else None,
     )

@@ -8,7 +8,7 @@ diffrax changes that step, the table is then never read again, and need not be c
 step to the next if there is no dense output.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -172,6 +172,7 @@ def attempt(
     progress: collapse.Progress,
     scale: Scalar,
     window: Scalar,
+    plan_at: Callable[..., tuple[Plan, Tables]] = make_plan,
 ) -> Attempt:
     """The step whose first polynomial ends at `first`. `scale` and `window` are for the next plan.
 
@@ -181,10 +182,10 @@ def attempt(
 
     # Advance, to t1 or to the first switch, and expand there.
     reached = two_sum(y0, first.increment + compensation)
-    end, tables = make_plan(setting, start.split(t1), reached[0], scale, start, window, t1 == t0)
+    end, tables = plan_at(setting, start.split(t1), reached[0], scale, start, window, t1 == t0)
 
     # Estimate the error, and go on past the switch.
-    slope = row(tables.y, 1) * (1 / scale)
+    slope = row(tables.y, 1) * (1 / end.scale)
     error = estimate_error(setting, start, y0, first, slope, t1)
     crossed = cross(setting, start, end, tables, t1, y0, reached, error)
     y1, error, finite = crossed.y1, crossed.error, jnp.all(jnp.isfinite(crossed.y1))

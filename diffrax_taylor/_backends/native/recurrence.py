@@ -162,21 +162,13 @@ def _body(
 def _emit(compiler: Compiler, eqn: JaxprEqn, args: Sequence[Value]) -> list[Value]:
     """Call the recurrence, which is one function however many times a kernel expands."""
     expansion: _Expansion = eqn.params["expansion"]
-    avals: list[Any] = [var.aval for var in eqn.outvars]
-    builder = compiler.builder
-    out = [compiler.fresh(aval.shape, aval.dtype) for aval in avals]
-    if expansion not in builder.functions:
-        name = builder.functions[expansion] = builder.name("@recurrence")
-        given = [Value(x.shape, x.dtype, pointer=builder.name("%p")) for x in (*args, *out)]
-        signature = ", ".join(f"ptr {x.pointer}" for x in given)
-        with builder.function(f"internal void {name}(ptr %scratch, {signature})"):
-            inner = Compiler(builder, SMALL_IF_SCALAR if expansion.scalar else SMALL)
-            inner.errors_as_nan = True
-            _body(inner, expansion, given[: len(args)], given[len(args) :])
-            builder.do("ret void")
-    pointers = ", ".join(f"ptr {compiler.memory(x)}" for x in (*args, *out))
-    builder.do(f"call void {builder.functions[expansion]}(ptr %scratch, {pointers})")
-    return out
+
+    def define(given: list[Value], out: list[Value]) -> None:
+        inner = Compiler(compiler.builder, SMALL_IF_SCALAR if expansion.scalar else SMALL)
+        inner.errors_as_nan = True
+        _body(inner, expansion, given, out)
+
+    return compiler.call_function(expansion, define, args, eqn)
 
 
 EMITTERS[_recurrence_p] = _emit

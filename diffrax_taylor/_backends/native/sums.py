@@ -40,6 +40,9 @@ class Sums:
         self.histories: dict[Any, tuple[Value, Sequence[int]]] = {}
         self.bundles: list[_Bundle] = []
         self.arrays: list[int] = []
+        self.totals = {
+            s: compiler.fresh(s.type.shape, s.type.dtype) for s in program.sums if s.running
+        }
         scalars = collections.defaultdict(list)
         for i, s in enumerate(program.sums):
             if s.product is None and s.type.shape == ():
@@ -183,12 +186,28 @@ class Sums:
         builder, compiler = self.builder, self.compiler
         left, right = self.histories[s.left,][0], self.histories[s.right,][0]
         shape, dtype = s.type.shape, s.type.dtype
-        result = compiler.fresh(shape, dtype)
+        result = self.totals[s] if s.running else compiler.fresh(shape, dtype)
 
         def rows(j: str) -> list[Value]:
             return [self._row(left, j), self._row(right, builder.index("sub", k, j))]
 
         product = s.product
+        if s.running:
+            first = builder.emit(
+                f"icmp eq i64 {k}, 1"
+            )  # Row 0, all zeros, is then the total so far.
+            zeros, last = (
+                compiler.memory(self._row(left, 0)),
+                self._row(left, builder.index("sub", k, 1)),
+            )
+            total = builder.emit(f"select i1 {first}, ptr {zeros}, ptr {compiler.memory(result)}")
+            parts = Value(shape, dtype, pointer=total), last
+            return compiler.fill(
+                result,
+                lambda at, w: compiler.math(dtype, w)(
+                    "add", *(compiler.read(x, at, w) for x in parts)
+                ),
+            )
         if product is None and left is not right and result.size >= _LONG_ROW:
             return self._long_sum(left, right, k, result)
         if product is None:

@@ -1,0 +1,52 @@
+"""Tells when it is stability, and not the tolerance, that limits explicit steps."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._backends.engine import Scalar, Table, Vector
+from .adaptive import AdaptiveDegree
+from .control import row
+from .plan import Count, Flag, Plan, Setting
+
+EVERY = 32  # Steps, between two looks in an explicit solve.
+
+
+def stable_length(degree: Count, dtype: np.dtype) -> Scalar:
+    """The h·λ up to which the explicit method damps a decaying mode."""
+    return 0.37 * degree.astype(dtype) + 1.3
+
+
+def is_stiff(setting: Setting, plan: Plan, table: Table) -> Flag:
+    """Whether the last terms are those of one fast mode, at the edge of stability.
+
+    Near a pole they fall as slowly, so the field is asked whether it is linear in them.
+    """
+    policy, degree, y = setting.policy, plan.degree, row(table, 0)
+    assert isinstance(policy, AdaptiveDegree)
+    before, term, after = (row(table, degree + k) for k in (-1, 0, 1))
+    squared, p = policy.tolerance.term_norm(setting.layout, table), degree.astype(y.dtype)
+
+    def norm(x: Vector) -> Scalar:
+        return jnp.sqrt(squared(x))
+
+    rate = jnp.sqrt(norm(after) / norm(before) * p * (p + 1))
+    fast = rate * (plan.target - plan.t) >= 0.75 * stable_length(degree, y.dtype) * plan.scale
+    nudge = setting.layout.eps**0.5 / (policy.tolerance.relative(y) * norm(term))
+    point = setting.point(plan.t, y + nudge * term)._replace(signs=setting.held(plan))
+    product = (plan.scale * setting.engine.slope(point) - row(table, 1)) / (nudge * (p + 1))
+    return fast & (norm(product - after) < 0.3 * norm(after)) & ~plan.singular
+
+
+class Strain(NamedTuple):
+    """For how many steps an explicit solve has been stiff, and how long the first of them was."""
+
+    steps: Count
+    length: Scalar
+
+    def after(self, stiff: Flag, length: Scalar) -> "Strain":
+        """A problem whose steps grow may be leaving its stiffness behind, so the count restarts."""
+        fresh = (self.steps == 0) | (length > 4 * self.length)
+        steps = jnp.where(fresh, 0, self.steps) + jnp.where(stiff, EVERY, -2 * EVERY)
+        return Strain(jnp.maximum(steps, 0).astype(np.int32), jnp.where(fresh, length, self.length))
