@@ -11,6 +11,7 @@ from ._diffrax.history import step_history as step_history
 from ._diffrax.implicit import ImplicitTaylor as ImplicitTaylor
 from ._diffrax.maps import TaylorMap as TaylorMap
 from ._diffrax.maps import taylor_map as taylor_map
+from ._diffrax.precision import low_part as low_part
 from ._diffrax.results import CAUSES as CAUSES
 from ._diffrax.solve import solve as solve
 from ._diffrax.solver import AdaptiveTaylor as AdaptiveTaylor

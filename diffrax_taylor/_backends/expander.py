@@ -301,11 +301,12 @@ def prepare(
     rows: int,
     backend: Backend,
     simplify: bool = True,
+    wide: bool = False,
     varying: Sequence[Array] | None = None,
 ) -> tuple[Expander, list[Array]]:
     """An expander to this many rows, and its parameters' values."""
     order = max(rows + SWITCH_ROWS + 1, MIN_SWEEP_DEGREE + 1)
-    field, params = trace_field(function, size, dtype, order, simplify, varying)
+    field, params = trace_field(function, size, dtype, order, simplify, wide, varying)
     rows = max(rows + extra_rows(field), _MIN_ROWS)
     if backend != "jet":
         return Expander(field, rows, backend, len(params)), params

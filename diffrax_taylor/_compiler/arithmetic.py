@@ -8,7 +8,7 @@ import numpy as np
 
 from .._jaxpr.primitives import COMPARISONS
 from . import machine, symbols
-from .ir import Builder, NotNativeError, constant, type_of
+from .ir import Builder, NotNativeError, type_of
 
 _BOOL = np.dtype(bool)
 
@@ -18,16 +18,19 @@ class Arithmetic:
 
     def __init__(self, builder: Builder, dtype: Any, width: int) -> None:
         self.builder, self.dtype, self.width = builder, dtype, width
-        self.kind = type_of(dtype, width)
+        self.kind = builder.kind(dtype, width)
 
     def number(self, value: Any) -> str:
-        return constant(value, self.dtype, self.width)
+        return self.builder.constant(value, self.dtype, self.width)
 
     def select(self, test: str, a: str, b: str) -> str:
         mask = type_of(_BOOL, self.width)
         return self.builder.emit(f"select {mask} {test}, {self.kind} {a}, {self.kind} {b}")
 
     def cast(self, x: str, dtype: Any) -> str:
+        if self.builder.is_wide(dtype):
+            with self.builder.having(wide=False):
+                return self.widened(self.cast(x, dtype))
         old, new = self.dtype.kind, dtype.kind
         kind = type_of(dtype, self.width)
         if kind == self.kind:
@@ -47,7 +50,18 @@ class Arithmetic:
     def reinterpret(self, x: str, dtype: Any) -> str:
         if dtype.itemsize != self.dtype.itemsize:
             raise NotNativeError("it has a bitcast between widths")
-        return self.builder.emit(f"bitcast {self.kind} {x} to {type_of(dtype, self.width)}")
+        bits = self.builder.emit(f"bitcast {self.kind} {x} to {type_of(dtype, self.width)}")
+        return self.widened(bits) if self.builder.is_wide(dtype) else bits
+
+    def widened(self, high: str, low: str = "zeroinitializer") -> str:
+        """The double-doubles that these vectors of doubles make."""
+        builder, dtype, width = self.builder, np.dtype(np.float64), self.width
+        with builder.having(wide=False):
+            if width == 1:
+                return builder.pack([high, low], dtype, 2)
+            return builder.shuffle(
+                high, low, dtype, width, [i + j for i in range(width) for j in (0, width)]
+            )
 
     def _suffix(self, dtype: Any) -> str:
         scalar = f"{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
@@ -106,7 +120,7 @@ class Arithmetic:
         else:
             picks = range(half), range(half, self.width)
             parts = [self.builder.shuffle(x, "poison", self.dtype, self.width, p) for p in picks]
-        narrower = Arithmetic(self.builder, self.dtype, half)
+        narrower = type(self)(self.builder, self.dtype, half)
         return narrower.across(op, narrower(op, *parts))
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._jaxpr.indexing import Shape
 from .arithmetic import Arithmetic
-from .ir import Builder, Index, Slot, constant, type_of
+from .ir import Builder, Index, Slot, type_of
+from .wide import WideArithmetic
 
 BOOL, INT64 = np.dtype(bool), np.dtype(np.int64)
 
@@ -91,7 +92,8 @@ class Arrays:
         self.builder, self.small, self.lanes = builder, small, builder.lanes
 
     def math(self, dtype: Any, width: int | None = None) -> Arithmetic:
-        return Arithmetic(self.builder, dtype, width or self.lanes)
+        kind = WideArithmetic if self.builder.is_wide(dtype) else Arithmetic
+        return kind(self.builder, dtype, width or self.lanes)
 
     def known(self, value: Any, dtype: Any) -> Value:
         value = np.asarray(value, dtype)
@@ -99,7 +101,7 @@ class Arrays:
         if flat.size and flat.tobytes() == flat[:1].tobytes() * flat.size:
             flat = flat[:1]
         if flat.size <= max(self.small, 1):
-            items = [constant(x, dtype, self.lanes) for x in flat]
+            items = [self.builder.constant(x, dtype, self.lanes) for x in flat]
             return Value(value.shape, dtype, items, known=value, uniform=True)
         type_of(dtype)
         pointer = self.builder.table(np.repeat(flat, self.lanes))
@@ -130,7 +132,8 @@ class Arrays:
 
     def packs(self, size: int) -> bool:
         """Whether an array of this size can be held in one vector."""
-        return self.lanes == 1 and _MIN_PACKED <= size <= min(self.small, _MAX_PACKED)
+        plain = self.lanes == 1 and not self.builder.wide
+        return plain and _MIN_PACKED <= size <= min(self.small, _MAX_PACKED)
 
     def vector(self, x: Value) -> str:
         if isinstance(x.items, Packed):
@@ -239,7 +242,7 @@ class Arrays:
             self.builder.loop(0, x.size, lambda i: self.put(target, i, self.item(x, i)))
         elif x.pointer is not None:
             self.builder.copy(
-                self.memory(target), x.pointer, x.size * self.lanes * x.dtype.itemsize
+                self.memory(target), x.pointer, x.size * self.builder.size_of(x.dtype)
             )
         elif isinstance(x.items, Packed):
             self.builder.store(x.items.vector, self.memory(target), x.dtype, x.size)

@@ -23,7 +23,6 @@ from .._jaxpr.interpreter import (
 )
 from .._jaxpr.primitives import IDENTITIES, operation
 from .arrays import BOOL, Arrays, Value
-from .ir import type_of
 from .lookups import UPDATES
 
 _updated: weakref.WeakKeyDictionary[Jaxpr, set[int]] = weakref.WeakKeyDictionary()
@@ -78,8 +77,12 @@ class Control(Arrays, Interpreter[Value]):
 
         def kinds(x: Any) -> list[str]:
             if self.packs(x.size):
-                return [type_of(x.dtype, x.size)]
-            return [type_of(x.dtype, self.lanes)] * x.size if x.size <= self.small else ["ptr"]
+                return [self.builder.kind(x.dtype, x.size)]
+            return (
+                [self.builder.kind(x.dtype, self.lanes)] * x.size
+                if x.size <= self.small
+                else ["ptr"]
+            )
 
         return [kind for x in likes for kind in kinds(x)]
 

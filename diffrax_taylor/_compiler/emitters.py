@@ -12,12 +12,14 @@ from jax.extend.core import JaxprEqn
 from .._jaxpr.checks import is_error_check
 from .._jaxpr.closures import ErrorsAsNan
 from .._jaxpr.indexing import COMBINES, MOVES, Shape, sources
+from .._jaxpr.precision import WIDE_EPSILON, epsilon_p, is_exact
 from .._jaxpr.primitives import ANNOTATIONS, IDENTITIES, PRIMITIVES, fold, operation
 from . import arithmetic, lookups
 from .arrays import BOOL, Value
 from .compiler import EMITTERS, Compiler, Emitter
-from .expansions import EXPANSIONS
+from .expansions import EXPANSIONS, ROUNDED
 from .products import dot
+from .wide import no_wide_form
 
 Values = Sequence[Value]
 
@@ -40,7 +42,8 @@ def _folding(emitter: Emitter) -> Emitter:
         if len(avals) == 1 and all(value is not None for value in known):
             if (value := fold(operation(eqn), eqn.params, known, avals[0].shape)) is not None:
                 value = value[0] if isinstance(value, list) else value  # A split into one part.
-                return [compiler.known(np.broadcast_to(value, avals[0].shape), avals[0].dtype)]
+                if not compiler.builder.wide or is_exact(operation(eqn), known, value):
+                    return [compiler.known(np.broadcast_to(value, avals[0].shape), avals[0].dtype)]
         return emitter(compiler, eqn, args)
 
     return emit
@@ -50,6 +53,21 @@ def _inlined(function: Callable[..., Any]) -> Emitter:
     return lambda compiler, eqn, args: compiler.inline(
         functools.partial(function, **eqn.params), args
     )
+
+
+def _in_float64_alone(emitter: Emitter) -> Emitter:
+    def emit(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Values:
+        if compiler.builder.wide:
+            raise no_wide_form(eqn.primitive.name)
+        return emitter(compiler, eqn, args)
+
+    return emit
+
+
+def _epsilon(compiler: Compiler, eqn: JaxprEqn, _: list[Value]) -> Values:
+    dtype = eqn.params["dtype"]
+    value = WIDE_EPSILON if compiler.builder.is_wide(dtype) else np.finfo(dtype).eps
+    return [compiler.known(value, dtype)]
 
 
 def _arithmetic(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Values:
@@ -67,10 +85,10 @@ def _arithmetic(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Values:
     return [compiler.map(function, args, *_result(eqn))]
 
 
-def _conversion(method: Callable[..., str]) -> Emitter:
+def _conversion(method: str) -> Emitter:
     def emit(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Values:
         def function(width: int, item: str) -> str:
-            return method(compiler.math(args[0].dtype, width), item, _result(eqn)[1])
+            return getattr(compiler.math(args[0].dtype, width), method)(item, _result(eqn)[1])
 
         return [compiler.map(function, args, *_result(eqn))]
 
@@ -188,12 +206,13 @@ _REARRANGING = [
 ]
 _ON_ARRAYS: dict[str, Emitter] = {
     **{op: _inlined(function) for op, function in EXPANSIONS.items()},
+    **{op: _in_float64_alone(_inlined(function)) for op, function in ROUNDED.items()},
     **dict.fromkeys(arithmetic.OPERATIONS, _arithmetic),
     **dict.fromkeys([*_REARRANGING, "iota"], _rearranged),
     **dict.fromkeys(lookups.READS, _read),
     **dict.fromkeys(lookups.UPDATES, _update),
-    "bitcast_convert_type": _conversion(arithmetic.Arithmetic.reinterpret),
-    "convert_element_type": _conversion(arithmetic.Arithmetic.cast),
+    "bitcast_convert_type": _conversion("reinterpret"),
+    "convert_element_type": _conversion("cast"),
     "dot_general": _dot,
     "select_n": _select,
 }
@@ -207,6 +226,7 @@ EMITTERS.update(
         **dict.fromkeys(["empty", "empty2"], _empty),
         "call_hi_primitive": _by_its_own("to_lojax"),
         "cond": _cond,
+        epsilon_p: _epsilon,
         "linear_solve": _by_its_own("impl"),
         "maybe_set": _by_its_own("impl"),
         "scan": _loop(Compiler.scan),

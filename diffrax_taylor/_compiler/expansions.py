@@ -90,14 +90,9 @@ def _linear_solve(*args: Array, const_lengths: Any, jaxprs: Any) -> Any:
 
 
 EXPANSIONS: dict[str, Callable[..., Any]] = {
-    "acospi": _in_half_turns(lax.acos),
     "argmax": functools.partial(_arg_extreme, jnp.max),
     "argmin": functools.partial(_arg_extreme, jnp.min),
-    "asinpi": _in_half_turns(lax.asin),
-    "atan2pi": _in_half_turns(lax.atan2),
-    "atanpi": _in_half_turns(lax.atan),
     "cholesky": linalg.cholesky,
-    "cospi": _cospi,
     "cummax": _cumulative(lax.max),
     "cummin": _cumulative(lax.min),
     "cumprod": _cumulative(lax.mul),
@@ -106,14 +101,23 @@ EXPANSIONS: dict[str, Callable[..., Any]] = {
     "eq_to": lambda x, y: _ordinal(x) == _ordinal(y),
     "le_to": lambda x, y: _ordinal(x) <= _ordinal(y),
     "lt_to": lambda x, y: _ordinal(x) < _ordinal(y),
-    "exp2m1": lambda x, **_: jnp.expm1(x * math.log(2)),
-    "log2p1": lambda x, **_: jnp.log1p(x) / math.log(2),
     "lu": linalg.lu,
     "lu_pivots_to_permutation": linalg.pivots_to_permutation,
     "platform_index": _platform_index,
+    "triangular_solve": linalg.triangular_solve,
+}
+
+# These have constants that are good for float64 and no further.
+ROUNDED: dict[str, Callable[..., Any]] = {
+    "acospi": _in_half_turns(lax.acos),
+    "asinpi": _in_half_turns(lax.asin),
+    "atan2pi": _in_half_turns(lax.atan2),
+    "atanpi": _in_half_turns(lax.atan),
+    "cospi": _cospi,
+    "exp2m1": lambda x, **_: jnp.expm1(x * math.log(2)),
+    "log2p1": lambda x, **_: jnp.log1p(x) / math.log(2),
     "polygamma": _polygamma,
     "sinpi": _sinpi,
     "tanpi": lambda x, **_: _sinpi(x) / _cospi(x),
-    "triangular_solve": linalg.triangular_solve,
     "zeta": _zeta,
 }

@@ -269,12 +269,12 @@ def _define_body(compiler: Compiler, jaxpr: ClosedJaxpr, sharing: Sharing) -> No
         builder.do("ret void")
 
 
-def generate(jaxpr: ClosedJaxpr, sharing: Sharing, batch: Batch | None) -> Module:
+def generate(jaxpr: ClosedJaxpr, sharing: Sharing, wide: bool, batch: Batch | None) -> Module:
     """The handler's IR, for one trajectory or a batch."""
     abi.installed()
     for name in symbols.runtime(machine.host().system):
         machine.require(name)
-    builder = Builder(batch.lanes if batch else 1, machine.host().vector_bytes)
+    builder = Builder(batch.lanes if batch else 1, machine.host().vector_bytes, wide)
     compiler = Compiler(builder, _SMALL if builder.lanes > 1 else 2 * _SMALL)
     _define_body(compiler, jaxpr, sharing)
     avals: Any = jaxpr.in_avals[sharing.unset :], jaxpr.out_avals

@@ -42,11 +42,7 @@ def type_of(dtype: Any, width: int = 1) -> str:
     raise NotNativeError(f"it has values of dtype {dtype}", dtype=dtype)
 
 
-def stored_type(dtype: Any, width: int = 1) -> str:
-    return vector("i8", width) if dtype == np.bool_ else type_of(dtype, width)
-
-
-def constant(value: Any, dtype: Any, width: int = 1) -> str:
+def _constant(value: Any, dtype: Any, width: int = 1) -> str:
     scalar = type_of(dtype)
     if dtype.kind == "f":
         text = "0x" + struct.pack(">d", float(dtype.type(value))).hex().upper()
@@ -58,17 +54,45 @@ def constant(value: Any, dtype: Any, width: int = 1) -> str:
 class Builder:
     """One LLVM module. Every function takes a pointer `%scratch` to shared working memory."""
 
-    def __init__(self, lanes: int, vector_bytes: int) -> None:
+    def __init__(self, lanes: int, vector_bytes: int, wide: bool = False) -> None:
         self.lanes, self.vector_bytes = lanes, vector_bytes
+        self.wide = wide  # Each float64 is a double-double: its high part, then its low part.
+        self.hot = False  # The code is run so often that its arithmetic is worth writing out.
         self.scratch = 0
         self.functions: dict[Any, str] = {}
         self._globals: dict[str, None] = {}
-        self._tables: dict[bytes, str] = {}
+        self._tables: dict[Any, str] = {}
         self._lines: list[str] = []
         self._entry: dict[str, str] = {}  # The address of each piece of working memory.
         self._sizes: dict[str | None, int] = {}
         self._block = ""
         self._counter = itertools.count()
+
+    @contextlib.contextmanager
+    def having(self, **flags: bool) -> Iterator[None]:
+        before = {name: getattr(self, name) for name in flags}
+        vars(self).update(flags)
+        yield
+        vars(self).update(before)
+
+    def is_wide(self, dtype: Any) -> bool:
+        return self.wide and dtype == np.float64
+
+    def kind(self, dtype: Any, width: int = 1) -> str:
+        return type_of(dtype, width * (1 + self.is_wide(dtype)))
+
+    def _stored(self, dtype: Any, width: int = 1) -> str:
+        return vector("i8", width) if dtype == np.bool_ else self.kind(dtype, width)
+
+    def size_of(self, dtype: Any) -> int:
+        """Of one element, in all its lanes."""
+        return self.lanes * dtype.itemsize * (1 + self.is_wide(dtype))
+
+    def constant(self, value: Any, dtype: Any, width: int = 1, low: float = 0) -> str:
+        if not self.is_wide(dtype):
+            return _constant(value, dtype, width)
+        pair = ", ".join(f"double {_constant(x, dtype)}" for x in (value, low))
+        return f"<{', '.join([pair] * width)}>"
 
     def source(self) -> str:
         bits = 8 * self.vector_bytes
@@ -113,6 +137,8 @@ class Builder:
 
     def table(self, values: np.ndarray) -> str:
         """A pointer to constant data."""
+        if self.is_wide(values.dtype):
+            values = np.stack([values, np.zeros_like(values)], -1)
         data = np.ascontiguousarray(values).tobytes()
         if data not in self._tables:
             name = self._tables[data] = self.name("@table")
@@ -125,7 +151,7 @@ class Builder:
         name = self.name()
         self._entry[name] = f"getelementptr inbounds i8, ptr %scratch, i64 {self.scratch}"
         self._sizes[name] = size
-        self.scratch += -(-size * self.lanes * dtype.itemsize // 64) * 64
+        self.scratch += -(-size * self.size_of(dtype) // 64) * 64
         return name
 
     def stack(self, size: int) -> str:
@@ -158,21 +184,23 @@ class Builder:
     def offset(self, pointer: str, dtype: Any, count: Index) -> str:
         if count == 0:
             return pointer
-        return self.emit(f"getelementptr inbounds {stored_type(dtype)}, ptr {pointer}, i64 {count}")
+        return self.emit(
+            f"getelementptr inbounds {self._stored(dtype)}, ptr {pointer}, i64 {count}"
+        )
 
     def element(self, pointer: str, dtype: Any, index: Index, stride: int = 1) -> str:
         """The address of element `index`·`stride` of an array with lanes."""
         return self.offset(pointer, dtype, self.index("mul", index, stride * self.lanes))
 
     def load(self, pointer: str, dtype: Any, width: int) -> str:
-        stored = stored_type(dtype, width)
+        stored = self._stored(dtype, width)
         value = self.emit(f"load {stored}, ptr {pointer}, align {dtype.itemsize}")
         return (
             self.emit(f"icmp ne {stored} {value}, zeroinitializer") if dtype.kind == "b" else value
         )
 
     def store(self, value: str, pointer: str, dtype: Any, width: int) -> None:
-        stored = stored_type(dtype, width)
+        stored = self._stored(dtype, width)
         if dtype.kind == "b":
             value = self.emit(f"zext {type_of(dtype, width)} {value} to {stored}")
         self.do(f"store {stored} {value}, ptr {pointer}, align {dtype.itemsize}")
@@ -192,12 +220,18 @@ class Builder:
     def extract(self, value: str, dtype: Any, width: int, lane: int) -> str:
         if width == 1:
             return value
+        if self.is_wide(dtype):
+            return self.shuffle(value, "poison", dtype, width, [lane])
         return self.emit(f"extractelement {type_of(dtype, width)} {value}, i32 {lane}")
 
     def pack(self, values: Sequence[str], dtype: Any, width: int) -> str:
         """A vector of these scalars, padded with zeros."""
         if width == 1:
             return values[0]
+        if self.is_wide(dtype):
+            with self.having(wide=False):
+                parts = [self.extract(x, dtype, 2, part) for x in values for part in (0, 1)]
+                return self.pack(parts, dtype, 2 * width)
         packed, kind = "zeroinitializer", type_of(dtype, width)
         for lane, value in enumerate(values):
             packed = self.emit(
@@ -206,7 +240,9 @@ class Builder:
         return packed
 
     def shuffle(self, a: str, b: str, dtype: Any, width: int, picks: Sequence[int]) -> str:
-        kind, mask = type_of(dtype, width), ", ".join(f"i32 {pick}" for pick in picks)
+        if self.is_wide(dtype):
+            picks = [2 * pick + part for pick in picks for part in (0, 1)]
+        kind, mask = self.kind(dtype, width), ", ".join(f"i32 {pick}" for pick in picks)
         return self.emit(f"shufflevector {kind} {a}, {kind} {b}, <{len(picks)} x i32> <{mask}>")
 
     def splat(self, value: str, dtype: Any, width: int) -> str:

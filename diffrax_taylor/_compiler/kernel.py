@@ -44,6 +44,18 @@ class Options(NamedTuple):
     small: bool  # Several copies of the work fit side by side, one to a lane.
     required: bool  # The portable form may not stand in.
     long: bool = False  # A call is long enough to pay for waking threads.
+    # It computes in double-double. Each float64 array that goes in or comes out then has a last
+    # axis for the two parts, which the kernel's function does not see.
+    wide: bool = False
+
+    def parts(self, x: Any) -> tuple[int, ...]:
+        return (2,) if self.wide and x.dtype == np.float64 else ()
+
+    def inside(self, x: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(x.shape[: len(x.shape) - len(self.parts(x))], x.dtype)
+
+    def outside(self, x: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(x.shape + self.parts(x), x.dtype)
 
 
 class InPlace(NamedTuple):
@@ -69,11 +81,14 @@ class _Kernel:
     sharing: handler.Sharing = handler.Sharing()
 
     def __post_init__(self) -> None:
-        traced = jax.make_jaxpr(functools.partial(self.function, Form.NATIVE))(*self.avals)
+        function = functools.partial(self.function, Form.NATIVE)
+        traced = jax.make_jaxpr(function)(*map(self.options.inside, self.avals))
         if prints(traced):
             raise NotNativeError("it prints or calls Python at every step")
         self.jaxpr: Any = Realifier().rewritten(traced)
-        self.source = functools.cache(functools.partial(handler.generate, self.jaxpr, self.sharing))
+        self.source = functools.cache(
+            functools.partial(handler.generate, self.jaxpr, self.sharing, self.options.wide)
+        )
         self.tangent = functools.cache(self._tangent)
         self.source(None)  # Whatever cannot be compiled is found now.
 
@@ -144,8 +159,13 @@ def run(function: Callable[..., Any], args: Sequence[Any], options: Options) -> 
 
     def flat(form: Form, *given: Array) -> list[Array]:
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            out = _in_pairs(function(form, *_from_pairs(tree.unflatten(_with_empty(types, given)))))
-        results[:] = [jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), out)]
+            out = _in_pairs(
+                function(
+                    form,
+                    *_from_pairs(tree.unflatten(_with_empty([*map(options.inside, types)], given))),
+                )
+            )
+        results[:] = [jax.tree.map(options.outside, out)]
         return [x for x in jax.tree.leaves(out) if x.size]
 
     kernel = _Kernel(options, flat, [x for x in types if x.size], sharing)
@@ -189,7 +209,8 @@ def _batch_shape(args: Sequence[Any], batched: Batched) -> tuple[int, ...]:
 @_call_p.def_abstract_eval
 def _abstract(*args: Any, kernel: _Kernel, batched: Batched) -> list[jax.core.ShapedArray]:
     batch = _batch_shape(args, batched)
-    return [jax.core.ShapedArray(batch + x.shape, x.dtype) for x in kernel.jaxpr.out_avals]
+    results = map(kernel.options.outside, kernel.jaxpr.out_avals)
+    return [jax.core.ShapedArray(batch + x.shape, x.dtype) for x in results]
 
 
 @_call_p.def_impl
@@ -211,7 +232,7 @@ def _batch(kernel: _Kernel, batched: tuple[bool, ...], count: int) -> handler.Ba
 def _native(*args: Array, kernel: _Kernel, batched: Batched) -> Sequence[Array]:
     shape, avals = _batch_shape(args, batched), kernel.jaxpr.out_avals
     if shape == (0,):
-        return [jnp.zeros(shape + x.shape, x.dtype) for x in avals]
+        return [jnp.zeros(shape + x.shape + kernel.options.parts(x), x.dtype) for x in avals]
     batch = _batch(kernel, batched, *shape) if batched else None
     source, lanes = kernel.source(batch), batch.lanes if batch else 1
 
@@ -219,9 +240,12 @@ def _native(*args: Array, kernel: _Kernel, batched: Batched) -> Sequence[Array]:
     laned = [i >= sharing.written and handler.keeps_lanes(x, lanes) for i, x in enumerate(avals)]
 
     def stored(x: jax.core.ShapedArray, in_lanes: bool) -> jax.ShapeDtypeStruct:
-        if in_lanes:
-            return jax.ShapeDtypeStruct((-(-shape[0] // lanes), *x.shape, lanes), x.dtype)
-        return jax.ShapeDtypeStruct(shape + x.shape, x.dtype)
+        own = (-(-shape[0] // lanes), *x.shape, lanes) if in_lanes else shape + x.shape
+        return kernel.options.outside(jax.ShapeDtypeStruct(own, x.dtype))
+
+    def by_member(x: Array, aval: jax.core.ShapedArray) -> Array:
+        members = jnp.moveaxis(x, 1 + aval.ndim, 1)
+        return members.reshape(-1, *members.shape[2:])[: shape[0]]
 
     scratch = [jax.ShapeDtypeStruct((source.scratch,), np.uint8)] if source.scratch else []
     call = jax.ffi.ffi_call(
@@ -230,12 +254,17 @@ def _native(*args: Array, kernel: _Kernel, batched: Batched) -> Sequence[Array]:
         input_output_aliases={i: sharing.unset + i for i in range(sharing.updated)},
     )
     return [
-        jnp.moveaxis(x, -1, 1).reshape(-1, *aval.shape)[: shape[0]] if in_lanes else x
+        by_member(x, aval) if in_lanes else x
         for x, aval, in_lanes in zip(call(*args), avals, laned, strict=False)
     ]
 
 
 def _elsewhere(*args: Array, kernel: _Kernel, batched: Batched) -> Sequence[Array]:
+    if kernel.options.wide:
+        raise NotImplementedError(
+            "Double-double runs on the CPU only, since XLA may fuse or reorder its arithmetic. "
+            "Solve on a CPU device, or leave `precision` out."
+        )
     if kernel.options.required:
         raise NotImplementedError('backend="llvm" runs on the CPU only. Use backend="auto".')
     return kernel.in_xla(Form.PORTABLE, batched, *args)

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from .._flow.linear import Arrays, differentiable_as
+from .._jaxpr.precision import epsilon
 from .._stepping.adaptive import MAX_ORDER, MIN_ORDER, AdaptiveDegree, StepProposal, log_work
 from .._stepping.tolerance import Tolerance
 from .pairing import HOW_TO_PAIR, announce, solver_of
@@ -225,7 +226,7 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
         start, stop, last = (x.astype(end.dtype) for x in y_error[1:])
         # diffrax overrules a retry that ends this close to the end, with half of what is left.
         # A resumed solve still holds the end of the one before, so any such short retry counts.
-        near = _END_ULPS * jnp.finfo(end.dtype).eps * jnp.abs(stop)
+        near = _END_ULPS * epsilon(end.dtype) * jnp.abs(stop)
         overruled = (stop > end - near) & (last <= start + 0.5 * (end - start))
         stuck = ~keep & jnp.where(start < end, overruled, last - start < near)
         result = RESULTS.where(stuck, RESULTS.dt_min_reached, RESULTS.successful)

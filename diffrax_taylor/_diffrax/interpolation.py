@@ -13,10 +13,12 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, PyTree
 
 from .._backends.engine import Scalar, Vector
+from .._compiler import kernel
 from .._flow.linear import moving
+from .._flow.widening import widened
 from .._jaxpr.interpreter import partial_jvp
 from .._stepping.layout import Layout
-from .._stepping.polynomial import horner
+from .._stepping.polynomial import evaluate, horner
 from .sources import CrowdedStep, TapedStep
 
 
@@ -45,6 +47,27 @@ class Polynomial(NamedTuple):
         return Layout.of(rows, narrowest)
 
 
+class WidePolynomial(NamedTuple):
+    """A step's polynomial in double-double, with the two parts on the last axes."""
+
+    table: Array
+    start: Array
+    scale: Array
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def wide_value(slope: bool, polynomial: WidePolynomial, degree: Scalar, t: Scalar) -> Array:
+    """The flat state at t, or its slope, in two parts."""
+
+    def value(form: kernel.Form, polynomial: WidePolynomial, degree: Array, t: Scalar) -> Vector:
+        table, start, scale = polynomial
+        motion = evaluate(form, table, degree, (t - start) / scale)
+        return motion.slope / scale if slope else table[0] + motion.increment
+
+    given = lax.stop_gradient((polynomial, degree.astype(np.int32), widened(t)))
+    return kernel.run(value, given, kernel.Options(small=True, required=True, wide=True))
+
+
 class TaylorInterpolation(diffrax.AbstractLocalInterpolation):
     """One polynomial from `t0`, and a `later` one from `split` if the step crossed a switch.
 
@@ -58,6 +81,7 @@ class TaylorInterpolation(diffrax.AbstractLocalInterpolation):
     later: Polynomial | None = None
     split: Scalar | None = None
     source: CrowdedStep | TapedStep | None = None
+    wide: WidePolynomial | None = None
 
     def _polynomials(self, t: Scalar, left: bool, slope: bool) -> PyTree:
         if self.later is None or self.split is None:
@@ -72,6 +96,11 @@ class TaylorInterpolation(diffrax.AbstractLocalInterpolation):
             t, source = jnp.asarray(t, jnp.result_type(t, self.t0)), self.source
             if isinstance(source, TapedStep):
                 flat = _taped(int(slope), t.astype(source.start.dtype), source, self.first)
+                if self.wide is not None:
+                    high = wide_value(slope, self.wide, self.first.degree, t.astype(flat.dtype))[
+                        :, 0
+                    ]
+                    flat = high + (flat - lax.stop_gradient(flat))
                 return self.first.layout(flat.dtype).unflatten(flat)
             value = self._polynomials(t, left, slope)
             if source is None:

@@ -65,6 +65,8 @@ class Extras(eqx.Module):
     triggers: tuple[Trigger, ...] = ()
     max_triggers: int = eqx.field(static=True, default=0)
     stiff: Stiff = eqx.field(static=True, default=False)
+    wide: bool = eqx.field(static=True, default=False)
+    y0_low: PyTree = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,7 +123,9 @@ class Request:
         policy = getattr(self.start.solver_state, "policy", None)
         if self.extras.stiff and self.layout.size:
             policy = dataclasses.replace(solver.policy, stiff=self.extras.stiff)
-        return Stepper.of(solver, policy, terms, t0, self.start.y, args, (events, triggers))
+        return Stepper.of(
+            solver, policy, terms, t0, self.start.y, args, (events, triggers), self.extras.wide
+        )
 
     @property
     def _point(self) -> list[jax.ShapeDtypeStruct]:
@@ -274,6 +278,7 @@ class Request:
             halted=jnp.asarray(start.result != RESULTS.successful),
             resumed=self._resumed(),
             params=self.params,
+            low=None if self.extras.y0_low is None else self.layout.flatten(self.extras.y0_low),
         )
         return (
             problem,

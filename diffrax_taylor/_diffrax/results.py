@@ -15,7 +15,8 @@ from .._flow.problem import Accuracy, Buffers, Problem, Summary
 from .._flow.tape import Format
 from .._stepping.collapse import Status
 from .._stepping.control import when
-from .interpolation import Polynomial
+from .interpolation import Polynomial, WidePolynomial
+from .precision import LowPart
 from .private import LoopState
 from .request import Request, is_sub
 from .sources import MAX_IN_ALL, Model, TapedStep
@@ -122,10 +123,18 @@ class Solved:
         )
         accuracies, parameters = jax.tree.map(lambda x: lax.broadcast(x, (problem.dense,)), kept)
         model = Model(problem, problem, request.stepper.prepared)
-        infos = {
+        infos: dict[str, Any] = {
             "first": first,
             "source": TapedStep(outputs.pieces, outputs.starts, accuracies, parameters, model),
         }
+        if (low := self.summary.low) is not None:
+            scales = Format(problem).layout.unflatten(low.pieces).scale
+            parts = (
+                (outputs.tables, low.tables),
+                (starts, low.starts[:, 0]),
+                (entries.scale, scales),
+            )
+            infos["wide"] = WidePolynomial(*(lax.stop_gradient(jnp.stack(x, -1)) for x in parts))
         return {"dense_ts": ts, "dense_infos": infos, "dense_save_index": count}
 
     def _solver_state(self) -> Any:
@@ -140,8 +149,19 @@ class Solved:
         masks, tree = jax.tree.flatten(self.request.start.event_mask)
         return tree.unflatten([(self.summary.event == i) | mask for i, mask in enumerate(masks)])
 
-    def _history(self) -> TriggerHistory:
-        fired, rows = self.outputs.fired, self.outputs.records[: self.problem.max_triggers]
+    def _low_part(self, low: Buffers) -> LowPart:
+        request = self.request
+        tree = jax.tree.structure(request.given["saveat"].subs, is_leaf=is_sub)
+        layouts = map(request.saved_layout, request.save_states)
+        ys = [layout.unflatten(x) for layout, x in zip(layouts, low.saved, strict=True)]
+        history = self._history(low) if request.triggers else None
+        if history:
+            history = history._replace(ts=jnp.where(low.fired >= 0, history.ts, 0))
+        ts = [x * self._direction for x in low.times]
+        return lax.stop_gradient(LowPart(tree.unflatten(ts), tree.unflatten(ys), history))
+
+    def _history(self, outputs: Buffers) -> TriggerHistory:
+        fired, rows = outputs.fired, outputs.records[: self.problem.max_triggers]
         ts = jnp.where(fired >= 0, rows[:, 0].astype(self.request.time) * self._direction, np.inf)
         return TriggerHistory(
             ts, self.request.layout.unflatten(rows[:, 1:]), fired, self.summary.recorded.astype(int)
@@ -170,4 +190,9 @@ class Solved:
             event_mask=self._event_mask(),
             **self._dense() if self.problem.dense else {},
         )
-        return state, {"cause": cause} | ({"triggers": self._history()} if request.triggers else {})
+        stats: dict[str, Any] = {"cause": cause}
+        if request.triggers:
+            stats["triggers"] = self._history(self.outputs)
+        if summary.low is not None:
+            stats["low"] = self._low_part(summary.low)
+        return state, stats

@@ -7,6 +7,7 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -16,6 +17,7 @@ from .._stepping.plan import Stiff
 from .adjoint import SolveAdjoint, TaylorAdjoint
 from .batches import may_split, solve_rows
 from .controller import AdaptiveDegreeController
+from .precision import Precision, checked_start
 from .request import Extras
 from .solver import AdaptiveTaylor
 from .terms import MAX_ORDER, as_term, check_implicit
@@ -55,7 +57,11 @@ def _check_stiff(stiff: Any, y0: PyTree, backend: Backend, options: dict[str, An
 
 
 def _adjoint(extras: Extras, options: dict[str, Any]) -> diffrax.AbstractAdjoint:
-    asked = {"Triggers": extras.triggers, "Implicit steps": extras.stiff}
+    asked = {
+        "Triggers": extras.triggers,
+        "Implicit steps": extras.stiff,
+        "Double-double solves": extras.wide,
+    }
     if (name := next((name for name, x in asked.items() if x), None)) is None:
         return options["adjoint"]
     if not isinstance(options["adjoint"], TaylorAdjoint):
@@ -82,6 +88,8 @@ def solve(
     triggers: Trigger | Sequence[Trigger] = (),
     max_triggers: int = 4096,
     stiff: Stiff = False,
+    precision: Precision = None,
+    y0_low: PyTree = None,
     **options: Any,
 ) -> diffrax.Solution:
     """Solve y′ = f(t, y, args) by `AdaptiveTaylor` under [`diffrax_taylor.TaylorAdjoint`][].
@@ -96,6 +104,9 @@ def solve(
     - `max_triggers`: the most crossings that can be recorded. One more ends the solve in failure.
     - `stiff`: `True` takes implicit steps. `"auto"` changes between explicit and implicit ones,
         both ways, as the solve goes.
+    - `precision`: `"double-double"` carries about 32 digits, and meets tolerances down to 1e-30.
+        [`diffrax_taylor.low_part`][] gives what float64 rounds off the results.
+    - `y0_low`: in double-double, the start is `y0 + y0_low`.
     - `options`: those of `diffeqsolve`, such as `saveat`, `event`, `max_steps`, `throw`, `adjoint`
         and `progress_meter`, and those of [`diffrax_taylor.AdaptiveDegreeController`][], such as
         `dtmax`. `max_steps` defaults to 10⁸, or to 4096 if something is saved at every step.
@@ -117,8 +128,16 @@ def solve(
     if triggers := [triggers] if isinstance(triggers, Trigger) else triggers:
         _check_triggers(triggers, max_triggers)
     _check_stiff(stiff, y0, backend, options)
-    extras = Extras(tuple(triggers or ()), int(max_triggers) if triggers else 0, stiff)
-    splits = long and not triggers and np.ndim(rtol) == np.ndim(atol) == 0
+    y0, wide = checked_start(precision, (t0, t1), y0, y0_low, rtol, atol, backend), bool(precision)
+    if wide and stiff:
+        raise ValueError("Implicit steps run in float64 alone. Leave out `stiff` or `precision`.")
+    if wide and options.get("max_order") is None:
+        options["max_order"] = MAX_ORDER
+    y0_low = jax.tree.map(jnp.asarray, y0_low)  # A Python number would be compiled into the solve.
+    extras = Extras(
+        tuple(triggers or ()), int(max_triggers) if triggers else 0, stiff, wide, y0_low
+    )
+    splits = long and not (triggers or wide) and np.ndim(rtol) == np.ndim(atol) == 0
     term, splits = as_term(term), splits and may_split(y0, options)
     options["adjoint"] = _adjoint(extras, options)
     settings = {name: options.pop(name) for name in _OF_CONTROLLER & options.keys()}

@@ -87,12 +87,13 @@ class Stepper:
         y: PyTree,
         args: PyTree,
         conditions: tuple[Sequence[Condition], Sequence[Condition]] | None = None,
+        wide: bool = False,
     ) -> "Stepper":
         """`conditions` are those of events and of triggers. By default they are the solver's."""
         policy, layout = policy or solver.policy, Layout.of(y, t.dtype)
         conditions = conditions or (solvers_events(solver, terms, t, y, args), ())
         function = flat_field(terms, args, layout, t.dtype, *conditions)
-        settings = layout.size, layout.dtype, policy.max_rows, solver.backend, solver.simplify
+        settings = layout.size, layout.dtype, policy.max_rows, solver.backend, solver.simplify, wide
         owner = tuple(id(x) for x in jax.tree.leaves(terms) if callable(x))
         varying = varying_leaves(terms, args) if (size := backsolved_size(terms, y)) else None
         prepared, closed_over = prepare_once(owner, function, *settings, varying=varying)

@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 
 from .._backends.engine import Scalar, Table, Vector, zero_table
 from .._compiler.kernel import Form
+from .._jaxpr.precision import epsilon
 from .._stepping import collapse
 from .._stepping.adaptive import AdaptiveDegree
 from .._stepping.advance import advance
@@ -103,7 +104,7 @@ def _spacing(t: Scalar) -> Scalar:
     """The distance from t to the next float, which is its power of two times the rounding error."""
     whole = np.dtype(f"i{t.dtype.itemsize}")
     exponent = lax.bitcast_convert_type(t, whole) & np.array(np.inf, t.dtype).view(whole)
-    return lax.bitcast_convert_type(exponent, t.dtype) * jnp.finfo(t.dtype).eps
+    return lax.bitcast_convert_type(exponent, t.dtype) * epsilon(t.dtype)
 
 
 def _attempt(

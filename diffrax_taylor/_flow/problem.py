@@ -75,6 +75,7 @@ class Given(NamedTuple):
     halted: Flag  # An event holds at the start.
     resumed: State | None
     params: Params  # What the functions in the problem close over, resets aside.
+    low: Vector | None = None  # What float64 rounded off the start, in double-double.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -111,6 +112,10 @@ class Problem:
         own = params[: self.expander.parameters]
         setting = Setting(self.expander, form, self.layout, self.time, policy, own, in_pieces=True)
         return ready_to_follow(setting) if policy.stiff else setting
+
+    @property
+    def wide(self) -> bool:
+        return self.expander.field.wide
 
     @property
     def slides(self) -> bool:
@@ -152,3 +157,4 @@ class Summary(NamedTuple):
     control: PyTree
     state: State
     table: Any
+    low: Buffers | None = None  # What float64 rounded off the outputs, in double-double.

@@ -6,7 +6,8 @@ chunk of the tape is full. From the same cursor it always writes the same chunk.
 
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jax import Array
 from .._compiler import kernel
 from .._compiler.ir import NotNativeError
 from .._compiler.kernel import Form, InPlace
+from .._stepping.advance import two_sum
 from .._stepping.collapse import Status
 from .._stepping.plan import Count, Flag
 from .._stepping.step import blank_result
@@ -26,6 +28,9 @@ from .packing import Packed, Packing
 from .problem import Buffers, Given, Inputs, Problem, Summary
 from .saving import Saved
 from .tape import Format, Tape
+from .widening import part, run_wide, widened
+
+T = TypeVar("T")
 
 _SECONDS_PER_CALL = 0.1
 _MIN_UNWRITTEN = 1 << 15  # Numbers. Fewer are filled sooner than a native call is made.
@@ -48,6 +53,12 @@ class Origin(NamedTuple):
     def march(self, problem: Problem) -> March:
         return March(problem, Form.PORTABLE, *self)
 
+    def widened(self) -> "Origin":
+        wide, y0, low = widened(self), self.inputs.y0, self.given.low
+        if low is None:
+            return wide
+        return wide._replace(inputs=wide.inputs._replace(y0=jnp.stack(two_sum(y0, low), -1)))
+
 
 class Stretch(NamedTuple):
     """Where a call has got to."""
@@ -67,11 +78,41 @@ def _packing(problem: Problem, origin: Origin) -> Packing:
     return Packing.of(first_cursor.eval_shape(problem, origin))
 
 
-def first_packed(problem: Problem, origin: Origin) -> Packed:
+def _in_its_precision(
+    problem: Problem, function: Callable[..., T], origin: Origin, *args: Any
+) -> T:
+    """`function(problem, origin, *args)`, for the work before and after the march."""
+    if not problem.wide:
+        return function(problem, origin, *args)
+    return run_wide(
+        problem.expander, lambda _, *xs: function(problem, *xs), origin.widened(), *args
+    )
+
+
+def _packed_start(problem: Problem, origin: Origin) -> Packed:
     return _packing(problem, origin).pack(first_cursor(problem, origin))
 
 
+def first_packed(problem: Problem, origin: Origin) -> Packed:
+    """This and `blank_outputs` are what `march_on` takes, with both parts of a double-double."""
+    return _in_its_precision(problem, _packed_start, origin)
+
+
+def _saved_start(problem: Problem, origin: Origin) -> tuple[list[Array], list[Array]]:
+    return _blank(problem, origin)[:2]
+
+
 def blank_outputs(problem: Problem, origin: Origin) -> Buffers:
+    blank = _blank(problem, origin)
+    if not problem.wide:
+        return blank
+    if not any(rule.t0 for rule in problem.savings):
+        return widened(blank)
+    times, saved = _in_its_precision(problem, _saved_start, origin)
+    return widened(blank)._replace(times=times, saved=saved)
+
+
+def _blank(problem: Problem, origin: Origin) -> Buffers:
     """Padded with infinity, and with the start saved."""
     (t0, y0, _), params, rows = origin.inputs, origin.given.params, problem.policy.max_rows
 
@@ -80,7 +121,7 @@ def blank_outputs(problem: Problem, origin: Origin) -> Buffers:
 
     def unwritten(*shape: int) -> Array:
         """Nothing reads the rows that the solve does not reach, so they need not be touched."""
-        if not problem.expander.wants_native or math.prod(shape) < _MIN_UNWRITTEN:
+        if problem.wide or not problem.expander.wants_native or math.prod(shape) < _MIN_UNWRITTEN:
             return padding(*shape)
         return kernel.uninitialised(jax.ShapeDtypeStruct(shape, y0.dtype), y0)
 
@@ -125,7 +166,11 @@ def march_on(
         )
 
     arrays, results = InPlace([Format(problem).type] * taped, (cursor, outputs)), None
-    if expander.wants_native:
+    if problem.wide:
+        arrays = arrays._replace(unset=widened(arrays.unset))
+        rows, *rest = run_wide(expander, stretch, arrays, origin.widened(), long=True)
+        results = part(rows, 0), *rest  # The sweeps are in float64.
+    elif expander.wants_native:
         try:
             expander.check_size()
             results = kernel.run(stretch, (arrays, origin), expander.options(long=True))
@@ -142,22 +187,29 @@ def _reported(problem: Problem, origin: Origin, stretch: Stretch) -> Stretch:
     if problem.report is None:
         return stretch
     packing, (t0, t1) = _packing(problem, origin), (origin.inputs.t0, origin.given.t1)
-    cursor: MarchCursor = packing.unpack(stretch.cursor)
+    cursor: MarchCursor = packing.unpack(
+        part(stretch.cursor, 0) if problem.wide else stretch.cursor
+    )
     share = (cursor.at.plan.t - t0) / jnp.where(t1 > t0, t1 - t0, 1)
     course = cursor.course._replace(
         state=problem.report(origin.given.params, share, cursor.course.state)
     )
-    return stretch._replace(cursor=packing.pack(cursor._replace(course=course)))
+    packed = packing.pack(cursor._replace(course=course))
+    if problem.wide:
+        pairs = zip(stretch.cursor, packed, strict=True)
+        packed = [old.at[:, 0].set(new) if old.ndim > 1 else new for old, new in pairs]
+    return stretch._replace(cursor=packed)
 
 
-def summarised(
-    problem: Problem, origin: Origin, cursor: MarchCursor, outputs: Buffers
-) -> tuple[Buffers, Summary]:
+def _summarised(
+    problem: Problem, origin: Origin, packed: Packed, times: list[Array], values: list[Array]
+) -> tuple[tuple[list[Array], list[Array]], Summary]:
     """Save the end, and say how the solve went."""
+    cursor: MarchCursor = _packing(problem, origin).unpack(packed)
     at, course, t = cursor.at, cursor.course, cursor.at.plan.t
     results, ends = [], []
     for i, rule in enumerate(problem.savings):
-        saved = Saved(outputs.times[i], outputs.saved[i], *cursor.saved[i])
+        saved = Saved(times[i], values[i], *cursor.saved[i])
         with_step = course.accepted % rule.steps == 0 if rule.steps else jnp.array(False)
         due = (rule.t1 & ~with_step) | (cursor.set_off & bool(rule.t1 or rule.steps))
         if rule.t1 or rule.steps:
@@ -186,9 +238,7 @@ def summarised(
         state=state._replace(plan=plan, compensation=at.compensation, progress=at.progress),
         table=at.table,
     )
-    return outputs._replace(
-        times=[x.times for x in results], saved=[x.values for x in results]
-    ), summary
+    return ([x.times for x in results], [x.values for x in results]), summary
 
 
 class Recording(NamedTuple):
@@ -204,9 +254,12 @@ def run(problem: Problem, taped: bool, origin: Origin) -> tuple[Buffers, Summary
 
     first = call(first_packed(problem, origin), blank_outputs(problem, origin))
     more, last = interruptibly(lambda x: x.going, lambda x: call(*x[:2]), first)
-    outputs, summary = summarised(
-        problem, origin, _packing(problem, origin).unpack(last.cursor), last.arrays
+    (times, saved), summary = _in_its_precision(
+        problem, _summarised, origin, last.cursor, *last.arrays[:2]
     )
+    outputs = last.arrays._replace(times=times, saved=saved)
+    if problem.wide:
+        outputs, summary = part(outputs, 0), part(summary, 0)._replace(low=part(outputs, 1))
     return outputs, summary, last.tape and Recording(last.tape, more + 1)
 
 
@@ -216,9 +269,9 @@ def run_types(
     """Of the results of `run`, without tracing the march."""
 
     def unsolved(origin: Origin) -> tuple[Buffers, Summary]:
-        return summarised(
-            problem, origin, first_cursor(problem, origin), blank_outputs(problem, origin)
-        )
+        blank = _blank(problem, origin)
+        summary = _summarised(problem, origin, _packed_start(problem, origin), *blank[:2])[1]
+        return blank, summary._replace(low=blank if problem.wide else None)
 
     return *jax.eval_shape(unsolved, origin), recording_type(Format(problem)) if taped else None
 

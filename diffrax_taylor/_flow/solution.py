@@ -128,6 +128,16 @@ def _solve_jvp(problem: Problem, primals: Any, tangents: Any) -> Any:
 
     names = "times", "saved", "records", "starts"
     values, moved = partial_jvp(smooth, leaves, *moving(jax.tree.leaves(tangents)))
+    if problem.wide and any(x.function for x in problem.savings):
+        # The saved functions were applied in float64 just now, and their values need both parts.
+        own, summary, _ = _run(problem, False, tree.unflatten(leaves))
+        values[1] = [
+            x + (y - lax.stop_gradient(y)) for x, y in zip(own.saved, values[1], strict=True)
+        ]
+        values[1] = [
+            jnp.where(jnp.isfinite(x), y, x) for x, y in zip(own.saved, values[1], strict=True)
+        ]
+        solved = solved[0], summary
     still = jax.tree.map(lambda x: zero_from_primal(x, symbolic_zeros=True), solved[:2])
     outputs, d_outputs = (
         x._replace(**dict(zip(names, new, strict=True)))

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._backends.engine import Scalar, Table, Vector
+from .._jaxpr.precision import epsilon
 from .._stepping.advance import follow
 from .._stepping.collapse import Status
 from .._stepping.control import choose, row, set_row, until, when
@@ -234,7 +235,7 @@ class Watcher:
         problem, t, watch = self.problem, ending.t, log.watch
         ends = jnp.any(ending.fires & self.is_event)
         fires = ending.fires & (~ends | (self._places == first_of(ending.fires)))
-        shortest = 2 * float(jnp.finfo(problem.time).eps) * jnp.maximum(jnp.abs(t), 1e-3 * scale)
+        shortest = 2 * epsilon(problem.time).astype(t.dtype) * jnp.maximum(jnp.abs(t), 1e-3 * scale)
         piled = jnp.any(fires & self.resets & (t - watch.last <= _PILE_UP * shortest))
         full = watch.total + jnp.sum(fires & ~self.is_event) > problem.max_triggers
         status = jnp.select(
@@ -268,7 +269,7 @@ class Watcher:
         reach, resolution = (step.t1 - plan.t) / plan.scale, setting.resolution(step.t1)
         limits = reach, resolution / plan.scale, lasts / plan.scale
         accuracy = jnp.maximum(
-            _PLACED * self.accuracy.relative_at(step.tried.y1), 64 * setting.layout.eps
+            _PLACED * self.accuracy.relative_at(step.tried.y1), 64 * setting.layout.rounding
         )
         found = next_instant(step.series, plan, watch.sides, walk.last, *limits, accuracy)
         window, crossed = found.window * plan.scale + lasts, found.crossed & going

@@ -6,10 +6,12 @@ collected only in the inner sums, while the sums at order 0 stay as the user wro
 
 import collections
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from .._jaxpr.precision import is_exact
 from .nodes import Graph, Node
 
 Term = tuple[Node, Node]  # A weight that is fixed over the step, and a series.
@@ -39,7 +41,10 @@ def moving_part(node: Node) -> tuple[float, Node]:
         if inner := _offset_of(node):
             multiple, node = multiple * inner[0], inner[1]
         elif node.op == "mul" and _is_moderate(node.args[0]):
-            multiple, node = multiple * node.args[0].scalar, node.args[1]
+            factors = multiple, node.args[0].scalar
+            if node.exact and not is_exact("mul", factors, math.prod(factors)):
+                return multiple, node
+            multiple, node = math.prod(factors), node.args[1]
         else:
             return multiple, node
 

@@ -20,12 +20,14 @@ from .bodies import loops_cost
 from .lowering import lower
 from .nodes import Graph, Level, Node, evaluate, reachable
 from .outputs import SERIES, Outputs
+from .pairs import PairGraph
 from .program import Program
 from .readers import RULES
 from .scalars import scalar_cost, split
 from .sparsity import dependence
 from .switches import Gathered, gather_switches, rounding_noise
 from .trace import Tracer
+from .wide import WIDE_RULES
 
 _MAX_LITERAL = 256  # Larger known arrays of floats are passed at run time.
 _MAX_TRACED = 2048  # Variables or switches, up to which it is worked out which acts on which.
@@ -72,6 +74,7 @@ class Field:
     prints: bool  # The function does. The graph leaves that out,
     raises: bool  # and its checks too.
     simplify: bool
+    wide: bool  # Its solve is in double-double.
 
     @property
     def dtype(self) -> np.dtype:
@@ -143,7 +146,9 @@ def _hoist(tracer: Tracer, outputs: Sequence[Node]) -> tuple[list[Node], list[An
     def is_cheap(node: Node) -> bool:
         if node.value is not None:
             return node.scalar is not None or node.size <= _MAX_LITERAL or node.dtype.kind in "biu"
-        small = node.op in ARITHMETIC and node.size <= _MAX_LITERAL
+        if node.exact:
+            return True
+        small = node.op in ARITHMETIC and node.size <= _MAX_LITERAL and not tracer.wide
         return (
             small
             or node.op in ("broadcast_in_dim", "reshape")
@@ -177,13 +182,14 @@ def trace_field(
     dtype: np.dtype,
     order: int,
     simplify: bool = True,
+    wide: bool = False,
     varying: Sequence[Array] | None = None,
 ) -> tuple[Field, list[Array]]:
     """The field of a function of t and a state of this size, and its parameters' values."""
     types = [jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (size,))]
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*types)
-    tracer = Tracer(order, RULES)
-    graph = tracer.graph
+    graph = PairGraph(exact=wide)
+    tracer = Tracer(order, WIDE_RULES if wide else RULES, wide, graph)
     t, y = (graph.leaf(x.shape, dtype, Level.SERIES) for x in types)
     roots = tracer.run(ComponentSplitter().rewritten(Realifier().rewritten(jaxpr)), [t, y])
     slope, events, triggers = jax.tree.structure(shapes).unflatten(roots)
@@ -216,5 +222,6 @@ def trace_field(
         prints=prints(jaxpr),
         raises=contains(jaxpr, is_error_check),
         simplify=simplify,
+        wide=wide,
     )
     return field, [jnp.asarray(x) for x in values]

@@ -30,7 +30,7 @@ class Lowering:
     """In the plain graph, heads are CONSTANT, functions of k are FROZEN and tails are SERIES."""
 
     def __init__(self, graph: Graph, inputs: Sequence[Node], dtype: Any) -> None:
-        self.graph, self.plain = graph, Graph()
+        self.graph, self.plain = graph, Graph(graph.exact)
         self.order = Order(*(self.plain.leaf((), dtype, Level.FROZEN) for _ in Order._fields))
         self.heads = {n: self.plain.leaf(n.shape, n.dtype, Level.CONSTANT) for n in inputs}
         self.tails: MutableMapping[Node, Any] = {
@@ -199,17 +199,21 @@ class Lowering:
         plain, result = self.plain, product or a
         if not (a.is_series and b.is_series):
             return plain.like(result, 0)
-        multiple, bind = 1.0, product.bind if product and product.op != "mul" else None
+        multiple, bind = (
+            plain.like(result, 1),
+            product.bind if product and product.op != "mul" else None,
+        )
         if bind is None:
             (ca, a), (cb, b) = algebra.moving_part(a), algebra.moving_part(b)
-            multiple, (a, b) = ca * cb, sorted((a, b), key=lambda node: node.index)
+            multiple = plain.mul(plain.like(result, ca), plain.like(result, cb))
+            a, b = sorted((a, b), key=lambda node: node.index)
             if a.size > 1 and (x := scalar_of(a)) and (y := scalar_of(b)):  # The same for all.
                 total = self.inner_sum(self.graph.reshape(x, ()), self.graph.reshape(y, ()))
-                return plain.mul(plain.like(result, multiple), total)
+                return plain.mul(multiple, total)
         key = product if bind else (a, b)
         if key not in self._shared:
             self._shared[key] = self.new_sum(result, lambda: (self.tail(a), self.tail(b)), bind)
-        return plain.mul(plain.like(result, multiple), self._shared[key])
+        return plain.mul(multiple, self._shared[key])
 
     def new_sum(self, like: Any, operands: Callable[[], Sequence[Node]], product: Any) -> Node:
         leaf = self.plain.leaf(like.shape, like.dtype, Level.SERIES)

@@ -13,6 +13,7 @@ from jax import lax
 from jax.extend.core import Primitive
 
 from .._jaxpr.indexing import Params, Shape
+from .._jaxpr.precision import is_exact
 from .._jaxpr.primitives import BILINEAR, COMPARISONS, ELEMENTWISE, fold, linear_operands
 
 Type = tuple[Shape, Any]
@@ -46,6 +47,7 @@ class Node:
     vanishes: bool = False  # Coefficient 0 is zero by construction.
     growth: float = 0  # It is at most about this power of t and y.
     source: Any = None
+    exact: bool = False  # It must be computed in the solve's own precision, even if it is constant.
 
     @property
     def shape(self) -> Shape:
@@ -108,7 +110,9 @@ def hashable(value: Any) -> Hashable:
 class Graph:
     """Builds nodes. Asking twice for the same operation gives the same node."""
 
-    def __init__(self) -> None:
+    def __init__(self, exact: bool = False) -> None:
+        # The graph is for double-double, so nothing may be folded that float64 would round.
+        self.exact = exact
         self._nodes: dict[Hashable, Node] = {}
         self._numbers: dict[Hashable, Node] = {}
         # Expressions that define a node's series and may refer back to the node itself.
@@ -171,7 +175,9 @@ class Graph:
                 return simpler
         if identity is None:
             identity = tuple((k, hashable(v)) for k, v in sorted(params.items()) if v is not None)
-        key = (op, tuple(args), identity, tuple(types))
+        # A constant may be wanted both in float64 and in the solve's precision.
+        apart = self.exact and all(arg.level <= Level.CONSTANT for arg in args)
+        key = (op, tuple(args), identity, tuple(types), apart)
         if key not in self._nodes:
             level = max([Level.CONSTANT, *(arg.level for arg in args)])
             if op == "freeze" or (op == "pick" and not is_inexact(dtype)):
@@ -179,7 +185,8 @@ class Graph:
             node = Node(len(self), op, tuple(args), params, tuple(types), level, function, multiple)
             node.vanishes = level is Level.SERIES and _vanishes(node)
             node.growth = _growth(node) if node.is_series else 0
-            node.source = self.source
+            node.source, node.exact = self.source, self.exact or op == "epsilon"
+            node.exact |= any(arg.op == "epsilon" for arg in args)
             self._nodes[key] = node
         return self._nodes[key]
 
@@ -208,7 +215,9 @@ class Graph:
         elif math.prod(shape) > _MAX_FOLD and op != "broadcast_in_dim":
             return None
         value = fold(op, params, values, shape)
-        return None if value is None else self.known(value, dtype, shape)
+        if value is None or (self.exact and not is_exact(op, values, value)):
+            return None
+        return self.known(value, dtype, shape)
 
     def _simplify(
         self, op: str, args: Sequence[Node], params: Params, shape: Shape, dtype: Any

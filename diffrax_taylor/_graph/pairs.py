@@ -41,8 +41,8 @@ def _origin(node: Node) -> tuple[Node, np.ndarray]:
 
 
 class PairGraph(Graph):
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, exact: bool = False) -> None:
+        super().__init__(exact)
         self._paired: dict[Node, _Paired] = {}
 
     def apply(

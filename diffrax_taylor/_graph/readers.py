@@ -32,7 +32,7 @@ Results = list[Node] | None
 _MAX_COUNTED = 2000  # Passes. Counting them takes time, and a longer loop does without.
 
 
-def _restated(function: Callable[..., Any], continuous: bool = False) -> Reader:
+def restated(function: Callable[..., Any], continuous: bool = False) -> Reader:
     """Reads `function(*operands, **params)` in the primitive's place."""
 
     def read(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
@@ -48,7 +48,7 @@ def _function(function: Callable[..., Any]) -> Reader:
 
 
 def _rounding(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
-    (whole,) = _restated(rules.JUMPING[operation(eqn)])(tracer, eqn, args) or ()
+    (whole,) = restated(rules.JUMPING[operation(eqn)])(tracer, eqn, args) or ()
     tracer.wraps[whole] = Wrap(tracer.graph.like(whole, 0), 1.0)
     return [whole]
 
@@ -83,9 +83,7 @@ def _comparison(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
 
 def _conversion(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
     return (
-        None
-        if is_inexact(eqn.params["new_dtype"])
-        else _restated(rules.to_exact)(tracer, eqn, args)
+        None if is_inexact(eqn.params["new_dtype"]) else restated(rules.to_exact)(tracer, eqn, args)
     )
 
 
@@ -106,7 +104,7 @@ def _lineax_solve(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
 def _product(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
     if product := distributed(tracer.graph, eqn, *args):
         return [product]
-    return _restated(elementwise_product)(tracer, eqn, args) if is_elementwise(eqn, *args) else None
+    return restated(elementwise_product)(tracer, eqn, args) if is_elementwise(eqn, *args) else None
 
 
 def _multiplication(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
@@ -199,13 +197,11 @@ def _composite(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
     """A composite primitive of JAX's is read through its body, unless it has its own rule."""
     if type(eqn.params["_prim"]).__name__ in ("CustomJVPTraced", "CustomRoot"):
         return None
-    return _restated(eqn.primitive.to_lojax)(tracer, eqn, args)
+    return restated(eqn.primitive.to_lojax)(tracer, eqn, args)
 
 
-def _rewrites(
-    functions: dict[str, Callable[..., Any]], continuous: bool = False
-) -> dict[str, Rule]:
-    return {name: Rule(_restated(function, continuous)) for name, function in functions.items()}
+def rewrites(functions: dict[str, Callable[..., Any]], continuous: bool = False) -> dict[str, Rule]:
+    return {name: Rule(restated(function, continuous)) for name, function in functions.items()}
 
 
 def _refused(names: str, reason: str) -> dict[str, Rule]:
@@ -217,8 +213,8 @@ def _refused(names: str, reason: str) -> dict[str, Rule]:
 _KNOWN = "bitcast_convert_type", "nextafter"
 
 RULES: dict[str, Rule] = {
-    **_rewrites(rules.SMOOTH | rules.JUMPING | orderings.JUMPING),
-    **_rewrites(rules.KINKED | orderings.KINKED, continuous=True),
+    **rewrites(rules.SMOOTH | rules.JUMPING | orderings.JUMPING),
+    **rewrites(rules.KINKED | orderings.KINKED, continuous=True),
     **{name: Rule(slope=slope) for name, slope in rules.SLOPES.items()},
     **{name: Rule(operator=operator) for name, operator in rules.OPERATORS.items()},
     **dict.fromkeys(COMPARISONS, Rule(_comparison)),

@@ -135,13 +135,13 @@ def _signbit(x: Array) -> Array:
     return (x < 0) | ((x == 0) & (1 / freeze(x) < 0))
 
 
-def _atan2(y: Array, x: Array) -> Array:
+def atan2(y: Array, x: Array, pi: Any = math.pi) -> Array:
     """The angle, on the side of the cut along negative x that y is moving into."""
     y, x = jnp.broadcast_arrays(y, x)
     angle, radius = jnp.arctan2(freeze(y), freeze(x)), jnp.hypot(freeze(y), freeze(x))
     behind = freeze(x) < 0
-    angle = jnp.where(behind & (y > 0) & (angle < 0), angle + 2 * math.pi, angle)
-    angle = jnp.where(behind & (y < 0) & (angle > 0), angle - 2 * math.pi, angle)
+    angle = jnp.where(behind & (y > 0) & (angle < 0), angle + 2 * pi, angle)
+    angle = jnp.where(behind & (y < 0) & (angle > 0), angle - 2 * pi, angle)
     # Turned to the starting direction, the angle is an arctangent near zero.
     origin = radius == 0
     c, s = (freeze(z) / jnp.where(origin, 1, radius) for z in (x, y))
@@ -243,7 +243,7 @@ SMOOTH: dict[str, Callable[..., Any]] = {
 KINKED: dict[str, Callable[..., Any]] = {
     "abs": _abs,
     "cbrt": lambda x, **_: anchor(
-        lax.cbrt(freeze(x)), jnp.sign(x) * power(jnp.abs(x), jnp.full_like(x, 1 / 3))
+        lax.cbrt(freeze(x)), jnp.sign(x) * power(jnp.abs(x), jnp.ones_like(x) / 3)
     ),
     "clamp": lambda low, x, high: minimum(maximum(x, low), high),
     "max": maximum,
@@ -251,8 +251,8 @@ KINKED: dict[str, Callable[..., Any]] = {
 }
 
 JUMPING: dict[str, Callable[..., Any]] = {
-    "atan2": _atan2,
-    "atan2pi": lambda y, x, **_: _atan2(y, x) / math.pi,
+    "atan2": atan2,
+    "atan2pi": lambda y, x, **_: atan2(y, x) / math.pi,
     "ceil": lambda x: _to_integer(x, lambda n: False, lambda n: True),
     "eq_to": lambda x, y: (x == y) | (jnp.isnan(x) & jnp.isnan(y)),
     "floor": _floor,

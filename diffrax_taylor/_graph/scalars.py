@@ -43,8 +43,8 @@ def _array(nodes: Sequence[Node], shape: tuple[int, ...]) -> np.ndarray:
 class _Splitter:
     """Each old node maps to a new node for the whole array, an array of scalars, or both."""
 
-    def __init__(self, simplify: bool, to_scalars: bool) -> None:
-        self.graph, self._to_scalars = Graph(), to_scalars
+    def __init__(self, simplify: bool, to_scalars: bool, exact: bool) -> None:
+        self.graph, self._to_scalars = Graph(exact), to_scalars
         self._simplifier = Simplifier(self.graph) if simplify else None
         self.wholes: dict[Node, Node] = {}
         self._parts: dict[Node, Any] = {}
@@ -174,7 +174,7 @@ def split(
 
     Without `to_scalars`, it is only simplified.
     """
-    splitter = _Splitter(simplify, to_scalars)
+    splitter = _Splitter(simplify, to_scalars, graph.exact)
     for node in inputs:
         splitter.wholes[node] = splitter.graph.leaf(node.shape, node.dtype, node.level)
     live = _live(graph, outputs)

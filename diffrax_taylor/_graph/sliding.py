@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._jaxpr.precision import epsilon
 from .field import Columns
 from .outputs import Outputs
 from .program import Order, Program, Sum
@@ -71,7 +72,7 @@ def sliding(program: Program, size: int, dtype: np.dtype) -> Program:
         valid = (jnp.sum(jnp.where(chosen, sides, 0)) * normal < 0) & ~jnp.any(apart & (sides != 0))
         out = merged(minus, plus)
         spread = jnp.where(chosen, rates(0 * one, jnp.abs(minus.y) + jnp.abs(plus.y)).switches, 0)
-        noise = 8 * jnp.finfo(dtype).eps * (1 + jnp.abs(jnp.sum(spread) / normal))
+        noise = 8 * epsilon(dtype) * (1 + jnp.abs(jnp.sum(spread) / normal))
         return list(
             out._replace(
                 y=minus.y + share * gap,

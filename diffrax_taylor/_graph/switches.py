@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._jaxpr.precision import epsilon_p
 from .._jaxpr.primitives import BILINEAR, SOLVES, linear_operands
 from .nodes import Graph, Level, Node, reachable
 
@@ -101,7 +102,8 @@ class _Magnitudes:
 
     def noise(self, node: Node) -> Node:
         graph = self._graph
-        bound = graph.mul(self.of(node), graph.like(node, _NOISE_ULPS * jnp.finfo(node.dtype).eps))
+        eps = graph.apply("epsilon", [], {"dtype": node.dtype}, [((), node.dtype)], epsilon_p)
+        bound = graph.mul(self.of(node), graph.mul(eps, graph.like(eps, _NOISE_ULPS)))
         return graph.where(graph.map("is_finite", bound), bound, graph.like(node, 0))
 
 

@@ -87,6 +87,7 @@ class Tracer(Interpreter[Node]):
 
     order: int
     rules: Mapping[str, Rule]
+    wide: bool = False  # The field is to be computed in double-double.
     graph: Graph = dataclasses.field(default_factory=PairGraph)
     # Run-time values that the traced functions closed over.
     captured: dict[Node, Any] = dataclasses.field(default_factory=dict)
@@ -102,9 +103,13 @@ class Tracer(Interpreter[Node]):
     def child(self) -> Self:
         """A tracer for a loop body."""
         child = type(self)(
-            self.order, self.rules, in_library=self.in_library, continuous=self.continuous
+            self.order,
+            self.rules,
+            self.wide,
+            in_library=self.in_library,
+            continuous=self.continuous,
         )
-        child.graph.source = self.graph.source
+        child.graph.source, child.graph.exact = self.graph.source, self.wide
         return child
 
     def constant(self, value: Any, aval: Any = None) -> Node:
@@ -146,11 +151,14 @@ class Tracer(Interpreter[Node]):
             return self.run(self._traced[key], args)
 
     def equation(self, eqn: JaxprEqn, args: list[Node], last: Sequence[bool]) -> Sequence[Node]:
-        caller = self.graph.source
+        graph = self.graph
+        caller, exact = graph.source, graph.exact
         if not self.in_library:
-            self.graph.source = eqn.source_info.traceback, caller
+            graph.source = eqn.source_info.traceback, caller
+            # The user's own constants are what float64 makes of them.
+            graph.exact = self.wide and any(x.level > Level.CONSTANT for x in args)
         results = super().equation(eqn, args, last)
-        self.graph.source = caller
+        graph.source, graph.exact = caller, exact
         return results
 
     def call(self, eqn: JaxprEqn, body: AnyJaxpr, args: list[Node]) -> list[Node]:

@@ -143,6 +143,7 @@ PRIMITIVES: dict[str, Meaning] = {
     **_entries("optimization_barrier", linear=_ALL),
     # New arrays, and rearranged ones.
     **_entries("iota", "dimension dtype shape", fold=folding.iota),
+    **_entries("epsilon", "dtype", own=True),
     **_entries("empty empty2", "dtype memory_space shape"),
     **_move("broadcast_in_dim", "broadcast_dimensions shape"),
     **_move("concatenate", "dimension"),

@@ -13,6 +13,7 @@ from jaxtyping import ArrayLike
 
 from .._backends.engine import Scalar, Tables, Vector
 from .._backends.expander import Expander
+from .._jaxpr.precision import epsilon
 from .control import row, when
 from .layout import Layout
 from .logarithm import quick_log
@@ -60,7 +61,7 @@ def retry_factor(squared: Scalar, degree: Count) -> Scalar:
 
 def _trigger_norm(tables: Tables, first: int, tolerance: Scalar) -> Callable[[Count], Scalar]:
     """The squared size of the triggers' term k. Their roots must meet the tolerance too."""
-    size = tables.trigger_noise / jnp.finfo(tolerance.dtype).eps + jnp.abs(row(tables.triggers, 1))
+    size = tables.trigger_noise / epsilon(tolerance.dtype) + jnp.abs(row(tables.triggers, 1))
     weights = jnp.where(size > 0, 1 / (tolerance * size), 0)
     return lambda k: jnp.max(jnp.square((row(tables.triggers, k) * weights)[first:]))
 
@@ -101,7 +102,9 @@ class AdaptiveDegree(eqx.Module):
     def first_degree(self, y: Vector) -> Count:
         """The cheapest for terms that fall geometrically."""
         degrees = np.arange(self.min_order, self.max_order + 1, dtype=y.dtype)
-        digits = -jnp.log(jnp.maximum(AIM * self.tolerance.relative(y), jnp.finfo(y.dtype).eps))
+        digits = -jnp.log(
+            jnp.maximum(AIM * self.tolerance.relative(y), float(jnp.finfo(y.dtype).eps) ** 2)
+        )
         costs = np.asarray(self.log_work, y.dtype) + digits / degrees
         return jnp.min(jnp.where(costs > jnp.min(costs), self.max_order, degrees)).astype(jnp.int32)
 
@@ -121,7 +124,7 @@ class AdaptiveDegree(eqx.Module):
         scale = jnp.minimum(plan.step_size, jnp.maximum(last, MAX_RATIO * length))
         return jnp.where(plan.singular & (length > 0), length, jnp.maximum(scale, length))
 
-    def _ceiling(self, middle: Scalar, tolerance: Scalar, eps: float, scale: Scalar) -> Scalar:
+    def _ceiling(self, middle: Scalar, tolerance: Scalar, eps: ArrayLike, scale: Scalar) -> Scalar:
         """ln of the longest step that any degree may take. `middle` is that term's norm."""
         ceiling = jnp.full_like(scale, math.log(MAX_RATIO))
         if self.dtmax is not None:
@@ -142,7 +145,9 @@ class AdaptiveDegree(eqx.Module):
         orders = [jnp.minimum(p + k, self.max_rows) for k in (-1, 0, 1, 2)]
         norms = [norm(row(table, k)) for k in orders]
         if tables.triggers.shape[1] > self.events:
-            of_triggers = _trigger_norm(tables, self.events, jnp.maximum(tolerance, layout.eps))
+            of_triggers = _trigger_norm(
+                tables, self.events, jnp.maximum(tolerance, layout.rounding)
+            )
             norms = [jnp.maximum(x, of_triggers(k)) for x, k in zip(norms, orders, strict=True)]
         # ln of the step at which each of the terms p − 1 to p + 2 meets the aim.
         strides = [
@@ -151,7 +156,7 @@ class AdaptiveDegree(eqx.Module):
             for k, x in enumerate(norms, -1)
         ]
         work = jnp.asarray((np.inf,) * self.min_order + self.log_work + (np.inf,), dtype)
-        ceiling = self._ceiling(norm(row(table, _MIDDLE_TERM)), tolerance, layout.eps, scale)
+        ceiling = self._ceiling(norm(row(table, _MIDDLE_TERM)), tolerance, layout.rounding, scale)
 
         # Where switches come thick and fast, a degree that could take a far longer step is wasted.
         useful = ceiling
@@ -183,7 +188,7 @@ class AdaptiveDegree(eqx.Module):
         reach = ratio if self.dtmin is None else jnp.maximum(ratio, self.dtmin / scale)
         # A switch that is just past the planned step is worth stretching it to.
         reach *= 1.25 if before.switches else 1
-        accuracy = jnp.maximum(0.1 * tolerance, layout.eps)
+        accuracy = jnp.maximum(0.1 * tolerance, layout.rounding)
         return Choice(degree, singular, ratio, history, reach, accuracy)
 
     def _smooth(

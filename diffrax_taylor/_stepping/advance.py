@@ -50,7 +50,7 @@ def defect(
     """The error of a step of this length, implied by the field's true `slope` at `end`."""
     mismatch = jnp.abs(slope - end.slope) * (length / (plan.used + 1).astype(length.dtype))
     rounding = jnp.abs(y) + jnp.abs(end.increment) + jnp.abs(slope) * length
-    return mismatch - setting.layout.eps * rounding
+    return mismatch - setting.layout.rounding * rounding
 
 
 def probe(setting: Setting, plan: Plan, table: Table, length: Scalar, share: ArrayLike) -> Vector:
@@ -67,7 +67,7 @@ def probe(setting: Setting, plan: Plan, table: Table, length: Scalar, share: Arr
 
 def advance(setting: Setting, plan: Plan, table: Table, t1: Scalar, imposed: ArrayLike) -> Endpoint:
     """Follow a polynomial to t1 or to its switch. `imposed`: its coefficients did not choose t1."""
-    hits, length, eps = plan.hits_switch(t1), plan.split(t1) - plan.t, setting.layout.eps
+    hits, length, eps = plan.hits_switch(t1), plan.split(t1) - plan.t, setting.layout.rounding
     end = follow(setting.form, plan, table, length)
     # A small defect at the end may be chance: if there is no last term, or t1 is a round number.
     doubtful = jnp.any(end.error <= eps * eps * (1 + jnp.abs(row(table, 0)))) | imposed

@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree, PyTreeDef
 
+from .._jaxpr.precision import epsilon
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -34,6 +36,11 @@ class Layout:
     def eps(self) -> float:
         """The rounding error of the least precise leaf."""
         return max(float(jnp.finfo(x.dtype).eps) for x in (self, *self.leaves))
+
+    @property
+    def rounding(self) -> Array | float:
+        """`eps`, or less where the code is compiled for double-double."""
+        return epsilon(self.dtype) if self.eps == jnp.finfo(self.dtype).eps else self.eps
 
     def flatten(self, tree: PyTree) -> Array:
         parts = []

@@ -15,6 +15,7 @@ from .._compiler.kernel import Form
 from .._graph.field import Field
 from .._graph.following import Path
 from .._graph.sliding import Surface
+from .._jaxpr.precision import epsilon
 from .layout import Layout
 
 Flag = Bool[Array, ""]
@@ -227,7 +228,7 @@ class Setting:
     def resolution(self, t: Scalar) -> Scalar:
         """The shortest step that means anything at time t."""
         limits = jnp.finfo(self.time)
-        return 2 * float(limits.eps) * jnp.abs(t) + float(limits.tiny / limits.eps)
+        return 2 * epsilon(self.time).astype(t.dtype) * jnp.abs(t) + float(limits.tiny / limits.eps)
 
     def representable(self, t: Scalar) -> Scalar:
         return t.astype(self.time).astype(t.dtype)

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from .._backends.engine import Scalar, Table, Tables
 from .._graph.field import Columns
+from .._jaxpr.precision import epsilon
 from .control import choose, down_rows, row, until
 from .plan import Count, Flag
 from .ties import Branch
@@ -98,7 +99,7 @@ class Approach(NamedTuple):
 
 
 def march(columns: Sided, first: Scalar, reach: Scalar, resolution: Scalar) -> Approach:
-    root_eps = float(jnp.finfo(reach.dtype).eps) ** 0.5
+    root_eps = jnp.sqrt(epsilon(reach.dtype))
 
     def stride(last: Approach) -> Approach:
         a, width = last.tau, jnp.minimum(last.stride, reach - last.tau)

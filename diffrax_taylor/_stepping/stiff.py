@@ -10,7 +10,7 @@ singular point, in sliding motion, or where Newton's method fails at every lengt
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -63,9 +63,8 @@ def ready_to_follow(setting: Setting) -> Setting:
     """With a path that is not given, so that one recurrence serves both kinds of step."""
     if not setting.field.is_watched:
         return setting
-    layout = setting.layout
-    table = jnp.zeros((2, layout.size), layout.dtype)
-    return along(setting, jnp.array(False), table, jnp.ones((), layout.dtype))
+    table: Any = np.zeros((setting.expander.rows + 1, setting.layout.size), setting.layout.dtype)
+    return dataclasses.replace(setting, path=Path(np.False_, table[0], table))  # pyright: ignore[reportArgumentType]
 
 
 def _growth(start: Table) -> Scalar:
@@ -245,10 +244,10 @@ class _Planner:
         end = jnp.where(
             t + length >= self.horizon - setting.resolution(self.horizon), self.horizon, t + length
         )
-        own = plan._replace(
-            step_size=2 * length,
-            limit=jnp.minimum(jnp.minimum(plan.limit, end), t + plan.step_size),
-        )
+        end = jnp.minimum(end, t + plan.step_size)
+        # A plan with no limit is one that may go all the way to its switch.
+        end = jnp.where(plan.hits_switch(end), np.inf, end)
+        own = plan._replace(step_size=2 * length, limit=jnp.minimum(plan.limit, end))
 
         count = last.count + 1
         again = state._replace(length=1.02 * reach, active=sound & (count < _MAX_ROUNDS))

@@ -13,6 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from .._backends.engine import Scalar, Tables
+from .._jaxpr.precision import epsilon
 from .control import down_rows, row, when
 from .plan import Flag, Plan
 from .roots import Sided, march
@@ -71,7 +72,7 @@ class Local(NamedTuple):
 
 
 def local(series: Series, plan: Plan, tau: Scalar) -> Local:
-    eps, degree = jnp.finfo(tau.dtype).eps, plan.used
+    eps, degree = epsilon(tau.dtype), plan.used
 
     def step(k: Array, coefficient: Array, carry: Local) -> Local:
         value, slope, bend, error = carry

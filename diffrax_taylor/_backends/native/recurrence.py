@@ -153,9 +153,7 @@ def _body(
     for tables in copies:
         for table, place in zip(tables, (builder.index("add", stop, 1), stop, stop), strict=False):
             if table.size:
-                length = builder.index(
-                    "mul", unused, table.shape[1] * compiler.lanes * dtype.itemsize
-                )
+                length = builder.index("mul", unused, table.shape[1] * builder.size_of(dtype))
                 builder.clear(compiler.memory(row(table, place)), length)
 
 

@@ -140,7 +140,8 @@ class Sums:
             (math.kind, math("mul", x, math.number(0.5)) if square else x)
             for math, x, square in zip(maths, middles, squares, strict=True)
         ]
-        totals = zip(maths, builder.loop(0, half, add_pair, start), squares, strict=True)
+        with builder.having(hot=True):
+            totals = zip(maths, builder.loop(0, half, add_pair, start), squares, strict=True)
         return [math("add", x, x) if square else x for math, x, square in totals]
 
     def _long_sum(self, left: Value, right: Value, k: str, result: Value) -> Value:
