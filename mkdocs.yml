@@ -9,7 +9,10 @@ nav:
   - fields.md
   - switches.md
   - triggers.md
+  - stiff.md
+  - precision.md
   - transformations.md
+  - fitting.md
   - migrating.md
   - sympy.md
   - api.md

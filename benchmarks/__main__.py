@@ -13,19 +13,32 @@ from typing import Any
 
 import jax
 
-from . import derivatives, events, fits, peers, plots, races, report, studies
+from . import (
+    derivatives,
+    events,
+    extended,
+    fits,
+    julia,
+    peers,
+    plots,
+    races,
+    report,
+    stiff,
+    studies,
+)
 from .measure import Effort
 from .problems import Problem
 
 _RACES = (
-    *(races.long, races.workloads, races.large, races.ensemble, races.switches),
-    fits.fits,
+    *(races.long, races.workloads, races.clients, races.large, races.ensemble, races.switches),
+    *(fits.fits, stiff.stiff, stiff.stiff_gradient),
     *(derivatives.gradient, derivatives.transition, derivatives.maps, events.triggers),
     *(races.work, races.degrees, races.algebra, races.precision),
 )
 _STUDIES = (
     *(studies.coefficients, studies.tanh, studies.history),
-    *(studies.kepler, studies.scaling, studies.memory),
+    *(studies.kepler, studies.scaling, studies.growth, studies.memory),
+    *(extended.extended, julia.julia),
 )
 RACES = [suite.__name__ for suite in _RACES]
 SUITES = {suite.__name__: suite for suite in _RACES + _STUDIES}

@@ -56,9 +56,10 @@ def end_state(problem: Problem, setup: Setup, **options: Any) -> Callable[[Any, 
     def run(y0: Any, tol: Any) -> tuple[Any, Any]:
         solution = solve(y0, tol)
         succeeded = solution.result == diffrax.RESULTS.successful
-        return jax.numpy.where(succeeded, solution.ys[0], np.nan), {
-            "num_steps": solution.stats["num_steps"]
-        }
+        # All that was saved is handed back, so that XLA cannot leave any of it out.
+        kept = {"saved": (solution.ys, solution.interpolation)} if "saveat" in options else {}
+        stats = {"num_steps": solution.stats["num_steps"], **kept}
+        return jax.numpy.where(succeeded, solution.ys[-1], np.nan), stats
 
     return run
 
@@ -122,8 +123,8 @@ class Effort:
     def budget(self) -> float:
         return 0.0 if self.quick else 0.06
 
-    def tolerances(self, loosest: float) -> list[float]:
-        exponents = np.arange(math.log10(loosest), -16.6, -2 if self.quick else -0.5)
+    def tolerances(self, loosest: float, step: float = 0.5) -> list[float]:
+        exponents = np.arange(math.log10(loosest), -16.6, -2 if self.quick else -step)
         return (10.0**exponents).tolist()
 
 
@@ -134,12 +135,17 @@ def race(
     targets: Sequence[float],
     effort: Effort,
     loosest: float = 1e-8,
+    step: float = 0.5,
+    longest: float = math.inf,
 ) -> dict[str, Any]:
-    """Tighten each contender's tolerance until it is past the last target, then time them all."""
+    """Tighten each contender's tolerance until it is past the last target, then time them all.
+
+    It falls by `step` decades at a time. A contender stops early at a run of `longest` seconds.
+    """
     results, runs = {}, []
     for label, contender in tqdm(contenders.items(), name, leave=False):
         points, first_call = [], None
-        for tol in effort.tolerances(loosest):
+        for tol in effort.tolerances(loosest, step):
             building, run = seconds(lambda: contender(tol))  # noqa: B023
             elapsed, (answer, stats) = seconds(run)
             first_call = first_call or building + elapsed
@@ -149,7 +155,7 @@ def race(
             runs.append((points[-1], run))
             if len(points) > 1 and all(point["error"] < min(targets) for point in points[-2:]):
                 break
-            if points[-1]["steps"] > MAX_STEPS / 20:
+            if points[-1]["steps"] > MAX_STEPS / 20 or (len(points) > 1 and elapsed > longest):
                 break
         results[label] = {"first_call": first_call, "points": points}
     times = fastest([run for _, run in runs], effort.budget)

@@ -61,6 +61,21 @@ def heyoka(problem: Problem, y0s: np.ndarray | None = None, compact: bool = Fals
     return single if y0s is None else batch
 
 
+def heyoka_extended(problem: Problem, number: Any, tol: float) -> Callable[[], Any]:
+    """A compiled solve in a wider type of float."""
+    import heyoka as hy
+
+    y0 = np.array([number(x) for x in problem.y0])
+    integrator = hy.taylor_adaptive(_system(problem), y0, tol=number(tol), fp_type=number)
+
+    def run() -> tuple[Any, Any]:
+        integrator.time, integrator.state[:] = number(0), y0
+        steps = integrator.propagate_until(number(problem.t1))[3]
+        return integrator.state.copy(), {"num_steps": steps}
+
+    return run
+
+
 def heyoka_variational(problem: Problem, exponents: np.ndarray) -> Any:
     """From a tolerance to a solve for these monomials' coefficients, a row for each variable."""
     import heyoka as hy

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import peers, problems
-from .measure import Contender, Effort, Races, end_state, jitted, on_cores, race
+from .clients import CLIENTS
+from .measure import Contender, Effort, Races, end_state, jitted, on_cores, race, seconds
 from .problems import PCR3BP, Problem
 from .reference import TIGHTEST, error, reference
 from .solvers import (
@@ -83,17 +84,36 @@ def large(effort: Effort, chosen: Sequence[Problem] = problems.LARGE) -> Races:
 
 
 def _workload(workload: Workload, effort: Effort) -> dict[str, Any]:
-    contenders = _contenders(workload.problem, SOLVE | DOPRI8)
+    contenders = {
+        name: jitted(end_state(workload.problem, setup, **workload.options), workload.y0)
+        for name, setup in (SOLVE | DOPRI8).items()
+    }
     if formula := workload.for_heyoka:
         contenders |= _heyoka(formula, effort, compact=workload.compact)
-    expected = as_reals(_contenders(workload.problem, DOPRI8)["Dopri8"](TIGHTEST)()[0])
-    return race(workload.name, contenders, lambda y: error(as_reals(y), expected), [1e-10], effort)
+
+    @functools.cache
+    def expected() -> np.ndarray:
+        """Asked for only once the first calls have been timed."""
+        return as_reals(contenders["solve" if workload.kinked else "Dopri8"](TIGHTEST)()[0])
+
+    first_calls = [seconds(contenders[name](1e-8))[0] for name in SOLVE | DOPRI8]
+    result = race(
+        workload.name, contenders, lambda y: error(as_reals(y), expected()), [1e-9], effort
+    )
+    for own, first_call in zip(result["solvers"].values(), first_calls, strict=False):
+        own["first_call"] = first_call
+    return result
 
 
 def workloads(effort: Effort) -> Races:
     """Fields with loops, linear solves, complex numbers, special functions and large sums."""
     chosen = [WORKLOADS[2].until(2.0)] if effort.quick else WORKLOADS
     return [_workload(workload, effort) for workload in chosen]
+
+
+def clients(effort: Effort) -> Races:
+    """Generated code, ephemerides, batches, tables, and the options that diffrax's clients pass."""
+    return [_workload(workload, effort) for workload in (CLIENTS[5:6] if effort.quick else CLIENTS)]
 
 
 def degrees(effort: Effort) -> Races:

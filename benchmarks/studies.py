@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from diffrax_taylor import step_history, taylor_coefficients
 
-from . import peers, problems
+from . import clients, peers, problems
 from .measure import Effort, at_error, end_state, fastest, jitted, seconds, solver
 from .problems import KEPLER, PCR3BP, TANH
 from .reference import error
@@ -164,6 +164,38 @@ def scaling(effort: Effort) -> Rows:
                 }
             )
     return rows
+
+
+def growth(effort: Effort) -> Rows:
+    """The first call and the time of a step, at ten times the gates and the sines, and by knots."""
+    sizes = [
+        (clients.gated_channels, 14, 140),
+        (clients.ephemeris, 42, 420),
+        (clients.forced, 100, 100_000),
+    ]
+    rows, runs = [], []
+    for workload in (
+        [clients.forced(100)] if effort.quick else (f(n) for f, *ns in sizes for n in ns)
+    ):
+        ours, theirs = (
+            jitted(end_state(workload.problem, x), workload.y0)(1e-9)
+            for x in (front_door, DOPRI8["Dopri8"])
+        )
+        first_call, (_, stats) = seconds(ours)
+        rows.append(
+            {
+                "field": workload.name,
+                "first call": first_call,
+                "Dopri8's": seconds(theirs)[0],
+                "steps": int(stats["num_steps"]),
+            }
+        )
+        runs.append(ours)
+    times = fastest(runs, effort.budget)
+    return [
+        row | {"µs per step": 1e6 * time / row["steps"]}
+        for row, time in zip(rows, times, strict=True)
+    ]
 
 
 def _resident_bytes() -> int:

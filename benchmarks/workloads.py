@@ -24,6 +24,8 @@ class Workload:
     t1: float
     formula: Callable[[Any, Any, Any], Any] | None = None
     compact: bool = False  # heyoka needs its compact mode to compile the formula in minutes.
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)  # Of `diffeqsolve`.
+    kinked: bool = False  # Runge–Kutta does not find its kinks, and so is no reference.
 
     def until(self, t1: float) -> "Workload":
         return dataclasses.replace(self, t1=t1)

@@ -11,7 +11,7 @@ import pytest
 from benchmarks import problems
 from benchmarks.__main__ import main
 from benchmarks.measure import at_error
-from benchmarks.reference import reference
+from benchmarks.reference import extrapolated, reference
 from benchmarks.verner import Vern6, Vern8
 
 from .solving import final
@@ -30,10 +30,14 @@ def test_verner_order(solver, order):
     assert order < slope < order + 4
 
 
-def test_the_reference_matches_a_closed_form():
+def test_extrapolation_matches_a_closed_form():
     unsolved = problems.Problem("", problems.TANH.field, [0.25], 10.0)
     exact = 1 / (1 + 3 * math.exp(-20 * math.tanh(5)))
-    assert reference(unsolved)[0] == pytest.approx(exact, abs=3e-16)
+    assert extrapolated(unsolved)[0] == pytest.approx(exact, abs=3e-16)
+
+
+def test_the_reference_matches_extrapolation():
+    np.testing.assert_allclose(reference(problems.PCR3BP), extrapolated(problems.PCR3BP), 0, 1e-14)
 
 
 def test_costs_are_compared_at_equal_error():

@@ -21,6 +21,8 @@ CHECKS = {
     "degree_and_step": lambda x: x["error"] < 1e-9,
     "fit_parameters": lambda x: np.allclose(x["rates"], [1.5, 1, 3, 1], rtol=1e-5),
     "fit_dosing": lambda x: np.allclose(x["found"], x["truth"], rtol=0.1),
+    "fit_reaction": lambda x: np.allclose(x["found"], x["truth"], rtol=0.05),
+    "lorenz_horizon": lambda x: 30 < x["horizons"]["float64"] < x["horizons"]["double-double"] - 25,
     "solar_system": lambda x: abs(x["drift"]).max() < 1e-13,
     "state_transition": lambda x: x["defect"] < 1e-8,
     "bouncing_ball": lambda x: abs(x["bounces"][0] - FALL) < 1e-10,
@@ -50,7 +52,8 @@ def test_page(page, capsys):
     """A page's blocks run in order, and each `print(...)  # text` prints that text."""
     code = "".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
     names = {}
-    exec(code, names)
+    # NumPyro itself leans on implicit promotion.
+    (promoting(exec) if "numpyro" in code else exec)(code, names)
     assert len(names) > 1
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
 

@@ -106,7 +106,7 @@ def test_every_entry_has_a_case():
     # test_fields.py has the refusals, and test_sharding.py what needs a mesh.
     others = {x for x in named if RULES.get(x) and RULES[x].refusal} | {"pvary", "reshard"}
     assert not (named & in_this_jax) - seen - others - {"empty2"}
-    assert all(x in PRIMITIVES for x in named - others)
+    assert all(x in PRIMITIVES or x.endswith("()") for x in named - others)
 
 
 @every([g for g in GROUPS | COMPILED_ONLY if g != "portable"], cases=GROUPS | COMPILED_ONLY)

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
+from .._backends.diagnosis import diagnose
 from .._backends.expander import prepare
 from .._stepping.adaptive import MAX_ORDER
 from .._stepping.layout import Layout
@@ -26,6 +27,7 @@ class Explanation:
     - `variables`: the real numbers in the state.
     - `sums`: the scalar inner sums of one order. Each costs p²/2 multiplications a step.
     - `switches`: the switching functions that are watched.
+    - `notes`: what will make the field slow or slow to compile, each with its source line.
     """
 
     backend: str
@@ -33,10 +35,12 @@ class Explanation:
     variables: int
     sums: int
     switches: int
+    notes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        fields = dataclasses.asdict(self).items()
-        return "\n".join(f"{name}: {value}" for name, value in fields if value is not None)
+        *fields, (_, notes) = dataclasses.asdict(self).items()
+        pairs = [*fields, *(("slow", note) for note in notes)]
+        return "\n".join(f"{name}: {value}" for name, value in pairs if value is not None)
 
 
 def explain(
@@ -62,9 +66,9 @@ def explain(
             if device != "cpu"
             else error and expander.obstacle(error)
         )
-        switches = expander.field.switches
+        switches, notes = expander.field.switches, tuple(diagnose(expander))
         return Explanation(
-            "xla" if obstacle else "llvm", obstacle, layout.size, expander.sums, switches
+            "xla" if obstacle else "llvm", obstacle, layout.size, expander.sums, switches, notes
         )
 
     return eqx.filter_eval_shape(examine, as_term(term), args)

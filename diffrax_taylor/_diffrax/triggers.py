@@ -16,8 +16,8 @@ from .terms import Condition
 class Trigger(eqx.Module):
     """An event that is recorded, and may reset the state. The solve goes on after it.
 
-    Every crossing is found, however close to another. A start on the surface is no crossing, and
-    after a reset the same crossing does not fire again. Pass triggers to
+    Crossings are found from the series of `cond`, even close pairs. A start on the surface is no
+    crossing, and after a reset the same crossing does not fire again. Pass triggers to
     [`diffrax_taylor.solve`][], and read the record with [`diffrax_taylor.trigger_history`][].
 
     **Arguments:**

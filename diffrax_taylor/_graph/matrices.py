@@ -13,12 +13,14 @@ from jax.extend.core import JaxprEqn
 
 from .._jaxpr.indexing import MOVES
 from .._jaxpr.primitives import SOLVES, linear_operands
-from .nodes import Graph, Node
+from .nodes import Graph, Node, reachable
 
 _MAX_TERMS = 6  # Each costs a product an order, and a typical order has twice as many terms.
 
 _MAX_DEPTH = 16  # Of the linear operations that a factor is looked through.
 _MIN_BANDED = 64  # Elements.
+# A scalar cannot be drawn out through these, though they are linear.
+_OPAQUE = SOLVES | {"conj", "gather", "select_n", "stop_gradient"}
 
 Terms = dict[Node | None, Node]  # A fixed array for each scalar series, and for None.
 
@@ -39,9 +41,11 @@ def _terms(graph: Graph, node: Node, depth: int = _MAX_DEPTH) -> Terms | None:
         inner = _terms(graph, node.args[1], depth - 1)
         return inner and {key: graph.mul(node.args[0], x) for key, x in inner.items()}
     linear = linear_operands(node.op, node.params)
-    if linear is None or node.multiple or node.op in SOLVES | {"gather", "select_n"} or not depth:
+    if linear is None or node.multiple or node.op in _OPAQUE or not depth:
         return None
     places = range(len(node.args))[linear]
+    if any(node.args[i].dtype != node.dtype for i in places):
+        return None
     parts: dict[int, Terms] = {}
     for i in places:
         if (part := _terms(graph, node.args[i], depth - 1)) is None:
@@ -72,6 +76,9 @@ def banded(graph: Graph, a: Node, b: Node) -> Node | None:
         return None
     for factor, other in ((a, b), (b, a)):
         if not scalar_of(factor) and not scalar_of(other) and (terms := _terms(graph, factor)):
+            # Scalars that come from the state make a factor that is cheaper as it stands.
+            if any(x.op == "input" and x.is_series and x.shape for x in reachable([factor])):
+                continue
             products = (
                 graph.mul(x, _scaled(graph, s, other) if s else other) for s, x in terms.items()
             )
