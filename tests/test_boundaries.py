@@ -260,3 +260,15 @@ def test_an_elastic_contact(mode):
 
     heights, ks = jnp.linspace(0.5, 1.5, 33), jnp.geomspace(1e2, 1e4, 33)
     assert_close(jax.vmap(mode(energy, (0, 1)))(heights, ks), [np.ones(33), np.zeros(33)], 1e-6)
+
+
+def test_a_jump_at_a_knot_of_zero_has_its_derivative():
+    """JAX's search replaces a point that equals zero by a constant, at that instant alone."""
+
+    def end(shift):
+        def field(t, y, _):
+            return jnp.searchsorted(np.array([0.0, 1.0]), t - shift).astype(float)
+
+        return dt.solve(field, -1.0, 2.0, 0.0, rtol=1e-12, atol=1e-12).ys[0]
+
+    assert_close(jax.value_and_grad(end)(0.0), [3, -2])

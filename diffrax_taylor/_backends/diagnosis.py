@@ -54,7 +54,7 @@ def diagnose(expander: Expander) -> list[str]:
             f"Matrix products take {count} multiplications an order, as they do in each stage of "
             f"Runge–Kutta, which may be faster. Most come from {line}."
         )
-    line = _tally(nodes, lambda x: x.size * (x.op in ("ge", "gt", "le", "lt")) * _is_switch(x))[1]
+    line = _tally(nodes, lambda x: x.size * _is_switch(x))[1]
     if field.switches >= _MANY_SWITCHES:
         notes.append(
             f"{field.switches} switching functions are watched, and each crossing ends a step. "
@@ -80,6 +80,6 @@ def diagnose(expander: Expander) -> list[str]:
     return notes
 
 
-def _is_switch(comparison: Node) -> bool:
+def _is_switch(node: Node) -> bool:
     """Each switch compares its nudge with zero, and a nudge is a copy of an input."""
-    return comparison.args[0].op == "copy"
+    return node.op in ("ge", "gt", "le", "lt") and node.args[0].op == "copy"

@@ -22,7 +22,7 @@ from .terms import as_state
 
 # Fewer rows gain little. Each row has a tape of its own, so more would take too much memory.
 _MIN_ROWS, _MAX_ROWS = 32, 2048
-_MIN_OPERATIONS = 12  # A row with fewer costs less than a step's own decisions do.
+_MIN_OPERATIONS = 6  # A row with fewer costs less than a step's own decisions do.
 # The options of `solve` that mean the same for each row as for the whole.
 _ROW_BY_ROW = {*"adjoint dtmax max_order max_steps min_order saveat throw work".split()}
 

@@ -107,15 +107,24 @@ class Causes:
         problem, field = self.system.problem, self.system.problem.expander.field
         t, y, left = entry.at.t[0], entry.at.y[0], jnp.sign(entry.signs)
 
-        def on_the_left(name: str) -> Callable[[Scalar, Vector], Array]:
-            return lambda t, y: self._on_branch(name, firm(left), entry.surface)(t, y, params)
-
-        slope, functions, noise = map(on_the_left, ("y", "switches", "noise"))
-        value, rate = jax.jvp(functions, (t, y), (jnp.ones_like(t), slope(t, y)))
-        window = entry.window + 2 * jnp.finfo(problem.time).eps * jnp.abs(t)
-        band = _TIE * (noise(t, y) + jnp.abs(rate) * window) + jnp.finfo(t.dtype).tiny
-        tied = (jnp.abs(value) <= band) & (left != 0)
         columns = sliding_columns(field.columns) if problem.slides else field.columns
+
+        def on_the_left(nudges: Array) -> tuple[Array, Array, Array]:
+            """The switching functions, their rates and their noise."""
+            slope, functions, noise = (
+                functools.partial(self._on_branch(name, nudges, entry.surface), params=params)
+                for name in ("y", "switches", "noise")
+            )
+            return *jax.jvp(functions, (t, y), (jnp.ones_like(t), slope(t, y))), noise(t, y)
+
+        value, rate, noise = on_the_left(firm(left))
+        if np.any(~field.columns.crossing):
+            # An equality that holds at this instant alone does not hold in the left limit.
+            passing = ~columns.crossing & (left == 0) & (value == 0) & (rate != 0)
+            value, rate, noise = on_the_left(firm(jnp.where(passing, -rate, left)))
+        window = entry.window + 2 * jnp.finfo(problem.time).eps * jnp.abs(t)
+        band = _TIE * (noise + jnp.abs(rate) * window) + jnp.finfo(t.dtype).tiny
+        tied = (jnp.abs(value) <= band) & (left != 0)
         jumps = np.append(np.tile(field.jumps, 2), [False] * 2) if problem.slides else field.jumps
         # A kink has no first-order term, unless the field's derivative is infinite beside it.
         matters = columns.crossing & (jumps | (self.order > 1) | entry.special)

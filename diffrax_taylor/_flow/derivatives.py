@@ -107,6 +107,9 @@ def _pull_by_columns(system: System, at: _Point, like: Arrays, cotangents: Array
     varies = [level.state or i != level.start for i in range(len(like))]
     layout = Layout.of(marked(zeros, varies), system.problem.layout.dtype)
     places = np.arange(layout.size, dtype=np.int32)
+    # The cotangents of the padding may be NaN, and count for nothing.
+    pairs = zip(jax.tree.leaves(at.known.wanted), cotangents, strict=True)
+    cotangents = [jnp.where(marks[:, None, None], x, 0) for marks, x in pairs]
 
     def column(place: Array) -> Array:
         direction = layout.unflatten((places == place).astype(layout.dtype))

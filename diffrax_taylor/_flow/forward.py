@@ -156,8 +156,8 @@ class Forward:
         end = jnp.where(length < entry.end - t, t + length, entry.end)
         piece = piece_of(system, entry, at, end, cursor.pace.splitting, cursor.pace.orders)
         like = table_type(system), jax.ShapeDtypeStruct((at.y.size,), at.y.dtype)
-        memory = cursor.memory
-        expands = due & ~(piece.implicit & memory.holds) if memory else due
+        memory, solves = cursor.memory, piece.implicit & (piece.length > 0)
+        expands = due & ~(solves & memory.holds) if memory else due
         table, defect = on_its_branch(system, self.form, piece, expands, self._expand, like)
         own_ratio = jnp.zeros_like(t)
         if memory:
@@ -165,12 +165,12 @@ class Forward:
                 system, self.form, piece, self.start.params, self.accuracy, self._direction
             )
             solved = functools.partial(solving.solved, memory, table)
-            table, own_ratio = when(due & piece.implicit, solved, (table, own_ratio))
+            table, own_ratio = when(due & solves, solved, (table, own_ratio))
         reading = Reading(system, self.form, piece, system.order * system.timed)
         stop = reading.end_time(at.t)
         y = reading.state(reading.jets(table, end), at.t, stop, self.start.params)
         ratio, relative = self._excess(piece, table, defect, y)
-        ratio = jnp.where(piece.implicit, own_ratio, ratio)
+        ratio = jnp.where(solves, own_ratio, ratio)
         stands, pace = cursor.pace.judge(system, piece, ratio, relative)
         stands, completes = stands & due, end >= entry.end
 

@@ -44,12 +44,11 @@ class Memory(NamedTuple):
         return cls(table, jnp.ones((), dtype), jnp.array(False), offsets)
 
     def after(self, piece: Piece, table: Table) -> "Memory":
-        """Tangents along a piece that starts at a moving time are no start for the next piece."""
-        holds = piece.implicit & jnp.all(piece.at.t[1:] == 0)
-        new = Memory(
-            continued(table, jnp.ones_like(self.scale)), piece.scale, holds, 0 * self.offsets
+        ended = continued(table, jnp.ones_like(self.scale))
+        new = choose(
+            piece.length > 0, Memory(ended, piece.scale, piece.implicit, 0 * self.offsets), self
         )
-        return choose(piece.length > 0, new, self)
+        return new._replace(holds=new.holds & piece.implicit)
 
     def terms(self) -> Array:
         """The coefficients in t from order 1 on, laid out as the offsets are."""

@@ -62,8 +62,10 @@ def piece_of(
     probed = first & (entry.special | rigid) & (length > 0)
     scale, implicit = jnp.where(length > 0, length, entry.scale), jnp.array(False)
     if system.problem.policy.stiff:
-        implicit = (entry.kind == Kind.IMPLICIT.value) & (length > 0)
-        degree = jnp.where(implicit, jnp.minimum(entry.degree + 2, MAX_ORDER), degree)
+        implicit = entry.kind == Kind.IMPLICIT.value
+        degree = jnp.where(
+            implicit & (length > 0), jnp.minimum(entry.degree + 2, MAX_ORDER), degree
+        )
     return Piece(at, end, scale, degree, branch, rigid, probed & ~implicit, implicit)
 
 
@@ -187,8 +189,11 @@ class Reading:
         return self.system.lift(at_stop)((jets, start, stop), params) if self.order else jets[:, 0]
 
     def end_time(self, start: Array) -> Array:
-        """A piece ends at a fixed time, unless it is rigid."""
-        moving = jnp.where(self.piece.rigid, start, 0)
+        """A piece ends at a fixed time, unless it is rigid or implicit.
+
+        Going back to a fixed time inside a fast transient would multiply errors by its rate.
+        """
+        moving = jnp.where(self.piece.rigid | self.piece.implicit, start, 0)
         return jnp.where(np.arange(len(start)) == 0, self.piece.end, moving)
 
 

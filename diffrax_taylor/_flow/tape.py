@@ -43,7 +43,7 @@ class Phase(NamedTuple):
     """A point of a solution. On the first axis, the point is followed by its derivatives.
 
     A nearby solution meets a boundary at another time, so t has derivatives too. They are zero
-    again once a step has ended at its fixed time.
+    again once an explicit step has ended at its fixed time.
     """
 
     t: Float[Array, " copies"]

@@ -21,7 +21,7 @@ def _log10(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
 
 def _log2(tracer: Tracer, _: JaxprEqn, args: list[Node]) -> Results:
     """`jnp.log2` may divide it by the logarithm of 2, which float64 would round."""
-    if args[0].op == args[1].op == "log" and args[1].args[0].scalar == 2:
+    if args[0].op == args[1].op == "log" and args[1].args[0].scalar == 2 and not args[1].exact:
         return tracer.inline(lambda x: x / jnp.log(jnp.full_like(x, 2)), args[0])
     return None
 

@@ -183,8 +183,9 @@ def solve_step(
     no = jnp.array(False)
     first = _Newton(guess, jnp.full_like(t, np.inf), jnp.int32(0), no, no)
     found = until(lambda x: x.done, iterate, first)
-    low = jnp.where(np.arange(ROWS, dtype=np.int32)[:, None] < terms, start, 0)
-    table = low + formula.hermite @ (found.unknowns[:-1] - formula.carried @ low[:MAX_TERMS])
+    table = jnp.where(np.arange(ROWS, dtype=np.int32)[:, None] < terms, start, 0)
+    for _ in range(2):  # The product cancels heavily, and the second round mends its rounding.
+        table += formula.hermite @ (found.unknowns[:-1] - formula.carried @ table)
     y1, error = found.unknowns[0], _defect(equations, formula, factors, t, length, table)
     error = jnp.maximum(error - 4 * noise * jnp.maximum(jnp.abs(y1), jnp.abs(start[0])), 0)
     error = jnp.where(found.converged, error, np.inf)

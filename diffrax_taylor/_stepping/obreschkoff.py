@@ -34,9 +34,8 @@ class Formula(NamedTuple):
     poles: Any
     to_poles: Any  # From the residuals of v₁ … v_Q to those systems' right sides,
     from_poles: Any  # and from their solutions to the corrections of v₀ … v_Q.
-    # From u₀ … u_{Q−1} and v₀ … v_{Q−1} to the polynomial that has them, in two stages:
-    carried: Any  # what the u's alone make of the v's,
-    hermite: Any  # and the higher coefficients that make up for the rest.
+    carried: Any  # From a table at the start to its own v₀ … v_{Q−1},
+    hermite: Any  # and from what those lack to the higher coefficients that make up for it.
 
 
 def _weight(a: int, b: int, k: int) -> float:
@@ -86,7 +85,7 @@ def formula(order: int) -> Formula:
         poles=np.array([poles.real, poles.imag]),
         to_poles=_padded(parts(into.T), MAX_TERMS, 2 * POLES),
         from_poles=_padded(completed @ parts(back[:-1].conj()), MAX_TERMS + 1, 2 * POLES),
-        carried=_padded(PASCAL[:terms, :terms], MAX_TERMS, MAX_TERMS),
+        carried=_padded(PASCAL[:terms], MAX_TERMS, ROWS),
         hermite=_padded(_hermite(terms), ROWS, MAX_TERMS),
     )
 
