@@ -104,7 +104,7 @@ def test_fields_with_constants_solves_loops_and_complex_numbers():
         y, z = state
         series = lax.fori_loop(0, 120, lambda i, total: 1 + total * t / (120 - i), 1.0 + 0 * t)
         scalars = [jnp.log10(1 + t), jnp.log2(1 + t), jnp.exp2(t), 0.1**t, jnp.cbrt(1 + t), series]
-        scalars += [y[6] / 3 * 0.1 * k + y[6] * 0.7 / k, t * (k / 3), jnp.hypot(t, 1.0)]
+        scalars += [y[6] / 3 * 0.1 * k + y[6] * 0.7 / k, t * (k * 0.1), jnp.hypot(t, 1.0)]
         return jnp.concatenate([jnp.stack(scalars), jnp.linalg.solve(matrix, A([t, 1]))]), 0.1j * z
 
     start = jnp.zeros(11).at[6].set(1), A(1 + 0j)
@@ -112,7 +112,7 @@ def test_fields_with_constants_solves_loops_and_complex_numbers():
     tenth, area = mp.mpf(0.1), 2 * mp.log(2) - 1
     answers = [area / mp.log(10), area / mp.log(2), 1 / mp.log(2), (tenth - 1) / mp.log(tenth)]
     answers += [(2 * mp.cbrt(2) - 1) * 3 / 4, mp.e - 1, mp.exp(tenth * 7 / 3 + mp.mpf(0.7) / 7)]
-    answers += [mp.mpf(7 / 3) / 2, (mp.sqrt(2) + mp.asinh(1)) / 2]
+    answers += [mp.mpf(7 * 0.1) / 2, (mp.sqrt(2) + mp.asinh(1)) / 2]
     answers += list(mp.lu_solve(mp.matrix(matrix.tolist()), [0.5, 1]))
     agree(solution.ys[0], low_part(solution).ys[0], answers)
     agree(solution.ys[1], low_part(solution).ys[1], [mp.expj(tenth)])

@@ -62,7 +62,9 @@ def test_only_a_wrap_by_whole_turns_goes_unwatched(angle, watched):
 def test_a_table_with_steps_spikes_and_close_knots_is_followed_both_ways():
     rng = np.random.default_rng(0)
     knots = np.sort(
-        np.r_[0, 9, rng.uniform(0, 9, 60), 2, 2, 2, 4, 4 + 1e-15, 4 + 2e-15, 6, 6 + 1e-7, 6 + 2e-7]
+        np.r_[
+            0, 9, rng.uniform(0, 9, 260), 2, 2, 2, 4 + 1e-15 * np.arange(20), 6, 6 + 1e-7, 6 + 2e-7
+        ]
     )
     values = np.where(knots == 6 + 1e-7, 1e6, rng.normal(size=len(knots)))
 
@@ -87,10 +89,10 @@ def test_a_table_with_steps_spikes_and_close_knots_is_followed_both_ways():
 
     def switches(count):
         return explain(
-            lambda t, y, _: jnp.interp(t, np.arange(count), np.ones(count)), 0.0
+            lambda t, y, _: jnp.interp(t, np.arange(0.0, count), np.ones(count)), 0.0
         ).switches
 
-    assert switches(100) == switches(100_000)
+    assert switches(300) == switches(100_000)
 
 
 def _springs(t, y, stiffness):

@@ -1,7 +1,8 @@
 """A look-up in a sorted table, with the same few switching functions however long the table is.
 
-The knot that is nearest to the point is watched, with two more on each side of it. Those matter
-when knots lie so close together that they are all passed in one instant.
+The distinct knots are taken in blocks. The edge of a block that is nearest to the point is watched,
+with the edges on either side of it, and a binary search within the block does the rest. So knots
+may lie so close together that a whole block of them is passed in one instant.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,9 +13,10 @@ from jax import Array
 
 from .rules import freeze
 
-_SIDE = 2
-_MARKS = 2 * _SIDE + 1
-MIN_KNOTS = 1 << _MARKS  # A binary search among fewer makes no more comparisons.
+_DEPTH = 5
+_BLOCK = 1 << _DEPTH
+_EDGES = 3
+MIN_KNOTS = 1 << (_DEPTH + _EDGES)  # A binary search among fewer makes no more comparisons.
 
 
 def _at(table: Array, places: Array) -> Array:
@@ -32,20 +34,22 @@ def search(plain: Callable[..., Sequence[Array]], knots: Array, x: Array) -> Arr
     new = jnp.append(True, knots[1:] != knots[:-1])
     ranks = jnp.cumsum(new, dtype=np.int32) - 1
     firsts = jnp.nonzero(new, size=size + 1, fill_value=size)[0].astype(found.dtype)
+    distinct = _at(knots, jnp.minimum(firsts, size - 1))
 
-    below, above = jnp.maximum(found - 1, 0), jnp.minimum(found, size - 1)
-    nearest = jnp.where(_at(knots, above) - point < point - _at(knots, below), above, below)
-    centre = _at(ranks, nearest)
-    # A knot is known by its number's remainder, so it keeps its switching function as x moves.
-    columns = np.arange(_MARKS, dtype=np.int32).reshape(-1, *[1] * x.ndim)
-    offsets = (columns - centre + _SIDE) % _MARKS - _SIDE
-    numbers = centre + offsets
-    marks = _at(knots, jnp.minimum(_at(firsts, jnp.clip(numbers, 0, size)), size - 1))
-    marks = jnp.where(numbers < 0, -np.inf, jnp.where(numbers > ranks[-1], np.inf, marks))
-    passed = jnp.where(inclusive, x >= marks, x > marks)
+    def passed(numbers: Array) -> Array:
+        marks = _at(distinct, jnp.clip(numbers, 0, size))
+        marks = jnp.where(numbers < 0, -np.inf, jnp.where(numbers > ranks[-1], np.inf, marks))
+        return jnp.where(inclusive, x >= marks, x > marks)
 
-    # A mark counts only if all those between it and the nearest one agree with it.
-    first_ahead = jnp.min(jnp.where(~passed & (offsets >= 0), offsets, _SIDE + 1), 0)
-    last_behind = jnp.max(jnp.where(passed & (offsets < 0), offsets, -_SIDE - 1), 0)
-    count = centre + jnp.where(first_ahead > 0, first_ahead, last_behind + 1)
-    return jnp.where(jnp.isfinite(point), _at(firsts, jnp.clip(count, 0, size)), found)
+    nearest = (_at(ranks, jnp.minimum(found, size - 1)) + _BLOCK // 2) >> _DEPTH
+    # An edge is known by its number's remainder, so it keeps its switching function as x moves.
+    columns = np.arange(_EDGES, dtype=np.int32).reshape(-1, *[1] * x.ndim)
+    offsets = (columns - nearest + 1) % _EDGES - 1
+    edges = passed((nearest + offsets) * _BLOCK)
+    behind, central, ahead = (jnp.any(edges & (offsets == k), 0) for k in (-1, 0, 1))
+    # An outer edge counts only if the nearest one agrees with it.
+    block = nearest + jnp.where(central, ahead.astype(np.int32), behind.astype(np.int32) - 2)
+    last = block * _BLOCK
+    for level in reversed(range(_DEPTH)):
+        last = jnp.where(passed(last + (1 << level)), last + (1 << level), last)
+    return jnp.where(jnp.isfinite(point), _at(firsts, jnp.clip(last + 1, 0, size)), found)
