@@ -12,6 +12,8 @@ import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 
+from diffrax_taylor._jaxpr.precision import epsilon
+
 
 class Case(NamedTuple):
     """`function(x, i)` takes a 2×3 array of a dtype of one of the `kinds`, and three indices."""
@@ -304,6 +306,7 @@ COMPILED_ONLY = {
             eqxi.nontraceable(x),
             eqxi.nonbatchable(jnp.ones(2)),
         ],
+        epsilon=lambda x, i: x + epsilon(x.dtype) * 2.0**52,
         unset=lambda x, i: lax.empty((1,), float).at[0].set(x[0, 0]),
         batch=lambda x, i: (
             [f(i > -99) for f in (eqxi.unvmap_all, eqxi.unvmap_any)] + [eqxi.unvmap_max(i * 0)]

@@ -35,7 +35,7 @@ def select(coefficients, p, tol, work):
     norms = np.sqrt(np.mean((coefficients / (tol + tol * np.abs(coefficients[0]))) ** 2, 1))
 
     def step(q):
-        return min((0.02 / norms[k]) ** (1 / k) for k in (q, q + 1))
+        return 0.9 * min((0.02 / norms[k]) ** (1 / k) for k in (q, q + 1))
 
     q = min((q for q in (p, p - 1, p + 1) if 8 <= q <= 24), key=lambda q: work(q) / step(q))
     return q, step(q)
@@ -181,3 +181,17 @@ def test_bad_settings(options, message):
 def test_step_history_needs_dense_output():
     with pytest.raises(ValueError, match="dense=True"):
         step_history(solve(WAVE, 1.0, 1.0))
+
+
+def test_a_population_far_under_atol_keeps_its_sign_and_comes_back():
+    def field(t, y, _):
+        return y * jnp.stack([24 - y[1] / 2, 4 * y[0] - 2])
+
+    solution = solve(diffrax.ODETerm(field), [1.0, 1.0], 4.0, setup(1e-10, 1e-10), **DENSE)
+    prey, predators = jax.vmap(solution.evaluate)(np.linspace(0, 4, 200)).T
+    assert 0 < prey.min() < 1e-15 and prey[100:].max() > 10
+    assert_close(
+        4 * prey - 2 * np.log(prey) + predators / 2 - 24 * np.log(predators),
+        np.full(200, 4.5),
+        1e-3,
+    )

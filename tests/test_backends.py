@@ -143,5 +143,5 @@ def test_a_buffer_that_an_inner_loop_fills_is_not_copied_at_every_step():
     def outer_pass(buffer):
         return jax.lax.while_loop(lambda x: x[0] < 1, lambda x: x.at[0].add(1), jnp.array(buffer))
 
-    assert control.is_updated(jax.make_jaxpr(outer_pass)(jnp.zeros(100)), 0)
-    assert not control.is_updated(jax.make_jaxpr(lambda x: 2 * jnp.array(x))(jnp.zeros(100)), 0)
+    assert control.updated_operands(jax.make_jaxpr(outer_pass)(jnp.zeros(100))) == {0}
+    assert not control.updated_operands(jax.make_jaxpr(lambda x: 2 * jnp.array(x))(jnp.zeros(100)))

@@ -189,7 +189,7 @@ def test_every_mode_over_a_tape_in_many_chunks(monkeypatch):
     """Calls are short as well, so that the sweeps return and go on within a chunk."""
     monkeypatch.setattr(tape, "MAX_ENTRIES", 8)
     monkeypatch.setattr(tape, "BUDGET", 0)
-    monkeypatch.setattr(running, "_CYCLES_PER_CALL", 1e5)
+    monkeypatch.setattr(running, "_SECONDS_PER_CALL", 3e-5)
 
     def total(w, t1):
         def field(t, y, _):

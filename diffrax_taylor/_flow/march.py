@@ -269,7 +269,7 @@ class March:
 
     def _keep_dense(self, outputs: Buffers, trail: Trail, step: Kept) -> Buffers:
         writer, due = self.watcher.writer, step.slot >= 0
-        entry = writer.step_entry(trail, step.plan, step.t1, step.t1)
+        entry = writer.step_entry(trail, step.plan, step.t1, step.t1, step.tried.progress.longest)
         new = {
             "starts": jnp.append(trail.t, trail.y),
             "tables": step.table[: outputs.tables.shape[1]],

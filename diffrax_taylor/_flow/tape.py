@@ -32,7 +32,7 @@ MAX_INSTANTS = 8
 
 class Kind(enum.IntEnum):
     STEP = 0
-    SINGULAR = 1  # A step of degree 1, from a point with no series.
+    SINGULAR = 1  # A step from a point with no series, or from a rounding error beside one.
     IMPLICIT = 2
     CROSSING = 3  # The state moves to the zero of a trigger's function or a switching function.
     RESET = 4

@@ -15,6 +15,8 @@ from .._stepping.plan import Count, Flag, Plan
 from .._stepping.ties import tiny
 from .tape import Entry, Format, Kind, Tape
 
+_BESIDE_SINGULAR = 1e-9  # Of the longest step.
+
 
 class Trail(NamedTuple):
     """Where the tape has got to: the left limit of whatever boundary comes next."""
@@ -90,8 +92,10 @@ class Writer:
         special = trail.special | jnp.any(self.changes_branch(trail.sides, plan)) | changes
         return choose(due, new._replace(special=special), trail), tape
 
-    def step_entry(self, trail: Trail, plan: Plan, end: Scalar, until: Scalar) -> Entry:
-        """The plan's polynomial, from where the trail is."""
+    def step_entry(
+        self, trail: Trail, plan: Plan, end: Scalar, until: Scalar, longest: Scalar
+    ) -> Entry:
+        """The plan's polynomial, from where the trail is. `longest` is the longest step so far."""
         entry = self._entry(Kind.STEP, trail, end=end, since=trail.until, until=until)
         singular = plan.singular & (trail.t == plan.t)
         if plan.switches is not None:
@@ -99,6 +103,9 @@ class Writer:
             own = firm(plan.switches.signs)
             own = on_both_branches(own) if self.format.problem.slides else own
             entry = entry._replace(signs=jnp.where(singular, own, entry.signs))
+            # A boundary with no series can lie a rounding error behind. The solution's series may
+            # still serve for a tiny step then, but its derivative's does not.
+            singular |= trail.special & (plan.step_size < _BESIDE_SINGULAR * longest)
         kind = jnp.where(singular, jnp.int32(Kind.SINGULAR), entry.kind)
         degree = plan.used
         if plan.implicit is not None:

@@ -175,7 +175,7 @@ class Watcher:
             whole = length <= gap * jnp.where(plan.singular, 32, 1)
             end = jnp.where(delicate, jnp.where(whole, trail.t, end - gap), end)
             y = when(due & delicate, lambda: self._state(step, end), y)
-        entry = self.writer.step_entry(trail, plan, end, ending.until)
+        entry = self.writer.step_entry(trail, plan, end, ending.until, step.tried.progress.longest)
         entry = entry._replace(slot=jnp.where(trail.t == plan.t, step.slot, -1))
         trail, tape = self.writer.step(trail, log.tape, entry, y, delicate, due)
         return log._replace(trail=trail, tape=tape)

@@ -1,4 +1,4 @@
-"""Finds every crossing of the triggers' functions within a step, in order.
+"""Finds the crossings of the triggers' functions within a step, in order.
 
 Each function has a *side*, which changes only when a crossing is found. So no crossing is counted
 twice or lost at the end of a step, whatever rounding does to the function's sign there. Crossings

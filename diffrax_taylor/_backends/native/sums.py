@@ -5,6 +5,7 @@ for several, the trajectories do.
 """
 
 import collections
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,7 +16,6 @@ from ..._compiler.arrays import Value
 from ..._compiler.compiler import Compiler
 from ..._compiler.ir import Index, Slot
 from ..._graph.linearised import Recurrence
-from ..._graph.program import Sum
 from ..engine import Orders
 
 _SUMS_AT_ONCE = 12  # Accumulators in one loop: enough to hide latency, few enough for registers.
@@ -41,7 +41,9 @@ class Sums:
         self.bundles: list[_Bundle] = []
         self.arrays: list[int] = []
         self.totals = {
-            s: compiler.fresh(s.type.shape, s.type.dtype) for s in program.sums if s.running
+            i: compiler.fresh(s.type.shape, s.type.dtype)
+            for i, s in enumerate(program.sums)
+            if s.running
         }
         scalars = collections.defaultdict(list)
         for i, s in enumerate(program.sums):
@@ -94,7 +96,7 @@ class Sums:
                 self.builder.store(packed, self.compiler.memory(target), table.dtype, target.size)
 
     def form(self, k: str) -> list[Value]:
-        sums = {i: self._array_sum(self.program.sums[i], k) for i in self.arrays}
+        sums = {i: self._array_sum(i, k) for i in self.arrays}
         for start in range(0, len(self.bundles), _SUMS_AT_ONCE):
             bundles = self.bundles[start : start + _SUMS_AT_ONCE]
             totals = self._convolve([(b.left, b.right, b.width) for b in bundles], k, 0)
@@ -144,6 +146,25 @@ class Sums:
             totals = zip(maths, builder.loop(0, half, add_pair, start), squares, strict=True)
         return [math("add", x, x) if square else x for math, x, square in totals]
 
+    def _running_sum(self, history: Value, k: str, total: Value) -> Value:
+        """Adds row k − 1 to the total. At order 1 the total so far is row 0, which is all zeros."""
+        builder, compiler = self.builder, self.compiler
+        first = builder.emit(f"icmp eq i64 {k}, 1")
+        zeros, own = (compiler.memory(x) for x in (self._row(history, 0), total))
+        before = builder.emit(f"select i1 {first}, ptr {zeros}, ptr {own}")
+        parts = (
+            Value(total.shape, total.dtype, pointer=before),
+            self._row(history, builder.index("sub", k, 1)),
+        )
+
+        def add(at: Index, width: int) -> str:
+            return compiler.math(total.dtype, width)(
+                "add", *(compiler.read(x, at, width) for x in parts)
+            )
+
+        # The next order needs the total, so its readers may not change it in place.
+        return dataclasses.replace(compiler.fill(total, add), mutable=False)
+
     def _long_sum(self, left: Value, right: Value, k: str, result: Value) -> Value:
         """A sum that is bound by memory. An odd order also forms most of the next one's."""
         builder, compiler, dtype = self.builder, self.compiler, result.dtype
@@ -183,32 +204,18 @@ class Sums:
         )
         return result
 
-    def _array_sum(self, s: Sum, k: str) -> Value:
-        builder, compiler = self.builder, self.compiler
+    def _array_sum(self, number: int, k: str) -> Value:
+        builder, compiler, s = self.builder, self.compiler, self.program.sums[number]
         left, right = self.histories[s.left,][0], self.histories[s.right,][0]
         shape, dtype = s.type.shape, s.type.dtype
-        result = self.totals[s] if s.running else compiler.fresh(shape, dtype)
+        if s.running:
+            return self._running_sum(left, k, self.totals[number])
+        result = compiler.fresh(shape, dtype)
 
         def rows(j: str) -> list[Value]:
             return [self._row(left, j), self._row(right, builder.index("sub", k, j))]
 
         product = s.product
-        if s.running:
-            first = builder.emit(
-                f"icmp eq i64 {k}, 1"
-            )  # Row 0, all zeros, is then the total so far.
-            zeros, last = (
-                compiler.memory(self._row(left, 0)),
-                self._row(left, builder.index("sub", k, 1)),
-            )
-            total = builder.emit(f"select i1 {first}, ptr {zeros}, ptr {compiler.memory(result)}")
-            parts = Value(shape, dtype, pointer=total), last
-            return compiler.fill(
-                result,
-                lambda at, w: compiler.math(dtype, w)(
-                    "add", *(compiler.read(x, at, w) for x in parts)
-                ),
-            )
         if product is None and left is not right and result.size >= _LONG_ROW:
             return self._long_sum(left, right, k, result)
         if product is None:
