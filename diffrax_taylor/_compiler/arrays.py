@@ -302,7 +302,9 @@ class Arrays:
             if x.pointer is not None and is_range(places):
                 return self.view(x, int(places[0]), shape)
             if isinstance(x.items, Packed) and self.packs(flat.size):
-                picked = self.builder.shuffle(x.items.vector, "poison", dtype, x.size, places)
+                picked = self.builder.shuffle(
+                    x.items.vector, "poison", dtype, x.size, places.tolist()
+                )
                 return self.packed(shape, dtype, picked)
         if (
             flat.size <= self.small

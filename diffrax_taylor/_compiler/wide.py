@@ -145,7 +145,7 @@ class WideArithmetic(Arithmetic):
         if self.width == 1:
             return super().select(test, a, b)
         both = self.builder.shuffle(
-            test, "poison", _BOOL, self.width, np.arange(2 * self.width) // 2
+            test, "poison", _BOOL, self.width, [i // 2 for i in range(2 * self.width)]
         )
         return self.builder.emit(
             f"select {type_of(_BOOL, 2 * self.width)} {both}, {self.kind} {a}, {self.kind} {b}"

@@ -82,7 +82,7 @@ def solve_rows(
     (function, columns), (leaves, tree) = found, jax.tree.flatten(start)
 
     def one(row: Array, parts: list[Array]) -> diffrax.Solution:
-        own = diffrax.ODETerm(lambda time, y, row: function(row, time.astype(t.dtype), y))
+        own = diffrax.ODETerm(lambda time, y, row: function(row, jnp.asarray(time, t.dtype), y))
         return whole(own, t0, t1, parts, row)
 
     count = len(columns[0])
@@ -98,4 +98,6 @@ def solve_rows(
     steps, failed = rows.stats["num_steps"], rows.result != diffrax.RESULTS.successful
     lead = jnp.argmax(jnp.where(failed, jnp.iinfo(steps.dtype).max, steps))
     solution = jax.tree.map(lambda x: x[lead], dataclasses.replace(rows, ys=None))
-    return dataclasses.replace(solution, ys=tree.unflatten(map(joined, rows.ys, leaves)))
+    return dataclasses.replace(
+        solution, ys=tree.unflatten(map(joined, jax.tree.leaves(rows.ys), leaves))
+    )

@@ -114,7 +114,6 @@ class ImplicitTaylor(diffrax.AbstractAdaptiveSolver[ImplicitState]):
     degree: int = eqx.field(static=True)
     backend: Backend = eqx.field(static=True)
     simplify: bool = eqx.field(static=True)
-    event: ClassVar[None] = None
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., TaylorInterpolation]] = TaylorInterpolation
 
@@ -129,6 +128,10 @@ class ImplicitTaylor(diffrax.AbstractAdaptiveSolver[ImplicitState]):
         self.backend, self.simplify = backend, simplify
         check_backend(backend)
         check_implicit(0, backend)
+
+    @property
+    def event(self) -> None:
+        return None
 
     @property
     def policy(self) -> AdaptiveDegree:

@@ -112,10 +112,11 @@ class Causes:
         def on_the_left(nudges: Array) -> tuple[Array, Array, Array]:
             """The switching functions, their rates and their noise."""
             slope, functions, noise = (
-                functools.partial(self._on_branch(name, nudges, entry.surface), params=params)
-                for name in ("y", "switches", "noise")
+                self._on_branch(name, nudges, entry.surface) for name in ("y", "switches", "noise")
             )
-            return *jax.jvp(functions, (t, y), (jnp.ones_like(t), slope(t, y))), noise(t, y)
+            motion = jnp.ones_like(t), slope(t, y, params)
+            value, rate = jax.jvp(lambda t, y: functions(t, y, params), (t, y), motion)
+            return value, rate, noise(t, y, params)
 
         value, rate, noise = on_the_left(firm(left))
         if np.any(~field.columns.crossing):

@@ -120,7 +120,7 @@ def _solve_jvp(problem: Problem, primals: Any, tangents: Any) -> Any:
         problem, savings=[x._replace(function=None) for x in problem.savings]
     )
     leaves, tree = jax.tree.flatten(Origin(*primals))
-    solved = _run(plain, True, tree.unflatten(leaves))
+    solved: Any = _run(plain, True, tree.unflatten(leaves))
 
     def smooth(leaves: list[Array]) -> list[Any]:
         outputs = _with_derivatives(problem, plain, tree.unflatten(leaves), solved)

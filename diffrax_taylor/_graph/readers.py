@@ -48,7 +48,7 @@ def _function(function: Callable[..., Any]) -> Reader:
 
 
 def _rounding(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
-    (whole,) = restated(rules.JUMPING[operation(eqn)])(tracer, eqn, args) or ()
+    (whole,) = restated(rules.JUMPING[operation(eqn)])(tracer, eqn, args) or []
     tracer.wraps[whole] = Wrap(tracer.graph.like(whole, 0), 1.0)
     return [whole]
 

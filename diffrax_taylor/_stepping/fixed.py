@@ -21,7 +21,10 @@ class FixedDegree(eqx.Module):
 
     proposes: ClassVar[bool] = False
     follows_sliding: ClassVar[bool] = False
-    stiff: ClassVar[Stiff] = False
+
+    @property
+    def stiff(self) -> Stiff:
+        return False
 
     @property
     def max_rows(self) -> int:

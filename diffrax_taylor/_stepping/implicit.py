@@ -54,7 +54,7 @@ def fitted(table: Table, rows: int) -> Table:
 
 def continued(table: Table, tau: Scalar) -> Table:
     """An implicit step's polynomial about τ, with the way there as its scale."""
-    return PASCAL.astype(table.dtype) @ rescaled(table, tau)
+    return jnp.asarray(PASCAL, table.dtype) @ rescaled(table, tau)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -62,27 +62,27 @@ def _hermite(terms: int) -> np.ndarray:
 def formula(order: int) -> Formula:
     terms = order // 2 + 1
     orders, known = np.arange(terms + 1), order - terms
-    end = np.array([(-1) ** k * _weight(terms, known, k) for k in orders])
+    end = np.array([(-1) ** k * _weight(terms, known, k) for k in range(terms + 1)])
     # The eigenvector of the pole z is zᵏ/k!, for the coefficients of exp(z·τ).
     factorials = np.array([math.factorial(k) for k in orders], float)
     roots = np.roots((end / factorials)[::-1]).astype(complex)
     vectors = roots ** orders[:, None] / factorials[:, None]
-    own = np.flatnonzero(roots.imag > -1e-9)
+    own = np.flatnonzero(np.imag(roots) > -1e-9)
     into = (np.linalg.inv(vectors[:-1]) * orders[1:])[own]
-    back = vectors[:, own] * np.where(roots[own].imag > 1e-9, 2, 1)
+    back = vectors[:, own] * np.where(np.imag(roots[own]) > 1e-9, 2, 1)
     # v_Q is what the formula leaves for it, so that the formula holds at every iteration.
     completed = np.vstack([np.eye(terms), -end[:-1] / end[-1]])
     poles = np.resize(roots[own], POLES)
 
     def parts(x: np.ndarray) -> np.ndarray:
-        return np.hstack([_padded(x.real, len(x), POLES), _padded(x.imag, len(x), POLES)])
+        return np.hstack([_padded(np.real(x), len(x), POLES), _padded(np.imag(x), len(x), POLES)])
 
     return Formula(
         terms=np.int32(terms),
         start=_padded([_weight(known, terms, k) / end[-1] for k in range(known + 1)], ROWS),
         weights=_padded(np.abs(end), MAX_TERMS + 1),
         guess=_padded(completed @ PASCAL[:terms], MAX_TERMS + 1, ROWS),
-        poles=np.array([poles.real, poles.imag]),
+        poles=np.array([np.real(poles), np.imag(poles)]),
         to_poles=_padded(parts(into.T), MAX_TERMS, 2 * POLES),
         from_poles=_padded(completed @ parts(back[:-1].conj()), MAX_TERMS + 1, 2 * POLES),
         carried=_padded(PASCAL[:terms], MAX_TERMS, ROWS),

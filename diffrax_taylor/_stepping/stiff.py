@@ -90,7 +90,7 @@ class _Round(NamedTuple):
     scale: Scalar  # and its scale.
     restarted: Flag  # It is the explicit series.
     state: Implicit  # If it is `active`, this round tries an implicit step.
-    count: Count
+    number: Count
     done: Flag
 
 
@@ -239,7 +239,7 @@ class _Planner:
         stands = sound & (reach >= _SEEN * length)
         new = self._next(state, tried)
         new = new._replace(
-            length=jnp.where(last.count > 0, jnp.minimum(new.length, 2 * length), new.length)
+            length=jnp.where(last.number > 0, jnp.minimum(new.length, 2 * length), new.length)
         )
         end = jnp.where(
             t + length >= self.horizon - setting.resolution(self.horizon), self.horizon, t + length
@@ -249,11 +249,11 @@ class _Planner:
         end = jnp.where(plan.hits_switch(end), np.inf, end)
         own = plan._replace(step_size=2 * length, limit=jnp.minimum(plan.limit, end))
 
-        count = last.count + 1
-        again = state._replace(length=1.02 * reach, active=sound & (count < _MAX_ROUNDS))
+        number = last.number + 1
+        again = state._replace(length=1.02 * reach, active=sound & (number < _MAX_ROUNDS))
         # The explicit series is a fresh start, unless a try from it has just failed.
         fresh = (
-            ~implicit & ~last.done & (count < _MAX_ROUNDS) & ~(last.state.active & last.restarted)
+            ~implicit & ~last.done & (number < _MAX_ROUNDS) & ~(last.state.active & last.restarted)
         )
         following = self._after_explicit(state, plan, tables.y, fresh)
         state = choose(stands, new, choose(implicit, again, following))
@@ -264,7 +264,7 @@ class _Planner:
             scale=jnp.where(implicit, last.scale, scale),
             restarted=last.restarted | ~implicit,
             state=state,
-            count=jnp.where(implicit & ~sound & last.restarted, _MAX_ROUNDS, count),
+            number=jnp.where(implicit & ~sound & last.restarted, _MAX_ROUNDS, number),
             done=stands | (~implicit & ~following.active),
         )
         return choose(last.done, last, result)

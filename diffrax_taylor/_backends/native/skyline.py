@@ -204,7 +204,8 @@ def _solve(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> list[Value]:
     emitter = _Emitter(compiler, eqn.params["profile"], factors)
 
     def system(i: str) -> None:
-        emitter.solve(*(compiler.view(x, i, work.shape, work.size) for x in (sides, result)), work)
+        side, solution = (compiler.view(x, i, work.shape, work.size) for x in (sides, result))
+        emitter.solve(side, solution, work)
 
     compiler.builder.loop(0, sides.shape[0], system)
     return [result]
