@@ -1,4 +1,5 @@
 import gc
+import pathlib
 
 import jax
 import pytest
@@ -14,6 +15,18 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # its machine code, and leaves the native kernels as users get them.
 jax.config.update("jax_disable_most_optimizations", True)
 gc.set_threshold(200_000, 20, 50)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests that slow.txt lists")
+
+
+def pytest_collection_modifyitems(config, items):
+    """The slow tests compile for as long as all the others together."""
+    slow = set(pathlib.Path(__file__).with_name("slow.txt").read_text("utf-8").splitlines())
+    for item in items:
+        if f"{item.path.name}::{item.name}" in slow and not config.getoption("slow"):
+            item.add_marker(pytest.mark.skip(reason="slow: pass --slow to run it"))
 
 
 @pytest.fixture(autouse=True, scope="module")
