@@ -115,7 +115,7 @@ def _banded_lindblad(levels: int = 16) -> Workload:
 
 _STARS = _ORBIT[:, None] * np.random.default_rng(0).uniform(0.7, 1.3, (2, 256, 3))
 _DENSE = {"saveat": diffrax.SaveAt(t1=True, dense=True), "max_steps": 1 << 16}
-_MANY_TIMES = {"saveat": diffrax.SaveAt(ts=np.linspace(0, 50, 5000))}
+_MANY_TIMES = {"saveat": diffrax.SaveAt(ts=np.linspace(0, 50, 5000), t1=True)}
 
 CLIENTS = [
     gated_channels(14),

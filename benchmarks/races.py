@@ -98,7 +98,7 @@ def _workload(workload: Workload, effort: Effort) -> dict[str, Any]:
 
     first_calls = [seconds(contenders[name](1e-8))[0] for name in SOLVE | DOPRI8]
     result = race(
-        workload.name, contenders, lambda y: error(as_reals(y), expected()), [1e-9], effort
+        workload.name, contenders, lambda y: error(as_reals(y), expected()), [1e-9], effort, 1e-5
     )
     for own, first_call in zip(result["solvers"].values(), first_calls, strict=False):
         own["first_call"] = first_call
@@ -159,8 +159,11 @@ def ensemble(effort: Effort) -> Races:
     def mapped(setup: Setup) -> Contender:
         return jitted(jax.vmap(end_state(problem, setup), (0, None)), y0s)
 
-    ours = mapped(front_door)
-    contenders = {"solve, one core": on_cores(1, ours), "solve, two cores": on_cores(2, ours)}
+    # A kernel is compiled for the cores that it may use, so each of these has its own.
+    contenders = {
+        "solve, one core": on_cores(1, mapped(front_door)),
+        "solve, two cores": on_cores(2, mapped(front_door)),
+    }
     contenders |= {name: mapped(setup) for name, setup in DOPRI8.items()}
     contenders |= _heyoka(problem, effort, y0s=y0s)
     return [race("256 PCR3BP orbits", contenders, judge, TIGHT[:2], effort, 1e-10)]

@@ -187,11 +187,11 @@ def _values(problem: Problem, effort: Effort) -> dict[str, Any]:
     if not effort.quick:
         contenders['"auto"'] = contender(front_door, stiff="auto")
         contenders["ImplicitTaylor"] = contender(under_pid(ImplicitTaylor()))
-        contenders["Kvaerno5"] = contender(_KVAERNO, max_steps=10**5)
+        contenders["Kvaerno5"] = contender(_KVAERNO, max_steps=10**6)
     if cvode.prefix() and not effort.quick:
         contenders["CVODE"] = cvode.contender(problem, share)
     return race(
-        problem.name, contenders, judge, [1e-4, 1e-8, 1e-12], effort, 1e-3, step=1.0, longest=0.5
+        problem.name, contenders, judge, [1e-4, 1e-8, 1e-12], effort, 1e-3, step=1.0, longest=1.0
     )
 
 

@@ -95,12 +95,13 @@ class Compiler(Control):
         if not any(lent):
             return results
         given = {x.pointer for x in args}
-        return [
-            x
-            if x.items is not None or (self.builder.owns(x.pointer) and x.pointer not in given)
-            else self.detached(x)
-            for x in results
-        ]
+
+        def is_safe(x: Value) -> bool:
+            if x.items is not None or (self.builder.owns(x.pointer) and x.pointer not in given):
+                return True
+            return any(arg.mutable and x.shares_memory(arg) for arg in args)
+
+        return [x if is_safe(x) else self.detached(x) for x in results]
 
     def primitive(self, eqn: JaxprEqn, args: list[Value]) -> Sequence[Value]:
         op, avals = operation(eqn), [var.aval for var in eqn.outvars]
