@@ -110,6 +110,14 @@ class Arithmetic:
             raise NotNativeError(f"it applies `{op}` to values of dtype {self.dtype}", op)
         return code(self, *args, **params)
 
+    def accumulate(self, total: str, factors: Sequence[Sequence[str]]) -> str:
+        """Add the products of these pairs to a running total, which `settled` makes a number of."""
+        products = (self("mul", a, b) for a, b in factors)
+        return self("add", total, functools.reduce(functools.partial(self, "add"), products))
+
+    def settled(self, total: str) -> str:
+        return total
+
     def across(self, op: str, x: str) -> str:
         """Combine the elements of one vector, whose width is a power of two."""
         if self.width == 1:

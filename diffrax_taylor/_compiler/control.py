@@ -6,6 +6,7 @@ are *active*. The others keep what they had.
 
 import contextlib
 import dataclasses
+import functools
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -23,6 +24,7 @@ from .._jaxpr.interpreter import (
 )
 from .._jaxpr.primitives import IDENTITIES, operation
 from .arrays import BOOL, Arrays, Value
+from .ir import Slot
 from .lookups import UPDATES
 
 _updated: weakref.WeakKeyDictionary[Jaxpr, set[int]] = weakref.WeakKeyDictionary()
@@ -151,8 +153,7 @@ class Control(Arrays, Interpreter[Value]):
         """A loop. `going(count, carry)` gives the test, and the mask if lanes may stop apart.
 
         A large array that the body updates in part has one home, and is changed there. Any other
-        is copied out of the body's working memory, which the next pass reuses. It has two homes
-        that take turns, so that no copy overwrites what another has yet to read.
+        has two homes that take turns, so that no pass overwrites what it has yet to read.
         """
         homes = {
             i: dataclasses.replace(x if x.mutable else self.copy(x), mutable=True)
@@ -176,9 +177,10 @@ class Control(Arrays, Interpreter[Value]):
 
         def advance(registers: list[str]) -> list[str]:
             count, carry, turn = registers[0], carried(registers[1:]), registers[-len(turns) :]
+            slots = iter([self.builder.slot(x) for x in turn[: len(large)]])
             with self._only(masks[0]):
                 results = body(count, carry)
-            kept, late, spare = [], [], iter(turn)
+            kept, late, leaving = [], [], []
             for i, (new, old) in enumerate(zip(results, carry, strict=True)):
                 if i in homes and new.shares_memory(old):
                     continue
@@ -186,10 +188,11 @@ class Control(Arrays, Interpreter[Value]):
                 if i in homes:
                     late.append((old, self.copy(new)))
                 elif new.size > self.small:
-                    kept.append(Value(new.shape, new.dtype, pointer=next(spare)))
-                    self.write(kept[-1], new, overlap=True)
+                    leaving.append((new, next(slots)))
+                    kept.append(Value(new.shape, new.dtype, pointer=leaving[-1][1].pointer))
                 else:
                     kept.append(self.in_registers(new))
+            self._hand_on(leaving, {x.pointer for x in carry})
             for home, new in late:
                 self.write(home, new)
             swapped = [*turn[len(large) :], *turn[: len(large)]] if large else []
@@ -197,7 +200,32 @@ class Control(Arrays, Interpreter[Value]):
 
         kinds = ["i64", *self._kinds(moving), *["ptr"] * len(turns)]
         start = ["0", *self._registers(moving), *turns]
-        return carried(self.builder.repeat(kinds, start, test, advance)[1:])
+        ended = carried(self.builder.repeat(kinds, start, test, advance)[1:])
+        results = (x for i, x in enumerate(ended) if i not in homes and x.size > self.small)
+        firsts = (x for kind, x in zip(kinds, start, strict=True) if kind == "ptr")
+        for x, *places in zip(results, turns, turns[len(large) :], firsts, strict=False):
+            self.builder.chosen(self.memory(x), *places)
+        return ended
+
+    def _hand_on(self, arrays: Sequence[tuple[Value, Slot]], carried: set[str | None]) -> None:
+        """Put each array in its slot, by having it made there where that can be.
+
+        One that may be any of several arrays is still copied if it turns out to be another. That
+        overwrites the one that was made in the slot, so it comes after all else that may read it.
+        """
+        builder, seen, last = self.builder, set(), []
+        for x, slot in arrays:
+            target = Value(x.shape, x.dtype, pointer=slot.pointer)
+            choices = builder.choices(x.pointer) if x.pointer else []
+            whole = all(builder.owns(p) or p in carried for p in choices)
+            if whole and any(p not in seen and builder.redirect(p, x.size, slot) for p in choices):
+                seen.update(choices)
+                last += [(target, x)] * (len(choices) > 1)
+            else:
+                self.write(target, x, overlap=True)
+        for target, x in last:
+            elsewhere = builder.emit(f"icmp ne ptr {x.pointer}, {target.pointer}")
+            builder.when(elsewhere, functools.partial(self.write, target, x))
 
     def _read_only(self, values: Sequence[Value]) -> list[Value]:
         return [dataclasses.replace(x, mutable=False) for x in values]

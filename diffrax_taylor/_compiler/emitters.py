@@ -101,8 +101,9 @@ def _select(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Values:
     if whole and cases[0].size > compiler.small and all(x.pointer for x in cases):
         # One of two arrays in memory is chosen by its address.
         test = compiler.builder.extract(compiler.item(which, 0), BOOL, compiler.lanes, 0)
-        choice = f"select i1 {test}, ptr {cases[-1].pointer}, ptr {cases[0].pointer}"
-        return [Value(shape, dtype, pointer=compiler.builder.emit(choice))]
+        a, b = compiler.memory(cases[-1]), compiler.memory(cases[0])
+        choice = compiler.builder.emit(f"select i1 {test}, ptr {a}, ptr {b}")
+        return [Value(shape, dtype, pointer=compiler.builder.chosen(choice, a, b))]
 
     def function(width: int, index: str, result: str, *others: str) -> str:
         math = compiler.math(which.dtype, width)

@@ -50,7 +50,7 @@ def _answer_metadata_query(builder: Builder, header: abi.Header) -> None:
     """XLA calls a new handler once, with an extension, to learn its API version."""
     extension = follow(builder, "%frame", header.offset("CallFrame.extension_start"))
 
-    def answer() -> list[str]:
+    def answer() -> None:
         metadata = follow(builder, extension, header.offset("Metadata_Extension.metadata"))
         for member, dtype, value in (
             ("api_version.major_version", _INT32, header.version[0]),
@@ -62,16 +62,13 @@ def _answer_metadata_query(builder: Builder, header: abi.Header) -> None:
             builder.store(str(value), place, dtype, 1)
         builder.do("ret ptr null")
         builder.label(builder.name("unreached"))
-        return []
 
-    def inspect() -> list[str]:
+    def inspect() -> None:
         offset = header.offset("Metadata_Extension.extension_base.type")
         kind = builder.load(builder.offset(extension, _BYTE, offset), _INT32, 1)
-        return builder.branch(
-            builder.emit(f"icmp eq i32 {kind}, {header.metadata_extension}"), [], answer, list
-        )
+        builder.when(builder.emit(f"icmp eq i32 {kind}, {header.metadata_extension}"), answer)
 
-    builder.branch(builder.emit(f"icmp ne ptr {extension}, null"), [], inspect, list)
+    builder.when(builder.emit(f"icmp ne ptr {extension}, null"), inspect)
 
 
 def _transpose(builder: Builder, vectors: Sequence[str], dtype: Any) -> Sequence[str]:
@@ -194,7 +191,7 @@ def _define_work(builder: Builder, buffers: int, on_stack: bool) -> None:
         first = threads.count_up(builder, "%job", threads.CLAIMED, builder.lanes)
         count = builder.load(threads.word(builder, "%job", threads.COUNT), INT64, 1)
 
-        def work() -> list[str]:
+        def work() -> None:
             data = threads.job_buffers(builder, "%job", buffers)
             if on_stack:
                 scratch = builder.stack(builder.scratch)
@@ -205,9 +202,8 @@ def _define_work(builder: Builder, buffers: int, on_stack: bool) -> None:
                 scratch = builder.offset(data.pop(), _BYTE, start)
             pointers = ", ".join(f"ptr {p}" for p in (scratch, "%job", *data))
             builder.do(f"call void @batch(i64 {first}, {pointers})")
-            return []
 
-        builder.branch(builder.emit(f"icmp slt i64 {first}, {count}"), [], work, list)
+        builder.when(builder.emit(f"icmp slt i64 {first}, {count}"), work)
         builder.do("ret void")
 
 

@@ -57,7 +57,6 @@ class Builder:
     def __init__(self, lanes: int, vector_bytes: int, wide: bool = False) -> None:
         self.lanes, self.vector_bytes = lanes, vector_bytes
         self.wide = wide  # Each float64 is a double-double: its high part, then its low part.
-        self.hot = False  # The code is run so often that its arithmetic is worth writing out.
         self.scratch = 0
         self.functions: dict[Any, str] = {}
         self._globals: dict[str, None] = {}
@@ -65,6 +64,7 @@ class Builder:
         self._lines: list[str] = []
         self._entry: dict[str, str] = {}  # The address of each piece of working memory.
         self._sizes: dict[str | None, int] = {}
+        self._choices: dict[str, list[str]] = {}
         self._block = ""
         self._counter = itertools.count()
 
@@ -162,6 +162,15 @@ class Builder:
 
     def owns(self, pointer: str | None) -> bool:
         return pointer in self._sizes
+
+    def choices(self, pointer: str) -> list[str]:
+        """The addresses that a pointer may hold at run time, the likeliest first."""
+        return self._choices.get(pointer, [pointer])
+
+    def chosen(self, pointer: str, *among: str) -> str:
+        """`pointer`, now known to be one of these."""
+        self._choices[pointer] = [*dict.fromkeys(x for p in among for x in self.choices(p))]
+        return pointer
 
     def slot(self, pointer: str) -> Slot:
         """Offer the memory at `pointer` to one array that is allocated from here on."""
@@ -310,11 +319,21 @@ class Builder:
             incoming.append([(value, self._block) for value in arm()])
             self.do(f"br label %{join}")
         self.label(join)
-        arms = zip(kinds, *incoming, strict=True)
-        return [
-            a if a == b else self.emit(f"phi {kind} [{a}, %{first}], [{b}, %{second}]")
-            for kind, (a, first), (b, second) in arms
-        ]
+
+        def joined(kind: str, a: tuple[str, str], b: tuple[str, str]) -> str:
+            if a[0] == b[0]:
+                return a[0]
+            phi = self.emit(f"phi {kind} [{a[0]}, %{a[1]}], [{b[0]}, %{b[1]}]")
+            return self.chosen(phi, b[0], a[0]) if kind == "ptr" else phi
+
+        return [joined(*x) for x in zip(kinds, *incoming, strict=True)]
+
+    def when(self, test: str, action: Callable[[], object]) -> None:
+        def then() -> list[str]:
+            action()
+            return []
+
+        self.branch(test, [], then, list)
 
     def width(self, dtype: Any) -> int:
         """How many numbers one vector instruction takes."""

@@ -59,18 +59,12 @@ def worker_number(builder: Builder, job: str) -> str:
     return count_up(builder, job, _WORKERS, 1)
 
 
-def _when(builder: Builder, test: str, action: Callable[[], object]) -> None:
-    def then() -> list[str]:
-        action()
-        return []
-
-    builder.branch(builder.emit(test), [], then, list)
-
-
 def _release(builder: Builder, job: str) -> None:
     builder.declare("declare void @free(ptr)")
     users = count_up(builder, job, _USERS, -1)
-    _when(builder, f"icmp eq i64 {users}, 1", lambda: builder.do(f"call void @free(ptr {job})"))
+    builder.when(
+        builder.emit(f"icmp eq i64 {users}, 1"), lambda: builder.do(f"call void @free(ptr {job})")
+    )
 
 
 def _call_xla(builder: Builder, api: str, name: str, **pointers: str) -> str:
@@ -110,7 +104,7 @@ def share(builder: Builder, count: str, buffers: Sequence[str], most: int) -> No
             _call_xla(builder, api, "Error_Destroy", error=error)
             otherwise()
 
-        _when(builder, f"icmp ne ptr {error}, null", failed)
+        builder.when(builder.emit(f"icmp ne ptr {error}, null"), failed)
 
     def recruit(_: str) -> None:
         count_up(builder, job, _USERS, 1)

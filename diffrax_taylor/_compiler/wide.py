@@ -61,6 +61,20 @@ class _Parts(Arithmetic):
         low = self("fma", a[0], b[1], self("fma", a[1], b[0], lost))
         return self._unless_special(high, self._normal(high, low))
 
+    def add_products(self, total: Pair, *factors: Pair) -> Pair:
+        """The low part only gathers what is lost, so the result is not yet normal."""
+        high, low = total
+        for a, b in zip(factors[::2], factors[1::2], strict=True):
+            product = self.instruction("fmul", a[0], b[0])
+            rest = self("fma", a[0], b[0], self.instruction("fneg", product))
+            rest = self("fma", a[0], b[1], self("fma", a[1], b[0], rest))
+            high, lost = self._two_sum(high, product)
+            low = self.instruction("fadd", low, self.instruction("fadd", lost, rest))
+        return high, low
+
+    def normalised(self, a: Pair) -> Pair:
+        return self._unless_special(a[0], self._two_sum(*a))
+
     def div(self, a: Pair, b: Pair) -> Pair:
         first = self.instruction("fdiv", a[0], b[0])
         rest = self.sub(a, self.mul(b, (first, self.number(0))))
@@ -123,14 +137,17 @@ class WideArithmetic(Arithmetic):
         if symbol not in builder.functions:
             builder.functions[symbol], given = symbol, [builder.name() for _ in args]
             signature = ", ".join(f"{self.kind} {x}" for x in given)
-            with (
-                builder.function(f"internal {self.kind} {symbol}({signature})"),
-                builder.having(hot=False),
-            ):
+            with builder.function(f"internal {self.kind} {symbol}({signature})"):
                 builder.do(f"ret {self.kind} {body(*given)}")
         return builder.emit(
             f"call {self.kind} {symbol}({', '.join(f'{self.kind} {x}' for x in args)})"
         )
+
+    def accumulate(self, total: str, factors: Sequence[Sequence[str]]) -> str:
+        return self._paired("add_products", total, *(x for pair in factors for x in pair))
+
+    def settled(self, total: str) -> str:
+        return self._paired("normalised", total)
 
     def rough(self, op: str, *args: str) -> str:
         """A float64 operation on the high parts."""
@@ -165,7 +182,7 @@ class WideArithmetic(Arithmetic):
     def __call__(self, op: str, *args: str, **params: Any) -> str:
         if op in ("eq", "ge", "gt", "le", "lt", "ne"):
             return self._on_parts(lambda plain, a, b: plain.compare(op, a, b), *args)
-        if op in ("abs", "neg") or (self.builder.hot and op in ("add", "mul")):
+        if op in ("abs", "neg"):
             return self._paired(op, *args)
         if op in ("add", "div", "floor", "mul", "sqrt", "sub"):
             return self.function(op, lambda *xs: self._paired(op, *xs), *args)

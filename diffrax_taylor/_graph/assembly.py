@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 import jax
 
 from .grouping import Members, Schedule
-from .nodes import Level, Node, evaluate, struct
+from .nodes import Level, Node, evaluate, reachable, struct
 from .program import Order, Program, Sum
 
 # Vectors go through memory, which a short recurrence cannot afford. They are used from this many
 # operations an order, and only if they leave no more than this share of them.
-_MIN_GROUPED, _WORTH_GROUPING = 400, 0.7
+_MIN_GROUPED, _WORTH_GROUPING = 1600, 0.7
+# A call of the C library at order 0 gains the most from a vector, and counts as so many operations.
+_CALL = 32
+_CALLS = frozenset("cos erf exp expm1 log log1p pow sin tan tanh".split())
 
 
 def _type(x: Node | Members) -> jax.ShapeDtypeStruct:
@@ -88,7 +91,8 @@ class Lowered(NamedTuple):
     def grouped(self) -> Program | None:
         """With equal scalar operations as vectors, if that pays."""
         count = sum(x.level > Level.CONSTANT for x in self.later)
-        if count < _MIN_GROUPED:
+        calls = sum(x.op in _CALLS and not x.shape for x in reachable(self.heads))
+        if count + _CALL * calls < _MIN_GROUPED:
             return None
         residuals = dict.fromkeys(self._residuals(), "fixed")
         leaves = residuals | dict.fromkeys(self.sums, "sum") | {x: x for x in self.series}

@@ -12,13 +12,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._compiler.arrays import Value
+from ..._compiler.arrays import INT64, Value
 from ..._compiler.compiler import Compiler
 from ..._compiler.ir import Index, Slot
 from ..._graph.linearised import Recurrence
 from ..engine import Orders
 
 _SUMS_AT_ONCE = 12  # Accumulators in one loop: enough to hide latency, few enough for registers.
+# With up to so many scalar sums, an order spends its time waiting for the one before. Their two
+# newest terms are then formed from registers, so that nothing waits for a history to be written.
+_FEW_SUMS = 12
 _LONG_ROW = 256  # Elements, from which a history no longer fits the fastest cache.
 
 
@@ -58,6 +61,16 @@ class Sums:
             size = self.builder.width(dtype) if compiler.lanes == 1 else 1
             for start in range(0, len(members), size):
                 self._bundle(members[start : start + size])
+        self.newest: dict[int, Value] = {}  # The last order of each row, where the sums are few.
+        if len(program.sums) <= _FEW_SUMS and compiler.lanes == 1 and not self.builder.wide:
+            for s in (program.sums[i] for bundle in self.bundles for i in bundle.members):
+                self.newest |= {row: self._register(s.type.dtype) for row in (s.left, s.right)}
+
+    def _register(self, dtype: np.dtype) -> Value:
+        """A scalar that starts at zero. LLVM keeps so small a piece of the stack in a register."""
+        x = Value((), dtype, pointer=self.builder.stack(self.builder.size_of(dtype)))
+        self.compiler.write(x, self.compiler.known(0, dtype))
+        return x
 
     def _history(self, rows: Sequence[int], shape: tuple[int, ...]) -> Value:
         if (*rows,) not in self.histories:
@@ -94,12 +107,15 @@ class Sums:
                 items = [self.compiler.item(values[row], 0) for row in rows]
                 packed = self.builder.pack(items, table.dtype, target.size)
                 self.builder.store(packed, self.compiler.memory(target), table.dtype, target.size)
+        for row, register in self.newest.items():
+            self.compiler.put(register, 0, self.compiler.item(values[row], 0))
 
     def form(self, k: str) -> list[Value]:
         sums = {i: self._array_sum(i, k) for i in self.arrays}
         for start in range(0, len(self.bundles), _SUMS_AT_ONCE):
             bundles = self.bundles[start : start + _SUMS_AT_ONCE]
-            totals = self._convolve([(b.left, b.right, b.width) for b in bundles], k, 0)
+            pairs = [(b.left, b.right, b.width) for b in bundles]
+            totals = self._convolve(pairs, k, 0, lowest=2 if self.newest else 1)
             for bundle, total in zip(bundles, totals, strict=True):
                 dtype = bundle.left.dtype
                 for lane, i in enumerate(bundle.members):
@@ -107,44 +123,72 @@ class Sums:
                     item = (
                         total if alone else self.builder.extract(total, dtype, bundle.width, lane)
                     )
+                    if self.newest:
+                        item = self._with_newest(item, bundle, lane, k)
                     sums[i] = Value((), dtype, [item])
         return [sums[i] for i in range(len(sums))]
 
-    def _convolve(self, pairs: Sequence[tuple[Value, Value, int]], k: str, at: Index) -> list[str]:
+    def _with_newest(self, total: str, bundle: _Bundle, lane: int, k: str) -> str:
+        """Add left₁·rightₖ₋₁ and leftₖ₋₁·right₁. Row 0 stands in for a term that is not due."""
+        builder, compiler, s = self.builder, self.compiler, self.program.sums[bundle.members[lane]]
+        math = compiler.math(s.type.dtype)
+
+        def first(table: Value, after: int) -> str:
+            due = builder.emit(f"icmp sgt i64 {k}, {after}")
+            return compiler.item(self._row(table, builder.emit(f"zext i1 {due} to i64")), lane)
+
+        left, right = (compiler.item(self.newest[row], 0) for row in (s.left, s.right))
+        a, b = first(bundle.left, 1), first(bundle.right, 2)
+        if s.left == s.right:
+            return math("fmuladd", math("add", a, b), left, total)
+        return math("fmuladd", a, right, math("fmuladd", left, b, total))
+
+    def _convolve(
+        self, pairs: Sequence[tuple[Value, Value, int]], k: str, at: Index, lowest: int = 1
+    ) -> list[str]:
         """Σ leftⱼ·rightₖ₋ⱼ for each (left, right, width), on the vector at an offset in the rows.
 
-        The terms go in mirrored pairs from the middle outwards, so the newest orders come last
-        and the rest need not wait for them. A square takes one of each pair, twice.
+        No term has an order under the `lowest`. They go in mirrored pairs from the middle outwards,
+        so the newest orders come last and the rest need not wait for them. A square takes one of
+        each pair, twice.
         """
         builder, compiler = self.builder, self.compiler
         maths = [compiler.math(left.dtype, width) for left, _, width in pairs]
 
-        def term(n: int, i: Index, j: Index) -> str:
+        def factors(n: int, i: Index, j: Index) -> list[str]:
             left, right, width = pairs[n]
-            rows = self._row(left, i), self._row(right, j)
-            return maths[n]("mul", *(compiler.read(row, at, width) for row in rows))
+            return [compiler.read(x, at, width) for x in (self._row(left, i), self._row(right, j))]
 
         def add_pair(count: str, *totals: str) -> list[str]:
             i = builder.index("sub", half, count)
             j, results = builder.index("sub", k, i), []
             for n, (math, (left, right, _)) in enumerate(zip(maths, pairs, strict=True)):
-                both = term(n, i, j) if left is right else math("add", term(n, i, j), term(n, j, i))
-                results.append(math("add", totals[n], both))
+                places = [(i, j)] if left is right else [(i, j), (j, i)]
+                results.append(math.accumulate(totals[n], [factors(n, *x) for x in places]))
             return results
 
         # An odd k has no middle term. Row 0, all zeros, stands in.
-        odd = builder.emit(f"and i64 {k}, 1")
         half = builder.emit(f"lshr i64 {builder.index('sub', k, 1)}, 1")
-        middle = builder.index("mul", builder.index("sub", 1, odd), builder.index("add", half, 1))
+        whole = compiler.math(INT64, 1)
+        even = whole.logic(
+            "and", whole("eq", whole("and", k, "1"), "0"), whole("gt", k, str(lowest))
+        )
+        middle = whole.select(even, whole("add", half, "1"), "0")
         squares = [left is right for left, right, _ in pairs]
-        middles = [term(n, middle, middle) for n in range(len(pairs))]
+        middles = [math("mul", *factors(n, middle, middle)) for n, math in enumerate(maths)]
         start = [
             (math.kind, math("mul", x, math.number(0.5)) if square else x)
             for math, x, square in zip(maths, middles, squares, strict=True)
         ]
-        with builder.having(hot=True):
-            totals = zip(maths, builder.loop(0, half, add_pair, start), squares, strict=True)
-        return [math("add", x, x) if square else x for math, x, square in totals]
+        count = builder.index("sub", half, lowest - 1)
+        totals = (
+            x.settled(y)
+            for x, y in zip(maths, builder.loop(0, count, add_pair, start), strict=True)
+        )
+        return [
+            math("add", x, x) if square else x
+            for math, x, square in zip(maths, totals, squares, strict=True)
+        ]
 
     def _running_sum(self, history: Value, k: str, total: Value) -> Value:
         """Adds row k − 1 to the total. At order 1 the total so far is row 0, which is all zeros."""
