@@ -40,23 +40,27 @@ def _terms(graph: Graph, node: Node, depth: int = _MAX_DEPTH) -> Terms | None:
     if node.op == "mul" and not node.args[0].is_series and depth:
         inner = _terms(graph, node.args[1], depth - 1)
         return inner and {key: graph.mul(node.args[0], x) for key, x in inner.items()}
-    linear = linear_operands(node.op, node.params)
-    if linear is None or node.multiple or node.op in _OPAQUE or not depth:
+    source = node.args[0] if node.op == "pick" else node  # As when bands are unpacked.
+    linear = linear_operands(source.op, source.params)
+    if linear is None or source.op in _OPAQUE or not depth:
         return None
-    places = range(len(node.args))[linear]
-    if any(node.args[i].dtype != node.dtype for i in places):
+    places = range(len(source.args))[linear]
+    if any(source.args[i].dtype != node.dtype for i in places):
         return None
     parts: dict[int, Terms] = {}
     for i in places:
-        if (part := _terms(graph, node.args[i], depth - 1)) is None:
+        if (part := _terms(graph, source.args[i], depth - 1)) is None:
             return None
         parts[i] = part
 
     def term(key: Node | None) -> Node:
-        operands = enumerate(node.args)
-        return graph.redo(
-            node, [parts[i].get(key, graph.like(x, 0)) if i in parts else x for i, x in operands]
-        )
+        operands = [
+            parts[i].get(key, graph.like(x, 0)) if i in parts else x
+            for i, x in enumerate(source.args)
+        ]
+        return graph.results(graph.redo(source, operands))[
+            0 if source is node else node.params["index"]
+        ]
 
     keys = dict.fromkeys(key for part in parts.values() for key in part)
     return {key: term(key) for key in keys} if len(keys) <= _MAX_TERMS else None
