@@ -4,6 +4,7 @@ A call returns after about a tenth of a second, so that Python can see Ctrl-C, o
 chunk of the tape is full. From the same cursor it always writes the same chunk.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -78,6 +79,18 @@ def _packing(problem: Problem, origin: Origin) -> Packing:
     return Packing.of(first_cursor.eval_shape(problem, origin))
 
 
+def in_one_call(problem: Problem, function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, natively if that can be.
+
+    XLA makes a dozen operations of a loop's first cursor, compiles each one, and wakes other
+    threads for them, which takes longer than all of a short solve's own work.
+    """
+    if problem.expander.wants_native:
+        with contextlib.suppress(NotNativeError):  # The loop itself reports that.
+            return kernel.run(lambda _, *xs: function(*xs), args, problem.expander.options())
+    return function(*args)
+
+
 def _in_its_precision(
     problem: Problem, function: Callable[..., T], origin: Origin, *args: Any
 ) -> T:
@@ -95,6 +108,8 @@ def _packed_start(problem: Problem, origin: Origin) -> Packed:
 
 def first_packed(problem: Problem, origin: Origin) -> Packed:
     """This and `blank_outputs` are what `march_on` takes, with both parts of a double-double."""
+    if not problem.wide:
+        return in_one_call(problem, functools.partial(_packed_start, problem), origin)
     return _in_its_precision(problem, _packed_start, origin)
 
 

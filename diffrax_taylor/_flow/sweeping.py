@@ -75,15 +75,6 @@ def _checked(system: System, x: Any, status: Count) -> Any:
     return eqx.branched_error_if(x, status != Status.FINE.value, status, messages)
 
 
-def _after(recording: Recording, arrays: Any) -> Any:
-    """The same arrays, but XLA cannot make them before the recording.
-
-    When many operations are ready at once, XLA wakes other threads for them. That takes longer
-    than all of a short sweep's own work.
-    """
-    return jax.tree.map(lambda x: jnp.where(recording.chunks < 0, jnp.ones_like(x), x), arrays)
-
-
 def _passes(system: System) -> int:
     return passes_per_call(system.problem, _STEPS_IN_A_PIECE * system.copies)
 
@@ -336,16 +327,15 @@ def sweep_backwards(
     `sweep` and `recording` are those of the parent of `system`.
     """
     start, parent = sweep.start, system.parent
-    cursor = reverse.first_cursor(system, start)
-    packing, of_stops = (
-        Packing.of(cursor),
-        [jnp.zeros_like(x) for x in start.stops if system.levels[-1].stops],
-    )
+    first_cursor = functools.partial(reverse.first_cursor, system)
+    packing = Packing.of(jax.eval_shape(first_cursor, start))
+    of_stops = [jnp.zeros_like(x) for x in start.stops if system.levels[-1].stops]
 
     def call(source: Tape, state: _Backwards, due: Flag) -> _Backwards:
         return _reverse_on(system, start, sweep.accuracy, source, cotangents, state, due)
 
-    state = _after(recording, _Backwards(packing.pack(cursor), of_stops, recording.chunks))
+    packed = running.in_one_call(system.problem, lambda x: packing.pack(first_cursor(x)), start)
+    state = _Backwards(packed, of_stops, recording.chunks)
     first = call(recording.tape, state, recording.chunks > 0)
 
     def one(carry: tuple[_Checkpoints, _Backwards]) -> tuple[_Checkpoints, _Backwards]:
