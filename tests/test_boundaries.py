@@ -258,8 +258,8 @@ def test_an_elastic_contact(mode):
         x, v = dt.solve(field, 0.0, 5.0, jnp.stack([height, 0.0]), rtol=1e-11, atol=1e-11).ys[0]
         return x + v * v / 2 + k * jnp.maximum(-x, 0) ** 2.5 / 2.5
 
-    heights, ks = jnp.linspace(0.5, 1.5, 33), jnp.geomspace(1e2, 1e4, 33)
-    assert_close(jax.vmap(mode(energy, (0, 1)))(heights, ks), [np.ones(33), np.zeros(33)], 1e-6)
+    heights, ks = jnp.linspace(0.5, 1.5, 99), jnp.geomspace(1e2, 1e4, 99)
+    assert_close(jax.vmap(mode(energy, (0, 1)))(heights, ks), [np.ones(99), np.zeros(99)], 1e-8)
 
 
 def test_a_jump_at_a_knot_of_zero_has_its_derivative():

@@ -26,6 +26,8 @@ from .system import System
 from .tape import Phase
 
 T = TypeVar("T")
+_Weight = Callable[[Array], Array]  # Of each order. The highest has the weight 1.
+_Pull = Callable[[Table, _Weight], Vector]  # From a table of cotangents to a gradient.
 
 
 class Variables(NamedTuple):
@@ -113,8 +115,8 @@ class Transposing:
         at = x.at if self.system.timed else x.at._replace(t=lax.stop_gradient(x.at.t))
         return self.expanding.heads(at, x.all_params(self.system, self.params))
 
-    def _down_the_orders(self) -> tuple[Table, Callable[[Table, Count], Vector]]:
-        """The table, and what pulls back the rows of a table of cotangents from a lowest one on."""
+    def _down_the_orders(self) -> tuple[Table, _Pull]:
+        """The table, and what pulls back its cotangents."""
         expanding, system = self.expanding, self.system
         transposed = expanding.recurrence.transposed(system.marks, system.series_marks)
         active, copies = transposed.active.residuals, len(self._point.at.t)
@@ -127,13 +129,13 @@ class Transposing:
         expansion: Expansion = expanding.expand(slopes, kept, transposed=True)
         ends = np.cumsum([len(expansion.rows), copies, len(expansion.sums)])
 
-        def pull(seeds: Table, lowest: Count) -> Vector:
+        def pull(seeds: Table, weight: _Weight) -> Vector:
             def body(
                 j: Array, carry: Arrays, entries: Arrays, totals: Arrays
             ) -> tuple[Arrays, ...]:
                 k = expanding.stop - j
                 order, t = expanding.order(k)
-                seed = self._copies(jnp.where(k >= lowest, entries[-1], 0))
+                seed = self._copies(weight(k) * entries[-1])
                 cotangents = [x for pair in zip(carry[:copies], seed, strict=True) for x in pair]
                 operands = [t, *entries[ends[0] : ends[1]], *kept, *entries[ends[1] : ends[2]]]
                 series, residuals, sums = transposed.retreat(order, operands, cotangents, totals)
@@ -150,16 +152,14 @@ class Transposing:
 
         return expansion.table, pull
 
-    def _along_each_variable(self) -> tuple[Table, Callable[[Table, Count], Vector]]:
+    def _along_each_variable(self) -> tuple[Table, _Pull]:
         """`_down_the_orders`, for a recurrence that JAX cannot transpose."""
         expanding, system, piece = self.expanding, self.system, self.expanding.piece
         table = expanding.expand(*self._heads(self._point)).table
         orders = np.arange(len(table), dtype=np.int32)[:, None]
 
-        def pull(seeds: Table, lowest: Count) -> Vector:
-            seeds = jnp.where(
-                (orders >= jnp.maximum(lowest, 1)) & (orders <= piece.degree), seeds, 0
-            )
+        def pull(seeds: Table, weight: _Weight) -> Vector:
+            seeds = jnp.where((orders > 0) & (orders <= piece.degree), weight(orders) * seeds, 0)
 
             def tangent(direction: Variables) -> Array:
                 at = Phase(*map(jnp.concatenate, zip(piece.at, direction.at, strict=True)))
@@ -194,10 +194,18 @@ class Transposing:
         probing = functools.partial(self._defect_seeds, table, row(seeds, 0))
         of_defect, direct = if_needed(piece.probed, probing, (table, nothing))
 
+        # A singular point behind the piece makes its terms alternate. The last two are then
+        # subtracted, since their sum can vanish however large they are.
+        top, below = (row(table, piece.degree - k) for k in (0, 1))
+        sign = jnp.where(jnp.sum(top * below) < 0, -1, 1).astype(table.dtype)
+
+        def last_two(k: Array) -> Array:
+            return jnp.where(k == piece.degree - 1, sign, k >= piece.degree)
+
         def one(carry: tuple[Count, Array]) -> tuple[Count, Array]:
             which = uniform(carry[0])
-            lowest = jnp.where(which == 1, piece.degree - 1, 0)
-            gradient = pull(choose(which == 2, of_defect, seeds), lowest)
+            given = choose(which == 2, of_defect, seeds)
+            gradient = pull(given, lambda k: jnp.where(which == 1, last_two(k), 1))
             return which + 1, set_row(carry[1], which, jnp.where(piece.rigid, 0, gradient))
 
         passes = highest(

@@ -150,11 +150,8 @@ class AdaptiveDegree(eqx.Module):
             )
             norms = [jnp.maximum(x, of_triggers(k)) for x, k in zip(norms, orders, strict=True)]
         # ln of the step at which each of the terms p − 1 to p + 2 meets the aim.
-        strides = [
-            (math.log(AIM) - quick_log(x) / 2) * (1 / jnp.maximum(p + k, 1).astype(dtype))
-            + math.log(_SAFETY)
-            for k, x in enumerate(norms, -1)
-        ]
+        exponents = 1 / jnp.maximum(p + np.arange(-1, 3, dtype=p.dtype), 1).astype(dtype)
+        strides = (math.log(AIM) - quick_log(jnp.stack(norms)) / 2) * exponents + math.log(_SAFETY)
         work = jnp.asarray((np.inf,) * self.min_order + self.log_work + (np.inf,), dtype)
         ceiling = self._ceiling(norm(row(table, _MIDDLE_TERM)), tolerance, layout.rounding, scale)
 
@@ -168,7 +165,9 @@ class AdaptiveDegree(eqx.Module):
             """ln of the step, and of the work per time, at degree q = p − 1 + i."""
             # Term q + 1 may vanish by symmetry, so term q counts too. Under degree 4 that would
             # cost too many steps, and the defect is guard enough.
-            stride = strides[i + 1] if self.max_order < 4 else jnp.minimum(*strides[i : i + 2])
+            stride = (
+                strides[i + 1] if self.max_order < 4 else jnp.minimum(strides[i], strides[i + 1])
+            )
             return stride, row(work, p + (i - 1)) - jnp.minimum(stride, useful)
 
         (down, down_cost), (stride, cost), (up, up_cost) = map(candidate, range(3))

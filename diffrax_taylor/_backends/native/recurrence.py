@@ -127,9 +127,9 @@ def _body(
     def order(k: str, *carried: str) -> list[str]:
         number = builder.splat(compiler.math(INT64, 1).cast(k, dtype), dtype, compiler.lanes)
         zero, one, following = math.number(0), math.number(1), builder.index("add", k, 1)
-        gain = math.select(
-            math("lt", number, top), math("div", scale, math("add", number, one)), zero
-        )
+        gain = math("div", scale, math("add", number, one))
+        if compiler.lanes > 1:  # A lane may have fewer orders than the others.
+            gain = math.select(math("lt", number, top), gain, zero)
         series = []
         for i, tables in enumerate(copies):
             series.append(scalar(zero if i else math.select(math("eq", number, one), scale, zero)))
