@@ -15,6 +15,7 @@ from .wide import WideArithmetic
 BOOL, INT64 = np.dtype(bool), np.dtype(np.int64)
 
 _MAX_RUNS = 48  # Of a rearrangement that is done by block copies, not by an index table.
+_MIN_ROW = 4  # Rows, and elements in each, from which one is done row by row.
 _MIN_PACKED, _MAX_PACKED = 3, 16  # Elements of a small array that is worked on as one vector.
 
 
@@ -314,6 +315,10 @@ class Arrays:
             pairs = zip(owners, places.tolist(), strict=True)
             items = [self.item(args[owner], place) for owner, place in pairs]
             return Value(shape, dtype, items, uniform=all(x.uniform for x in args))
+        if np.all(owners == owners[0]) and (
+            rows := self._by_rows(args[owners[0]], places.reshape(shape))
+        ):
+            return rows
         result = self.fresh(shape, dtype)
         breaks = np.flatnonzero((np.diff(places) != 1) | (np.diff(owners) != 0)) + 1
         if len(breaks) >= max(_MAX_RUNS, len(args)):
@@ -329,6 +334,26 @@ class Arrays:
             else:
                 x = Value(run, dtype, x.items if x.is_splat else x.items[place : place + run[0]])
             self.write(self.view(result, first, run), x)
+        return result
+
+    def _by_rows(self, x: Value, places: np.ndarray) -> Value | None:
+        """`take`, where each row is a run of `x` or repeats one element, as in a broadcast."""
+        rows, steps = places.reshape(-1, places.shape[-1]), np.diff(places)
+        if min(rows.shape) < _MIN_ROW or not (np.all(steps == 0) or np.all(steps == 1)):
+            return None
+        x, result, shape = self.stored(x), self.fresh(places.shape, x.dtype), rows.shape[1:]
+        starts = self.builder.table(rows[:, 0].astype(np.int32))
+
+        def one(i: str) -> None:
+            start = self.entry(starts, i)
+            row = (
+                self.view(x, start, shape)
+                if steps.any()
+                else Value(shape, x.dtype, [self.item(x, start)])
+            )
+            self.write(self.view(result, i, shape, row.size), row, overlap=True)
+
+        self.builder.loop(0, len(rows), one)
         return result
 
     def _pool(self, args: Sequence[Value]) -> Value:

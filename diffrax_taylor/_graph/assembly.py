@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 
 from .grouping import Members, Schedule
+from .matrices import scalar_of
 from .nodes import Level, Node, evaluate, reachable, struct
 from .program import Order, Program, Sum
 
@@ -21,6 +22,12 @@ _CALLS = frozenset("cos erf exp expm1 log log1p pow sin tan tanh".split())
 
 def _type(x: Node | Members) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((len(x),), x[0].dtype) if isinstance(x, tuple) else struct(x)
+
+
+def _repeats(x: Node | Members) -> bool:
+    if isinstance(x, tuple):
+        return len(set(x)) == 1
+    return x.size > 1 and scalar_of(x) is not None
 
 
 class Lowered(NamedTuple):
@@ -52,11 +59,15 @@ class Lowered(NamedTuple):
             results = later(dict(zip([*self.series, *kept, *sums], given, strict=True)))
             return results[: len(self.tails)], results[len(self.tails) :]
 
-        described = (
-            Sum(rows[a], rows[b], how, _type(x), not how and getattr(b, "scalar", None) == 1)
-            for x, (a, b, how) in sums.items()
-        )
-        return Program(start, advance, tuple(described), tuple(map(_type, rows)))
+        def described(leaf: Any, a: Any, b: Any, how: Any) -> Sum:
+            running = not how and getattr(b, "scalar", None) == 1
+            if not how and not running and _repeats(b):
+                a, b = b, a
+            repeats = not how and not running and a is not b and _repeats(a)
+            return Sum(rows[a], rows[b], how, _type(leaf), running, repeats)
+
+        every = tuple(described(leaf, *x) for leaf, x in sums.items())
+        return Program(start, advance, every, tuple(map(_type, rows)))
 
     def plain(self) -> Program:
         kept, rows = self._residuals(), _rows(self.sums)

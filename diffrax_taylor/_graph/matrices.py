@@ -5,6 +5,7 @@ or an outer product is elementwise, and then its inner sums stay in registers.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,7 +18,6 @@ from .nodes import Graph, Node, reachable
 
 _MAX_TERMS = 6  # Each costs a product an order, and a typical order has twice as many terms.
 
-_MAX_DEPTH = 16  # Of the linear operations that a factor is looked through.
 _MIN_BANDED = 64  # Elements.
 # A scalar cannot be drawn out through these, though they are linear.
 _OPAQUE = SOLVES | {"conj", "gather", "select_n", "stop_gradient"}
@@ -32,38 +32,52 @@ def scalar_of(node: Node) -> Node | None:
     return node if node.size == 1 else None
 
 
-def _terms(graph: Graph, node: Node, depth: int = _MAX_DEPTH) -> Terms | None:
-    if not node.is_series:
-        return {None: node}
-    if scalar := scalar_of(node):
-        return {graph.reshape(scalar, ()): graph.like(node, 1)}
-    if node.op == "mul" and not node.args[0].is_series and depth:
-        inner = _terms(graph, node.args[1], depth - 1)
-        return inner and {key: graph.mul(node.args[0], x) for key, x in inner.items()}
-    source = node.args[0] if node.op == "pick" else node  # As when bands are unpacked.
+def _terms(graph: Graph, factor: Node) -> Terms | None:
+    """The factor as a sum of fixed arrays times scalar series, if it is a short one."""
+    found: dict[Node, Terms] = {}
+
+    def operands(node: Node) -> Sequence[Node]:
+        opens = node.is_series and not scalar_of(node)
+        return [_source(node).args[i] for i in _linear_places(node)] if opens else ()
+
+    nodes = reachable([factor], operands)
+    if any(x.is_series and not scalar_of(x) and not operands(x) for x in nodes):
+        return None
+    for node in nodes:
+        if not node.is_series:
+            found[node] = {None: node}
+        elif scalar := scalar_of(node):
+            found[node] = {graph.reshape(scalar, ()): graph.like(node, 1)}
+        else:
+            keys = dict.fromkeys(key for x in operands(node) for key in found[x])
+            if len(keys) > _MAX_TERMS:
+                return None
+            found[node] = {key: _term(graph, node, key, found) for key in keys}
+    return found[factor]
+
+
+def _source(node: Node) -> Node:
+    """The operation that gives `node`, perhaps among other results, as when bands are unpacked."""
+    return node.args[0] if node.op == "pick" else node
+
+
+def _linear_places(node: Node) -> range:
+    source = _source(node)
+    if source.op == "mul" and not source.args[0].is_series:
+        return range(1, 2)
     linear = linear_operands(source.op, source.params)
-    if linear is None or source.op in _OPAQUE or not depth:
-        return None
-    places = range(len(source.args))[linear]
-    if any(source.args[i].dtype != node.dtype for i in places):
-        return None
-    parts: dict[int, Terms] = {}
-    for i in places:
-        if (part := _terms(graph, source.args[i], depth - 1)) is None:
-            return None
-        parts[i] = part
+    places = range(len(source.args))[slice(0) if source.op in _OPAQUE else linear or slice(0)]
+    return places if all(source.args[i].dtype == node.dtype for i in places) else range(0)
 
-    def term(key: Node | None) -> Node:
-        operands = [
-            parts[i].get(key, graph.like(x, 0)) if i in parts else x
-            for i, x in enumerate(source.args)
-        ]
-        return graph.results(graph.redo(source, operands))[
-            0 if source is node else node.params["index"]
-        ]
 
-    keys = dict.fromkeys(key for part in parts.values() for key in part)
-    return {key: term(key) for key in keys} if len(keys) <= _MAX_TERMS else None
+def _term(graph: Graph, node: Node, key: Node | None, found: dict[Node, Terms]) -> Node:
+    source, places = _source(node), _linear_places(node)
+    operands = [
+        found[x].get(key, graph.like(x, 0)) if i in places else x for i, x in enumerate(source.args)
+    ]
+    return graph.results(graph.redo(source, operands))[
+        0 if source is node else node.params["index"]
+    ]
 
 
 def _scaled(graph: Graph, scalar: Node, node: Node) -> Node:

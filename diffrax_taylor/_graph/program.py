@@ -18,6 +18,7 @@ class Sum(NamedTuple):
     product: Callable[[Array, Array], Array] | None
     type: jax.ShapeDtypeStruct
     running: bool = False  # The right operand is always 1, so each order adds one term to the last.
+    repeats: bool = False  # The left operand is an array of one number.
 
 
 class Order(NamedTuple):

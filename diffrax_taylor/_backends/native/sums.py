@@ -42,7 +42,7 @@ class Sums:
         self.rows = rows + 1
         self.histories: dict[Any, tuple[Value, Sequence[int]]] = {}
         self.bundles: list[_Bundle] = []
-        self.arrays: list[int] = []
+        self.arrays: dict[int, tuple[Value, Value]] = {}  # The histories of each other sum.
         self.totals = {
             i: compiler.fresh(s.type.shape, s.type.dtype)
             for i, s in enumerate(program.sums)
@@ -53,9 +53,8 @@ class Sums:
             if s.product is None and s.type.shape == ():
                 scalars[s.type.dtype].append(i)
             else:
-                self.arrays.append(i)
-                for row in (s.left, s.right):
-                    self._history([row], program.rows[row].shape)
+                left = self._history([s.left], () if s.repeats else program.rows[s.left].shape)
+                self.arrays[i] = left, self._history([s.right], program.rows[s.right].shape)
         for dtype, members in scalars.items():
             members.sort(key=lambda i: program.sums[i].left != program.sums[i].right)
             size = self.builder.width(dtype) if compiler.lanes == 1 else 1
@@ -73,13 +72,13 @@ class Sums:
         return x
 
     def _history(self, rows: Sequence[int], shape: tuple[int, ...]) -> Value:
-        if (*rows,) not in self.histories:
+        if (*rows, shape) not in self.histories:
             table = self.compiler.fresh((self.rows, *shape), self.program.rows[rows[0]].dtype)
             self.compiler.write(
                 self._row(table, 0), self.compiler.known(np.zeros(shape), table.dtype)
             )
-            self.histories[(*rows,)] = (table, rows)
-        return self.histories[(*rows,)][0]
+            self.histories[*rows, shape] = (table, rows)
+        return self.histories[*rows, shape][0]
 
     def _bundle(self, members: list[int]) -> None:
         count = 1 << (len(members) - 1).bit_length()
@@ -94,6 +93,11 @@ class Sums:
     def _row(self, table: Value, k: Index) -> Value:
         return self.compiler.view(table, k, table.shape[1:], table.size // self.rows)
 
+    def _read(self, table: Value, k: Index, at: Index, width: int) -> str:
+        """A vector of row k. A row of one number stands for any array of that number."""
+        row = self._row(table, k)
+        return self.compiler.read(row if row.shape else self.compiler.in_registers(row), at, width)
+
     def places(self, k: Index) -> list[tuple[Value, Slot]]:
         """Where each history's row k goes."""
         rows = [self._row(table, k) for table, _ in self.histories.values()]
@@ -101,12 +105,13 @@ class Sums:
 
     def record(self, places: Sequence[tuple[Value, Slot]], values: Sequence[Value]) -> None:
         for (target, slot), (table, rows) in zip(places, self.histories.values(), strict=True):
-            if len(rows) == 1:
+            if len(rows) == 1 and target.size == values[rows[0]].size:
                 self.compiler.deliver(target, slot, values[rows[0]])
             else:
                 items = [self.compiler.item(values[row], 0) for row in rows]
                 packed = self.builder.pack(items, table.dtype, target.size)
-                self.builder.store(packed, self.compiler.memory(target), table.dtype, target.size)
+                width = target.size * self.compiler.lanes
+                self.builder.store(packed, self.compiler.memory(target), table.dtype, width)
         for row, register in self.newest.items():
             self.compiler.put(register, 0, self.compiler.item(values[row], 0))
 
@@ -157,7 +162,7 @@ class Sums:
 
         def factors(n: int, i: Index, j: Index) -> list[str]:
             left, right, width = pairs[n]
-            return [compiler.read(x, at, width) for x in (self._row(left, i), self._row(right, j))]
+            return [self._read(left, i, at, width), self._read(right, j, at, width)]
 
         def add_pair(count: str, *totals: str) -> list[str]:
             i = builder.index("sub", half, count)
@@ -214,8 +219,7 @@ class Sums:
         builder, compiler, dtype = self.builder, self.compiler, result.dtype
         partial, last = compiler.fresh(result.shape, dtype), builder.index("sub", k, 1)
 
-        def read(table: Value, j: Index, at: Index, width: int) -> str:
-            return compiler.read(self._row(table, j), at, width)
+        read = self._read
 
         def both(at: Index, width: int) -> str:
             math = compiler.math(dtype, width)
@@ -250,8 +254,7 @@ class Sums:
 
     def _array_sum(self, number: int, k: str) -> Value:
         builder, compiler, s = self.builder, self.compiler, self.program.sums[number]
-        left, right = self.histories[s.left,][0], self.histories[s.right,][0]
-        shape, dtype = s.type.shape, s.type.dtype
+        (left, right), shape, dtype = self.arrays[number], s.type.shape, s.type.dtype
         if s.running:
             return self._running_sum(left, k, self.totals[number])
         result = compiler.fresh(shape, dtype)
