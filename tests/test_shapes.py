@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 from benchmarks.clients import gated_channels
 from diffrax_taylor import explain, solve, step_history
@@ -23,7 +24,7 @@ TIGHT = {"rtol": 1e-12, "atol": 1e-12}
 
 
 def test_a_generated_model_in_vectors_has_the_right_value_and_gradient():
-    workload = gated_channels(8)
+    workload = gated_channels(12)
     field = promoting(workload.field)
 
     def end(y0):
@@ -35,7 +36,7 @@ def test_a_generated_model_in_vectors_has_the_right_value_and_gradient():
         return solve_ivp(slope, (0, 1.5), y0, "DOP853", rtol=1e-13, atol=1e-13).y[0, -1]
 
     value, gradient = jax.value_and_grad(end)(A(workload.y0))
-    shift = 1e-4 * np.cos(np.arange(9))
+    shift = 1e-4 * np.cos(np.arange(13))
     assert_close(value, reference(workload.y0), 1e-9)
     assert_close(
         gradient @ shift,
@@ -139,6 +140,34 @@ def test_dense_output_with_room_to_spare():
     assert_close([second.evaluate(t) for t in (0.0, 4.0, 9.0)], 2 * np.exp([0.0, -4, -9]))
     ts, sizes, degrees = step_history(second)
     assert len(ts) == len(degrees) < 20 and sizes.sum() == pytest.approx(9)
+
+
+def test_dense_output_is_written_where_it_is_returned():
+    def dense(y0):
+        options = {"saveat": diffrax.SaveAt(t1=True, dense=True), "max_steps": 1 << 16, **TIGHT}
+        return solve(lambda t, y, _: -y, 0.0, 9.0, y0, **options)
+
+    memory = jax.jit(dense).lower(jnp.ones((2, 3))).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < memory.output_size_in_bytes / 20
+
+
+def test_bands_that_share_a_drive_share_one_sum():
+    """The operator is (1 + cos t) times a fixed matrix, so the flow is that one's exponential."""
+    bands = np.random.default_rng(0).normal(size=(3, 9, 1))
+    matrix = np.diag(bands[0, 1:, 0], -1) + np.diag(bands[1, :, 0]) + np.diag(bands[2, :-1, 0], 1)
+
+    def field(t, y, scale):
+        below, middle, above = jnp.broadcast_to(bands + jnp.cos(t) * bands, (3, 9, 8))
+        return scale * (middle * y).at[1:].add(below[1:] * y[:-1]).at[:-1].add(above[:-1] * y[1:])
+
+    def end(scale):
+        return solve(field, 0.0, 1.0, y0, scale, **TIGHT).ys[0]
+
+    y0, elapsed = np.random.default_rng(1).normal(size=(9, 8)), 1 + math.sin(1)
+    assert explain(field, y0, 1.0).sums == y0.size + 2
+    value, slope = jax.jvp(end, [A(1.0)], [A(1.0)])
+    assert_close(value, expm(elapsed * matrix) @ y0, 1e-9)
+    assert_close(slope, elapsed * matrix @ value, 1e-9)
 
 
 CACHED = """

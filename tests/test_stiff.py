@@ -192,3 +192,18 @@ def test_what_cannot_work_is_refused_by_name():
     with pytest.raises(ValueError, match="stiff=True"):
         setup = ImplicitTaylor(), diffrax.PIDController(1e-9, 1e-9)
         solve_with(lambda t, y, _: -y, 1.0, 1.0, setup, adjoint=TaylorAdjoint())
+
+
+def test_lapack_takes_a_full_matrix_in_each_lane(monkeypatch):
+    monkeypatch.setattr("diffrax_taylor._backends.shifted._LAPACK_FROM", 0)
+    vectors = np.eye(5) + 0.3 * np.random.default_rng(0).normal(size=(5, 5))
+    rates, y0 = np.geomspace(1, 1e6, 5), np.ones(5)
+    matrix = -vectors @ np.diag(rates) @ np.linalg.inv(vectors)
+
+    def end(k):
+        options = {"rtol": 1e-8, "atol": 1e-8, "stiff": True, "max_steps": 200}
+        return solve(lambda t, y, k: k * (matrix @ y), 0.0, 1.0, y0, k, **options).ys[0]
+
+    ks = np.array([0.5, 1, 3])
+    exact = [vectors @ (np.exp(-k * rates) * np.linalg.solve(vectors, y0)) for k in ks]
+    assert_close(jax.vmap(end)(ks), exact, 1e-7)

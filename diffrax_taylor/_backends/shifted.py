@@ -13,7 +13,9 @@ import numpy as np
 from jax import Array
 
 from .._compiler.kernel import Form
-from .native import skyline
+from .native import lapack, skyline
+
+_LAPACK_FROM = 256  # Variables of a full matrix. From as much work as that takes, LAPACK is faster.
 
 
 def _colours(pattern: np.ndarray) -> np.ndarray:
@@ -38,6 +40,10 @@ class Shifted:
     @functools.cached_property
     def profile(self) -> skyline.Profile:
         return skyline.Profile.of(self.pattern)
+
+    @property
+    def _native(self) -> Any:
+        return lapack if 3 * self.profile.work >= _LAPACK_FROM**3 else skyline
 
     @functools.cached_property
     def _colours(self) -> np.ndarray:
@@ -71,7 +77,7 @@ class Shifted:
     def factor(self, form: Form, entries: Array, shifts: Array) -> Any:
         """`entries` are those of hJ."""
         if form is Form.NATIVE:
-            return skyline.factor_p.bind(entries, shifts, profile=self.profile)
+            return self._native.factor_p.bind(entries, shifts, profile=self.profile)
         matrix = jnp.zeros(self.pattern.shape, entries.dtype).at[self.profile.places].set(entries)
         diagonals = jax.lax.complex(*shifts)[:, None, None] * np.eye(
             len(matrix), dtype=matrix.dtype
@@ -81,7 +87,7 @@ class Shifted:
     def solve(self, form: Form, factors: Any, sides: Array) -> Array:
         """The axes of `sides` are the systems, the variables, the two parts and the shifts."""
         if form is Form.NATIVE:
-            return skyline.solve_p.bind(factors, sides, profile=self.profile)
+            return self._native.solve_p.bind(factors, sides, profile=self.profile)
         columns = jax.lax.complex(sides[:, :, 0], sides[:, :, 1]).T
         found = jax.vmap(jax.scipy.linalg.lu_solve)(factors, columns).T
         return jnp.stack([found.real, found.imag], 2)

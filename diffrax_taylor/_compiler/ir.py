@@ -135,6 +135,11 @@ class Builder:
         self.declare(f"declare {result} @{name}({kinds}){'' if plain else ' nobuiltin nounwind'}")
         return self.emit(f"call {result} @{name}({', '.join(map(' '.join, args))})")
 
+    def procedure(self, name: str, *pointers: str) -> None:
+        """Call a function outside the module that takes pointers and gives nothing."""
+        self.declare(f"declare void @{name}({', '.join(['ptr'] * len(pointers))})")
+        self.do(f"call void @{name}({', '.join(f'ptr {p}' for p in pointers)})")
+
     def table(self, values: np.ndarray) -> str:
         """A pointer to constant data."""
         if self.is_wide(values.dtype):

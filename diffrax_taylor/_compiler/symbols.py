@@ -9,7 +9,7 @@ _ROUNDING = "ceil floor fma fmod rint round sqrt trunc".split()
 _EVERYWHERE = [*_ROUNDING, *(f"{x}f" for x in _ROUNDING), *"free malloc memcpy memset".split()]
 _BY_SYSTEM = {"win32": ["__chkstk"], "darwin": ["bzero"]}
 
-SCIPY_PREFIX = "scipy_"
+SCIPY_PREFIX, LAPACK_PREFIX = "scipy_", "lapack_"
 
 
 def waiting(system: str) -> tuple[str, str, int]:
@@ -41,24 +41,41 @@ def _libraries() -> list[ctypes.CDLL]:
     return found
 
 
-def _in_scipy(name: str) -> int | None:
-    """The double-precision form of a function in SciPy's C interface."""
-    from scipy.special import cython_special
-
+def _opened(capsule: object) -> tuple[str, int]:
+    """The C signature and the address of a function that Cython exports."""
     api = ctypes.pythonapi
     signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    text = signature(capsule)
+    return text.decode(), pointer(("PyCapsule_GetPointer", api))(capsule, text)
+
+
+def _special(name: str) -> int | None:
+    """The double-precision form of a function in SciPy's C interface."""
+    from scipy.special import cython_special
+
     for key, capsule in vars(cython_special)["__pyx_capi__"].items():
         if key.removeprefix("__pyx_fuse_").lstrip("0123456789_") == name:
-            words = signature(capsule).decode().translate(str.maketrans("(),", "   ")).split()
+            signature, found = _opened(capsule)
+            words = signature.translate(str.maketrans("(),", "   ")).split()
             if set(words) == {"double", "int", "__pyx_skip_dispatch"}:
-                return pointer(("PyCapsule_GetPointer", api))(capsule, signature(capsule))
+                return found
     return None
+
+
+def _lapack(name: str) -> int | None:
+    """A routine of SciPy's LAPACK, if that has the usual integers."""
+    from scipy.linalg import cython_lapack
+
+    signature, found = _opened(vars(cython_lapack)["__pyx_capi__"][name])
+    return found if signature.endswith(" int *)") else None
 
 
 def address(name: str) -> int | None:
     if name.startswith(SCIPY_PREFIX):
-        return _in_scipy(name.removeprefix(SCIPY_PREFIX))
+        return _special(name.removeprefix(SCIPY_PREFIX))
+    if name.startswith(LAPACK_PREFIX):
+        return _lapack(name.removeprefix(LAPACK_PREFIX))
     for library in _libraries():
         try:
             return ctypes.cast(library[name], ctypes.c_void_p).value

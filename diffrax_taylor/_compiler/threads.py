@@ -60,11 +60,8 @@ def worker_number(builder: Builder, job: str) -> str:
 
 
 def _release(builder: Builder, job: str) -> None:
-    builder.declare("declare void @free(ptr)")
     users = count_up(builder, job, _USERS, -1)
-    builder.when(
-        builder.emit(f"icmp eq i64 {users}, 1"), lambda: builder.do(f"call void @free(ptr {job})")
-    )
+    builder.when(builder.emit(f"icmp eq i64 {users}, 1"), lambda: builder.procedure("free", job))
 
 
 def _call_xla(builder: Builder, api: str, name: str, **pointers: str) -> str:

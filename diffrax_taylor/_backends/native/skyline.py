@@ -37,11 +37,16 @@ class Profile:
         banded = csgraph.reverse_cuthill_mckee(csr_array(linked), symmetric_mode=True)
         orders = banded, np.arange(len(pattern)), np.argsort(linked.sum(1), kind="stable")
         profiles = (cls(x, np.argmax(linked[np.ix_(x, x)], 1)) for x in orders)
-        return min(profiles, key=lambda x: np.sum(x.lengths**2))
+        return min(profiles, key=lambda x: x.work)
 
     @property
     def lengths(self) -> np.ndarray:
         return np.arange(len(self.first)) - self.first
+
+    @property
+    def work(self) -> int:
+        """About how many products it takes to factor."""
+        return int(np.sum(self.lengths**2))
 
     @property
     def below(self) -> int:
