@@ -145,7 +145,7 @@ def test_dense_output_with_room_to_spare():
 def test_dense_output_is_written_where_it_is_returned():
     def dense(y0):
         options = {"saveat": diffrax.SaveAt(t1=True, dense=True), "max_steps": 1 << 16, **TIGHT}
-        return solve(lambda t, y, _: -y, 0.0, 9.0, y0, **options)
+        return solve(lambda t, y, _: -y, 0.0, 9.0, y0, throw=False, **options)
 
     memory = jax.jit(dense).lower(jnp.ones((2, 3))).compile().memory_analysis()
     assert memory.temp_size_in_bytes < memory.output_size_in_bytes / 20
