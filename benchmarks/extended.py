@@ -9,7 +9,7 @@ import numpy as np
 from diffrax_taylor import low_part, solve
 
 from . import peers, problems
-from .measure import Effort, end_state, fastest, jitted, seconds
+from .measure import Effort, end_state, fastest, first_call, jitted
 from .problems import Problem
 from .solvers import front_door
 
@@ -36,7 +36,7 @@ def _fraction(x: Any) -> Fraction:
 def _row(problem: Problem, effort: Effort) -> dict[str, Any]:
     ours = _ours(problem)
     plain = jitted(end_state(problem, front_door), problem.y0)(1e-16)
-    first_calls = [seconds(run)[0] for run in (ours(1e-28), plain)]
+    first_calls = [first_call(run) for run in (ours(1e-28), plain)]
     row: dict[str, Any] = {
         "problem": problem.name,
         "first call over float64's": first_calls[0] / first_calls[1],

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import gc
 import math
 import os
 import time
@@ -29,6 +30,11 @@ def seconds(run: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = jax.block_until_ready(run())
     return time.perf_counter() - start, result
+
+
+def first_call(run: Callable[[], Any]) -> float:
+    gc.collect()  # A full collection during it would take as long as a small compilation.
+    return seconds(run)[0]
 
 
 def fastest(runs: Sequence[Callable[[], Any]], budget: float) -> list[float]:
@@ -144,11 +150,12 @@ def race(
     """
     results, runs = {}, []
     for label, contender in tqdm(contenders.items(), name, leave=False):
-        points, first_call = [], None
+        points, first = [], None
+        gc.collect()  # As in `first_call`.
         for tol in effort.tolerances(loosest, step):
             building, run = seconds(lambda: contender(tol))  # noqa: B023
             elapsed, (answer, stats) = seconds(run)
-            first_call = first_call or building + elapsed
+            first = first or building + elapsed
             points.append(
                 {"tolerance": tol, "error": error(answer), "steps": int(np.max(stats["num_steps"]))}
             )
@@ -157,7 +164,7 @@ def race(
                 break
             if points[-1]["steps"] > MAX_STEPS / 20 or (len(points) > 1 and elapsed > longest):
                 break
-        results[label] = {"first_call": first_call, "points": points}
+        results[label] = {"first_call": first, "points": points}
     times = fastest([run for _, run in runs], effort.budget)
     for (point, _), best in zip(runs, times, strict=True):
         point["seconds"] = best

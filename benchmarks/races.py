@@ -12,7 +12,7 @@ import numpy as np
 
 from . import peers, problems
 from .clients import CLIENTS
-from .measure import Contender, Effort, Races, end_state, jitted, on_cores, race, seconds
+from .measure import Contender, Effort, Races, end_state, first_call, jitted, on_cores, race
 from .problems import PCR3BP, Problem
 from .reference import TIGHTEST, error, reference
 from .solvers import (
@@ -96,12 +96,12 @@ def _workload(workload: Workload, effort: Effort) -> dict[str, Any]:
         """Asked for only once the first calls have been timed."""
         return as_reals(contenders["solve" if workload.kinked else "Dopri8"](TIGHTEST)()[0])
 
-    first_calls = [seconds(contenders[name](1e-8))[0] for name in SOLVE | DOPRI8]
+    first_calls = [first_call(contenders[name](1e-8)) for name in SOLVE | DOPRI8]
     result = race(
         workload.name, contenders, lambda y: error(as_reals(y), expected()), [1e-9], effort, 1e-5
     )
-    for own, first_call in zip(result["solvers"].values(), first_calls, strict=False):
-        own["first_call"] = first_call
+    for own, time in zip(result["solvers"].values(), first_calls, strict=False):
+        own["first_call"] = time
     return result
 
 

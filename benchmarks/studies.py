@@ -16,7 +16,7 @@ from tqdm import tqdm
 from diffrax_taylor import step_history, taylor_coefficients
 
 from . import clients, peers, problems
-from .measure import Effort, at_error, end_state, fastest, jitted, seconds, solver
+from .measure import Effort, at_error, end_state, fastest, first_call, jitted, seconds, solver
 from .problems import KEPLER, PCR3BP, TANH
 from .reference import error
 from .solvers import DOPRI8, adaptive, as_in_the_paper, fixed, front_door
@@ -181,13 +181,12 @@ def growth(effort: Effort) -> Rows:
             jitted(end_state(workload.problem, x), workload.y0)(1e-9)
             for x in (front_door, DOPRI8["Dopri8"])
         )
-        first_call, (_, stats) = seconds(ours)
         rows.append(
             {
                 "field": workload.name,
-                "first call": first_call,
-                "Dopri8's": seconds(theirs)[0],
-                "steps": int(stats["num_steps"]),
+                "first call": first_call(ours),
+                "Dopri8's": first_call(theirs),
+                "steps": int(ours()[1]["num_steps"]),
             }
         )
         runs.append(ours)
