@@ -187,11 +187,11 @@ def _values(problem: Problem, effort: Effort) -> dict[str, Any]:
     if not effort.quick:
         contenders['"auto"'] = contender(front_door, stiff="auto")
         contenders["ImplicitTaylor"] = contender(under_pid(ImplicitTaylor()))
-        contenders["Kvaerno5"] = contender(_KVAERNO, max_steps=10**6)
+        contenders["Kvaerno5"] = contender(_KVAERNO, max_steps=10**5)
     if cvode.prefix() and not effort.quick:
         contenders["CVODE"] = cvode.contender(problem, share)
     return race(
-        problem.name, contenders, judge, [1e-4, 1e-8, 1e-12], effort, 1e-3, step=1.0, longest=1.0
+        problem.name, contenders, judge, [1e-4, 1e-8, 1e-12], effort, 1e-3, step=1.0, longest=0.5
     )
 
 
@@ -205,13 +205,22 @@ def _gradient(problem: Problem, ts: np.ndarray, effort: Effort) -> dict[str, Any
         own = _with_absolute(setup, _ABSOLUTE)
         return solvers.run(own, tol, term, ts[-1], problem.y0, rates * jnp.exp(logs), **options)
 
-    def reference(logs: np.ndarray) -> np.ndarray:
-        given = np, rates * np.exp(logs)
-        return solve_ivp(
-            problem.field, (0, ts[-1]), problem.y0, "LSODA", ts, args=given, rtol=3e-14, atol=1e-19
-        ).y.T
+    def with_tangent(direction: np.ndarray) -> list[np.ndarray]:
+        """The states and their derivatives, by LSODA, in which no contender has a part."""
+        size, moved = len(problem.y0), rates * np.exp(1e-40j * direction)
 
-    sizes = np.abs(reference(np.zeros(3))).max(0)
+        def field(t: float, z: np.ndarray) -> np.ndarray:  # By a complex step.
+            slope = np.array(problem.field(t, z[:size] + 1e-40j * z[size:], np, moved))
+            return np.r_[slope.real, 1e40 * slope.imag]
+
+        start = np.pad(problem.y0, (0, size))
+        return np.hsplit(
+            solve_ivp(field, (0, ts[-1]), start, "LSODA", ts, rtol=1e-12, atol=1e-17).y.T, 2
+        )
+
+    references = [with_tangent(direction) for direction in np.eye(3)]
+    sizes = np.abs(references[0][0]).max(0)
+    expected = np.array([np.mean(2 * ys * moves / sizes**2) for ys, moves in references])
 
     def contender(setup: Setup, **options: Any) -> Any:
         def loss(logs: Any, tol: Any) -> tuple[Any, Any]:
@@ -220,19 +229,9 @@ def _gradient(problem: Problem, ts: np.ndarray, effort: Effort) -> dict[str, Any
 
         return jitted(jax.grad(loss, has_aux=True), np.zeros(3))
 
-    # Central differences of order six on LSODA's solutions, in which no contender has a part.
-    weights = dict(enumerate(np.array([45, -9, 1]) / 60, 1))
-    losses = lambda x: np.mean((reference(x) / sizes) ** 2)  # noqa: E731
-    expected = (
-        np.array(
-            [
-                sum(w * (losses(k * h) - losses(-k * h)) for k, w in weights.items())
-                for h in 2e-3 * np.eye(3)
-            ]
-        )
-        / 2e-3
-    )
-    contenders = {"solve": contender(front_door, stiff=True), "Kvaerno5": contender(_KVAERNO)}
+    contenders = {"solve": contender(front_door, stiff=True)}
+    if not effort.quick:
+        contenders["Kvaerno5"] = contender(_KVAERNO)
 
     def judge(got: Any) -> float:
         return float(np.max(np.abs(got - expected)) / np.max(np.abs(expected)))

@@ -6,6 +6,7 @@ may lie so close together that a whole block of them is passed in one instant.
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,18 +24,38 @@ def _at(table: Array, places: Array) -> Array:
     return table.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def search(plain: Callable[..., Sequence[Array]], knots: Array, x: Array) -> Array:
-    """How many `knots` are below x, where `plain(knots, x)` is JAX's own search for that."""
+class Distinct(NamedTuple):
+    """A table in which equal knots are one."""
+
+    ranks: Any  # The number of the distinct knot in each place.
+    firsts: Any  # The first place of each, and then the table's length.
+    knots: Any
+
+    @classmethod
+    def of(cls, knots: Any) -> "Distinct":
+        """NumPy does this once for a known table, where JAX would at every solve."""
+        xp, size = np if isinstance(knots, np.ndarray) else jnp, len(knots)
+        new = xp.append(True, knots[1:] != knots[:-1])
+        if xp is np:
+            firsts = np.pad(np.flatnonzero(new), (0, size + 1 - new.sum()), constant_values=size)
+        else:
+            firsts = jnp.nonzero(new, size=size + 1, fill_value=size)[0]
+        ranks = xp.cumsum(new, dtype=np.int32) - 1
+        return cls(ranks, firsts.astype(np.int32), knots[xp.minimum(firsts, size - 1)])
+
+
+def search(
+    plain: Callable[..., Sequence[Array]], known: np.ndarray | None, knots: Array, x: Array
+) -> Array:
+    """How many `knots` are below x, where `plain(knots, x)` is JAX's own search for that.
+
+    `known` is their value, if that is at hand.
+    """
     size, point = len(knots), freeze(x)
     (found,) = plain(knots, point)
     # Whether a knot that equals x counts is known only to JAX's search, so that is asked.
-    zeros = jnp.zeros_like(knots), jnp.zeros(x.shape, x.dtype)
-    inclusive = plain(*zeros)[0] > 0
-    # Equal knots are one. These tables have the first place of each, and the number of each place.
-    new = jnp.append(True, knots[1:] != knots[:-1])
-    ranks = jnp.cumsum(new, dtype=np.int32) - 1
-    firsts = jnp.nonzero(new, size=size + 1, fill_value=size)[0].astype(found.dtype)
-    distinct = _at(knots, jnp.minimum(firsts, size - 1))
+    inclusive = plain(knots, jnp.broadcast_to(knots[0], x.shape))[0] > 0
+    ranks, firsts, distinct = map(jnp.asarray, Distinct.of(knots if known is None else known))
 
     def passed(numbers: Array) -> Array:
         marks = _at(distinct, jnp.clip(numbers, 0, size))
@@ -52,4 +73,6 @@ def search(plain: Callable[..., Sequence[Array]], knots: Array, x: Array) -> Arr
     last = block * _BLOCK
     for level in reversed(range(_DEPTH)):
         last = jnp.where(passed(last + (1 << level)), last + (1 << level), last)
-    return jnp.where(jnp.isfinite(point), _at(firsts, jnp.clip(last + 1, 0, size)), found)
+    return jnp.where(
+        jnp.isfinite(point), _at(firsts, jnp.clip(last + 1, 0, size)).astype(found.dtype), found
+    )

@@ -72,7 +72,8 @@ def _search(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
         return None
     if args[0].dtype != args[1].dtype or args[0].dtype.kind != "f":
         return None
-    return tracer.inline(functools.partial(knots.search, jaxpr_as_fun(eqn.params["jaxpr"])), *args)
+    plain = jaxpr_as_fun(eqn.params["jaxpr"])
+    return tracer.inline(functools.partial(knots.search, plain, args[0].value), *args)
 
 
 def _comparison(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
