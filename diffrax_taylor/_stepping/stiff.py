@@ -18,7 +18,7 @@ import numpy as np
 from .._backends.engine import Scalar, Table, Tables, Vector
 from .._graph.following import Path
 from .._graph.switches import firm
-from .adaptive import AdaptiveDegree
+from .adaptive import MIN_ORDER, AdaptiveDegree
 from .control import choose, if_needed, row, set_row, until, when
 from .implicit import Equations, Solved, continued, fitted, rescaled, solve_step, with_terms
 from .logarithm import quick_log
@@ -111,7 +111,8 @@ class _Planner:
         return min(MAX_TERMS, (self.policy.max_order + 1) // 2)
 
     def _terms(self, terms: Count) -> Count:
-        fewest = max(_MIN_TERMS, (self.policy.min_order + 1) // 2 * (self.policy.min_order > 8))
+        lowest = self.policy.min_order  # Its default is meant for explicit steps alone.
+        fewest = max(_MIN_TERMS, (lowest + 1) // 2 if lowest > MIN_ORDER else 0)
         return jnp.minimum(jnp.maximum(terms, fewest), self.most_terms)
 
     def _norm(self, error: Vector, end: Vector) -> Scalar:
@@ -160,8 +161,9 @@ class _Planner:
         """The length and the terms to try after this step, and whether implicit steps still pay."""
         solved, terms, length = tried.solved, tried.terms, tried.length
         factor = self._factor(tried.ratio, terms)
-        # An error that has grown since the last step is expected to go on growing.
-        allowed = length * jnp.minimum(factor, 4 * _MAX_GROWTH)
+        # An error that has grown since the last step is expected to go on growing. One that is far
+        # under the aim may be rounding error, and shows no trend.
+        allowed = length * jnp.minimum(factor, 2)
         trend = jnp.where(state.allowed > 0, jnp.clip(allowed / state.allowed, 0.5, 1), 1)
         laboured = 2 * solved.passes > terms + 8
         most = jnp.where((tried.tries > 1) | laboured, 1.2, _MAX_GROWTH)
