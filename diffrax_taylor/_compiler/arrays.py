@@ -20,7 +20,7 @@ _MIN_PACKED, _MAX_PACKED = 3, 16  # Elements of a small array that is worked on 
 
 
 @dataclasses.dataclass(frozen=True)
-class Packed(Sequence[str]):
+class InVector(Sequence[str]):
     """The elements of a small array that one vector holds. Asking for one extracts it."""
 
     builder: Builder
@@ -137,17 +137,17 @@ class Arrays:
         return plain and _MIN_PACKED <= size <= min(self.small, _MAX_PACKED)
 
     def vector(self, x: Value) -> str:
-        if isinstance(x.items, Packed):
+        if isinstance(x.items, InVector):
             return x.items.vector
         if x.items is not None and not x.is_splat:
             return self.builder.pack(x.items, x.dtype, x.size)
         return self.read(x, 0, x.size)
 
     def packed(self, shape: Shape, dtype: Any, vector: str) -> Value:
-        return Value(shape, dtype, Packed(self.builder, vector, dtype, math.prod(shape)))
+        return Value(shape, dtype, InVector(self.builder, vector, dtype, math.prod(shape)))
 
     def in_registers(self, x: Value) -> Value:
-        if self.packs(x.size) and (x.items is None or isinstance(x.items, Packed)):
+        if self.packs(x.size) and (x.items is None or isinstance(x.items, InVector)):
             return self.packed(x.shape, x.dtype, self.vector(x))
         return Value(x.shape, x.dtype, self.items(x))
 
@@ -245,7 +245,7 @@ class Arrays:
             self.builder.copy(
                 self.memory(target), x.pointer, x.size * self.builder.size_of(x.dtype)
             )
-        elif isinstance(x.items, Packed):
+        elif isinstance(x.items, InVector):
             self.builder.store(x.items.vector, self.memory(target), x.dtype, x.size)
         elif x.deferred or (x.is_splat and x.size > 1):
             self.fill(target, lambda offset, width: self.read(x, offset, width), overlap=overlap)
@@ -302,7 +302,7 @@ class Arrays:
                 return Value(shape, dtype, [self.item(x, int(places[0]))], uniform=x.uniform)
             if x.pointer is not None and is_range(places):
                 return self.view(x, int(places[0]), shape)
-            if isinstance(x.items, Packed) and self.packs(flat.size):
+            if isinstance(x.items, InVector) and self.packs(flat.size):
                 picked = self.builder.shuffle(
                     x.items.vector, "poison", dtype, x.size, places.tolist()
                 )

@@ -175,9 +175,8 @@ def _quarter_turns(x: Number) -> tuple[Number, Number]:
         for i in range(4)
     ]
     count = _nearest(terms[0] + terms[1])
-    return count - (count * 0.25).apply("floor") * 4, terms[0] - count + terms[1] + terms[
-        2
-    ] + terms[3]
+    rest = terms[0] - count + terms[1] + terms[2] + terms[3]
+    return count - (count * 0.25).apply("floor") * 4, rest
 
 
 def _turned_sine(x: Number, quarters: Number) -> Number:

@@ -21,7 +21,7 @@ from .expansions import EXPANSIONS, ROUNDED
 from .products import dot
 from .wide import no_wide_form
 
-Values = Sequence[Value]
+_Emitted = Sequence[Value]
 
 _SMALL_IN_LOOPS = 16  # Elements. A loop may index a larger carry, which needs it in memory.
 
@@ -34,7 +34,7 @@ def _result(eqn: JaxprEqn) -> tuple[Shape, np.dtype]:
 def _folding(emitter: Emitter) -> Emitter:
     """Emits nothing for a result that has no elements, or whose operands are all known."""
 
-    def emit(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Values:
+    def emit(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> _Emitted:
         avals: list[Any] = [var.aval for var in eqn.outvars]
         if all(aval.size == 0 for aval in avals):
             return [Value(aval.shape, aval.dtype, []) for aval in avals]
@@ -56,7 +56,7 @@ def _inlined(function: Callable[..., Any]) -> Emitter:
 
 
 def _in_float64_alone(emitter: Emitter) -> Emitter:
-    def emit(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Values:
+    def emit(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> _Emitted:
         if compiler.builder.wide:
             raise no_wide_form(eqn.primitive.name)
         return emitter(compiler, eqn, args)
@@ -64,13 +64,13 @@ def _in_float64_alone(emitter: Emitter) -> Emitter:
     return emit
 
 
-def _epsilon(compiler: Compiler, eqn: JaxprEqn, _: list[Value]) -> Values:
+def _epsilon(compiler: Compiler, eqn: JaxprEqn, _: list[Value]) -> _Emitted:
     dtype = eqn.params["dtype"]
     value = WIDE_EPSILON if compiler.builder.is_wide(dtype) else np.finfo(dtype).eps
     return [compiler.known(value, dtype)]
 
 
-def _arithmetic(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Values:
+def _arithmetic(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> _Emitted:
     op, dtype = operation(eqn), args[0].dtype
     params = {name: eqn.params[name] for name in ("rounding_method", "y") if name in eqn.params}
 
@@ -86,7 +86,7 @@ def _arithmetic(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Values:
 
 
 def _conversion(method: str) -> Emitter:
-    def emit(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Values:
+    def emit(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> _Emitted:
         def function(width: int, item: str) -> str:
             return getattr(compiler.math(args[0].dtype, width), method)(item, _result(eqn)[1])
 
@@ -95,7 +95,7 @@ def _conversion(method: str) -> Emitter:
     return emit
 
 
-def _select(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Values:
+def _select(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> _Emitted:
     (which, *cases), (shape, dtype) = args, _result(eqn)
     whole = which.dtype == BOOL and which.is_splat and (compiler.lanes == 1 or which.uniform)
     if whole and cases[0].size > compiler.small and all(x.pointer for x in cases):
@@ -115,7 +115,7 @@ def _select(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Values:
     return [compiler.map(function, args, shape, dtype)]
 
 
-def _dot(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Values:
+def _dot(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> _Emitted:
     shape, dtype = _result(eqn)
     if {arg.dtype for arg in args} == {dtype} and dtype != BOOL:
         return [dot(compiler, eqn.params, args[0], args[1], shape)]
@@ -129,7 +129,7 @@ def _dot(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Values:
     return compiler.inline(in_one_dtype, args)
 
 
-def _by_index_map(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Values | None:
+def _by_index_map(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> _Emitted | None:
     """None if the indices are not known."""
     op, shapes, known = operation(eqn), [arg.shape for arg in args], [arg.known for arg in args]
     if (maps := sources(op, eqn.params, shapes, _result(eqn)[0], known)) is None:
@@ -139,7 +139,7 @@ def _by_index_map(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Value
     return [compiler.take(args, rows[..., 0]) for rows in maps]
 
 
-def _rearranged(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Values:
+def _rearranged(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> _Emitted:
     if operation(eqn) == "broadcast_in_dim" and args[0].size == 1:
         return [Value(*_result(eqn), [compiler.item(args[0], 0)], uniform=args[0].uniform)]
     return _by_index_map(compiler, eqn, args) or _inlined(EXPANSIONS[operation(eqn)])(
@@ -147,22 +147,22 @@ def _rearranged(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Values:
     )
 
 
-def _read(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Values:
+def _read(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> _Emitted:
     mapped = None if args[0].apart else _by_index_map(compiler, eqn, args)
     return mapped or [lookups.read(compiler, operation(eqn), eqn.params, args, _result(eqn)[0])]
 
 
-def _update(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Values:
+def _update(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> _Emitted:
     mapped = None if args[0].mutable or args[0].apart else _by_index_map(compiler, eqn, args)
     return mapped or [lookups.update(compiler, operation(eqn), eqn.params, args, compiler.active)]
 
 
-def _empty(compiler: Compiler, eqn: JaxprEqn, _: list[Value]) -> Values:
+def _empty(compiler: Compiler, eqn: JaxprEqn, _: list[Value]) -> _Emitted:
     return [dataclasses.replace(compiler.fresh(*_result(eqn)), unset=True, mutable=True)]
 
 
-def _loop(method: Callable[..., Values]) -> Emitter:
-    def emit(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Values:
+def _loop(method: Callable[..., _Emitted]) -> Emitter:
+    def emit(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> _Emitted:
         outer, compiler.small = compiler.small, min(compiler.small, _SMALL_IN_LOOPS)
         results = method(compiler, eqn.params, args)
         compiler.small = outer
@@ -171,7 +171,7 @@ def _loop(method: Callable[..., Values]) -> Emitter:
     return emit
 
 
-def _cond(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Values:
+def _cond(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> _Emitted:
     if compiler.errors_as_nan and is_error_check(eqn):
         return compiler.inline(lambda *xs: ErrorsAsNan().primitive(eqn, list(xs)), args)
     return compiler.cond(eqn.params["branches"], args[0], args[1:])
@@ -180,7 +180,7 @@ def _cond(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> Values:
 def across_lanes(op: str) -> Emitter:
     """Combines all of an array, over the active lanes too."""
 
-    def emit(compiler: Compiler, _: JaxprEqn, args: list[Value]) -> Values:
+    def emit(compiler: Compiler, _: JaxprEqn, args: list[Value]) -> _Emitted:
         (x,), math = args, compiler.math(args[0].dtype)
         item = compiler.item(compiler.combine(op, [x], np.arange(x.size)), 0)
         if compiler.active is not None:
@@ -198,7 +198,7 @@ def _by_its_own(statement: str) -> Emitter:
     )
 
 
-def _select_if_vmap(compiler: Compiler, _: JaxprEqn, args: list[Value]) -> Values:
+def _select_if_vmap(compiler: Compiler, _: JaxprEqn, args: list[Value]) -> _Emitted:
     return args[1:2] if compiler.lanes == 1 else compiler.inline(lax.select, args)
 
 

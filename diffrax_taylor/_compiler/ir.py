@@ -62,7 +62,8 @@ class Builder:
         self._globals: dict[str, None] = {}
         self._tables: dict[Any, str] = {}
         self._lines: list[str] = []
-        self._entry: dict[str, str] = {}  # The address of each piece of working memory.
+        # The function's pieces of working memory by their bytes, and of stack by their code.
+        self._entry: dict[str, int | str] = {}
         self._sizes: dict[str | None, int] = {}
         self._choices: dict[str, list[str]] = {}
         self._block = ""
@@ -97,9 +98,8 @@ class Builder:
     def source(self) -> str:
         bits = 8 * self.vector_bytes
         attributes = f'nounwind "prefer-vector-width"="{bits}" "min-legal-vector-width"="{bits}"'
-        attributes += (
-            ' "tune-cpu"="generic"'  # Scheduling for one core's pipelines only takes time.
-        )
+        # Scheduling for one core's pipelines only takes time.
+        attributes += ' "tune-cpu"="generic"'
         return "\n".join([*self._globals, f"attributes #0 = {{ {attributes} }}"])
 
     def name(self, prefix: str = "%v") -> str:
@@ -125,9 +125,16 @@ class Builder:
         outer = self._lines, self._entry, self._block
         self._lines, self._entry, self._block = [], {}, "entry"
         yield
-        body = "\n".join([*(f"{name} = {x}" for name, x in self._entry.items()), *self._lines])
+        places = [f"{name} = {self._placed(x)}" for name, x in self._entry.items()]
+        body = "\n".join([*places, *self._lines])
         self.declare(f"define {signature} #0 {{\nentry:\n{body}\n}}")
         self._lines, self._entry, self._block = outer
+
+    def _placed(self, piece: int | str) -> str:
+        if isinstance(piece, str):
+            return piece
+        start, self.scratch = self.scratch, self.scratch + piece
+        return f"getelementptr inbounds i8, ptr %scratch, i64 {start}"
 
     def call(self, name: str, result: str, *args: tuple[str, str]) -> str:
         # `nobuiltin` keeps LLVM from trading a call for one to a function that may be missing.
@@ -154,9 +161,7 @@ class Builder:
     def allocate(self, size: int, dtype: Any) -> str:
         """Working memory for `size` elements."""
         name = self.name()
-        self._entry[name] = f"getelementptr inbounds i8, ptr %scratch, i64 {self.scratch}"
-        self._sizes[name] = size
-        self.scratch += -(-size * self.size_of(dtype) // 64) * 64
+        self._entry[name], self._sizes[name] = -(-size * self.size_of(dtype) // 64) * 64, size
         return name
 
     def stack(self, size: int) -> str:

@@ -65,7 +65,7 @@ def _special(name: str) -> int | None:
 
 def _lapack(name: str) -> int | None:
     """A routine of SciPy's LAPACK, if that has the usual integers."""
-    from scipy.linalg import cython_lapack
+    from scipy.linalg import cython_lapack  # pyright: ignore[reportAttributeAccessIssue]
 
     signature, found = _opened(vars(cython_lapack)["__pyx_capi__"][name])
     return found if signature.endswith(" int *)") else None

@@ -13,7 +13,7 @@ from . import elementary
 from .arithmetic import Arithmetic
 from .ir import NotNativeError, type_of
 
-Pair = Sequence[str]  # The high parts and the low parts, as vectors of float64.
+Halves = Sequence[str]  # The high parts and the low parts, as vectors of float64.
 
 _BOOL = np.dtype(bool)
 # The operations that `Arithmetic` makes of others, and so need no form of their own.
@@ -30,38 +30,38 @@ def no_wide_form(op: str) -> NotNativeError:
 class _Parts(Arithmetic):
     """Arithmetic on pairs. It is used while the builder takes float64 for what it is."""
 
-    def _two_sum(self, a: str, b: str) -> Pair:
+    def _two_sum(self, a: str, b: str) -> Halves:
         total = self.instruction("fadd", a, b)
         from_b = self.instruction("fsub", total, a)
         lost = self.instruction("fsub", a, self.instruction("fsub", total, from_b))
         return total, self.instruction("fadd", lost, self.instruction("fsub", b, from_b))
 
-    def _normal(self, large: str, small: str) -> Pair:
+    def _normal(self, large: str, small: str) -> Halves:
         total = self.instruction("fadd", large, small)
         return total, self.instruction("fsub", small, self.instruction("fsub", total, large))
 
-    def _unless_special(self, plain: str, pair: Pair) -> Pair:
+    def _unless_special(self, plain: str, pair: Halves) -> Halves:
         """An infinity would make NaN of the parts, and a zero would lose its sign."""
         zero = self.number(0)
         vanishes = self.logic("and", self("eq", plain, zero), self("eq", pair[0], zero))
         special = self.logic("or", vanishes, self.instruction("fcmp uno", *pair))
         return self.select(special, plain, pair[0]), self.select(special, zero, pair[1])
 
-    def add(self, a: Pair, b: Pair) -> Pair:
+    def add(self, a: Halves, b: Halves) -> Halves:
         (high, lost), (low, rest) = self._two_sum(a[0], b[0]), self._two_sum(a[1], b[1])
         total, lost = self._normal(high, self.instruction("fadd", lost, low))
         return self._unless_special(high, self._normal(total, self.instruction("fadd", lost, rest)))
 
-    def sub(self, a: Pair, b: Pair) -> Pair:
+    def sub(self, a: Halves, b: Halves) -> Halves:
         return self.add(a, self.neg(b))
 
-    def mul(self, a: Pair, b: Pair) -> Pair:
+    def mul(self, a: Halves, b: Halves) -> Halves:
         high = self.instruction("fmul", a[0], b[0])
         lost = self("fma", a[0], b[0], self.instruction("fneg", high))
         low = self("fma", a[0], b[1], self("fma", a[1], b[0], lost))
         return self._unless_special(high, self._normal(high, low))
 
-    def add_products(self, total: Pair, *factors: Pair) -> Pair:
+    def add_products(self, total: Halves, *factors: Halves) -> Halves:
         """The low part only gathers what is lost, so the result is not yet normal."""
         high, low = total
         for a, b in zip(factors[::2], factors[1::2], strict=True):
@@ -72,17 +72,17 @@ class _Parts(Arithmetic):
             low = self.instruction("fadd", low, self.instruction("fadd", lost, rest))
         return high, low
 
-    def normalised(self, a: Pair) -> Pair:
+    def normalised(self, a: Halves) -> Halves:
         return self._unless_special(a[0], self._two_sum(*a))
 
-    def div(self, a: Pair, b: Pair) -> Pair:
+    def div(self, a: Halves, b: Halves) -> Halves:
         first = self.instruction("fdiv", a[0], b[0])
         rest = self.sub(a, self.mul(b, (first, self.number(0))))
         return self._unless_special(
             first, self._normal(first, self.instruction("fdiv", rest[0], b[0]))
         )
 
-    def sqrt(self, a: Pair) -> Pair:
+    def sqrt(self, a: Halves) -> Halves:
         root = self("sqrt", a[0])
         rest = self.instruction(
             "fadd", self("fma", self.instruction("fneg", root), root, a[0]), a[1]
@@ -90,20 +90,20 @@ class _Parts(Arithmetic):
         step = self.instruction("fdiv", rest, self.instruction("fadd", root, root))
         return self._unless_special(root, self._normal(root, step))
 
-    def floor(self, a: Pair) -> Pair:
+    def floor(self, a: Halves) -> Halves:
         whole = self("floor", a[0])
         low = self.select(self("eq", whole, a[0]), self("floor", a[1]), self.number(0))
         return self._unless_special(whole, self._normal(whole, low))
 
-    def neg(self, a: Pair) -> Pair:
+    def neg(self, a: Halves) -> Halves:
         return [self.instruction("fneg", x) for x in a]
 
-    def abs(self, a: Pair) -> Pair:
+    def abs(self, a: Halves) -> Halves:
         return self("abs", a[0]), self.select(
             self("lt", a[0], self.number(0)), self.neg(a)[1], a[1]
         )
 
-    def compare(self, op: str, a: Pair, b: Pair) -> str:
+    def compare(self, op: str, a: Halves, b: Halves) -> str:
         by_high, by_low = (self(op, x, y) for x, y in zip(a, b, strict=True))
         return Arithmetic(self.builder, _BOOL, self.width).select(
             self("eq", a[0], b[0]), by_low, by_high

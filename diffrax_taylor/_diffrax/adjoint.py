@@ -8,7 +8,7 @@ import jax
 from .._flow.solution import solve
 from .private import LoopState
 from .request import Extras, Request
-from .results import Solved
+from .results import Finished
 from .solver import AbstractTaylor
 
 
@@ -31,7 +31,7 @@ def _native_solve(
     problem, inputs, others = request.restated()
     outputs, summary = solve(problem, inputs, others)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        return Solved(request, problem, others.accuracy, outputs, summary).final()
+        return Finished(request, problem, others.accuracy, outputs, summary).final()
 
 
 class TaylorAdjoint(diffrax.AbstractAdjoint):

@@ -21,7 +21,7 @@ from .._stepping.adaptive import MAX_ORDER, MIN_ORDER, AdaptiveDegree, StepPropo
 from .._stepping.tolerance import Tolerance
 from .pairing import HOW_TO_PAIR, announce, solver_of
 from .stepper import first_length
-from .terms import check_order, is_backsolve
+from .terms import check_order, is_backsolve, is_traced
 
 _DISAGREE = f"`AdaptiveTaylor` holds other settings than the `stepsize_controller`. {HOW_TO_PAIR}"
 _BAD_TOLERANCES = (
@@ -30,10 +30,6 @@ _BAD_TOLERANCES = (
 )
 
 _END_ULPS = 100  # diffrax moves a step that ends this near the end of the solve.
-
-
-def _is_traced(*values: Any) -> bool:
-    return any(isinstance(x, jax.core.Tracer) for x in values)
 
 
 def _bad_tolerances(xp: Any, rtol: Any, atol: Any) -> Any:
@@ -105,11 +101,11 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
                 f"`AdaptiveDegreeController(rtol, atol, min_order={self.max_order}, "
                 f"max_order={self.min_order})`."
             )
-        if not _is_traced(self.rtol, self.atol):
+        if not is_traced(self.rtol, self.atol):
             if _bad_tolerances(np, np.asarray(self.rtol, float), np.asarray(self.atol, float)):
                 raise ValueError(f"Got rtol={self.rtol} and atol={self.atol}. {_BAD_TOLERANCES}")
         low, high = (
-            x if x is not None and not _is_traced(x) else None for x in (self.dtmin, self.dtmax)
+            x if x is not None and not is_traced(x) else None for x in (self.dtmin, self.dtmax)
         )
         if (low is not None and not low >= 0) or (
             high is not None and not (0 < high and (low or 0) <= high)
@@ -165,7 +161,7 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
         if tree != other_tree:
             raise ValueError(_DISAGREE)
         for a, b in zip(mine, theirs, strict=True):
-            if _is_traced(a, b):
+            if is_traced(a, b):
                 time = eqx.error_if(
                     time,
                     jnp.any(jnp.asarray(a, time.dtype) != jnp.asarray(b, time.dtype)),
@@ -173,7 +169,7 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
                 )
             elif np.any(a != b):
                 raise ValueError(_DISAGREE)
-        if _is_traced(self.rtol, self.atol):
+        if is_traced(self.rtol, self.atol):
             time = eqx.error_if(time, _bad_tolerances(jnp, self.rtol, self.atol), _BAD_TOLERANCES)
         return time
 

@@ -97,10 +97,8 @@ class TaylorInterpolation(diffrax.AbstractLocalInterpolation):
             if isinstance(source, TapedStep):
                 flat = _taped(int(slope), t.astype(source.start.dtype), source, self.first)
                 if self.wide is not None:
-                    high = wide_value(slope, self.wide, self.first.degree, t.astype(flat.dtype))[
-                        :, 0
-                    ]
-                    flat = high + (flat - lax.stop_gradient(flat))
+                    parts = wide_value(slope, self.wide, self.first.degree, t.astype(flat.dtype))
+                    flat = parts[:, 0] + (flat - lax.stop_gradient(flat))
                 return self.first.layout(flat.dtype).unflatten(flat)
             value = self._polynomials(t, left, slope)
             if source is None:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .interpolation import TaylorInterpolation, wide_value
+from .terms import is_traced
 from .triggers import TriggerHistory
 
 Precision = Literal["double-double"] | None
@@ -29,10 +30,6 @@ class LowPart(NamedTuple):
     ts: PyTree
     ys: PyTree
     triggers: TriggerHistory | None
-
-
-def _is_traced(*trees: Any) -> bool:
-    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
 
 
 def _check_types(times: Any, y0: PyTree, y0_low: PyTree) -> None:
@@ -59,7 +56,7 @@ def checked_start(
     if precision is None:
         if y0_low is not None:
             raise ValueError('`y0_low` needs `precision="double-double"`.')
-        if not _is_traced(rtol, atol) and 0 < np.max(rtol) < _BEYOND_FLOAT64 > np.max(atol):
+        if not is_traced(rtol, atol) and 0 < np.max(rtol) < _BEYOND_FLOAT64 > np.max(atol):
             message = 'float64 cannot meet this tolerance. Pass precision="double-double" for that.'
             warnings.warn(message, stacklevel=3)
         return y0
@@ -72,14 +69,14 @@ def checked_start(
         )
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         _check_types(times, y0, y0_low)
-        xp = jnp if _is_traced(y0, rtol, atol) else np
+        xp = jnp if is_traced(y0, rtol, atol) else np
         size = xp.max(
             xp.asarray([0.0, *(xp.max(xp.abs(x), initial=0) for x in jax.tree.leaves(y0))])
         )
         too_tight = xp.any(rtol + atol / xp.where(size > 0, xp.minimum(size, 1), 1) < _TIGHTEST)
         if xp is np and too_tight:
             raise ValueError(_TOO_TIGHT)
-        if not _is_traced(rtol, atol) and np.min(rtol) >= _TIGHTEST or xp is np:
+        if not is_traced(rtol, atol) and np.min(rtol) >= _TIGHTEST or xp is np:
             return y0
         return eqx.error_if(jax.tree.map(jnp.asarray, y0), too_tight, _TOO_TIGHT)
 

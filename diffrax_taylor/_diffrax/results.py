@@ -53,7 +53,7 @@ _CAUSE_OF = {
 
 
 @dataclasses.dataclass(frozen=True)
-class Solved:
+class Finished:
     request: Request
     problem: Problem
     accuracy: Accuracy
@@ -106,12 +106,8 @@ class Solved:
         return jax.tree.structure(request.given["saveat"].subs, is_leaf=is_sub).unflatten(states)
 
     def _dense(self) -> dict[str, Any]:
-        request, problem, outputs, count = (
-            self.request,
-            self.problem,
-            self.outputs,
-            self.summary.polynomials,
-        )
+        request, problem, outputs = self.request, self.problem, self.outputs
+        count = self.summary.polynomials
         starts = lax.stop_gradient(outputs.starts[:, 0])
         ts = jnp.append(starts, np.inf).at[count].set(self.summary.t).astype(request.time)
         entries, raw = Format(problem).layout.unflatten(outputs.pieces), request.stepper.closed_over

@@ -7,6 +7,7 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -29,6 +30,10 @@ def as_state(t0: Any, y0: PyTree) -> tuple[Array, PyTree]:
         y0 = jax.tree.map(lambda y: jnp.asarray(y, jnp.result_type(y, t0, float)), y0)
         widths = [jnp.finfo(y.dtype).dtype for y in jax.tree.leaves(y0)]
         return jnp.asarray(t0, jnp.result_type(t0, float, *widths)), y0
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
 
 
 def as_term(term: Any) -> diffrax.AbstractTerm:

@@ -35,7 +35,7 @@ class Known(NamedTuple):
     recording: Recording
 
 
-class _Point(NamedTuple):
+class _Linearisation(NamedTuple):
     start: Start
     known: Known
 
@@ -64,11 +64,11 @@ def _new_half(results: Results) -> list[Array]:
     return [x[:, x.shape[1] // 2 :] for x in jax.tree.leaves(results)]
 
 
-def _push(system: System, at: _Point, tangents: Arrays) -> list[Array]:
+def _push(system: System, at: _Linearisation, tangents: Arrays) -> list[Array]:
     """The tangents of the results of the parent of `system`."""
     (point, tree), level = jax.tree.flatten(at), system.levels[-1]
 
-    def sweep(at: _Point, tangents: Arrays) -> Sweep:
+    def sweep(at: _Linearisation, tangents: Arrays) -> Sweep:
         return at.sweep._replace(start=_doubled(level, at.start, tangents))
 
     def apply(point: Arrays, tangents: Arrays) -> Arrays:
@@ -97,7 +97,9 @@ def _push(system: System, at: _Point, tangents: Arrays) -> list[Array]:
     )
 
 
-def _pull_by_columns(system: System, at: _Point, like: Arrays, cotangents: Arrays) -> Arrays:
+def _pull_by_columns(
+    system: System, at: _Linearisation, like: Arrays, cotangents: Arrays
+) -> Arrays:
     """`_pull` through implicit steps, by one forward sweep for each number that varies.
 
     A cotangent that is given at a saved time has fast parts, which would take many short pieces to
@@ -125,17 +127,19 @@ def _pull_by_columns(system: System, at: _Point, like: Arrays, cotangents: Array
     return merge(zeros, varies, [jnp.conj(x) for x in layout.unflatten(columns)])
 
 
-def _pull(system: System, at: _Point, cotangents: Arrays) -> list[Array]:
+def _pull(system: System, at: _Linearisation, cotangents: Arrays) -> list[Array]:
     """The transpose of `_push`."""
     (point, tree), level = jax.tree.flatten(at), system.levels[-1]
     # The places in `point` of what the level varies.
     own = tuple(
-        jax.tree.leaves(_Point(_varied(level, at.start), jax.tree.map(lambda _: False, at.known)))
+        jax.tree.leaves(
+            _Linearisation(_varied(level, at.start), jax.tree.map(lambda _: False, at.known))
+        )
     )
     like = marked(point, own)
 
     def apply(point: Arrays, cotangents: Arrays) -> Arrays:
-        at: _Point = tree.unflatten(point)
+        at: _Linearisation = tree.unflatten(point)
         if system.problem.policy.stiff:
             return _pull_by_columns(system, at, like, cotangents)
         given = jax.tree.structure(at.known.results).unflatten(cotangents)
@@ -183,5 +187,5 @@ def _results_jvp(system: System, primals: Any, tangents: Any) -> tuple[Results, 
     marks = jax.tree.leaves(_varied(level, start))
     pairs = marked(list(zip(jax.tree.leaves(start), jax.tree.leaves(d), strict=True)), marks)
     operands = [dx if moving([dx])[0][0] else jnp.zeros_like(x) for x, dx in pairs]
-    pushed = _push(system.tangent(level), _Point(start, known), operands)
+    pushed = _push(system.tangent(level), _Linearisation(start, known), operands)
     return results(system, start, known), jax.tree.structure(known.results).unflatten(pushed)

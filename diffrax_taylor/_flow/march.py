@@ -286,13 +286,8 @@ class March:
         The solve `begins` with one of no length, which gives the saved times at the start.
         """
         cursor, outputs, tape = carry
-        problem, watcher, at, course, tried = (
-            self.problem,
-            self.watcher,
-            cursor.at,
-            cursor.course,
-            step.tried,
-        )
+        problem, watcher = self.problem, self.watcher
+        at, course, tried = cursor.at, cursor.course, step.tried
         moves = step.due & ~begins
         trail, tape = watcher.writer.enter(cursor.trail, tape, step.plan, at.y, begins, step.due)
         if problem.dense:

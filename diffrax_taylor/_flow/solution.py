@@ -132,10 +132,8 @@ def _solve_jvp(problem: Problem, primals: Any, tangents: Any) -> Any:
         # The saved functions were applied in float64 just now, and their values need both parts.
         own, summary, _ = _run(problem, False, tree.unflatten(leaves))
         values[1] = [
-            x + (y - lax.stop_gradient(y)) for x, y in zip(own.saved, values[1], strict=True)
-        ]
-        values[1] = [
-            jnp.where(jnp.isfinite(x), y, x) for x, y in zip(own.saved, values[1], strict=True)
+            jnp.where(jnp.isfinite(x), x + (y - lax.stop_gradient(y)), x)
+            for x, y in zip(own.saved, values[1], strict=True)
         ]
         solved = solved[0], summary
     still = jax.tree.map(lambda x: zero_from_primal(x, symbolic_zeros=True), solved[:2])

@@ -161,7 +161,7 @@ def _forward_on(
     return Stretch(updated[0], updated[1], own, going), *flags
 
 
-class _Progress(NamedTuple):
+class _Levels(NamedTuple):
     """Each lower level's cursor is from the start of the chunk that the next level is in."""
 
     cursors: list[Packed]
@@ -173,15 +173,15 @@ class _Progress(NamedTuple):
 
 def _next_chunk(
     system: System, taped: bool, sweep: Sweep, cursors: list[Packed], arrays: Any
-) -> _Progress:
+) -> _Levels:
     fine = jnp.int32(Status.FINE)
     if not system.levels and isinstance(sweep.origin, OneStep):
-        return _Progress(
+        return _Levels(
             cursors, arrays, Tape(sweep.origin.entry[None], fine + 1), jnp.array(False), fine
         )
     if not system.levels:
         new = running.march_on(system.problem, True, sweep.origin, cursors[0], arrays)
-        return _Progress([new.cursor], new.arrays, new.tape, new.going, fine)
+        return _Levels([new.cursor], new.arrays, new.tape, new.going, fine)
     lower = sweep.parent(system)
     below = _next_chunk(system.parent, True, lower, cursors[:-1], _blank(system.parent, lower))
     new, used_up, status = _forward_on(
@@ -189,7 +189,7 @@ def _next_chunk(
     )
     cursors = [*choose(used_up, below.cursors, cursors[:-1]), new.cursor]
     going = new.going & (below.going | ~used_up)
-    return _Progress(
+    return _Levels(
         cursors, new.arrays, new.tape, going, jnp.where(status == fine, below.status, status)
     )
 
@@ -212,7 +212,7 @@ def sweep_forwards(
 
     def the_rest() -> tuple[Count, Results, Tape | None, Count]:
         cursors = [*_first_cursors(system, sweep)[:-1], first.cursor]
-        start = _Progress(cursors, first.arrays, first.tape, going, status)
+        start = _Levels(cursors, first.arrays, first.tape, going, status)
         more, last = interruptibly(
             lambda x: x.going, lambda x: _next_chunk(system, taped, sweep, *x[:2]), start
         )

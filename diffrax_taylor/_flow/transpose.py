@@ -156,7 +156,7 @@ class Transposing:
         """`_down_the_orders`, for a recurrence that JAX cannot transpose."""
         expanding, system, piece = self.expanding, self.system, self.expanding.piece
         table = expanding.expand(*self._heads(self._point)).table
-        orders = np.arange(len(table), dtype=np.int32)[:, None]
+        orders = jnp.arange(len(table), dtype=np.int32)[:, None]
 
         def pull(seeds: Table, weight: _Weight) -> Vector:
             seeds = jnp.where((orders > 0) & (orders <= piece.degree), weight(orders) * seeds, 0)

@@ -95,13 +95,13 @@ class Schedule:
         return [*self.wanted, *(c if len(set(c)) > 1 else c[0] for c in columns)]
 
     def run(self, given: Mapping[Node | Members, Any]) -> list[Any]:
-        values = _Values(given)
+        values = _Computed(given)
         for members in self.steps:
             values.compute(members)
         return [values.vector(x) if isinstance(x, tuple) else values.one(x) for x in self.wanted]
 
 
-class _Values:
+class _Computed:
     """What has been computed so far, as JAX values."""
 
     def __init__(self, given: Mapping[Node | Members, Any]) -> None:

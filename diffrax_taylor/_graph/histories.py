@@ -12,7 +12,7 @@ from .program import Sum
 
 _LONG_ROW = 256  # From this size, looping over just the k − 1 terms beats one full-length sum.
 
-Tables = list[tuple[Array, Array]]
+Past = list[tuple[Array, Array]]
 
 
 class _Group(NamedTuple):
@@ -50,7 +50,7 @@ class Histories:
                 self.groups.append(_Group([i], False, s.product))
         self.groups += [_Group(members, True, None) for members in scalars.values()]
 
-    def _operands(self, rows: Sequence[Any]) -> Tables:
+    def _operands(self, rows: Sequence[Any]) -> Past:
         def pair(group: _Group) -> tuple[Array, Array]:
             sums = [self._sums[i] for i in group.members]
             left, right = [rows[s.left] for s in sums], [rows[s.right] for s in sums]
@@ -58,7 +58,7 @@ class Histories:
 
         return list(map(pair, self.groups))
 
-    def empty(self) -> Tables:
+    def empty(self) -> Past:
         return [
             (
                 jnp.zeros((self.rows, *a.shape), a.dtype),
@@ -67,7 +67,7 @@ class Histories:
             for a, b in jax.eval_shape(self._operands, self._types)
         ]
 
-    def record(self, tables: Tables, k: Array, rows: Sequence[Any]) -> Tables:
+    def record(self, tables: Past, k: Array, rows: Sequence[Any]) -> Past:
         return [
             (put_row(left, a, k), put_row(right, b, self.rows - 1 - k))
             for (left, right), (a, b) in zip(tables, self._operands(rows), strict=True)
@@ -86,7 +86,7 @@ class Histories:
 
         return lax.fori_loop(jnp.int32(1), k, add_term, jnp.zeros_like(product(left[0], right[0])))
 
-    def sums(self, tables: Tables, k: Array) -> list[Array]:
+    def sums(self, tables: Past, k: Array) -> list[Array]:
         sums = {}
         for group, (left, right) in zip(self.groups, tables, strict=True):
             total = self._sum(group, left, right, k)

@@ -37,7 +37,7 @@ class Distinct(NamedTuple):
         xp, size = np if isinstance(knots, np.ndarray) else jnp, len(knots)
         new = xp.append(True, knots[1:] != knots[:-1])
         if xp is np:
-            firsts = np.pad(np.flatnonzero(new), (0, size + 1 - new.sum()), constant_values=size)
+            firsts = np.append(np.flatnonzero(new), np.full(size + 1, size))[: size + 1]
         else:
             firsts = jnp.nonzero(new, size=size + 1, fill_value=size)[0]
         ranks = xp.cumsum(new, dtype=np.int32) - 1

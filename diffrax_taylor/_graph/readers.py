@@ -27,7 +27,7 @@ from .switches import compare
 from .trace import Reader, Rule, Tracer
 from .whiles import read_while
 
-Results = list[Node] | None
+Read = list[Node] | None
 
 _MAX_COUNTED = 2000  # Passes. Counting them takes time, and a longer loop does without.
 
@@ -35,7 +35,7 @@ _MAX_COUNTED = 2000  # Passes. Counting them takes time, and a longer loop does 
 def restated(function: Callable[..., Any], continuous: bool = False) -> Reader:
     """Reads `function(*operands, **params)` in the primitive's place."""
 
-    def read(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+    def read(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
         with tracer.reading(continuous=continuous):
             key = function, *map(hashable, eqn.params.values())
             return tracer.inline(functools.partial(function, **eqn.params), *args, key=key)
@@ -47,13 +47,13 @@ def _function(function: Callable[..., Any]) -> Reader:
     return lambda tracer, _, args: tracer.inline(function, *args)
 
 
-def _rounding(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+def _rounding(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
     (whole,) = restated(rules.JUMPING[operation(eqn)])(tracer, eqn, args) or []
     tracer.wraps[whole] = Wrap(tracer.graph.like(whole, 0), 1.0)
     return [whole]
 
 
-def _remainder(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+def _remainder(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
     """`lax.rem`, or `jnp.remainder`."""
     body, (x, modulus) = callee(eqn), args
     results = tracer.body(body, args) if body else tracer.inline(rules.remainder, *args)
@@ -62,11 +62,11 @@ def _remainder(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
     return results
 
 
-def _periodic(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+def _periodic(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
     return tracer.apply(eqn, [unwrapped(tracer.graph, tracer.wraps, args[0])])
 
 
-def _search(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+def _search(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
     """`jnp.searchsorted` in a long table that is fixed."""
     if len(args) != 2 or args[0].level > Level.CONSTANT or args[0].size < knots.MIN_KNOTS:
         return None
@@ -76,19 +76,19 @@ def _search(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
     return tracer.inline(functools.partial(knots.search, plain, args[0].value), *args)
 
 
-def _comparison(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+def _comparison(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
     return [
         compare(tracer.graph, tracer.switches, operation(eqn), args[0], args[1], tracer.continuous)
     ]
 
 
-def _conversion(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+def _conversion(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
     return (
         None if is_inexact(eqn.params["new_dtype"]) else restated(rules.to_exact)(tracer, eqn, args)
     )
 
 
-def _scatter_reduction(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+def _scatter_reduction(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
     op, shapes = operation(eqn), [arg.shape for arg in args]
     rows = sources(op, eqn.params, shapes, shapes[0], [arg.value for arg in args])
     rule = functools.partial(
@@ -98,17 +98,17 @@ def _scatter_reduction(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Resul
         return tracer.inline(rule, *args)
 
 
-def _lineax_solve(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+def _lineax_solve(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
     return tracer.inline(functools.partial(lineax_solve, eqn.primitive, **eqn.params), *args)
 
 
-def _product(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+def _product(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
     if product := distributed(tracer.graph, eqn, *args):
         return [product]
     return restated(elementwise_product)(tracer, eqn, args) if is_elementwise(eqn, *args) else None
 
 
-def _multiplication(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+def _multiplication(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
     if len({x.shape for x in args if x.shape}) > 1:
         shape = np.broadcast_shapes(*(x.shape for x in args))
         args = [tracer.graph.broadcast(x, shape) for x in args]
@@ -116,7 +116,7 @@ def _multiplication(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
     return product and [product]
 
 
-def _linear_solve(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+def _linear_solve(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
     """Only the operator varies along the step. Its factorisation is needed at the start."""
     lengths = eqn.params["const_lengths"]
     held = slice(lengths[0], sum(lengths))
@@ -125,7 +125,7 @@ def _linear_solve(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
     )
 
 
-def _power(tracer: Tracer, _: JaxprEqn, args: list[Node]) -> Results:
+def _power(tracer: Tracer, _: JaxprEqn, args: list[Node]) -> Read:
     graph, shape = tracer.graph, np.broadcast_shapes(*(x.shape for x in args))
     base = graph.broadcast(args[0], shape)
     exponent = graph.broadcast(graph.cast(args[1], base.dtype), shape)
@@ -139,7 +139,7 @@ def _power(tracer: Tracer, _: JaxprEqn, args: list[Node]) -> Results:
     return [graph.map("power", base, exponent)]
 
 
-def _cond(tracer: Tracer, eqn: JaxprEqn, operands: list[Node]) -> Results:
+def _cond(tracer: Tracer, eqn: JaxprEqn, operands: list[Node]) -> Read:
     graph, branches, (index, *args) = tracer.graph, eqn.params["branches"], operands
     if is_error_check(eqn):  # One plain call of the field at each step makes the check.
         return tracer.run(branches[0], args)
@@ -182,7 +182,7 @@ def _passes(tracer: Tracer, params: Params, args: Sequence[Node]) -> int | None:
     return None
 
 
-def _while(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+def _while(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
     if (count := _passes(tracer, eqn.params, args)) is None:
         return read_while(tracer, eqn, args)
 
@@ -194,7 +194,7 @@ def _while(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
     return tracer.inline(as_scan, *args)
 
 
-def _composite(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+def _composite(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
     """A composite primitive of JAX's is read through its body, unless it has its own rule."""
     if type(eqn.params["_prim"]).__name__ in ("CustomJVPTraced", "CustomRoot"):
         return None

@@ -40,7 +40,7 @@ def _array(nodes: Sequence[Node], shape: tuple[int, ...]) -> np.ndarray:
     return array.reshape(shape)
 
 
-class _Splitter:
+class _IntoScalars:
     """Each old node maps to a new node for the whole array, an array of scalars, or both."""
 
     def __init__(self, simplify: bool, to_scalars: bool, exact: bool) -> None:
@@ -174,7 +174,7 @@ def split(
 
     Without `to_scalars`, it is only simplified.
     """
-    splitter = _Splitter(simplify, to_scalars, graph.exact)
+    splitter = _IntoScalars(simplify, to_scalars, graph.exact)
     for node in inputs:
         splitter.wholes[node] = splitter.graph.leaf(node.shape, node.dtype, node.level)
     live = _live(graph, outputs)

@@ -7,11 +7,11 @@ from jax.extend.core import JaxprEqn
 
 from . import rules
 from .nodes import Node
-from .readers import RULES, Results, rewrites
+from .readers import RULES, Read, rewrites
 from .trace import Rule, Tracer
 
 
-def _log10(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
+def _log10(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
     """`jnp.log10` multiplies the natural logarithm by a rounded constant."""
     if args[0].op == "log" and args[1].scalar in (math.log10(math.e), 1 / math.log(10)):
         return tracer.inline(lambda x: x / jnp.log(jnp.full_like(x, 10)), args[0])
@@ -19,7 +19,7 @@ def _log10(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Results:
     return read and read(tracer, eqn, args)
 
 
-def _log2(tracer: Tracer, _: JaxprEqn, args: list[Node]) -> Results:
+def _log2(tracer: Tracer, _: JaxprEqn, args: list[Node]) -> Read:
     """`jnp.log2` may divide it by the logarithm of 2, which float64 would round."""
     if args[0].op == args[1].op == "log" and args[1].args[0].scalar == 2 and not args[1].exact:
         return tracer.inline(lambda x: x / jnp.log(jnp.full_like(x, 2)), args[0])

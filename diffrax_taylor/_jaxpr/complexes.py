@@ -183,8 +183,8 @@ class Realifier(Splitter):
         return list(map(split, self.run(jaxpr, [x for group in groups for x in group])))
 
 
-Results = Sequence[Any] | None
-Rule = Callable[[Realifier, JaxprEqn, list[Any]], Results]
+_Rewritten = Sequence[Any] | None
+_RealForm = Callable[[Realifier, JaxprEqn, list[Any]], _Rewritten]
 
 
 def _real_dtype(eqn: JaxprEqn) -> np.dtype:
@@ -198,11 +198,11 @@ def _bound(eqn: JaxprEqn, **changed: Any) -> Callable[..., Any]:
     )
 
 
-def _function(function: Callable[..., Any]) -> Rule:
+def _function(function: Callable[..., Any]) -> _RealForm:
     return lambda _, __, args: [function(*map(pair, args))]
 
 
-def _cond(realifier: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
+def _cond(realifier: Realifier, eqn: JaxprEqn, args: list[Any]) -> _Rewritten:
     branches = [functools.partial(realifier.run_split, x) for x in eqn.params["branches"]]
     if is_error_check(eqn):  # Its callback gives complex results, so the parts get a check anew.
         return eqx.error_if(
@@ -211,7 +211,7 @@ def _cond(realifier: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
     return lax.switch(args[0], branches, args[1:])
 
 
-def _while(realifier: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
+def _while(realifier: Realifier, eqn: JaxprEqn, args: list[Any]) -> _Rewritten:
     tested, consts, carry = while_operands(eqn.params, args)
     going, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
     if going.out_avals[0].shape:  # Under `vmap` there is one test for each member.
@@ -223,7 +223,7 @@ def _while(realifier: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
     )
 
 
-def _scan(realifier: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
+def _scan(realifier: Realifier, eqn: JaxprEqn, args: list[Any]) -> _Rewritten:
     consts, carry, xs = scan_operands(eqn.params, args)
 
     def step(carry: list[Any], xs: list[Any]) -> tuple[list[Any], list[Any]]:
@@ -234,7 +234,7 @@ def _scan(realifier: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
     return [*carry, *ys]
 
 
-def _conversion(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
+def _conversion(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> _Rewritten:
     z, real = pair(args[0]), _real_dtype(eqn)
     if real == np.bool_:
         return [(z.re != 0) | (z.im != 0)]
@@ -244,17 +244,17 @@ def _conversion(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
     return [Pair(*(xp.asarray(x, real) for x in z))]  # pyright: ignore[reportArgumentType]
 
 
-def _bilinear(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
+def _bilinear(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> _Rewritten:
     real = _real_dtype(eqn)
     a, b = (Pair(*(jnp.asarray(part, real) for part in pair(x))) for x in args)
     return [_mul(a, b, _bound(eqn, preferred_element_type=real))]
 
 
-def _running_product(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
+def _running_product(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> _Rewritten:
     return [lax.associative_scan(_mul, args[0], eqn.params["reverse"], eqn.params["axis"])]
 
 
-def _product(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
+def _product(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> _Rewritten:
     z = args[0]
     for axis in sorted(eqn.params["axes"], reverse=True):
         one = _one(Pair(*(jnp.sum(x, axis, keepdims=True) for x in z)))
@@ -264,7 +264,7 @@ def _product(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
     return [z]
 
 
-def _partwise(eqn: JaxprEqn, args: list[Any], binds: Sequence[Callable[..., Any]]) -> Results:
+def _partwise(eqn: JaxprEqn, args: list[Any], binds: Sequence[Callable[..., Any]]) -> _Rewritten:
     """For a primitive that acts on each part alone. Each part has its own way to bind it."""
     parts = [
         bind(*(x[i] if isinstance(x, Pair) else x for x in args)) for i, bind in enumerate(binds)
@@ -275,19 +275,19 @@ def _partwise(eqn: JaxprEqn, args: list[Any], binds: Sequence[Callable[..., Any]
     return [Pair(re, im) if _is_complex(var.aval) else re for var, re, im in triples]
 
 
-def _linear(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
+def _linear(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> _Rewritten:
     return _partwise(eqn, args, [_bound(eqn)] * 2)
 
 
-def _gather(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
+def _gather(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> _Rewritten:
     fill = complex(eqn.params["fill_value"] or 0)
     return _partwise(eqn, args, [_bound(eqn, fill_value=x) for x in (fill.real, fill.imag)])
 
 
-def _scatter(function: Callable[..., Array]) -> Rule:
+def _scatter(function: Callable[..., Array]) -> _RealForm:
     """The equation's own update is a function of complex numbers, so a real one is made."""
 
-    def rule(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> Results:
+    def rule(_: Realifier, eqn: JaxprEqn, args: list[Any]) -> _Rewritten:
         names = "dimension_numbers", "indices_are_sorted", "unique_indices", "mode"
         return _partwise(
             eqn, args, [functools.partial(function, **{x: eqn.params[x] for x in names})] * 2
@@ -299,7 +299,7 @@ def _scatter(function: Callable[..., Array]) -> Rule:
 # The linear primitives that mix the real part with the imaginary part.
 _MIXING = SOLVES | {"fft"}
 
-RULES: dict[str, Rule] = {
+RULES: dict[str, _RealForm] = {
     **{
         name: _linear
         for name, x in PRIMITIVES.items()

@@ -31,7 +31,7 @@ class Crossed(NamedTuple):
     moving_jump: Flag  # It is crowded, and passed what `is_moving_jump` finds.
 
 
-class _March(NamedTuple):
+class _Pieces(NamedTuple):
     plan: Plan
     t: Scalar
     y: Vector
@@ -58,36 +58,36 @@ def is_moving_jump(setting: Setting, plan: Plan, before: Vector, after: Vector) 
     )
 
 
-def _march(setting: Setting, start: Plan, y0: Vector, t1: Scalar) -> tuple[Vector, Flag, Flag]:
+def _in_pieces(setting: Setting, start: Plan, y0: Vector, t1: Scalar) -> tuple[Vector, Flag, Flag]:
     """The state at t1 by as many polynomials as it takes, then `stuck` and `moving_jump`."""
     assert start.switches is not None
     length = t1 - start.t
 
-    def done(march: _March) -> Flag:
-        return ~(march.t < t1) | (march.short > _MAX_SHORT) | ~jnp.all(jnp.isfinite(march.y))
+    def done(last: _Pieces) -> Flag:
+        return ~(last.t < t1) | (last.short > _MAX_SHORT) | ~jnp.all(jnp.isfinite(last.y))
 
-    def piece(march: _March) -> _March:
+    def piece(last: _Pieces) -> _Pieces:
         # Near a singular point the series overflows at the scale of the whole step.
-        last = march.t - march.plan.t
-        scale = jnp.where(last > 0, jnp.clip(64 * last, _SHORT * length, length), length)
-        before = march.plan._replace(step_size=scale)
+        went = last.t - last.plan.t
+        scale = jnp.where(went > 0, jnp.clip(64 * went, _SHORT * length, length), length)
+        before = last.plan._replace(step_size=scale)
         plan, tables = make_plan(
-            setting, march.t, march.y, scale, before, march.window, jnp.array(True)
+            setting, last.t, last.y, scale, before, last.window, jnp.array(True)
         )
         t = jnp.minimum(plan.stop, t1)
-        end = follow(setting.form, plan, tables.y, t - march.t)
-        y, compensation = two_sum(march.y, end.increment + march.compensation)
-        jump = is_moving_jump(setting, plan, march.slope, tables.y[1] / scale) & (last > 0)
-        short = jnp.where(t - march.t < _SHORT * length, march.short + 1, 0)
+        end = follow(setting.form, plan, tables.y, t - last.t)
+        y, compensation = two_sum(last.y, end.increment + last.compensation)
+        jump = is_moving_jump(setting, plan, last.slope, tables.y[1] / scale) & (went > 0)
+        short = jnp.where(t - last.t < _SHORT * length, last.short + 1, 0)
         assert plan.switches is not None
         short = jnp.where(plan.switches.consistent, short, _MAX_SHORT + 1)
-        new = _March(
-            plan, t, y, compensation, plan.window_at(t), short, end.slope, march.moving_jump | jump
+        new = _Pieces(
+            plan, t, y, compensation, plan.window_at(t), short, end.slope, last.moving_jump | jump
         )
-        return choose(done(march), march, new)
+        return choose(done(last), last, new)
 
     zeros, window = jnp.zeros_like(y0), start.switches.window
-    first = _March(start, start.t, y0, zeros, window, jnp.int32(0), zeros, jnp.array(False))
+    first = _Pieces(start, start.t, y0, zeros, window, jnp.int32(0), zeros, jnp.array(False))
     last = until(done, piece, first)
     return last.y, last.t < t1, last.moving_jump
 
@@ -130,6 +130,6 @@ def cross(
         # Only the lanes that are crowded have any way to go.
         goal = jnp.where(crowded, t1, start.t)
         y1, stuck, moving_jump = when(
-            crowded, lambda: _march(setting, start, y0, goal), (y1, no, no)
+            crowded, lambda: _in_pieces(setting, start, y0, goal), (y1, no, no)
         )
     return Crossed(y1, jnp.where(crowded, np.inf, error), crowded, stuck, moving_jump)

@@ -79,7 +79,7 @@ class ResultWithTables(NamedTuple):
     table: Table  # This step's own, if `taken.reexpanded`.
 
 
-class _Start(NamedTuple):
+class _Opening(NamedTuple):
     plan: Plan
     end: Endpoint
     table: Table
@@ -104,7 +104,7 @@ def replan(
 
 def _begin(
     setting: Setting, t0: Scalar, t1: Scalar, y0: Vector, state: State, table: Any, moved: Flag
-) -> _Start:
+) -> _Opening:
     """Follow the first polynomial, reusing what the step before left where that still holds."""
     known, length = state.plan, t1 - t0
     stale = moved | (length > setting.policy.max_growth * known.scale)
@@ -116,7 +116,7 @@ def _begin(
     if state.lookahead is None:
         plan, table = when(stale, expand, (known, table))
         imposed = stale | is_imposed(setting.policy, known, length)
-        return _Start(plan, advance(setting, plan, table, t1, imposed), table, jnp.array(True))
+        return _Opening(plan, advance(setting, plan, table, t1, imposed), table, jnp.array(True))
 
     prepared = known, jax.tree.map(lambda x: jnp.where(length > 0, x, 0), state.lookahead.end)
     changed = stale | ((t1 != state.lookahead.t1) & (length > 0))
@@ -127,7 +127,7 @@ def _begin(
 
     unused = setting.engine.unused_table
     plan, end, table = lax.cond(anywhere(changed), redo, lambda: (*prepared, unused(y0)))
-    return _Start(plan, end, table, changed)
+    return _Opening(plan, end, table, changed)
 
 
 def look_ahead(setting: Setting, plan: Plan, table: Table, t1: Scalar) -> Lookahead:

@@ -95,7 +95,7 @@ class _Round(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Planner:
+class _StiffPlanner:
     setting: Setting
     t: Scalar
     y: Vector
@@ -286,7 +286,7 @@ def make_stiff_plan(
     """`make_plan`, after a step along the polynomial in `table`."""
     state, elapsed, no = before.implicit, t - before.t, jnp.array(False)
     assert state is not None
-    planner = _Planner(setting, t, y, horizon)
+    planner = _StiffPlanner(setting, t, y, horizon)
     continues = state.active & (elapsed > 0) & ~before.hits_switch(t) & (horizon > t)
     if planner.policy.stiff == "auto":
         continues &= state.idle < _GRACE

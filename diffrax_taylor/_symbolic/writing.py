@@ -90,7 +90,7 @@ def _unwritable(op: str) -> NotImplementedError:
     )
 
 
-class _Writer(Interpreter[np.ndarray]):
+class _SympyWriter(Interpreter[np.ndarray]):
     """Evaluates jaxprs on arrays of expressions, and names each value that is used twice."""
 
     def __init__(self) -> None:
@@ -177,7 +177,7 @@ def write(
     time = sympy.Symbol("t", real=True)
     state = sympy.symbols(f"y:{size}", real=True) if size else ()
     params = sympy.symbols(f"p:{count}", real=True) if count else ()
-    writer, zero = _Writer(), sympy.S.Zero
+    writer, zero = _SympyWriter(), sympy.S.Zero
     slope, *kept = writer.evaluate(first, [time, state, params])
     table, history = [state, slope], {}
     for k in range(1, order):

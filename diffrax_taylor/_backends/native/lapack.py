@@ -6,7 +6,7 @@ pivots. So unlike other arrays they do not have the lanes side by side, and are 
 
 from collections.abc import Callable
 
-import jax
+import jax.core
 import numpy as np
 from jax.extend.core import JaxprEqn, Primitive
 

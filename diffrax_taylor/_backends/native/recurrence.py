@@ -26,7 +26,7 @@ _OUTPUTS = len(Outputs._fields)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Expansion:
+class _NativeRecurrence:
     """A field's recurrence, or that of its tangents, which carries several copies of (t, y)."""
 
     recurrence: Recurrence
@@ -52,8 +52,8 @@ def engine(program: Program, rows: int, scalar: bool) -> Engine:
     """An engine whose traces can be compiled by this package only, not run by JAX."""
 
     @functools.cache
-    def expansion(inputs: tuple[jax.ShapeDtypeStruct, ...]) -> _Expansion:
-        return _Expansion(Recurrence.of(program, inputs, inputs[:2]), rows, scalar)
+    def expansion(inputs: tuple[jax.ShapeDtypeStruct, ...]) -> _NativeRecurrence:
+        return _NativeRecurrence(Recurrence.of(program, inputs, inputs[:2]), rows, scalar)
 
     def expand(point: Point, scale: Any, top: Any, missing: float) -> Tables:
         inputs = point.inputs()
@@ -70,13 +70,13 @@ def engine(program: Program, rows: int, scalar: bool) -> Engine:
 
 
 @functools.lru_cache(16)
-def _tangent(base: _Expansion, varied: tuple[bool, ...]) -> _Expansion:
+def _tangent(base: _NativeRecurrence, varied: tuple[bool, ...]) -> _NativeRecurrence:
     states = [len(varied) + sum(varied[:i]) for i in base.states]
     recurrence = base.recurrence.tangent(varied, [True] * base.recurrence.series)
-    return _Expansion(recurrence, base.rows, base.scalar, (*base.states, *states))
+    return _NativeRecurrence(recurrence, base.rows, base.scalar, (*base.states, *states))
 
 
-def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, expansion: _Expansion) -> Any:
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, expansion: _NativeRecurrence) -> Any:
     series = {i - j for i in expansion.states for j in (0, 1)}
     varied = tuple(i in series or not isinstance(x, ad.Zero) for i, x in enumerate(tangents[3:]))
     extra = map(ad.instantiate_zeros, marked(tangents[3:], varied))
@@ -88,7 +88,7 @@ ad.primitive_jvps[_recurrence_p] = _jvp
 
 
 def _body(
-    compiler: Compiler, expansion: _Expansion, args: Sequence[Value], out: Sequence[Value]
+    compiler: Compiler, expansion: _NativeRecurrence, args: Sequence[Value], out: Sequence[Value]
 ) -> None:
     builder, recurrence = compiler.builder, expansion.recurrence
     dtype, inputs = args[0].dtype, args[3:]
@@ -159,7 +159,7 @@ def _body(
 
 def _emit(compiler: Compiler, eqn: JaxprEqn, args: Sequence[Value]) -> list[Value]:
     """Call the recurrence, which is one function however many times a kernel expands."""
-    expansion: _Expansion = eqn.params["expansion"]
+    expansion: _NativeRecurrence = eqn.params["expansion"]
 
     def define(given: list[Value], out: list[Value]) -> None:
         inner = Compiler(compiler.builder, SMALL_IF_SCALAR if expansion.scalar else SMALL)

@@ -72,7 +72,7 @@ factor_p.def_abstract_eval(
 solve_p.def_abstract_eval(lambda _, sides, **__: sides)
 
 
-class _Emitter:
+class _Factors:
     """The factors lie as the entries do, with the reciprocals of U's diagonal last."""
 
     def __init__(self, compiler: Compiler, profile: Profile, factors: Value) -> None:
@@ -199,14 +199,14 @@ class _Emitter:
 def _factor(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> list[Value]:
     entries, shifts = map(compiler.stored, args)
     factors = compiler.fresh(entries.shape + shifts.shape, entries.dtype)
-    _Emitter(compiler, eqn.params["profile"], factors).factor(entries, shifts)
+    _Factors(compiler, eqn.params["profile"], factors).factor(entries, shifts)
     return [factors]
 
 
 def _solve(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> list[Value]:
     factors, sides = map(compiler.stored, args)
     result, work = (compiler.fresh(x, sides.dtype) for x in (sides.shape, sides.shape[1:]))
-    emitter = _Emitter(compiler, eqn.params["profile"], factors)
+    emitter = _Factors(compiler, eqn.params["profile"], factors)
 
     def system(i: str) -> None:
         side, solution = (compiler.view(x, i, work.shape, work.size) for x in (sides, result))
