@@ -152,6 +152,18 @@ def test_auto_changes_both_ways_and_an_explicit_solve_gives_up():
     assert_close(bearable.ys, math.sin(200))
 
 
+def test_auto_does_not_take_an_orbit_for_stiff():
+    def field(t, y, args):
+        """In these units the velocities are small, so the positions alone set the error."""
+        return jnp.concatenate([y[2:], -1e-6 * y[:2] / jnp.sum(y[:2] ** 2) ** 1.5])
+
+    y0, ten_periods = A([0.95, 0, 0, 1e-3 * math.sqrt(1.05 / 0.95)]), 2e4 * math.pi
+    options = {"saveat": diffrax.SaveAt(dense=True, t1=True), "rtol": 1e-11, "atol": 1e-11}
+    solution = solve(field, 0.0, ten_periods, y0, stiff="auto", **options)
+    assert not step_history(solution).implicit.any()
+    assert_close(solution.ys[0], y0, 1e-6)
+
+
 def test_a_pole_ends_in_a_named_failure():
     solution = solve(lambda t, y, _: y * y, 0.0, 2.0, 1.0, stiff=True, throw=False, **TIGHT)
     assert solution.result != diffrax.RESULTS.successful and abs(solution.ts[0] - 1) < 1e-6

@@ -49,7 +49,9 @@ def rescaled(table: Table, ratio: Scalar) -> Table:
 
 
 def fitted(table: Table, rows: int) -> Table:
-    return table[:rows] if len(table) >= rows else jnp.pad(table, ((0, rows - len(table)), (0, 0)))
+    if len(table) >= rows:
+        return table[:rows]
+    return jnp.concatenate([table, jnp.zeros((rows - len(table), table.shape[1]), table.dtype)])
 
 
 def continued(table: Table, tau: Scalar) -> Table:

@@ -229,8 +229,8 @@ class _StiffPlanner:
             plan, tables = if_needed(~implicit & ~last.done, expanded, (last.plan, last.tables))
             given = before._replace(t=t, scale=scale, singular=~implicit, step_size=2 * length)
             plan = choose(implicit, given._replace(limit=jnp.full_like(t, np.inf)), plan)
-            table = fitted(solved.table, len(tables.y))
-            tables = tables._replace(y=choose(implicit, table, tables.y))
+            table = when(implicit, lambda: fitted(solved.table, len(last.tables.y)), tables.y)
+            tables = tables._replace(y=table)
 
         # Its two ends tell an implicit step nothing of what lies past a limit between them.
         sound = implicit & ~plan.singular
@@ -290,7 +290,9 @@ def make_stiff_plan(
     continues = state.active & (elapsed > 0) & ~before.hits_switch(t) & (horizon > t)
     if planner.policy.stiff == "auto":
         continues &= state.idle < _GRACE
-        state = state._replace(wait=jnp.where(state.active & (state.idle < _GRACE), 0, state.wait))
+        # Implicit steps resume at once after a boundary, and after a wait if they did not pay.
+        wait = jnp.where(state.idle < _GRACE, 0, state.patience)
+        state = state._replace(wait=jnp.where(state.active, wait, state.wait))
     source = if_needed(
         continues, lambda: continued(table, elapsed / before.scale), fitted(table, ROWS)
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backends.engine import Scalar, Table, Vector
 from .adaptive import AdaptiveDegree
-from .control import row
+from .control import row, until
 from .plan import Count, Flag, Plan, Setting
 
 EVERY = 32  # Steps, between two looks in an explicit solve.
@@ -21,11 +21,13 @@ def stable_length(degree: Count, dtype: np.dtype) -> Scalar:
 def is_stiff(setting: Setting, plan: Plan, table: Table) -> Flag:
     """Whether the last terms are those of one fast mode, at the edge of stability.
 
-    Near a pole they fall as slowly, so the field is asked whether it is linear in them.
+    Near a pole they fall as slowly, so the field is asked whether it is linear in them. It is
+    asked over two orders, since in mechanics the positions' terms always follow linearly from the
+    velocities'.
     """
     policy, degree, y = setting.policy, plan.degree, row(table, 0)
     assert isinstance(policy, AdaptiveDegree)
-    before, term, after = (row(table, degree + k) for k in (-1, 0, 1))
+    before, after = row(table, degree - 1), row(table, degree + 1)
     squared, p = policy.tolerance.term_norm(setting.layout, table), degree.astype(y.dtype)
 
     def norm(x: Vector) -> Scalar:
@@ -33,9 +35,16 @@ def is_stiff(setting: Setting, plan: Plan, table: Table) -> Flag:
 
     rate = jnp.sqrt(norm(after) / norm(before) * p * (p + 1))
     fast = rate * (plan.target - plan.t) >= 0.75 * stable_length(degree, y.dtype) * plan.scale
-    nudge = setting.layout.eps**0.5 / (policy.tolerance.relative(y) * norm(term))
-    point = setting.point(plan.t, y + nudge * term)._replace(signs=setting.held(plan))
-    product = (plan.scale * setting.engine.slope(point) - row(table, 1)) / (nudge * (p + 1))
+
+    def next_term(last: tuple[Scalar, Vector]) -> tuple[Scalar, Vector]:
+        """The term that follows this one of this order, if the field is linear in it."""
+        order, term = last
+        nudge = setting.layout.eps**0.5 / (policy.tolerance.relative(y) * norm(term))
+        point = setting.point(plan.t, y + nudge * term)._replace(signs=setting.held(plan))
+        change = plan.scale * setting.engine.slope(point) - row(table, 1)
+        return order + 1, change / (nudge * (order + 1))
+
+    _, product = until(lambda x: x[0] > p, next_term, (p - 1, before))
     return fast & (norm(product - after) < 0.3 * norm(after)) & ~plan.singular
 
 
