@@ -1,8 +1,12 @@
+import ctypes
 import gc
 import pathlib
+import platform
 
 import jax
 import pytest
+
+from diffrax_taylor._compiler.ir import Builder
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -15,6 +19,24 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # its machine code, and leaves the native kernels as users get them.
 jax.config.update("jax_disable_most_optimizations", True)
 gc.set_threshold(200_000, 20, 50)
+
+
+def _fill_fresh_memory_with_nan():
+    """Kernels leave memory unset where nothing should read it. This makes a read fail each time."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(-6, 256)  # M_PERTURB: new blocks get the low byte's complement.
+    plain = Builder.stack
+
+    def stack(self, size):
+        pointer = plain(self, size)
+        self.declare("declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)")
+        self.do(f"call void @llvm.memset.p0.i64(ptr {pointer}, i8 -1, i64 {size}, i1 0)")
+        return pointer
+
+    Builder.stack = stack
+
+
+_fill_fresh_memory_with_nan()
 
 
 def pytest_addoption(parser):

@@ -98,9 +98,11 @@ class ImplicitPiece:
     def solved(self, memory: Memory, explicit: Table) -> tuple[Table, Scalar]:
         """Its table, and its error over what is allowed. Without a memory it starts `explicit`."""
         piece = self.piece
-        start = choose(
-            memory.holds, rescaled(memory.table, piece.scale / memory.scale), explicit[:ROWS]
+        # The rows past the degree were never written, and may hold anything.
+        own = jnp.where(
+            np.arange(ROWS, dtype=np.int32)[:, None] <= piece.degree, explicit[:ROWS], 0
         )
+        start = choose(memory.holds, rescaled(memory.table, piece.scale / memory.scale), own)
         formula = with_terms((piece.degree + 1) // 2, start.dtype)
         start = set_row(start, 0, piece.at.y.ravel())
         solved = solve_step(
