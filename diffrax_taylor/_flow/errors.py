@@ -30,6 +30,8 @@ _AIM = 0.2  # The share of the tolerance that a shortened piece is sized to.
 # A piece that time's resolution keeps from being shortened stands if its relative error is under
 # this. Otherwise the derivative is infinite there, or as good as infinite.
 _UNRESOLVED = 1e-7
+# A rigid piece is left up to this many times the shortest, so that the next one can still be split.
+RIGID_LENGTH = 32
 # A derivative's series falls more slowly than the solution's, so a piece has more orders than its
 # step. How many follows the errors, from the usual number at the start and after a split.
 _FEWEST_ORDERS, _USUAL_ORDERS = 1, 5
@@ -67,6 +69,12 @@ def excess(error: Array, allowed: Array) -> Scalar:
     return jnp.max(jnp.where(ratios < np.inf, ratios, np.inf), initial=0)
 
 
+def shortest_piece(start: Scalar, end: Scalar) -> Scalar:
+    """The length that the resolution of time allows between these times."""
+    limits, t = jnp.finfo(start.dtype), jnp.maximum(jnp.abs(start), jnp.abs(end))
+    return 2 * limits.eps * t + (limits.tiny / limits.eps) ** 0.5
+
+
 class Pace(NamedTuple):
     """How a sweep is getting on within a step."""
 
@@ -101,14 +109,9 @@ class Pace(NamedTuple):
         One that fails is tried again with more orders if that should be enough, and is else split.
         """
         problem = system.problem
-        limits, t = (
-            jnp.finfo(problem.layout.dtype),
-            jnp.maximum(jnp.abs(piece.end), jnp.abs(piece.at.t[0])),
-        )
-        shortest = 2 * limits.eps * t + (limits.tiny / limits.eps) ** 0.5
-        # A rigid piece is left a little longer, so that the next one can still be split.
+        shortest = shortest_piece(piece.at.t[0], piece.end)
         longer = piece.rigid & jnp.greater(unresolved, 0)
-        stuck = piece.length <= shortest * jnp.where(longer, 32, 2)
+        stuck = piece.length <= shortest * jnp.where(longer, RIGID_LENGTH, 2)
         stands = (ratio <= 1) | (stuck & (ratio * relative <= jnp.maximum(unresolved, _UNRESOLVED)))
 
         def resized() -> Scalar:

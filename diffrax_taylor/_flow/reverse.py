@@ -20,11 +20,11 @@ from .._stepping.control import choose, row, set_row, until, when
 from .._stepping.plan import Count, Flag
 from .._stepping.polynomial import shifted, spread
 from .causes import Causes
-from .errors import Pace, SweepTolerance, excess
+from .errors import RIGID_LENGTH, Pace, SweepTolerance, excess, shortest_piece
 from .pieces import Piece, Reading, on_its_branch, piece_of, table_type
 from .problem import Accuracy
 from .system import Results, Start, System
-from .tape import Entry, Phase, Tape
+from .tape import Entry, Kind, Phase, Tape
 from .transpose import Pulled, Transposing, Variables, pull_back
 
 # The gradient in a parameter is held to this many times the tolerance of all that has been added
@@ -110,6 +110,9 @@ class Reverse:
         first, end = entry.at.t[0], jnp.where(cursor.inside, cursor.end, entry.end)
         length = cursor.pace.length(end - first)
         t = jnp.where(length < end - first, jnp.maximum(end - length, first), first)
+        # Pieces shrink towards a singular point without ever reaching it, so the rest is one.
+        close = end - first <= RIGID_LENGTH * shortest_piece(first, end)
+        t = jnp.where(close & (entry.kind == Kind.SINGULAR.value), first, t)
 
         def within() -> Phase:
             (y,) = shifted(
