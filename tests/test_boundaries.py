@@ -272,3 +272,15 @@ def test_a_jump_at_a_knot_of_zero_has_its_derivative():
         return dt.solve(field, -1.0, 2.0, 0.0, rtol=1e-12, atol=1e-12).ys[0]
 
     assert_close(jax.value_and_grad(end)(0.0), [3, -2])
+
+
+@both_modes
+def test_a_power_of_the_time_since_a_lag_however_the_lag_rounds(mode):
+    def end(lag):
+        return dt.solve(
+            lambda t, y, p: jnp.maximum(t - p, 0) ** 0.3, 0.0, 3.0, 0.0, lag, **TIGHT
+        ).ys
+
+    slope = jax.jit(mode(end))
+    for lag in np.random.default_rng(0).uniform(0.6, 0.8, 30):
+        assert_close(slope(lag), [-((3 - lag) ** 0.3)], 1e-7)

@@ -117,7 +117,9 @@ class Writer:
         self, trail: Trail, tape: Tape | None, entry: Entry, y: Vector, delicate: Flag, due: Flag
     ) -> tuple[Trail, Tape | None]:
         """Write a step that ends at the state `y`."""
-        special = (entry.kind == Kind.SINGULAR.value) | (trail.special & (entry.end <= trail.t))
+        # A step with a series of its own leaves the singular point behind, however short it is.
+        singular = (entry.kind == Kind.SINGULAR.value) & (entry.degree == 1)
+        special = singular | (trail.special & (entry.end <= trail.t))
         new = trail._replace(
             t=entry.end, y=y, until=entry.until, special=special, delicate=delicate
         )
