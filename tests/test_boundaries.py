@@ -284,3 +284,15 @@ def test_a_power_of_the_time_since_a_lag_however_the_lag_rounds(mode):
     slope = jax.jit(mode(end))
     for lag in np.random.default_rng(0).uniform(0.6, 0.8, 30):
         assert_close(slope(lag), [-((3 - lag) ** 0.3)], 1e-7)
+
+
+def test_a_state_stops_on_a_switch_however_its_arrival_rounds():
+    def field(t, y, rate):
+        return jnp.stack([jnp.where(y[0] < 1, rate, 0.0), 0 * t])
+
+    @jax.jit
+    def end(rate):
+        return dt.solve(field, 0.0, 3.0, jnp.zeros(2), rate, max_steps=50, **TIGHT).ys[0]
+
+    for rate in [0.8, *np.random.default_rng(0).uniform(0.7, 0.9, 30)]:
+        assert_close(end(rate), [1, 0])

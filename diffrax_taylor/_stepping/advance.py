@@ -58,10 +58,11 @@ def probe(setting: Setting, plan: Plan, table: Table, length: Scalar, share: Arr
     t = setting.representable(plan.t + share * length)
     end = follow(setting.form, plan, table, t - plan.t)
     y = row(table, 0) + end.increment
-    slope, switches = setting.engine.slope(setting.point(t, y)), plan.switches
+    point, switches = setting.point(t, y), plan.switches
+    slope = setting.engine.slope(point._replace(signs=switches.resting) if switches else point)
     if switches is not None and switches.surface is not None:
         engine = sliding_engine(setting, switches.surface)
-        slope = when(switches.sliding, lambda: engine.slope(setting.point(t, y)), slope)
+        slope = when(switches.sliding, lambda: engine.slope(point), slope)
     return defect(setting, plan, y, end, slope, length)
 
 

@@ -29,6 +29,8 @@ class Switches(NamedTuple):
     signs: Float[Array, " switches"]  # Of the switching functions that tie at the start.
     # `Branch.sides`. Where the solution can slide, they are laid out as `sliding_columns` are.
     sides: Float[Array, " sides"]
+    # Those signs, where a function stays a rounding error on the other side for the whole step.
+    resting: Float[Array, " switches"]
     blur: Scalar  # The time by which rounding blurs the ties at the start.
     # The τ at which the state is held, on a switch that is nearer than time can resolve. A root
     # that vanishes there, as in a tank that runs dry, would otherwise be overshot for ever.
@@ -243,6 +245,7 @@ def blank_plan(policy: Policy, field: Field, degree: ArrayLike, step_size: Scala
         switches = Switches(
             signs=zeros,
             sides=jnp.zeros(2 * zeros.size + 2 if can_slide(policy, field) else zeros.size, dtype),
+            resting=zeros,
             blur=zero,
             landing=never,
             window=zero,

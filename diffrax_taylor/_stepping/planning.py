@@ -77,6 +77,7 @@ class _Planner:
         switches = Switches(
             signs=search[1].signs,
             sides=search[1].sides(search[0]),
+            resting=search[1].resting(),
             blur=scale * search[1].blur(),
             landing=landing,
             window=self.window,
@@ -109,6 +110,7 @@ class _Planner:
         sides = jnp.append(sliding.switches.sides[:-2], jnp.full(2, tiny(self.t), self.t.dtype))
         switches = sliding.switches._replace(
             signs=jnp.zeros_like(surface.sides),
+            resting=jnp.zeros_like(surface.sides),
             sides=jnp.where(on_both_branches(surface.sides) == 0, sides, 0),
             surface=surface,
             column=sliding.switches.column % count,

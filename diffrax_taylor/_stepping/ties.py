@@ -24,6 +24,7 @@ class Branch(NamedTuple):
     tied: Bool[Array, " switches"]
     band: Signs  # Within this of zero, a switching function ties.
     heading: Signs  # The sign that each switching function is moving towards.
+    flat: Bool[Array, " switches"]  # It stays within its noise.
     consistent: Flag  # False when every branch leads into another.
     flips: Signs  # The sides of this branch that its own motion leaves at once, and else 0.
     undefined: Flag  # The branch ahead is undefined at the point itself, as sin(t)/t at 0.
@@ -36,6 +37,11 @@ class Branch(NamedTuple):
         # An equality is held only where it ties, so that it is still seen wherever it holds.
         known = ~jnp.isnan(side) & (columns.crossing | self.tied) & ~columns.is_event
         return jnp.where(known, side, 0) * (jnp.where(self.tied, self.band, 0) + tiny(value))
+
+    def resting(self) -> Signs:
+        """The signs that a comparison would go on contradicting, and else 0."""
+        against = row(self.tables.switches, 0) * self.signs <= 0
+        return jnp.where(self.flat & against, self.signs, 0)
 
     def landing(self, columns: Columns) -> Scalar:
         """The τ at which Euler's step meets a tied switch whose far side is undefined here."""
@@ -108,6 +114,7 @@ def settle(
             tied=tied,
             band=band,
             heading=towards,
+            flat=flat,
             consistent=agrees | was_undefined | broken,
             flips=jnp.where(leaves, side, 0),
             undefined=was_undefined | broken,
@@ -117,6 +124,6 @@ def settle(
     zeros, no = jnp.zeros_like(point.signs), jnp.array(False)
     shapes = jax.eval_shape(lambda: engine.expand(point, scale, top, np.nan))
     tables = jax.tree.map(lambda x: lax.empty(x.shape, x.dtype), shapes)
-    blank = Branch(tables, zeros, zeros != 0, zeros, zeros, no, zeros, no)
+    blank = Branch(tables, zeros, zeros != 0, zeros, zeros, zeros != 0, no, zeros, no)
     start = _Pass(blank, zeros, jnp.int32(1), no)
     return until(lambda last: last.done, attempt, start).branch
