@@ -1,12 +1,13 @@
 import ctypes
 import gc
+import os
 import pathlib
 import platform
 
 import jax
 import pytest
 
-from diffrax_taylor._compiler.ir import Builder
+from diffrax_taylor._compiler.codegen.ir import Builder
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -16,8 +17,9 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # The tests spend their time in tracing and compiling. The first setting spares XLA the polishing of
-# its machine code, and leaves the native kernels as users get them.
-jax.config.update("jax_disable_most_optimizations", True)
+# its machine code, and leaves the native kernels as users get them. XLA's optimisations can change
+# results too, so CI runs a sample with `OPTIMISE_XLA=1`.
+jax.config.update("jax_disable_most_optimizations", not os.environ.get("OPTIMISE_XLA"))
 gc.set_threshold(200_000, 20, 50)
 
 
@@ -43,11 +45,20 @@ def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests that slow.txt lists")
 
 
+def _listed(name):
+    return set(pathlib.Path(__file__).with_name(f"{name}.txt").read_text("utf-8").splitlines())
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    """The slow tests compile for as long as all the others together."""
-    slow = set(pathlib.Path(__file__).with_name("slow.txt").read_text("utf-8").splitlines())
+    """Marks the tests that a file lists. The slow ones compile for as long as all the others."""
+    for name in ("slow", "optimised"):
+        listed = _listed(name)
+        for item in items:
+            if listed & {f"{item.path.name}::{x}" for x in (item.name, item.originalname)}:
+                item.add_marker(name)
     for item in items:
-        if f"{item.path.name}::{item.name}" in slow and not config.getoption("slow"):
+        if item.get_closest_marker("slow") and not config.getoption("slow"):
             item.add_marker(pytest.mark.skip(reason="slow: pass --slow to run it"))
 
 

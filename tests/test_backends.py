@@ -12,7 +12,7 @@ import pytest
 
 from benchmarks import problems
 from diffrax_taylor import Taylor, taylor_coefficients
-from diffrax_taylor._compiler import control
+from diffrax_taylor._compiler.codegen import control
 
 from .solving import assert_close, both_backends, final, pair
 

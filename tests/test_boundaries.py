@@ -11,7 +11,8 @@ from diffrax import RESULTS, SaveAt
 from jax import lax
 
 import diffrax_taylor as dt
-from diffrax_taylor._flow import errors, running, tape
+from diffrax_taylor._driver import running, tape
+from diffrax_taylor._sweeps import errors
 
 from .solving import assert_close, both_modes
 

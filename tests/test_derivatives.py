@@ -13,7 +13,7 @@ from jax import lax
 from scipy.linalg import expm, expm_frechet
 
 import diffrax_taylor as dt
-from diffrax_taylor._flow import tape
+from diffrax_taylor._driver import tape
 
 from .solving import assert_close, both_modes, both_solvers, final, one_of, pair
 from .test_backends import random_field

@@ -4,6 +4,7 @@ One compiled solve serves every draw, since the draws differ only in their numbe
 search, set `HYBRID_SYSTEMS` to some thousands.
 """
 
+import functools
 import os
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
+import pytest
 
 import diffrax_taylor as dt
 
@@ -55,7 +57,7 @@ def draw(rng):
     )
 
 
-def results(x, system):
+def results(x, system, stiff):
     """The saved times and states, the record of triggers, and how the solve went."""
     places = system.places @ jnp.append(1, x)
 
@@ -93,6 +95,7 @@ def results(x, system):
         atol=1e-13,
         triggers=[dt.Trigger(condition(i), True, reset(i)) for i in range(2)],
         max_triggers=12,
+        stiff=stiff,
         event=diffrax.Event(condition(2), optx.Newton(1e-12, 1e-12)),
         saveat=diffrax.SaveAt(ts=jnp.append(0.1, places[:3]), t1=True),
         max_steps=2000,
@@ -108,14 +111,12 @@ def results(x, system):
     )
 
 
-@jax.jit
-@jax.vmap
-def compared(system, weights):
+def compared(stiff, system, weights):
     """Both modes along the first parameter, and central differences at two spacings."""
     zero, unit = jnp.zeros(PARAMETERS), jnp.eye(PARAMETERS)[0]
-    forward = jax.jvp(lambda x: results(x, system)[0], [zero], [unit])[1]
-    reverse = jax.grad(lambda x: weights @ results(x, system)[0])(zero)[0]
-    values, (okay, fired) = jax.vmap(lambda h: results(h * unit, system))(
+    forward = jax.jvp(lambda x: results(x, system, stiff)[0], [zero], [unit])[1]
+    reverse = jax.grad(lambda x: weights @ results(x, system, stiff)[0])(zero)[0]
+    values, (okay, fired) = jax.vmap(lambda h: results(h * unit, system, stiff))(
         1e-5 * jnp.arange(-2.0, 3.0)
     )
     near, far = (values[3] - values[1]) / 2e-5, (values[4] - values[0]) / 4e-5
@@ -123,13 +124,14 @@ def compared(system, weights):
     return forward, reverse, (4 * near - far) / 3, okay, (fired == fired[2:3]).all() & (bend < 1e-6)
 
 
-def test_both_modes_match_central_differences():
-    solved = 0
+@pytest.mark.parametrize("stiff", [False, True, "auto"])
+def test_both_modes_match_central_differences(stiff):
+    solved, run = 0, jax.jit(jax.vmap(functools.partial(compared, stiff)))
     for seed in range(0, COUNT, BATCH):
         draws = [draw(np.random.default_rng(seed + i)) for i in range(BATCH)]
         weights = np.random.default_rng(seed).normal(size=(BATCH, 51))
         systems = jax.tree.map(lambda *xs: np.stack(xs), *draws)
-        forward, reverse, expected, okay, smooth = map(np.asarray, compared(systems, weights))
+        forward, reverse, expected, okay, smooth = map(np.asarray, run(systems, weights))
         size = 1 + np.abs(expected).max(1)
         errors = np.maximum(
             np.abs(forward - expected).max(1), np.abs(reverse - (weights * expected).sum(1))

@@ -9,7 +9,8 @@ import pytest
 import diffrax_taylor
 
 PACKAGE = pathlib.Path(diffrax_taylor.__file__).parent
-LAYERS = "_jaxpr _graph _compiler _backends _stepping _flow _symbolic _diffrax".split()
+LAYERS = """_jaxpr _graph _compiler _backends _stepping _switches _methods _driver _sweeps _symbolic
+_diffrax""".split()
 MODULES = {
     path.relative_to(PACKAGE).with_suffix("").parts: path for path in PACKAGE.glob("*/**/*.py")
 }

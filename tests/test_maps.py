@@ -1,5 +1,6 @@
 """The flow as a polynomial."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,3 +54,17 @@ def test_a_while_loop_that_is_no_fixed_point_is_refused():
 
     with pytest.raises(ValueError, match="only where it converges"):
         taylor_map(field, 0.0, 1.0, 1.0, jnp.array(2), order=2, **TIGHT)
+
+
+def test_a_stiff_map_sees_a_jump_and_the_failure_of_its_search():
+    def flow(t1, **options):
+        def field(t, y, _):
+            return jnp.stack([jnp.where(y[0] < 1, 1.0, 2.0), -1e10 * (y[1] - jnp.cos(t))])
+
+        options |= {"order": 1, "stiff": True, "rtol": 1e-9, "atol": 1e-9}
+        return taylor_map(field, 0.0, jnp.array(t1), jnp.array([0.0, 1]), **options)
+
+    assert_close(flow(0.5).coefficients[:, 0], [0.5, 1, 0])
+    with pytest.raises(RuntimeError, match="meets a kink"):
+        flow(2.0)
+    assert flow(2.0, max_steps=1, throw=False).result == diffrax.RESULTS.max_steps_reached

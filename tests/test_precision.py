@@ -182,3 +182,79 @@ def test_what_cannot_work_is_refused_by_name():
     ]:
         with pytest.raises(error, match=words):
             run(**options)
+
+
+def test_the_low_part_of_a_start_that_is_a_constant():
+    saveat = diffrax.SaveAt(t0=True, t1=True)
+    solution = solve(lambda t, y, _: y, 0.0, 1.0, 1.0, y0_low=1e-17, saveat=saveat, **WIDE)
+    agree(solution.ys, low_part(solution).ys, [(1 + mp.mpf(1e-17)) * x for x in (1, mp.e)])
+
+
+def _square(t, width):
+    return jnp.where((t - 2 > -width) & (t - 2 < width), 0.5, 0.0)
+
+
+def _smooth(t, width):
+    return jnp.exp(-(((t - 2) / width) ** 2)) / np.sqrt(np.pi)
+
+
+@pytest.mark.parametrize(
+    "shape, mode", [(_square, jax.jacrev), (_square, jax.jacfwd), (_smooth, jax.jacfwd)]
+)
+def test_derivatives_in_the_area_of_a_pulse_that_float64_times_cannot_hold(shape, mode):
+    """Dense output is read in the middle of it."""
+
+    def logs(area, width):
+        def field(t, y, area):
+            return area * shape(t, width) / width * y
+
+        saveat = diffrax.SaveAt(t1=True, dense=True)
+        solution = solve(field, 0.0, 4.0, 1.0, area, saveat=saveat, max_steps=1024, **WIDE)
+        return jnp.log(jnp.stack([solution.ys[0], solution.evaluate(2.0)]))
+
+    for area, width in (1.0, 1e-14), (0.0, 3e-13), (0.3, 1e-11):
+        assert_close(jax.jit(mode(logs))(A(area), A(width)), [1, 0.5], 1e-9)
+
+
+def test_saved_functions_keep_both_parts_under_a_derivative():
+    def squares(k):
+        saveat = diffrax.SaveAt(ts=[0.5, 1.0], fn=lambda t, y, _: y * y)
+        solution = solve(lambda t, y, k: k * y, 0.0, 1.0, 1.0, k, saveat=saveat, **WIDE)
+        return solution.ys, low_part(solution).ys
+
+    (high, low), (slopes, _) = jax.jvp(squares, [1.0], [1.0])
+    agree(high, low, [mp.e, mp.e**2])
+    assert_close(slopes, [np.e, 2 * np.e**2], 1e-14)
+
+
+APPROXIMATIONS = {
+    "expm": lambda x: (
+        jax.scipy.linalg.expm(x.astype(complex) * jnp.eye(2, dtype=complex))[0, 0].real
+    ),
+    "sinc": jnp.sinc,
+    "spence": jax.scipy.special.spence,
+    "ndtri": jax.scipy.special.ndtri,
+    "gelu": jax.nn.gelu,
+    "exp1": jax.scipy.special.exp1,
+}
+
+
+@pytest.mark.parametrize("name", APPROXIMATIONS)
+def test_a_function_of_sixteen_digits_is_refused_by_name(name):
+    function = promoting(APPROXIMATIONS[name])
+    with pytest.raises(UnsupportedPrimitiveError, match=f"`{name}`.*16 digits"):
+        solve(lambda t, y, _: function(t), 0.2, 0.3, 0.0, **WIDE)
+    with pytest.raises(UnsupportedPrimitiveError, match=f"`{name}`.*16 digits"):
+        saveat = diffrax.SaveAt(t1=True, fn=lambda t, y, _: function(y))
+        solve(lambda t, y, _: y, 0.2, 0.3, 0.1, saveat=saveat, **WIDE)
+
+
+def test_exact_functions_of_jax_scipy_and_approximations_of_constants_pass():
+    special = jax.scipy.special
+
+    def field(t, y, k):
+        logs = special.logsumexp(jnp.stack([t, t])), special.logit(special.expit(t))
+        return jnp.stack([*logs, special.xlogy(t, 1 + t), t * jnp.sinc(k)])
+
+    solution = solve(promoting(field), 0.0, 1.0, jnp.zeros(4), A(0.0), **WIDE)
+    agree(solution.ys, low_part(solution).ys, [0.5 + mp.log(2), 0.5, 0.25, 0.5])

@@ -16,12 +16,12 @@ from jax.interpreters import mlir
 
 import diffrax_taylor as dt
 from diffrax_taylor._compiler import kernel
-from diffrax_taylor._compiler.compiler import EMITTERS
-from diffrax_taylor._graph.readers import RULES
-from diffrax_taylor._graph.trace import Tracer
-from diffrax_taylor._jaxpr import complexes
+from diffrax_taylor._compiler.codegen.compiler import EMITTERS
+from diffrax_taylor._graph.reading.readers import RULES
+from diffrax_taylor._graph.reading.trace import Tracer
 from diffrax_taylor._jaxpr.checks import contains
 from diffrax_taylor._jaxpr.primitives import PRIMITIVES, operation
+from diffrax_taylor._jaxpr.rewriting import complexes
 
 from .primitives import COMPILED_ONLY, GROUPS, INDICES, NOT_COMPILED
 from .solving import promoting

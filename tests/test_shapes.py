@@ -15,7 +15,7 @@ from scipy.linalg import expm
 
 from benchmarks.clients import gated_channels
 from diffrax_taylor import explain, solve, step_history
-from diffrax_taylor._diffrax.batches import _row_function
+from diffrax_taylor._diffrax.whole.batches import _row_function
 
 from .solving import assert_close, promoting
 
@@ -196,3 +196,17 @@ def test_explain_names_what_is_slow_and_its_line():
     line = f"test_shapes.py:{field.__code__.co_firstlineno + 1}"
     assert len(notes) == 2 and all(line in note for note in notes)
     assert not explain(lambda t, y, _: y * y[::-1], jnp.ones(3)).notes
+
+
+def test_split_rows_end_at_the_first_failure():
+    """Rows 5 and 7 have poles, at t = 2 and t = 1. The others are 1 + sin t."""
+
+    def field(t, y, a):
+        return a * y * y + jnp.where(a > 0, 0, jnp.cos(t)) * jnp.exp(0 * jnp.sin(y) * y)
+
+    a, saveat = np.zeros(40), diffrax.SaveAt(ts=[0.5, 1.5, 2.5], t1=True)
+    a[[5, 7]] = 0.5, 1
+    solution = solve(field, 0.0, 3.0, jnp.ones(40), a, saveat=saveat, throw=False, **TIGHT)
+    assert_close(solution.ts[:2], [0.5, 1], 1e-6)
+    assert_close(solution.ys[0, :8], [*[1 + np.sin(0.5)] * 5, 4 / 3, 1 + np.sin(0.5), 2])
+    assert np.isinf(solution.ys[2:]).all() and np.isinf(np.delete(solution.ys[1], 7)).all()

@@ -2,11 +2,6 @@
 
 import concurrent.futures
 import math
-import os
-import signal
-import subprocess
-import sys
-import time
 
 import diffrax
 import jax
@@ -104,47 +99,6 @@ def test_the_default_allows_a_long_run():
     solution = dt.solve(wave, 0.0, 1e6, 1.0, **TIGHT)
     assert solution.stats["num_steps"] > 500_000
     assert_close(solution.ys, math.exp(math.sin(1e6)), 1e-6)
-
-
-ENDLESS = """
-import signal, sys, jax, diffrax_taylor
-signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts without it.
-def end(start, t1, dtmax):
-    return diffrax_taylor.solve(
-        lambda t, y, _: (y[1], -y[0]), 0.0, t1, (start, 0.0),
-        rtol=1e-5, atol=1e-5, max_steps=None, dtmax=dtmax,
-    ).ys[0][0]
-if sys.argv[1] == "solve":
-    run = jax.jit(lambda t1: end(1.0, t1, 1e-2))
-else:  # The solution rests, and takes a few steps. Only its derivative has far to go.
-    run = jax.jit(lambda t1: jax.grad(end)(0.0, t1, None))
-jax.block_until_ready(run(1.0))
-print(flush=True)
-try:
-    while True:
-        jax.block_until_ready(run(1e11))
-except BaseException as error:
-    print(type(error).__name__, error)
-"""
-
-
-@pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
-@pytest.mark.parametrize("work", ["solve", "sweep"])
-def test_ctrl_c(work):
-    env = os.environ | {"JAX_ENABLE_X64": "1"}
-    with subprocess.Popen(
-        [sys.executable, "-c", ENDLESS, work],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        env=env,
-    ) as child:
-        try:
-            child.stdout.readline()
-            time.sleep(0.5)
-            child.send_signal(signal.SIGINT)
-            assert b"KeyboardInterrupt" in child.communicate(timeout=30)[0]
-        finally:
-            child.kill()
 
 
 def test_a_start_on_an_events_surface_takes_a_normal_step():

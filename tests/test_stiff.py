@@ -16,13 +16,12 @@ from benchmarks import stiff
 from diffrax_taylor import (
     CAUSES,
     ImplicitTaylor,
-    TaylorAdjoint,
     Trigger,
     solve,
     step_history,
     trigger_history,
 )
-from diffrax_taylor._stepping.obreschkoff import formula
+from diffrax_taylor._methods.implicit.obreschkoff import formula, of_order
 
 from .solving import assert_close, final, promoting
 from .solving import solve as solve_with
@@ -36,10 +35,19 @@ def test_every_formula_is_l_stable(order):
     """Its poles are the Padé approximant's, all on the right, and it is under 1 on the axis."""
     terms = order // 2 + 1
     top, bottom = pade([1 / math.factorial(k) for k in range(order + 1)], terms, order - terms)
-    poles = formula(order).poles[0] + 1j * formula(order).poles[1]
-    assert np.all(poles.real > 0) and np.all(abs(bottom(poles)) < 1e-5) and top.order < terms
+    own = formula(*of_order(order))
+    poles = own.poles[0] + 1j * own.poles[1]
+    assert np.all(poles.real > 0) and np.all(abs(bottom(poles)) < 1e-5)
+
+    def factor(z):
+        """What the formula's own weights make of y′ = z·y over a step of length 1."""
+        series = z[:, None] ** np.arange(16) / [math.factorial(k) for k in range(16)]
+        start = series @ own.start * own.weights[terms] * (-1) ** terms
+        return start / (series[:, :9] @ (own.weights * (-1) ** np.arange(9)))
+
     axis = 1j * np.logspace(-1, 6, 200)
-    assert np.all(abs(top(axis) / bottom(axis)) < 1 + 1e-7)
+    assert_close(factor(axis[:50]), top(axis[:50]) / bottom(axis[:50]), 1e-6)
+    assert np.all(abs(factor(axis)) < 1 + 1e-12) and abs(factor(np.array([-1e12]))[0]) < 1e-10
 
 
 @pytest.mark.parametrize("order, backend", [(2, "llvm"), (5, "xla"), (9, "llvm")])
@@ -166,7 +174,7 @@ def test_auto_does_not_take_an_orbit_for_stiff():
 
 def test_a_pole_ends_in_a_named_failure():
     solution = solve(lambda t, y, _: y * y, 0.0, 2.0, 1.0, stiff=True, throw=False, **TIGHT)
-    assert solution.result != diffrax.RESULTS.successful and abs(solution.ts[0] - 1) < 1e-6
+    assert solution.result == diffrax.RESULTS.dt_min_reached and abs(solution.ts[0] - 1) < 1e-6
 
 
 def test_implicit_taylor_under_diffrax_finds_a_pulse_and_has_a_gradient():
@@ -201,21 +209,20 @@ def test_what_cannot_work_is_refused_by_name():
             run(**options)
     with pytest.raises(ValueError, match="from 1 to 15"):
         ImplicitTaylor(16)
-    with pytest.raises(ValueError, match="stiff=True"):
-        setup = ImplicitTaylor(), diffrax.PIDController(1e-9, 1e-9)
-        solve_with(lambda t, y, _: -y, 1.0, 1.0, setup, adjoint=TaylorAdjoint())
 
 
-def test_lapack_takes_a_full_matrix_in_each_lane(monkeypatch):
-    monkeypatch.setattr("diffrax_taylor._backends.shifted._LAPACK_FROM", 0)
-    vectors = np.eye(5) + 0.3 * np.random.default_rng(0).normal(size=(5, 5))
-    rates, y0 = np.geomspace(1, 1e6, 5), np.ones(5)
-    matrix = -vectors @ np.diag(rates) @ np.linalg.inv(vectors)
+def test_an_optimistix_root_in_the_field_stays_native_in_both_modes():
+    """The root r has r³ + r = y₀, so y₀′ = −kr makes 3r²/2 + ln r fall at the rate k."""
 
-    def end(k):
-        options = {"rtol": 1e-8, "atol": 1e-8, "stiff": True, "max_steps": 200}
-        return solve(lambda t, y, k: k * (matrix @ y), 0.0, 1.0, y0, k, **options).ys[0]
+    def root(a):
+        return optx.root_find(lambda x, a: x**3 + x - a, optx.Newton(1e-13, 1e-13), 0 * a, a).value
 
-    ks = np.array([0.5, 1, 3])
-    exact = [vectors @ (np.exp(-k * rates) * np.linalg.solve(vectors, y0)) for k in ks]
-    assert_close(jax.vmap(end)(ks), exact, 1e-7)
+    def falling(k, implicit):
+        field = promoting(lambda t, y, k: jnp.stack([-k * root(y[0]), -1e3 * y[1]]))
+        r = root(
+            solve(field, 0.0, 1.0, A([2.0, 1]), k, stiff=implicit, backend="llvm", **TIGHT).ys[0, 0]
+        )
+        return 1.5 * r * r + jnp.log(r)
+
+    for implicit in (False, True):
+        assert_close(promoting(jax.value_and_grad(falling))(1.0, implicit), [0.5, -1], 1e-8)

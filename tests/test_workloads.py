@@ -58,6 +58,42 @@ def test_while_loops_that_are_long_start_at_their_answer_or_change_length():
     assert_close(solution.ys, [(2 * math.sqrt(8) - 2) / 3, 0.5 + 0.375 / 1000])
 
 
+def _halved_and_counted(y):
+    x, count = lax.while_loop(
+        lambda c: jnp.abs(c[0]) > 1e-9, lambda c: (c[0] / 2, c[1] + 1), (y, 0)
+    )
+    return x * 2.0 ** count.astype(float)
+
+
+def _halved_beside_a_root(y):
+    """The first number converges. The second is small, and is divided by 2³⁰."""
+    halve = jnp.array([0.5, 0])
+    x = lax.while_loop(
+        lambda x: jnp.abs(x[0] - 1) > 1e-9, lambda x: x / 2 + halve, jnp.stack([2.0, 1e-12 * y])
+    )
+    return x[1] * 2.0**30 * 1e12
+
+
+def _a_root_and_its_count(y):
+    """The root is 1, and its start is so far off that it takes some passes more as y grows."""
+    loop = lambda c: ((c[0] + 1) / 2, c[1] + 1.0)  # noqa: E731
+    x, count = lax.while_loop(lambda c: jnp.abs(c[0] - 1) > 2.0**-30, loop, (1 + y, 0.0))
+    return (x - 1) * 2.0**count
+
+
+@pytest.mark.parametrize(
+    "same", [_halved_and_counted, _halved_beside_a_root, _a_root_and_its_count]
+)
+def test_a_loop_that_only_looks_like_a_fixed_point(same):
+    def end(y0):
+        return solve(lambda t, y, _: -same(y), 0.0, 1.0, y0, rtol=1e-6, atol=1e-6).ys[0]
+
+    starts = np.random.default_rng(0).uniform(0.3, 3, 16)
+    assert_close(
+        jax.vmap(jax.value_and_grad(end))(starts), [starts / math.e, np.full(16, 1 / math.e)], 1e-5
+    )
+
+
 def spectral(t, y, args):
     return -jnp.fft.irfft(jnp.fft.rfft(y))
 

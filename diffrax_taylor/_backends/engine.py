@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
@@ -12,6 +13,7 @@ from .._graph.outputs import Outputs
 from .._graph.program import Sum
 from .._graph.switches import firm
 
+Real = int | float | np.ndarray | Array  # As a user may give it.
 Scalar = Float[Array, ""]
 Vector = Float[Array, " state"]
 Table = Float[Array, "order state"]
@@ -41,7 +43,6 @@ class Engine(NamedTuple):
 
     expand: Callable[[Point, Scalar, ArrayLike, float], Tables]
     slope: Callable[[Point], Vector]
-    unused_table: Callable[[Vector], Table]  # One of y's shape that nothing reads.
     reversible: bool  # Reverse-mode differentiation may follow, so loops need fixed lengths.
 
 

@@ -5,7 +5,7 @@ import functools
 import itertools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
 import jax
 import numpy as np
@@ -13,16 +13,17 @@ from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 
 from .._compiler import kernel
-from .._compiler.ir import NotNativeError
+from .._compiler.codegen.ir import NotNativeError
 from .._compiler.kernel import Form, InPlace
-from .._graph.field import Field, FieldFunction, trace_field
-from .._graph.following import Path, following
-from .._graph.linearised import Recurrence, motion
+from .._compiler.widening import part, widened
+from .._graph.lowering.following import Path, following
+from .._graph.lowering.linearised import Recurrence, motion
+from .._graph.lowering.sliding import sliding
 from .._graph.nodes import Node, reachable, struct
 from .._graph.outputs import SERIES
 from .._graph.program import Program
-from .._graph.refusal import line_of
-from .._graph.sliding import sliding
+from .._graph.reading.field import Field, FieldFunction, trace_field
+from .._graph.refusal import UnsupportedPrimitiveError, line_of
 from .._jaxpr.checks import contains
 from .._jaxpr.closures import Closed
 from .._jaxpr.origin import users_line
@@ -32,6 +33,7 @@ from .engine import Engine, OverOrders, Point, Tables
 from .native import orders, recurrence
 from .shifted import Shifted
 
+T = TypeVar("T")
 Backend = Literal["auto", "llvm", "xla", "jet"]
 
 # Scalar operations up to which a field is split into scalars. XLA compiles them more slowly.
@@ -275,6 +277,14 @@ class Expander:
     def options(self, **others: bool) -> kernel.Options:
         return kernel.Options(self.small, self.backend == "llvm", **others)
 
+    def stored(self, tree: T) -> T:
+        """Arrays as this field's kernels take them, which in double-double is in two parts."""
+        return widened(tree) if self.field.wide else tree
+
+    def rounded(self, tree: T) -> T:
+        """The inverse of `stored`."""
+        return part(tree, 0) if self.field.wide else tree
+
     def run(
         self,
         function: Callable[..., Any],
@@ -283,6 +293,14 @@ class Expander:
         **options: bool,
     ) -> Any:
         """`function(form, *args)`, as one native call where that is possible."""
+        if self.field.wide:  # Only native code can keep double-double exact.
+            try:
+                return kernel.run(function, args, self.options(**options, wide=True))
+            except NotNativeError as error:
+                raise UnsupportedPrimitiveError(
+                    f"This problem cannot be solved in double-double: {self.obstacle(error)}. "
+                    "Write it with other operations, or leave `precision` out."
+                ) from None
         if self.wants_native:
             try:
                 self.check_size()

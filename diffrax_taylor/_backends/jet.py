@@ -9,7 +9,7 @@ from jax.experimental.jet import jet
 from jax.extend.core import Primitive
 
 from .._graph.outputs import SERIES, Outputs
-from .engine import Engine, Point, Tables, zero_table
+from .engine import Engine, Point, Tables
 
 
 def engine(function: Callable[[Array, Array, Sequence[Array]], Array], rows: int) -> Engine:
@@ -38,6 +38,5 @@ def engine(function: Callable[[Array, Array, Sequence[Array]], Array], rows: int
     return Engine(
         expand,
         lambda point: function(point.t, point.y, point.params),
-        lambda y: zero_table(rows, y),
         True,
     )

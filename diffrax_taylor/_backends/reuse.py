@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._graph.field import FieldFunction
-from .._graph.linearised import marked
-from .._graph.rules import REGISTERED
+from .._graph.lowering.linearised import marked
+from .._graph.reading.field import FieldFunction
+from .._graph.reading.rules import REGISTERED
 from .._jaxpr.closures import Closed, digest
 from .expander import Expander, prepare
 

@@ -18,6 +18,10 @@ from .native import lapack, skyline
 _LAPACK_FROM = 256  # Variables of a full matrix. From as much work as that takes, LAPACK is faster.
 
 
+def _taken(x: Array, places: np.ndarray) -> Array:
+    return x.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def _colours(pattern: np.ndarray) -> np.ndarray:
     """Columns of one colour share no row, so one product with the Jacobian gives them all."""
     covered: list[np.ndarray] = []
@@ -61,12 +65,21 @@ class Shifted:
             self._colours[columns] * len(self.pattern) + rows,
             products.size,
         )
-        found = (
-            jnp.append(products, 0)
-            .at[places]
-            .get(mode="promise_in_bounds", wrap_negative_indices=False)
-        )
-        return jnp.where(jnp.isfinite(found), found, 0)
+        return _taken(jnp.append(products, 0), places)
+
+    def diagonal(self, entries: Array) -> Array:
+        return _taken(entries[2 * self.profile.below :], np.argsort(self.profile.order))
+
+    def transposed(self, entries: Array) -> Array:
+        lower, upper, diagonal = jnp.split(entries, [self.profile.below, 2 * self.profile.below])
+        return jnp.concatenate([upper, lower, diagonal])
+
+    def magnitudes(self, products: Array, sizes: Array) -> Array:
+        """The product of the Jacobian's absolute values with a vector."""
+        rows, columns = np.nonzero(self.pattern)
+        places = np.zeros(products.shape, int)
+        places[self._colours[columns], rows] = columns
+        return jnp.sum(jnp.abs(products) * _taken(sizes, places), 0)
 
     def rate(self, entries: Array) -> Array:
         """About the largest eigenvalue's size, in a way that no scaling of a variable changes."""

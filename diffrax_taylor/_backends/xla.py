@@ -6,13 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import ArrayLike
 
 from .._compiler.uniform import highest
-from .._graph.histories import Histories, put_row
+from .._graph.loops.whiles import Use, loops_for
+from .._graph.lowering.histories import Histories
 from .._graph.outputs import SERIES, Outputs
 from .._graph.program import Order, Program
-from .._graph.whiles import Use, loops_for
-from .engine import Arrays, Engine, Orders, Point, Tables, zero_table
+from .._jaxpr.meshes import put_row
+from .engine import Arrays, Engine, Orders, Point, Tables
 
 
 def _expand(
@@ -21,45 +23,39 @@ def _expand(
     reversible: bool,
     point: Point,
     scale: Array,
-    top: Any,
+    top: ArrayLike,
     missing: float,
 ) -> Tables:
     use = Use.REVERSIBLE if reversible else Use.PLAIN
     with loops_for(use):
         (slope, *others), kept = program.start(point.inputs())
-    dtype, histories = scale.dtype, Histories(program.sums, program.rows, rows, True, reversible)
 
-    def table(length: int, *first: Array) -> Array:
-        return jnp.pad(jnp.stack(first), ((0, length - len(first)), (0, 0)))
-
-    def advance(k: Array, carry: Any) -> Any:
-        y, tables, past = carry
-        order, inputs = k.astype(dtype), [jnp.where(k == 1, scale, 0), y]
+    def body(k: Array, carry: Arrays, _: Arrays, totals: Arrays) -> tuple[Arrays, Arrays, Arrays]:
+        order, inputs = k.astype(scale.dtype), [jnp.where(k == 1, scale, 0), *carry]
         gain = jnp.where(k < top, scale / (order + 1), 0)
-        scalars = Order(order, gain, jnp.asarray(missing, dtype))
+        scalars = Order(order, gain, jnp.asarray(missing, scale.dtype))
         with loops_for(use):
-            (y, *others), new = program.advance(scalars, inputs, kept, histories.sums(past, k))
-        rest = (put_row(table, x, k) for table, x in zip(tables[1:], others, strict=False))
-        return jnp.asarray(y), (put_row(tables[0], y, k + 1), *rest), histories.record(past, k, new)
+            results, operands = program.advance(scalars, inputs, kept, totals)
+        series = list(map(jnp.asarray, results[:SERIES]))
+        return series[:1], operands, series
 
-    first = scale * slope
-    tables = (table(rows + 1, point.y, first), *(table(rows, x) for x in others[: SERIES - 1]))
-    carry = first, tables, histories.empty()
-    if reversible:
-        orders = jnp.arange(1, rows, dtype=jnp.int32)
-        carry, _ = lax.scan(lambda carry, k: (advance(k, carry), None), carry, orders)
-    else:
-        carry = lax.fori_loop(jnp.int32(1), highest(jnp.int32(top)), advance, carry)
-    return Outputs(*carry[1], *map(jnp.asarray, others[SERIES - 1 :]))
+    orders, first = Orders(body, program.sums, program.rows, rows), scale * slope
+    stop = None if reversible else highest(jnp.int32(top))
+    _, (later, *tables) = over_orders(orders, stop, [first], [], [])
+    tables = [put_row(table, jnp.asarray(x), 0) for table, x in zip(tables, others, strict=False)]
+    y = jnp.concatenate([point.y[None], first[None], later[1:]])
+    return Outputs(y, *tables, *map(jnp.asarray, others[SERIES - 1 :]))
 
 
 def over_orders(
-    orders: Orders, stop: Array, carry: Arrays, upwards: Arrays, downwards: Arrays
+    orders: Orders, stop: Array | None, carry: Arrays, upwards: Arrays, downwards: Arrays
 ) -> tuple[Arrays, Arrays]:
-    histories = Histories(orders.sums, orders.rows, orders.length, True, False)
+    """With no `stop` it takes all the orders, in a loop that JAX can run backwards."""
+    histories = Histories(orders.sums, orders.rows, orders.length, True, stop is None)
+    last = orders.length if stop is None else stop
 
     def run(k: Array, carry: Arrays, past: Any) -> tuple[Arrays, Arrays, Arrays]:
-        entries = [*(x[k] for x in upwards), *(x[stop - k] for x in downwards)]
+        entries = [*(x[k] for x in upwards), *(x[last - k] for x in downwards)]
         return orders.body(k, carry, entries, histories.sums(past, k))
 
     body = jax.jit(run, inline=True)  # This keeps one trace for the shapes and for the loop.
@@ -71,15 +67,18 @@ def over_orders(
 
     past, one = histories.empty(), jnp.int32(1)
     like = jax.eval_shape(body, one, carry, past)[2]
-    tables = [jnp.zeros((orders.length, *x.shape), x.dtype) for x in like]
-    carry, _, tables = lax.fori_loop(one, stop, advance, (carry, past, tables))
-    return carry, tables
+    state = carry, past, [jnp.zeros((orders.length, *x.shape), x.dtype) for x in like]
+    if stop is None:
+        every = jnp.arange(1, orders.length, dtype=jnp.int32)
+        state, _ = lax.scan(lambda state, k: (advance(k, state), None), state, every)
+    else:
+        state = lax.fori_loop(one, stop, advance, state)
+    return state[0], state[2]
 
 
 def engine(program: Program, rows: int, reversible: bool) -> Engine:
     return Engine(
         functools.partial(_expand, program, rows, reversible),
         lambda point: jnp.asarray(program.start(point.inputs())[0][0]),
-        functools.partial(zero_table, rows),
         reversible,
     )

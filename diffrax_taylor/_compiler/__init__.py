@@ -1,3 +1,3 @@
 """Any jaxpr to LLVM code and an XLA call. It knows nothing of Taylor series."""
 
-from . import emitters as emitters  # It fills the table that the compiler reads.
+from .codegen import emitters as emitters  # It fills the table that the compiler reads.

@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 
-from .ir import NotNativeError
+from .codegen.ir import NotNativeError
 
 _MAJOR_VERSION = 0
 

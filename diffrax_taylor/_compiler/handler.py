@@ -9,9 +9,9 @@ from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr
 
 from . import abi, machine, symbols, threads
-from .arrays import INT64, Value
-from .compiler import Compiler
-from .ir import Builder, Index
+from .codegen.arrays import INT64, Value
+from .codegen.compiler import Compiler
+from .codegen.ir import Builder, Index
 from .threads import follow
 
 _SMALL = 8  # Elements of an array that is kept in registers. Without lanes they share vectors.
@@ -71,7 +71,7 @@ def _answer_metadata_query(builder: Builder, header: abi.Header) -> None:
     builder.when(builder.emit(f"icmp ne ptr {extension}, null"), inspect)
 
 
-def _transpose(builder: Builder, vectors: Sequence[str], dtype: Any) -> Sequence[str]:
+def _transpose(builder: Builder, vectors: Sequence[str], dtype: np.dtype) -> Sequence[str]:
     """Transpose a square of vectors by repeated perfect shuffles."""
     size, half = len(vectors), len(vectors) // 2
     picks = [[base + i // 2 + size * (i % 2) for i in range(size)] for base in (0, half)]
@@ -232,7 +232,8 @@ def _define_entry(
             dims = follow(builder, buffers[batch.batched.index(True)], header.offset("Buffer.dims"))
             count = builder.load(dims, INT64, 1)
             if batch.threads > 1:
-                threads.share(builder, count, data, batch.threads)
+                with threads.one_blas_thread(builder):
+                    threads.share(builder, count, data, batch.threads)
             else:
                 job = builder.stack(threads.job_bytes(len(data)))
                 threads.fill_job(builder, job, count, data)
@@ -265,13 +266,16 @@ def _define_body(compiler: Compiler, jaxpr: ClosedJaxpr, sharing: Sharing) -> No
         builder.do("ret void")
 
 
-def generate(jaxpr: ClosedJaxpr, sharing: Sharing, wide: bool, batch: Batch | None) -> Module:
+def generate(
+    jaxpr: ClosedJaxpr, sharing: Sharing, wide: bool, errors_as_nan: bool, batch: Batch | None
+) -> Module:
     """The handler's IR, for one trajectory or a batch."""
     abi.installed()
     for name in symbols.runtime(machine.host().system):
         machine.require(name)
     builder = Builder(batch.lanes if batch else 1, machine.host().vector_bytes, wide)
     compiler = Compiler(builder, _SMALL if builder.lanes > 1 else 2 * _SMALL)
+    compiler.errors_as_nan = errors_as_nan
     _define_body(compiler, jaxpr, sharing)
     avals: Any = jaxpr.in_avals[sharing.unset :], jaxpr.out_avals
     args, out = ([Value(x.shape, x.dtype, pointer=builder.name("%p")) for x in xs] for xs in avals)

@@ -13,14 +13,15 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import PyTree
 
 from .._jaxpr.checks import prints
-from .._jaxpr.complexes import Pair, Realifier, split
 from .._jaxpr.interpreter import partial_jvp
+from .._jaxpr.rewriting.complexes import Pair, Realifier, split
 from . import handler, machine, threads
-from .arrays import Value
-from .compiler import EMITTERS, Compiler
-from .ir import NotNativeError
+from .codegen.arrays import Value
+from .codegen.compiler import EMITTERS, Compiler
+from .codegen.ir import NotNativeError
 
 # Up to this many perturbed numbers, a derivative is a Jacobian from the tangent kernel, with
 # one direction to a lane. Beyond that, XLA differentiates the portable form.
@@ -47,6 +48,7 @@ class Options(NamedTuple):
     # It computes in double-double. Each float64 array that goes in or comes out then has a last
     # axis for the two parts, which the kernel's function does not see.
     wide: bool = False
+    errors_as_nan: bool = False  # A failed `equinox.error_if` gives NaN, which needs no Python.
 
     def parts(self, x: Any) -> tuple[int, ...]:
         return (2,) if self.wide and x.dtype == np.float64 else ()
@@ -86,8 +88,9 @@ class _Kernel:
         if prints(traced):
             raise NotNativeError("it prints or calls Python at every step")
         self.jaxpr: Any = Realifier().rewritten(traced)
+        modes = self.options.wide, self.options.errors_as_nan
         self.source = functools.cache(
-            functools.partial(handler.generate, self.jaxpr, self.sharing, self.options.wide)
+            functools.partial(handler.generate, self.jaxpr, self.sharing, *modes)
         )
         self.tangent = functools.cache(self._tangent)
         self.source(None)  # Whatever cannot be compiled is found now.
@@ -187,12 +190,12 @@ def _as_operand(x: Any) -> Any:
     return x if isinstance(x, jax.ShapeDtypeStruct) else split(jnp.asarray(x))
 
 
-def _in_pairs(tree: Any) -> Any:
+def _in_pairs(tree: PyTree) -> Any:
     """Complex arrays cross into the kernel and out of it as their two parts."""
     return jax.tree.map(split, tree)
 
 
-def _from_pairs(tree: Any) -> Any:
+def _from_pairs(tree: PyTree) -> Any:
     return jax.tree.map(Realifier().whole, tree, is_leaf=lambda x: isinstance(x, Pair))
 
 

@@ -9,7 +9,7 @@ _ROUNDING = "ceil floor fma fmod rint round sqrt trunc".split()
 _EVERYWHERE = [*_ROUNDING, *(f"{x}f" for x in _ROUNDING), *"free malloc memcpy memset".split()]
 _BY_SYSTEM = {"win32": ["__chkstk"], "darwin": ["bzero"]}
 
-SCIPY_PREFIX, LAPACK_PREFIX = "scipy_", "lapack_"
+SCIPY_PREFIX, LAPACK_PREFIX, OPENBLAS_PREFIX = "scipy_", "lapack_", "openblas_"
 
 
 def waiting(system: str) -> tuple[str, str, int]:
@@ -71,14 +71,22 @@ def _lapack(name: str) -> int | None:
     return found if signature.endswith(" int *)") else None
 
 
+def _openblas(name: str) -> int | None:
+    """A function of the OpenBLAS behind SciPy's LAPACK. SciPy's wheels give it a prefix."""
+    from scipy.linalg import cython_lapack  # pyright: ignore[reportAttributeAccessIssue]
+
+    libraries = [ctypes.CDLL(cython_lapack.__file__)]
+    return _exported(libraries, SCIPY_PREFIX + name) or _exported(libraries, name)
+
+
+def _exported(libraries: list[ctypes.CDLL], name: str) -> int | None:
+    found = (library[name] for library in libraries if hasattr(library, name))
+    return next((ctypes.cast(x, ctypes.c_void_p).value for x in found), None)
+
+
 def address(name: str) -> int | None:
     if name.startswith(SCIPY_PREFIX):
         return _special(name.removeprefix(SCIPY_PREFIX))
     if name.startswith(LAPACK_PREFIX):
         return _lapack(name.removeprefix(LAPACK_PREFIX))
-    for library in _libraries():
-        try:
-            return ctypes.cast(library[name], ctypes.c_void_p).value
-        except AttributeError:
-            continue
-    return None
+    return _openblas(name) if name.startswith(OPENBLAS_PREFIX) else _exported(_libraries(), name)

@@ -4,14 +4,15 @@ Each thread claims one group of lanes at a time, so a long run holds up no other
 may start after the call has returned. So the *job* is on the heap, and its last user frees it.
 """
 
+import contextlib
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from . import abi, machine, symbols
-from .arrays import INT64
-from .ir import Builder
+from .codegen.arrays import INT64
+from .codegen.ir import Builder
 
 # The words of a job. The addresses of the kernel's buffers follow them.
 CLAIMED, FINISHED, COUNT, _USERS, _WORKERS, _BUFFERS = range(6)
@@ -83,6 +84,24 @@ def define_helper(builder: Builder) -> None:
         builder.do("call void @work(ptr %job)")
         _release(builder, "%job")
         builder.do("ret void")
+
+
+@contextlib.contextmanager
+def one_blas_thread(builder: Builder) -> Iterator[None]:
+    """While a batch has the cores, OpenBLAS's own threads would only compete with it.
+
+    A call that finds one thread leaves the setting alone, so calls that overlap still restore it.
+    """
+    read, write = (f"{symbols.OPENBLAS_PREFIX}{x}_num_threads" for x in ("get", "set"))
+    if not (builder.calls(symbols.LAPACK_PREFIX) and all(map(machine.has_symbol, (read, write)))):
+        yield
+        return
+    builder.declare(f"declare void @{write}(i32)")
+    before = builder.call(read, "i32")
+    several = builder.emit(f"icmp sgt i32 {before}, 1")
+    builder.when(several, lambda: builder.do(f"call void @{write}(i32 1)"))
+    yield
+    builder.when(several, lambda: builder.do(f"call void @{write}(i32 {before})"))
 
 
 def share(builder: Builder, count: str, buffers: Sequence[str], most: int) -> None:

@@ -9,8 +9,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from .compiler import EMITTERS
-from .emitters import across_lanes
+from .codegen.compiler import EMITTERS
+from .codegen.emitters import across_lanes
 
 _uniform_p = Primitive("uniform")
 _uniform_p.def_abstract_eval(lambda x: x)

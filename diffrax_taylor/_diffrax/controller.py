@@ -15,12 +15,13 @@ from diffrax import RESULTS
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from .._flow.linear import Arrays, differentiable_as
+from .._backends.engine import Real
 from .._jaxpr.precision import epsilon
 from .._stepping.adaptive import MAX_ORDER, MIN_ORDER, AdaptiveDegree, StepProposal, log_work
 from .._stepping.tolerance import Tolerance
+from .._sweeps.linear import Arrays, differentiable_as
 from .pairing import HOW_TO_PAIR, announce, solver_of
-from .stepper import first_length
+from .steps.stepper import first_length
 from .terms import check_order, is_backsolve, is_traced
 
 _DISAGREE = f"`AdaptiveTaylor` holds other settings than the `stepsize_controller`. {HOW_TO_PAIR}"
@@ -32,7 +33,7 @@ _BAD_TOLERANCES = (
 _END_ULPS = 100  # diffrax moves a step that ends this near the end of the solve.
 
 
-def _bad_tolerances(xp: Any, rtol: Any, atol: Any) -> Any:
+def _bad_tolerances(xp: Any, rtol: Real, atol: Real) -> Any:
     return ~xp.all(
         (rtol >= 0) & (atol >= 0) & ((rtol > 0) | (atol > 0)) & (rtol < np.inf) & (atol < np.inf)
     )
@@ -48,11 +49,11 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
     rtol: Any
     atol: Any
     norm: Callable[[PyTree], Any]
-    dtmin: Any
-    dtmax: Any
-    pcoeff: Any
-    icoeff: Any
-    dcoeff: Any
+    dtmin: Real | None
+    dtmax: Real | None
+    pcoeff: Real
+    icoeff: Real
+    dcoeff: Real
     force_dtmin: bool = eqx.field(static=True)
     min_order: int = eqx.field(static=True)
     max_order: int = eqx.field(static=True)
@@ -60,19 +61,19 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
 
     def __init__(
         self,
-        rtol: Any,
-        atol: Any,
+        rtol: Real,
+        atol: Real,
         *,
         min_order: int | None = None,
         max_order: int | None = None,
         work: Callable[[int], Any] | None = None,
         norm: Callable[[PyTree], Any] = optx.rms_norm,
-        dtmin: Any = None,
-        dtmax: Any = None,
+        dtmin: Real | None = None,
+        dtmax: Real | None = None,
         force_dtmin: bool = True,
-        pcoeff: Any = 0,
-        icoeff: Any = 1,
-        dcoeff: Any = 0,
+        pcoeff: Real = 0,
+        icoeff: Real = 1,
+        dcoeff: Real = 0,
     ) -> None:
         """**Arguments:**
 
@@ -175,14 +176,14 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
 
     def init(
         self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
+        terms: PyTree,
+        t0: Real,
+        t1: Real,
         y0: PyTree,
-        dt0: Any,
+        dt0: Real | None,
         args: PyTree,
         func: Any,
-        error_order: Any,
+        error_order: Real | None,
     ) -> tuple[Any, Any]:
         solver, t0 = solver_of(func), jnp.asarray(t0)
         end = lax.stop_gradient(jnp.asarray(t1, t0.dtype))
@@ -191,7 +192,7 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
         elif not isinstance(getattr(solver, "controller", None), AdaptiveDegreeController):
             return self._as_pid.init(terms, t0, t1, y0, dt0, args, func, error_order)
         if dt0 is None:
-            dt0 = first_length(solver, self.policy, terms, t0, t1, y0, args)
+            dt0 = first_length(solver, self.policy, terms, t0, jnp.asarray(t1), y0, args)
         if self.dtmax is not None:
             dt0 = jnp.minimum(dt0, jnp.asarray(self.dtmax, t0.dtype))
         if self.dtmin is not None:
@@ -200,14 +201,14 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
 
     def adapt_step_size(
         self,
-        t0: Any,
-        t1: Any,
+        t0: Real,
+        t1: Real,
         y0: PyTree,
         y1_candidate: PyTree,
         args: PyTree,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Any,
+        y_error: PyTree,
+        error_order: Real,
+        controller_state: PyTree,
     ) -> tuple[Any, Any, Any, Any, Any, RESULTS]:
         """The solver has applied the rule. The state is the end of the solve."""
         if isinstance(controller_state, tuple):
@@ -230,5 +231,5 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
         return keep, start, stop, False, end, result
 
 
-def _next_start(times: Arrays, _: Any, keep: Array) -> Array:
+def _next_start(times: Arrays, _: object, keep: Array) -> Array:
     return jnp.where(keep, times[1], times[0])

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from .interpolation import TaylorInterpolation, wide_value
+from .dense.interpolation import TaylorInterpolation, wide_value
 from .terms import is_traced
 from .triggers import TriggerHistory
 
@@ -49,6 +49,21 @@ def _check_types(times: Any, y0: PyTree, y0_low: PyTree) -> None:
         )
 
 
+def _warn_if_too_tight(y0: PyTree, rtol: Any, atol: Any) -> None:
+    with jax.numpy_dtype_promotion("standard"):
+        sizes = [jnp.finfo(jnp.result_type(x, float)) for x in jax.tree.leaves(y0)]
+    if is_traced(rtol, atol) or not sizes:
+        return
+    least = max(sizes, key=lambda x: x.eps)
+    if least.bits == 64 and 0 < np.max(rtol) < _BEYOND_FLOAT64 > np.max(atol):
+        way_out = 'Pass precision="double-double" for that.'
+    elif least.bits < 64 and 0 < np.max(rtol) < least.eps / 2 > np.max(atol):
+        way_out = 'Call `jax.config.update("jax_enable_x64", True)`, and pass `y0` in float64.'
+    else:
+        return
+    warnings.warn(f"{least.dtype} cannot meet this tolerance. {way_out}", stacklevel=4)
+
+
 def checked_start(
     precision: Any, times: Any, y0: PyTree, y0_low: PyTree, rtol: Any, atol: Any, backend: str
 ) -> PyTree:
@@ -56,9 +71,7 @@ def checked_start(
     if precision is None:
         if y0_low is not None:
             raise ValueError('`y0_low` needs `precision="double-double"`.')
-        if not is_traced(rtol, atol) and 0 < np.max(rtol) < _BEYOND_FLOAT64 > np.max(atol):
-            message = 'float64 cannot meet this tolerance. Pass precision="double-double" for that.'
-            warnings.warn(message, stacklevel=3)
+        _warn_if_too_tight(y0, rtol, atol)
         return y0
     if not (isinstance(precision, str) and precision == "double-double"):
         raise ValueError(f'`precision` must be None or "double-double". Got {precision!r}.')
@@ -81,7 +94,7 @@ def checked_start(
         return eqx.error_if(jax.tree.map(jnp.asarray, y0), too_tight, _TOO_TIGHT)
 
 
-class _LowInterpolation(TaylorInterpolation):
+class LowInterpolation(TaylorInterpolation):
     def _at(self, t: ArrayLike, left: bool, slope: bool) -> PyTree:
         assert self.wide is not None
         dtype = self.wide.table.dtype
@@ -109,6 +122,6 @@ def low_part(solution: diffrax.Solution) -> diffrax.Solution:
     if low.triggers is not None:
         stats["triggers"] = low.triggers
     dense = solution.interpolation and dataclasses.replace(
-        solution.interpolation, interpolation_cls=_LowInterpolation
+        solution.interpolation, interpolation_cls=LowInterpolation
     )
     return dataclasses.replace(solution, ts=low.ts, ys=low.ys, interpolation=dense, stats=stats)

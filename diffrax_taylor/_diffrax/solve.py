@@ -11,17 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from .._backends.engine import Real
 from .._backends.expander import Backend
+from .._methods.implicit.method import WATCHED_DEGREE
 from .._stepping.layout import Layout
 from .._stepping.plan import Stiff
-from .adjoint import SolveAdjoint, TaylorAdjoint
-from .batches import may_split, solve_rows
 from .controller import AdaptiveDegreeController
 from .precision import Precision, checked_start
-from .request import Extras
 from .solver import AdaptiveTaylor
 from .terms import MAX_ORDER, as_term, check_implicit
 from .triggers import Trigger
+from .whole.adjoint import SolveAdjoint, TaylorAdjoint
+from .whole.batches import may_split, solve_rows
+from .whole.request import Extras
 
 _LONG_RUN = 100_000_000  # Steps. The smallest systems take about a minute over them.
 _SAVED_RUN = 4096  # diffrax's own default, where memory goes with the number of steps.
@@ -76,14 +78,14 @@ def _adjoint(extras: Extras, options: dict[str, Any]) -> diffrax.AbstractAdjoint
 
 def solve(
     term: diffrax.AbstractTerm | Callable[[Any, PyTree, PyTree], PyTree],
-    t0: Any,
-    t1: Any,
+    t0: Real,
+    t1: Real,
     y0: PyTree,
     args: PyTree = None,
     *,
-    rtol: Any,
-    atol: Any,
-    dt0: Any = None,
+    rtol: Real,
+    atol: Real,
+    dt0: Real | None = None,
     backend: Backend = "auto",
     triggers: Trigger | Sequence[Trigger] = (),
     max_triggers: int = 4096,
@@ -133,6 +135,8 @@ def solve(
         raise ValueError("Implicit steps run in float64 alone. Leave out `stiff` or `precision`.")
     if wide and options.get("max_order") is None:
         options["max_order"] = MAX_ORDER
+    if stiff is True and options.get("max_order") is None:  # Shorter tables are quicker to move.
+        options["max_order"] = max(WATCHED_DEGREE, options.get("min_order") or 0)
     y0_low = jax.tree.map(jnp.asarray, y0_low)  # A Python number would be compiled into the solve.
     extras = Extras(
         tuple(triggers or ()), int(max_triggers) if triggers else 0, stiff, wide, y0_low
@@ -150,11 +154,11 @@ def solve(
 
 def _diffeqsolve(
     solver: AdaptiveTaylor,
-    dt0: Any,
+    dt0: Real | None,
     options: dict[str, Any],
     term: diffrax.AbstractTerm,
-    t0: Any,
-    t1: Any,
+    t0: Real,
+    t1: Real,
     y0: PyTree,
     args: PyTree,
 ) -> diffrax.Solution:

@@ -1,4 +1,4 @@
-"""The two solvers."""
+"""The solvers. Each is a policy for the one driver."""
 
 import abc
 from collections.abc import Callable
@@ -9,19 +9,25 @@ import equinox as eqx
 import jax.numpy as jnp
 from diffrax import RESULTS
 from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
+from .._backends.engine import Real
 from .._backends.expander import Backend, check_backend
+from .._methods.implicit.method import WATCHED_DEGREE
+from .._methods.implicit.obreschkoff import MAX_ORDER
+from .._stepping.adaptive import FixedOrder
 from .._stepping.fixed import FixedDegree
+from .._stepping.layout import Layout
 from .._stepping.plan import Policy
+from .._stepping.tolerance import Tolerance
 from . import pairing
 from .controller import AdaptiveDegreeController
-from .interpolation import TaylorInterpolation
-from .stepper import SolverState, initial_state, take_step
-from .terms import check_event, check_order, check_terms, direction_of, is_backsolve
+from .dense.interpolation import TaylorInterpolation
+from .steps.stepper import SolverState, initial_state, take_step
+from .terms import check_event, check_implicit, check_order, check_terms, direction_of, is_backsolve
 
 
-def as_times(t0: Any, t1: Any) -> tuple[Array, Array]:
+def as_times(t0: Real, t1: Real) -> tuple[Array, Array]:
     dtype = jnp.result_type(t0, t1, float)
     return jnp.asarray(t0, dtype), jnp.asarray(t1, dtype)
 
@@ -43,31 +49,31 @@ class AbstractTaylor(diffrax.AbstractAdaptiveSolver[SolverState]):
     def policy(self) -> Policy:
         """How the degree is chosen and the step judged."""
 
-    def _other_policy(self, terms: Any) -> Policy | None:
+    def _other_policy(self, terms: PyTree) -> Policy | None:
         """The policy that this solve needs in place of the solver's own."""
         return None
 
-    def error_order(self, terms: Any) -> int:
+    def error_order(self, terms: PyTree) -> int:
         check_terms(terms)  # This is the first that `diffeqsolve` asks of a solver.
         return self.policy.max_rows
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> SolverState:
+    def init(self, terms: PyTree, t0: Real, t1: Real, y0: PyTree, args: PyTree) -> SolverState:
         t0, t1 = as_times(t0, t1)
         return initial_state(self, self._other_policy(terms), terms, t0, t1 - t0, y0, args)
 
     def step(
         self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
+        terms: PyTree,
+        t0: Real,
+        t1: Real,
         y0: PyTree,
         args: PyTree,
         solver_state: SolverState,
-        made_jump: Any,
+        made_jump: ArrayLike,
     ) -> tuple[PyTree, PyTree, dict[str, Any], SolverState, RESULTS]:
         return take_step(self, terms, *as_times(t0, t1), y0, args, solver_state, made_jump)
 
-    def func(self, terms: Any, t0: Any, y0: PyTree, args: PyTree) -> PyTree:
+    def func(self, terms: PyTree, t0: Real, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
 
 
@@ -113,7 +119,7 @@ class Taylor(AbstractTaylor):
     def policy(self) -> Policy:
         return FixedDegree(self.degree)
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: PyTree) -> int:
         return self.degree
 
 
@@ -159,10 +165,10 @@ class AdaptiveTaylor(AbstractTaylor):
     def policy(self) -> Policy:
         return self.controller.policy
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: PyTree) -> int:
         return self.controller.max_order
 
-    def _other_policy(self, terms: Any) -> Policy | None:
+    def _other_policy(self, terms: PyTree) -> Policy | None:
         if (direction := direction_of(terms)) is None:
             return None
         controller = pairing.controller_of(direction)
@@ -173,3 +179,49 @@ class AdaptiveTaylor(AbstractTaylor):
                 f"`AdaptiveTaylor` needs its own `stepsize_controller`. {pairing.HOW_TO_PAIR}"
             )
         return None
+
+
+class ImplicitTaylor(AbstractTaylor):
+    """The implicit Taylor method of one fixed order, for stiff problems. It is L-stable.
+
+    It takes the place of `diffrax.Kvaerno5()` beside a `PIDController`. A step that holds a switch
+    or a pulse is taken in pieces. Gradients are far quicker under
+    [`diffrax_taylor.TaylorAdjoint`][]. `solve(..., stiff=True)` needs no tuning.
+    """
+
+    degree: int = eqx.field(static=True)
+    backend: Backend = eqx.field(static=True)
+    event: diffrax.Event | None = None
+    simplify: bool = eqx.field(static=True, default=True)
+
+    def __init__(self, order: int = 9, *, backend: Backend = "auto", simplify: bool = True) -> None:
+        """**Arguments:**
+
+        - `order`: the order of convergence, from 1 to 15. An odd one is as cheap as the even one
+            below it.
+        - `backend`, `simplify`: as for [`diffrax_taylor.Taylor`][], but without `"jet"`.
+        """
+        self.degree = check_order(order, highest=MAX_ORDER)
+        self.backend, self.event, self.simplify = backend, None, simplify
+        check_implicit(0, backend)
+
+    @property
+    def policy(self) -> Policy:
+        unknown = Tolerance(None, None)
+        return FixedOrder(unknown, max_order=WATCHED_DEGREE, stiff=True, order=self.degree)
+
+    def order(self, terms: PyTree) -> int:
+        return self.degree
+
+    def error_order(self, terms: PyTree) -> int:
+        check_terms(terms)
+        return self.degree + 1
+
+    def init(self, terms: PyTree, t0: Real, t1: Real, y0: PyTree, args: PyTree) -> SolverState:
+        size = Layout.of(y0, jnp.float32).size
+        check_implicit(size, self.backend)
+        if not size:
+            raise ValueError(
+                "`ImplicitTaylor` needs a state that is not empty. Use `diffrax_taylor.Taylor`."
+            )
+        return super().init(terms, t0, t1, y0, args)

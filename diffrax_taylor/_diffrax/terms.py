@@ -13,7 +13,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from .._graph.field import FieldFunction, Values
+from .._backends.engine import Real
+from .._graph.reading.field import FieldFunction, Values
+from .._jaxpr.meshes import in_mesh
 from .._stepping.layout import Layout
 from .private import AdjointTerm, WrapTerm
 
@@ -24,7 +26,7 @@ MAX_IMPLICIT = 1000  # Variables. A full Jacobian's factors then take 64 MB.
 Condition = Callable[[Array, PyTree, PyTree], Any]
 
 
-def as_state(t0: Any, y0: PyTree) -> tuple[Array, PyTree]:
+def as_state(t0: Real, y0: PyTree) -> tuple[Array, PyTree]:
     """Inexact arrays, promoted as `diffeqsolve` does. A Python number takes the state's dtype."""
     with jax.numpy_dtype_promotion("standard"):
         y0 = jax.tree.map(lambda y: jnp.asarray(y, jnp.result_type(y, t0, float)), y0)
@@ -36,7 +38,7 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
 
 
-def as_term(term: Any) -> diffrax.AbstractTerm:
+def as_term(term: PyTree) -> diffrax.AbstractTerm:
     if isinstance(term, diffrax.AbstractTerm):
         return term
     if not callable(term):
@@ -66,7 +68,7 @@ def check_implicit(size: int, backend: str) -> None:
         )
 
 
-def check_terms(terms: Any) -> None:
+def check_terms(terms: PyTree) -> None:
     if isinstance(terms, (WrapTerm, AdjointTerm)):
         check_terms(terms.term)
     elif isinstance(terms, diffrax.MultiTerm):
@@ -88,31 +90,33 @@ def check_event(event: Any) -> None:
         )
 
 
-def direction_of(terms: Any) -> Any:
+def direction_of(terms: PyTree) -> Any:
     """The sign of time that `diffeqsolve` has wrapped `terms` in; None outside of it."""
     while isinstance(terms, diffrax.MultiTerm):
         terms = terms.terms[0]
     return terms.direction if isinstance(terms, WrapTerm) else None
 
 
-def is_backsolve(terms: Any) -> bool:
+def is_backsolve(terms: PyTree) -> bool:
     """Whether these are the adjoint equations of `diffrax.BacksolveAdjoint`."""
     while isinstance(terms, WrapTerm):
         terms = terms.term
     return isinstance(terms, AdjointTerm)
 
 
-def backsolved_size(terms: Any, y: PyTree) -> int:
+def backsolved_size(terms: PyTree, y: PyTree) -> int:
     """The size of the solution's own part of the state of those equations; else 0."""
     return Layout.of(y[0], np.float32).size if is_backsolve(terms) else 0
 
 
-def varying_leaves(terms: Any, args: PyTree) -> list[Array]:
+def varying_leaves(terms: PyTree, args: PyTree) -> list[Array]:
     """What `BacksolveAdjoint` takes a gradient in."""
     return jax.tree.leaves(eqx.filter((terms, args), eqx.is_inexact_array))
 
 
-def solvers_events(solver: Any, terms: Any, t: Array, y: PyTree, args: PyTree) -> list[Condition]:
+def solvers_events(
+    solver: Any, terms: PyTree, t: Array, y: PyTree, args: PyTree
+) -> list[Condition]:
     """The real-valued conditions of the solver's event."""
     given = {"terms": terms, "solver": solver}
     # A solver is not told these. Boolean conditions may use them, so they are tried with dummies.
@@ -137,7 +141,7 @@ def solvers_events(solver: Any, terms: Any, t: Array, y: PyTree, args: PyTree) -
 
 
 def flat_field(
-    terms: Any,
+    terms: PyTree,
     args: PyTree,
     layout: Layout,
     time: np.dtype,
@@ -148,7 +152,7 @@ def flat_field(
     check_terms(terms)
 
     def field(t: Array, flat: Array) -> Values:
-        t, y = t.astype(time), layout.unflatten(flat)
+        t, y = in_mesh(t).astype(time), layout.unflatten(flat)
         with jax.numpy_dtype_promotion("standard"):
             # Backwards in time, the control carries a sign that `vf` alone leaves out.
             control = terms.contr(jnp.zeros((), time), jnp.ones((), time))

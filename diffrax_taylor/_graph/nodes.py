@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
+from jax.typing import DTypeLike
 
 from .._jaxpr.indexing import Params, Shape
 from .._jaxpr.precision import is_exact
@@ -95,7 +96,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def is_inexact(dtype: Any) -> bool:
+def is_inexact(dtype: DTypeLike) -> bool:
     return dtype == np.float64 or jnp.issubdtype(dtype, jnp.inexact)
 
 
@@ -122,12 +123,12 @@ class Graph:
     def __len__(self) -> int:
         return len(self._nodes)
 
-    def leaf(self, shape: Shape, dtype: Any, level: Level) -> Node:
+    def leaf(self, shape: Shape, dtype: DTypeLike, level: Level) -> Node:
         node = Node(len(self), "input", (), {}, ((tuple(shape), dtype),), level)
         node.growth = float(node.is_series)
         return self._nodes.setdefault(node, node)
 
-    def known(self, value: Any, dtype: Any = None, shape: Shape | None = None) -> Node:
+    def known(self, value: Any, dtype: DTypeLike | None = None, shape: Shape | None = None) -> Node:
         value = np.asarray(value)
         shape = tuple(value.shape if shape is None else shape)
         value = np.array(value[tuple(slice(None) if s else slice(1) for s in value.strides)])
@@ -205,7 +206,7 @@ class Graph:
         return [self.apply("pick", [node], {"index": i}, [t]) for i, t in enumerate(node.types)]
 
     def _fold(
-        self, op: str, args: Sequence[Node], params: Params, shape: Shape, dtype: Any
+        self, op: str, args: Sequence[Node], params: Params, shape: Shape, dtype: DTypeLike
     ) -> Node | None:
         if not isinstance(dtype, np.dtype) or any(arg.value is None for arg in args):
             return None
@@ -220,7 +221,7 @@ class Graph:
         return self.known(value, dtype, shape)
 
     def _simplify(
-        self, op: str, args: Sequence[Node], params: Params, shape: Shape, dtype: Any
+        self, op: str, args: Sequence[Node], params: Params, shape: Shape, dtype: DTypeLike
     ) -> Node | None:
         if op == "select_n":
             if args[0].scalar is not None:
@@ -281,7 +282,7 @@ class Graph:
         """Coefficient 0 of `a`, held for the step."""
         return self.map("freeze", a)
 
-    def cast(self, a: Node, dtype: Any) -> Node:
+    def cast(self, a: Node, dtype: DTypeLike) -> Node:
         return self.apply("convert_element_type", [a], {"new_dtype": dtype}, [(a.shape, dtype)])
 
     def broadcast(self, a: Node, shape: Shape) -> Node:
@@ -295,7 +296,7 @@ class Graph:
             return a
         return self.apply("reshape", [a], {"new_sizes": shape}, [(shape, a.dtype)])
 
-    def flatten(self, parts: Sequence[Node], dtype: Any) -> Node:
+    def flatten(self, parts: Sequence[Node], dtype: DTypeLike) -> Node:
         """All the elements of `parts`, in one vector."""
         flat = [self.reshape(self.cast(part, dtype), (part.size,)) for part in parts if part.size]
         if len(flat) < 2:

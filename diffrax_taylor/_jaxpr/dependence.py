@@ -30,14 +30,14 @@ def influenced(closed: AnyJaxpr, inputs: Marks) -> tuple[bool, ...]:
     return tuple(id(var) in found for var in opened(closed).outvars)
 
 
-def required(closed: AnyJaxpr, outputs: Marks) -> tuple[bool, ...]:
-    """Marks the inputs that the marked outputs are computed from."""
+def required(closed: AnyJaxpr, outputs: Marks, among: Any = None) -> tuple[bool, ...]:
+    """Marks the inputs, or these other variables, that the marked outputs are computed from."""
     jaxpr = opened(closed)
     found = {id(var) for var, mark in zip(jaxpr.outvars, outputs, strict=True) if mark}
     for eqn in reversed(jaxpr.eqns):
         if not found.isdisjoint(map(id, eqn.outvars)):
             found.update(map(id, eqn.invars))
-    return tuple(id(var) in found for var in jaxpr.invars)
+    return tuple(id(var) in found for var in (jaxpr.invars if among is None else among))
 
 
 def _differentiates_a_while(eqn: JaxprEqn) -> bool:

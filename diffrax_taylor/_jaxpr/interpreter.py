@@ -33,7 +33,10 @@ def callee(eqn: JaxprEqn) -> AnyJaxpr | None:
 
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, traced once however often it is called. Native code holds a long one once too."""
+    """`function`, traced once however often it is called. Native code holds a long one once too.
+
+    It is for parts of a recurrence, so natively a failed `equinox.error_if` in it gives NaN.
+    """
 
     def taylor_subroutine(*args: Any) -> Any:
         return function(*args)

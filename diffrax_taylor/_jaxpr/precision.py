@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.interpreters import mlir
+from jax.typing import DTypeLike
 
 from .indexing import MOVES
 from .primitives import IDENTITIES, own_primitive
@@ -22,7 +23,7 @@ epsilon_p.def_impl(lambda *, dtype: jnp.asarray(jnp.finfo(dtype).eps, dtype))
 mlir.register_lowering(epsilon_p, mlir.lower_fun(epsilon_p.impl, multiple_results=False))
 
 
-def epsilon(dtype: Any) -> Array:
+def epsilon(dtype: DTypeLike) -> Array:
     """The rounding error of this dtype, in whichever precision the code comes to be compiled."""
     return epsilon_p.bind(dtype=np.dtype(dtype))
 

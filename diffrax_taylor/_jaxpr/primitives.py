@@ -36,7 +36,7 @@ class Meaning:
     own: bool = False  # It is the package's, and no primitive of anyone else's.
 
 
-def _any(_: Any) -> bool:
+def _any(_: object) -> bool:
     return True
 
 

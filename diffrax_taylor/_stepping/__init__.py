@@ -1,1 +1,1 @@
-"""One Taylor step on a flat state, as JAX code that any backend can run."""
+"""What all steps share: plans, policies, tolerances and polynomials."""

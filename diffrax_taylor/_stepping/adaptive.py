@@ -31,6 +31,10 @@ AIM = 0.02
 _SAFETY = 0.9
 # Of one step to the last, when the coefficients set no limit. Its 61st power does not overflow.
 MAX_RATIO = 64.0
+_STRETCH = 1.25  # A switch this near past the planned step is worth stretching the step to.
+_OF_SWITCH = 0.1  # The share of the tolerance to which a switch is located.
+_LOG_ERROR = 1e-5  # Of `quick_log`, at the most.
+_OWN_PLAN = 0.999  # A step within this share of its plan's length did not overrun it.
 _MOST = 0.8  # The share of the tolerance that a PID proposal may go up to.
 # Over a long step of high degree the middle terms can dwarf their sum, and so add rounding error.
 # This term stands for them. Its rounding error is held to this share of the tolerance.
@@ -47,6 +51,11 @@ class StepProposal(NamedTuple):
     next_t0: Scalar
     next_t1: Scalar
     t1: Scalar
+
+    @classmethod
+    def of(cls, verdict: Verdict, t0: Scalar, t1: Scalar) -> "StepProposal":
+        keep = verdict.keep
+        return cls(keep.astype(t1.dtype), jnp.where(keep, t1, t0), verdict.next_t1, t1)
 
 
 def log_work(work: Callable[[int], float], low: int, high: int) -> tuple[float, ...]:
@@ -99,6 +108,14 @@ class AdaptiveDegree(eqx.Module):
         costs = self.log_work or log_work(expander.work, self.min_order, self.max_order)
         return dataclasses.replace(self, log_work=costs, events=expander.field.columns.events)
 
+    def limited(self, length: Scalar) -> Scalar:
+        return (
+            length if self.dtmax is None else jnp.minimum(length, self.dtmax).astype(length.dtype)
+        )
+
+    def is_too_short(self, length: Scalar) -> Flag:
+        return jnp.array(False) if self.dtmin is None or self.force_dtmin else length < self.dtmin
+
     def first_degree(self, y: Vector) -> Count:
         """The cheapest for terms that fall geometrically."""
         degrees = np.arange(self.min_order, self.max_order + 1, dtype=y.dtype)
@@ -110,9 +127,6 @@ class AdaptiveDegree(eqx.Module):
 
     def blank_history(self, dtype: np.dtype) -> Array | None:
         return None if self.gains is None else jnp.zeros(2, dtype)
-
-    def blank_report(self, y: Vector) -> StepProposal:
-        return StepProposal(*jnp.zeros(len(StepProposal._fields), y.dtype))
 
     def rows(self, degree: Count) -> Count:
         return jnp.minimum(degree + 2, self.max_rows)
@@ -181,13 +195,12 @@ class AdaptiveDegree(eqx.Module):
         stride = jnp.minimum(stride, math.log(MAX_RATIO))
         stride, history = self._smooth(stride, degree, before.history, restart)
         # The ceiling gets a margin over the error of its logarithm, and `dtmax` is then exact.
-        ratio = jnp.maximum(jnp.exp(jnp.minimum(stride, ceiling + 1e-5)), least)
+        ratio = jnp.maximum(jnp.exp(jnp.minimum(stride, ceiling + _LOG_ERROR)), least)
         if self.dtmax is not None:
             ratio = jnp.minimum(ratio, self.dtmax / scale)
         reach = ratio if self.dtmin is None else jnp.maximum(ratio, self.dtmin / scale)
-        # A switch that is just past the planned step is worth stretching it to.
-        reach *= 1.25 if before.switches else 1
-        accuracy = jnp.maximum(0.1 * tolerance, layout.rounding)
+        reach *= _STRETCH if before.switches else 1
+        accuracy = jnp.maximum(_OF_SWITCH * tolerance, layout.rounding)
         return Choice(degree, singular, ratio, history, reach, accuracy)
 
     def _smooth(
@@ -217,7 +230,7 @@ class AdaptiveDegree(eqx.Module):
         def retry() -> Scalar:
             length = t1 - start.t
             # A step that overran its own plan goes back to the plan.
-            overran = (start.target < start.t + 0.999 * length) | (t1 > start.limit)
+            overran = (start.target < start.t + _OWN_PLAN * length) | (t1 > start.limit)
             shorter = start.t + retry_factor(squared, start.used) * length
             return self._forced(start.t, jnp.where(overran, start.target, shorter))
 
@@ -225,9 +238,17 @@ class AdaptiveDegree(eqx.Module):
         target = jnp.where(end.target > t1, end.target, t1 + end.step_size)
         next_t1 = when(~keep, retry, self._forced(t1, target))
         collapsed = outcome.at_resolution & ~keep
-        if self.dtmin is not None and not self.force_dtmin:
-            collapsed |= jnp.where(keep, end.step_size, next_t1 - start.t) < self.dtmin
+        collapsed |= self.is_too_short(jnp.where(keep, end.step_size, next_t1 - start.t))
         # diffrax heeds a solver's failure only on a step that is kept.
-        keep |= collapsed
-        report = StepProposal(keep.astype(t1.dtype), jnp.where(keep, t1, start.t), next_t1, t1)
-        return Verdict(report, collapsed)
+        return Verdict(outcome.error, keep | collapsed, next_t1, collapsed)
+
+
+class FixedOrder(AdaptiveDegree):
+    """The policy of `ImplicitTaylor`: implicit steps of one order, sized by diffrax's controller.
+
+    A step that no single polynomial covers is taken in pieces, which the tolerance here sizes.
+    """
+
+    order: int = eqx.field(static=True, default=1)
+
+    proposes: ClassVar[bool] = False

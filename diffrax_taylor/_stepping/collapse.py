@@ -30,6 +30,9 @@ class Status(enum.IntEnum):
     HALTED = 8  # By the controller, or by an event at the very start.
     EVENT = 9
     STIFF = 10
+    UNREACHED = 11  # A sweep's tape ends before a result that is wanted.
+    UNDER_ATOL = 12  # A component that was given up as negligible would have grown back.
+    DIVERGED = 13  # Newton's method failed on a step that the controller would not shorten.
 
 
 class Progress(NamedTuple):

@@ -9,10 +9,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import Array, lax
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 from .._compiler.uniform import anywhere, highest, uniform
+from .._jaxpr.meshes import put_row
 
 T = TypeVar("T")
 
@@ -40,12 +42,22 @@ def repeat(going: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
     return until(lambda x: ~going(x), lambda x: choose(going(x), body(x), x), carry)
 
 
+def at_most(passes: int, going: Callable[[T], Array], body: Callable[[T, Array], T], carry: T) -> T:
+    """Repeat `body(carry, going(carry))` while any trajectory is going, up to so many times."""
+
+    def one(state: tuple[Array, T]) -> tuple[Array, T]:
+        return state[0] + 1, body(state[1], going(state[1]))
+
+    first: tuple[Any, T] = np.int32(0), carry
+    return until(lambda x: ~going(x[1]) | (x[0] >= passes), one, first)[1]
+
+
 def set_row(table: Array, k: ArrayLike, value: Array, condition: Array | None = None) -> Array:
     """Write one row if `condition` holds. Unlike `when`, this never copies the table."""
     if not table.size:
         return table
     value = value if condition is None else lax.select(condition, value, row(table, k))
-    return lax.dynamic_update_index_in_dim(table, value, k, 0, allow_negative_indices=False)
+    return put_row(table, value, k)
 
 
 def row(table: Array, k: ArrayLike) -> Array:
@@ -63,7 +75,7 @@ def down_rows(table: Array, top: Array, body: Callable[[Array, Array, T], T], ca
     return lax.while_loop(lambda state: uniform(state[0]) > 0, step, start)[1]
 
 
-def if_needed(condition: Array, compute: Callable[[], T], like: Any) -> T:
+def if_needed(condition: Array, compute: Callable[[], T], like: PyTree) -> T:
     """`compute()` where `condition` holds. Elsewhere, arrays `like` these that hold anything."""
     unset = functools.partial(jax.tree.map, lambda x: lax.empty(x.shape, x.dtype), like)
     return lax.cond(anywhere(condition), compute, unset)

@@ -47,9 +47,6 @@ class FixedDegree(eqx.Module):
     def blank_history(self, dtype: np.dtype) -> None:
         return None
 
-    def blank_report(self, y: Vector) -> Vector:
-        return jnp.zeros_like(y)
-
     def rows(self, degree: Count) -> Count:
         return jnp.int32(self.max_rows)
 
@@ -75,4 +72,4 @@ class FixedDegree(eqx.Module):
         size, short = jnp.max(jnp.abs(outcome.y0), initial=0), outcome.at_resolution
         bad = ~jnp.all(outcome.error <= _NEGLIGIBLE_ULPS * layout.eps * size)
         collapsed = short & bad & ~outcome.start.hits_switch(outcome.t1)
-        return Verdict(jnp.where(short, 0, outcome.error), collapsed)
+        return Verdict(jnp.where(short, 0, outcome.error), jnp.array(True), outcome.t1, collapsed)

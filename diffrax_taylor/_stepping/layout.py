@@ -2,14 +2,15 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 from jaxtyping import PyTree, PyTreeDef
 
+from .._jaxpr.meshes import in_mesh
 from .._jaxpr.precision import epsilon
 
 
@@ -22,7 +23,7 @@ class Layout:
     dtype: np.dtype  # Real, and wide enough for every leaf.
 
     @classmethod
-    def of(cls, example: PyTree, narrowest: Any) -> "Layout":
+    def of(cls, example: PyTree, narrowest: DTypeLike) -> "Layout":
         leaves, tree = jax.tree.flatten(example)
         types = tuple(jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)) for x in leaves)
         reals = [jnp.finfo(x.dtype).dtype for x in types if jnp.issubdtype(x.dtype, jnp.inexact)]
@@ -52,7 +53,7 @@ class Layout:
 
     def unflatten(self, vector: Array) -> PyTree:
         """Any axes of `vector` before its last become leading axes of every leaf."""
-        leaves, start = [], 0
+        leaves, start, vector = [], 0, in_mesh(vector)
 
         def take(shape: tuple[int, ...]) -> Array:
             nonlocal start

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar, Literal, NamedTuple, Protocol
+from typing import ClassVar, Literal, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +12,9 @@ from jaxtyping import ArrayLike, Bool, Float, Int
 from .._backends.engine import Engine, Point, Scalar, Tables, Vector
 from .._backends.expander import Expander
 from .._compiler.kernel import Form
-from .._graph.field import Field
-from .._graph.following import Path
-from .._graph.sliding import Surface
+from .._graph.lowering.following import Path
+from .._graph.lowering.sliding import BothBranches, Surface, on_both_branches
+from .._graph.reading.field import Field
 from .._jaxpr.precision import epsilon
 from .layout import Layout
 
@@ -23,14 +23,32 @@ Count = Int[Array, ""]
 Stiff = bool | Literal["auto"]  # Whether steps are implicit.
 
 
+class Sides(NamedTuple):
+    """The side of each switch that a step is on.
+
+    Where the solution can slide, the switches are laid out as `BothBranches.flat` has them.
+    """
+
+    sign: Float[Array, " sides"]  # 0 leaves it to the comparison.
+    band: Float[Array, " sides"]  # Within this of zero its function ties. 0 if it does not.
+
+    @property
+    def tied(self) -> Bool[Array, " sides"]:
+        return self.band > 0
+
+    @property
+    def nudges(self) -> Float[Array, " sides"]:
+        """For a field's comparisons, of which they decide only those that tie."""
+        return self.sign * (self.band + float(jnp.finfo(self.band.dtype).tiny))
+
+
 class Switches(NamedTuple):
     """The branch that a step is on, and the switch that ends it."""
 
     signs: Float[Array, " switches"]  # Of the switching functions that tie at the start.
-    # `Branch.sides`. Where the solution can slide, they are laid out as `sliding_columns` are.
-    sides: Float[Array, " sides"]
     # Those signs, where a function stays a rounding error on the other side for the whole step.
     resting: Float[Array, " switches"]
+    sides: Sides
     blur: Scalar  # The time by which rounding blurs the ties at the start.
     # The τ at which the state is held, on a switch that is nearer than time can resolve. A root
     # that vanishes there, as in a tank that runs dry, would otherwise be overshot for ever.
@@ -48,19 +66,29 @@ class Switches(NamedTuple):
         return jnp.array(False) if self.surface is None else jnp.any(self.surface.sides != 0)
 
 
-class Implicit(NamedTuple):
-    """What a solve that may take implicit steps carries from one plan to the next."""
+class Effort(NamedTuple):
+    """What the implicit steps of a solve have cost, rejected ones too."""
 
-    active: Flag  # The plan's polynomial is an implicit step's,
-    used: Count  # by the formula with so many terms.
-    terms: Count  # To try next,
-    length: Scalar  # with a step of this length.
+    iterations: Count  # Of Newton's method.
+    factorisations: Count
+
+
+class Implicit(NamedTuple):
+    """What a solve that may take implicit steps carries from one to the next."""
+
+    active: Flag  # The step from this plan is implicit.
+    terms: Count  # Of its formula.
+    known: Count  # How many rows of the plan's table it may use. With 1 it starts by itself.
+    rejections: Count  # In a row.
     allowed: Scalar  # The length that the last error would have allowed, or 0.
     rate: Scalar  # About the largest eigenvalue's size.
-    degree: Count  # Of the last explicit series.
+    lost: Vector  # ln of the size that each component which was set to zero would have by now.
+    limiting: Count  # The component with the largest error in the last attempt.
+    effort: Effort
     idle: Count  # Implicit steps in a row that explicit ones would have matched.
     wait: Count  # Explicit steps until the next look for stiffness.
-    patience: Count  # The wait after implicit steps that gained nothing.
+    looks: Count  # How many there have been.
+    backoff: Count  # The wait after implicit steps that gained nothing.
 
 
 class Plan(NamedTuple):
@@ -105,6 +133,13 @@ class Plan(NamedTuple):
         """Where a step to t1 leaves this branch."""
         return t1 if self.switches is None else jnp.minimum(self.switches.time, t1)
 
+    def without_end(self, t: Scalar) -> "Plan":
+        """What is left of the plan for a point that it was not made at."""
+        never = jnp.full_like(t, np.inf)
+        return self._replace(
+            t=t, limit=never, switches=self.switches and self.switches._replace(time=never)
+        )
+
     def window_at(self, t1: Scalar) -> Scalar:
         """How near a switch must be to count as reached, after a step to t1."""
         if self.switches is None:
@@ -136,16 +171,18 @@ class Candidate(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """What the solver tells the controller, and whether the step size has collapsed."""
+    """A step's error, and what its policy makes of that. A fixed degree keeps every step."""
 
-    report: Any
-    collapsed: Flag
+    error: Vector
+    keep: Flag
+    next_t1: Scalar  # The end of the next step, or of this one's next try.
+    collapsed: Flag  # The step size has.
 
 
 class Policy(Protocol):
     """What differs between a fixed degree and an adaptive one."""
 
-    proposes: ClassVar[bool]  # The report holds the end of the next step.
+    proposes: ClassVar[bool]  # The controller follows its verdict. Any other is told the error.
     follows_sliding: ClassVar[bool]
 
     @property
@@ -169,8 +206,6 @@ class Policy(Protocol):
     def first_degree(self, y: Vector) -> ArrayLike: ...
 
     def blank_history(self, dtype: np.dtype) -> Array | None: ...
-
-    def blank_report(self, y: Vector) -> Any: ...
 
     def rows(self, degree: Count) -> Count: ...
 
@@ -204,7 +239,6 @@ class Setting:
     params: Sequence[Array]
     # Where the state is a solution followed by its adjoint, the size of the first.
     primal_size: int = 0
-    in_pieces: bool = False  # The caller itself goes through a step that holds a switch.
     path: Path | None = None  # What expansions may follow, in a solve with implicit steps.
 
     @property
@@ -221,8 +255,8 @@ class Setting:
         """The signs of a `Point` that hold the plan's branch."""
         if plan.switches is None:
             return jnp.zeros(0, plan.t.dtype)
-        first = self.field.switches * (plan.switches.surface is not None)
-        return plan.switches.sides[first : first + self.field.switches]
+        sign = plan.switches.sides.sign
+        return sign if plan.switches.surface is None else BothBranches.of(sign).plus
 
     def point(self, t: Scalar, y: Vector) -> Point:
         return Point(t, y, jnp.zeros(self.field.switches, y.dtype), self.params)
@@ -242,9 +276,10 @@ def blank_plan(policy: Policy, field: Field, degree: ArrayLike, step_size: Scala
     zero, never, switches = jnp.zeros((), dtype), jnp.full((), np.inf, dtype), None
     if field.switches:
         zeros = jnp.zeros(field.switches, dtype)
+        sides = on_both_branches(zeros) if can_slide(policy, field) else zeros
         switches = Switches(
             signs=zeros,
-            sides=jnp.zeros(2 * zeros.size + 2 if can_slide(policy, field) else zeros.size, dtype),
+            sides=Sides(sides, sides),
             resting=zeros,
             blur=zero,
             landing=never,
@@ -258,7 +293,19 @@ def blank_plan(policy: Policy, field: Field, degree: ArrayLike, step_size: Scala
         )
     none = jnp.int32(0)
     implicit = Implicit(
-        no, none, none + 1, zero, zero, zero, jnp.int32(degree), none, none, none + 4
+        active=no,
+        terms=jnp.int32(1),
+        known=jnp.int32(1),
+        rejections=none,
+        allowed=zero,
+        rate=zero,
+        lost=jnp.full(field.inputs[1].size, -np.inf, dtype),
+        limiting=none,
+        effort=Effort(none, none),
+        idle=none,
+        wait=none,
+        looks=none,
+        backoff=none,
     )
     return Plan(
         t=never,

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
+from jax import lax
 from jaxtyping import ArrayLike, PyTree
 
 from .._backends.engine import Scalar, Table, Vector
@@ -17,13 +18,17 @@ from .layout import Layout
 # A step is sized to keep a component within this share of its own size, however far under `atol`
 # that is. A population that nearly dies out would otherwise change sign, and come back negative.
 _OF_OWN_SIZE = 1e-4
+# The same inside an implicit step, whose end is far more accurate than its middle.
+_OF_OWN_SIZE_INSIDE = 3e-2
+_UNDER_ATOL = 0.75  # The power of the rounding error, down to which share of `atol` that holds.
+_RISES = 32  # The factor by which a component may change in a step, and still count as followed.
 
 
 class Tolerance(eqx.Module):
     """Norms come squared, which saves a root. A vector at the tolerance has the norm 1."""
 
-    rtol: ArrayLike
-    atol: ArrayLike
+    rtol: Any  # Both are None until a solver that is not told them has seen the state.
+    atol: Any
     norm: Callable[[PyTree], Any] = eqx.field(static=True, default=optx.rms_norm)
 
     def relative(self, y: Vector) -> Scalar:
@@ -43,7 +48,7 @@ class Tolerance(eqx.Module):
         atol = jax.tree.map(lambda _: self.atol, trees[0]) if atol is None else atol
         return jax.tree.map(weight, atol, *trees)
 
-    def _squared(self, layout: Layout, scaled: PyTree) -> Scalar:
+    def squared(self, layout: Layout, scaled: PyTree) -> Scalar:
         if self.norm is not optx.rms_norm:
             return jnp.square(jnp.asarray(self.norm(scaled)).astype(layout.dtype))
         count = max(sum(x.size for x in layout.leaves), 1)
@@ -56,26 +61,59 @@ class Tolerance(eqx.Module):
         # A component with no tolerance yet, at zero under atol = 0, cannot size the step.
         weights = self._weights(layout, row(table, 0), atol=atol)
         weights = jax.tree.map(lambda w: jnp.where(w < np.inf, w, 0), weights)
-        return lambda term: self._squared(
+        return lambda term: self.squared(
             layout, jax.tree.map(jnp.multiply, layout.unflatten(term), weights)
         )
 
+    def noticeable(self, layout: Layout) -> Vector:
+        """`atol`, for each number of the flat state."""
+
+        def spread(x: jax.ShapeDtypeStruct) -> jax.Array:
+            atol = jnp.broadcast_to(jnp.asarray(self.atol, jnp.finfo(x.dtype).dtype), x.shape)
+            return lax.complex(atol, atol) if x.dtype.kind == "c" else atol
+
+        return layout.flatten(layout.tree.unflatten(map(spread, layout.leaves)))
+
+    def negligible(self, layout: Layout) -> Vector:
+        """The sizes under which they need not be followed."""
+        return layout.eps**_UNDER_ATOL * self.noticeable(layout)
+
+    def _of_own_size(self, size: jax.Array, share: float) -> jax.Array:
+        """An absolute tolerance that keeps some digits of a component of this size."""
+        atol = jnp.asarray(self.atol, size.dtype)
+        least = float(jnp.finfo(size.dtype).eps) ** _UNDER_ATOL * atol
+        return jnp.where(size > 0, jnp.clip(share * size, least, atol), atol)
+
     def sizing_norm(self, layout: Layout, table: Table) -> Callable[[Vector], Scalar]:
         """The `term_norm` that steps are sized by, in which small components count for more."""
-
-        def absolute(y: jax.Array, change: jax.Array) -> jax.Array:
-            size = jnp.abs(y) + jnp.abs(change)
-            atol = jnp.asarray(self.atol, size.dtype)
-            least = float(jnp.finfo(size.dtype).eps) ** 0.75 * atol
-            return jnp.where(size > 0, jnp.clip(_OF_OWN_SIZE * size, least, atol), atol)
-
-        own = jax.tree.map(absolute, *(layout.unflatten(row(table, k)) for k in (0, 1)))
+        own = jax.tree.map(
+            lambda y, change: self._of_own_size(jnp.abs(y) + jnp.abs(change), _OF_OWN_SIZE),
+            *(layout.unflatten(row(table, k)) for k in (0, 1)),
+        )
         return self.term_norm(layout, table, own)
 
-    def error_norm(self, layout: Layout, error: Vector, y0: Vector, y1: Vector) -> Scalar:
-        scaled = jax.tree.map(
+    def scaled(
+        self, layout: Layout, error: Vector, y0: Vector, y1: Vector, atol: PyTree = None
+    ) -> PyTree:
+        """Each component's error over its tolerance."""
+        return jax.tree.map(
             lambda x, weight: jnp.where(x == 0, 0, jnp.abs(x) * weight).astype(x.dtype),
             layout.unflatten(error),
-            self._weights(layout, y0, y1),
+            self._weights(layout, y0, y1, atol=atol),
         )
-        return self._squared(layout, scaled)
+
+    def error_norm(self, layout: Layout, error: Vector, y0: Vector, y1: Vector) -> Scalar:
+        return self.squared(layout, self.scaled(layout, error, y0, y1))
+
+    def following(self, layout: Layout, y0: Vector, y1: Vector) -> PyTree:
+        """The absolute tolerances of an implicit step, in which small components count for more.
+
+        One that rises from next to nothing is driven by others, and has no digits to keep yet.
+        """
+
+        def absolute(y0: jax.Array, y1: jax.Array) -> jax.Array:
+            first, last = jnp.abs(y0), jnp.abs(y1)
+            size = jnp.where(last > _RISES * first, 0, last + first / _RISES)
+            return self._of_own_size(size, _OF_OWN_SIZE_INSIDE)
+
+        return jax.tree.map(absolute, layout.unflatten(y0), layout.unflatten(y1))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import sympy
 from jax import Array, lax
 from jax.scipy import special
+from jax.typing import DTypeLike
 from sympy.core.function import AppliedUndef
 
 
@@ -136,7 +137,7 @@ def _constant(expression: Any) -> Any:
     return value if abs(value.imag) > 0 else value.real
 
 
-def _evaluate(expression: Any, values: dict[Any, Any], dtype: Any) -> Any:
+def _evaluate(expression: Any, values: dict[Any, Any], dtype: DTypeLike) -> Any:
     if expression in values:
         return values[expression]
     if (constant := _constant(expression)) is not None:
@@ -150,7 +151,7 @@ def _evaluate(expression: Any, values: dict[Any, Any], dtype: Any) -> Any:
     return values.setdefault(expression, value)
 
 
-def _piecewise(pairs: Any, values: dict[Any, Any], dtype: Any) -> Array:
+def _piecewise(pairs: Any, values: dict[Any, Any], dtype: DTypeLike) -> Array:
     """By `cond`, which keeps the NaNs of a branch not taken out of gradients."""
     if not pairs:
         return jnp.full((), jnp.nan, dtype)
@@ -173,6 +174,11 @@ class SymbolicField:
     state: tuple[Any, ...]
     time: Any
     params: tuple[Any, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from .._stored import reduced
+
+        return reduced("symbolic field", self)
 
     def __call__(self, t: Any, y: Any, args: Any) -> Array:
         rhs, state, time, params = self.rhs, list(self.state), self.time, list(self.params)

@@ -13,8 +13,8 @@ import sympy
 from jax import Array
 from jax.extend.core import JaxprEqn
 
-from .._graph.field import FieldFunction, trace_field
 from .._graph.program import Order
+from .._graph.reading.field import FieldFunction, trace_field
 from .._jaxpr.indexing import COMBINES, dot_layout, sources
 from .._jaxpr.interpreter import Interpreter
 from .._jaxpr.primitives import IDENTITIES
@@ -32,7 +32,7 @@ def _select(which: Any, *cases: Any) -> Any:
     return sympy.Piecewise((cases[1], which), (cases[0], True))
 
 
-def _convert(x: Any, *, new_dtype: Any, **_: Any) -> Any:
+def _convert(x: Any, *, new_dtype: Any, **_: object) -> Any:
     if new_dtype == np.bool_:
         return sympy.Ne(x, 0) if isinstance(x, sympy.Expr) else x
     return x if isinstance(x, sympy.Expr) else _select(x, sympy.S.Zero, sympy.S.One)
@@ -144,7 +144,11 @@ class _SympyWriter(Interpreter[np.ndarray]):
 
 
 def write(
-    function_of: Callable[[Array], FieldFunction], size: int, count: int, dtype: Any, order: int
+    function_of: Callable[[Array], FieldFunction],
+    size: int,
+    count: int,
+    dtype: np.dtype,
+    order: int,
 ) -> tuple[Any, ...]:
     """The fields of a `SymbolicCoefficients`, for a field of `count` parameters."""
     scalar, vector, packed = (jax.ShapeDtypeStruct(s, dtype) for s in ((), (size,), (count,)))

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import jax.core
 from jax.extend.core import JaxprEqn, Primitive
 
-from ..._compiler.arrays import BOOL, INT64, Value
-from ..._compiler.compiler import EMITTERS, Compiler
-from ..._compiler.ir import Index
+from ..._compiler.codegen.arrays import BOOL, INT64, Value
+from ..._compiler.codegen.compiler import EMITTERS, Compiler
+from ..._compiler.codegen.ir import Index
 
 horner_p = Primitive("taylor_horner")
 horner_p.multiple_results = True

@@ -11,9 +11,9 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Primitive
 
 from ..._compiler import machine, symbols
-from ..._compiler.arrays import Value
-from ..._compiler.compiler import EMITTERS, Compiler
-from ..._compiler.ir import Index
+from ..._compiler.codegen.arrays import Value
+from ..._compiler.codegen.compiler import EMITTERS, Compiler
+from ..._compiler.codegen.ir import Index
 
 _INT32 = np.dtype(np.int32)
 

@@ -1,7 +1,7 @@
-"""A loop over the order as LLVM code, for the recurrences that derivatives make."""
+"""The loop over the order as LLVM code, and the primitive that runs any `Orders` by it."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn, Primitive
 
-from ..._compiler.arrays import INT64, Value
-from ..._compiler.compiler import EMITTERS, Compiler
-from ..._compiler.ir import Index
+from ..._compiler.codegen.arrays import INT64, Value
+from ..._compiler.codegen.compiler import EMITTERS, Compiler
+from ..._compiler.codegen.ir import Index
 from ..._jaxpr.closures import Closed
 from ..engine import Arrays, Orders
 from .sums import Sums
@@ -58,6 +58,29 @@ def over_orders(
     return results[: len(carry)], results[len(carry) :]
 
 
+def loop_over_orders(
+    compiler: Compiler,
+    sums: Sums,
+    stop: str,
+    initial: Sequence[Value],
+    order: Callable[[str, list[Value], list[Value]], tuple[list[Value], list[Value]]],
+) -> list[Value]:
+    """`order(k, carry, inner sums)` gives the new carry, and row k of the sums' operands."""
+    builder = compiler.builder
+
+    def going(passes: str, _: list[Value]) -> tuple[str, None]:
+        return builder.emit(f"icmp slt i64 {builder.index('add', passes, 1)}, {stop}"), None
+
+    def one(passes: str, carry: list[Value]) -> list[Value]:
+        k = str(builder.index("add", passes, 1))
+        totals, places = sums.form(k), sums.places(k)
+        carry, operands = order(k, carry, totals)
+        sums.record(places, operands)
+        return carry
+
+    return compiler.iterate(initial, [False] * len(initial), going, one)
+
+
 def _emit(compiler: Compiler, eqn: JaxprEqn, args: Sequence[Value]) -> list[Value]:
     loop: _Loop = eqn.params["loop"]
     avals: list[Any] = [var.aval for var in eqn.outvars]
@@ -76,23 +99,17 @@ def _emit(compiler: Compiler, eqn: JaxprEqn, args: Sequence[Value]) -> list[Valu
     def row(table: Value, k: Index) -> Value:
         return compiler.view(table, k, table.shape[1:], table.size // table.shape[0])
 
-    def going(passes: str, _: list[Value]) -> tuple[str, None]:
-        return builder.emit(f"icmp slt i64 {builder.index('add', passes, 1)}, {stop}"), None
-
-    def order(passes: str, carry: list[Value]) -> list[Value]:
-        k = str(builder.index("add", passes, 1))
+    def order(k: str, carry: list[Value], totals: list[Value]) -> tuple[list[Value], list[Value]]:
         number = builder.splat(compiler.math(INT64, 1).cast(k, whole), whole, compiler.lanes)
         back = builder.index("sub", stop, k)
         entries = [*(row(x, k) for x in upwards), *(row(x, back) for x in downwards)]
-        totals, places = sums.form(k), sums.places(k)
         operands = [*consts, Value((), whole, [number], uniform=True), *carry, *entries, *totals]
         results = inner.run(loop.closed.jaxpr, operands)
-        sums.record(places, results[len(initial) : count])
         for table, value in zip(tables, results[count:], strict=True):
             compiler.write(row(table, k), value)
-        return results[: len(initial)]
+        return results[: len(initial)], results[len(initial) : count]
 
-    carry = compiler.iterate(initial, [False] * len(initial), going, order)
+    carry = loop_over_orders(compiler, sums, stop, initial, order)
     return [*carry, *(dataclasses.replace(x, mutable=True) for x in tables)]
 
 

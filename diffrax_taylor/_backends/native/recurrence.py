@@ -1,4 +1,4 @@
-"""The native recurrence: a primitive, its JVP, and its loop over the order."""
+"""The native recurrence: a primitive, its JVP, and its tables."""
 
 import dataclasses
 import functools
@@ -8,21 +8,21 @@ from typing import Any
 import jax
 import jax.core
 import jax.numpy as jnp
-from jax import lax
 from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad
 
-from ..._compiler.arrays import INT64, Value
-from ..._compiler.compiler import EMITTERS, Compiler
-from ..._compiler.ir import Index
-from ..._graph.linearised import Recurrence, marked
+from ..._compiler.codegen.arrays import INT64, Value
+from ..._compiler.codegen.compiler import EMITTERS, Compiler
+from ..._compiler.codegen.ir import Index
+from ..._graph.lowering.linearised import Recurrence, marked
 from ..._graph.outputs import SERIES, Outputs
 from ..._graph.program import Program
 from ..engine import Engine, Point, Tables
-from .orders import SMALL, SMALL_IF_SCALAR
+from .orders import SMALL, SMALL_IF_SCALAR, loop_over_orders
 from .sums import Sums
 
 _OUTPUTS = len(Outputs._fields)
+_MAX_IN_REGISTERS = 16  # Numbers of a state. A larger one is read back from its table.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,7 +64,6 @@ def engine(program: Program, rows: int, scalar: bool) -> Engine:
     return Engine(
         expand,
         lambda point: expand(point, jnp.ones_like(point.t), 1, 0).y[1],
-        lambda y: lax.empty((rows + 1, y.size), y.dtype),
         False,
     )
 
@@ -122,9 +121,12 @@ def _body(
         current.append(first)
     sums = Sums(compiler, recurrence, expansion.rows)
     size = current[0].size
-    in_registers = size <= min(compiler.small, 16)
+    in_registers = size <= min(compiler.small, _MAX_IN_REGISTERS)
 
-    def order(k: str, *carried: str) -> list[str]:
+    def numbers(states: Sequence[Value]) -> list[Value]:
+        return [scalar(item) for state in states for item in compiler.items(state)]
+
+    def order(k: str, carry: list[Value], totals: list[Value]) -> tuple[list[Value], list[Value]]:
         number = builder.splat(compiler.math(INT64, 1).cast(k, dtype), dtype, compiler.lanes)
         zero, one, following = math.number(0), math.number(1), builder.index("add", k, 1)
         gain = math("div", scale, math("add", number, one))
@@ -133,22 +135,21 @@ def _body(
         series = []
         for i, tables in enumerate(copies):
             series.append(scalar(zero if i else math.select(math("eq", number, one), scale, zero)))
-            held = Value((size,), dtype, carried[i * size : (i + 1) * size])
+            held = Value(
+                (size,), dtype, [compiler.item(x, 0) for x in carry[i * size : (i + 1) * size]]
+            )
             series.append(held if in_registers else row(tables[0], k))
         scalars = Value((), dtype, [number], uniform=True), scalar(gain), scalar(missing)
-        totals, places = sums.form(k), sums.places(k)
         results = compiler.run(recurrence.later, [*scalars, *series, *kept, *totals])
-        sums.record(places, results[len(out) :])
         for i, tables in enumerate(copies):
             for table, place, value in zip(
                 tables, (following, *[k] * (SERIES - 1)), results[i * _OUTPUTS :], strict=False
             ):
                 compiler.write(row(table, place), value)
         states = results[: len(out) : _OUTPUTS] if in_registers else []
-        return [item for state in states for item in compiler.items(state)]
+        return numbers(states), results[len(out) :]
 
-    carry = [(math.kind, item) for x in current if in_registers for item in compiler.items(x)]
-    builder.loop(1, stop, order, carry)
+    loop_over_orders(compiler, sums, stop, numbers(current if in_registers else []), order)
     unused = builder.index("sub", expansion.rows, stop)
     for tables in copies:
         for table, place in zip(tables, (builder.index("add", stop, 1), stop, stop), strict=False):

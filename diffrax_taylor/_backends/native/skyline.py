@@ -15,9 +15,9 @@ import jax.core
 import numpy as np
 from jax.extend.core import JaxprEqn, Primitive
 
-from ..._compiler.arrays import INT64, Value
-from ..._compiler.compiler import EMITTERS, Compiler
-from ..._compiler.ir import Index
+from ..._compiler.codegen.arrays import INT64, Value
+from ..._compiler.codegen.compiler import EMITTERS, Compiler
+from ..._compiler.codegen.ir import Index
 
 Complex = Sequence[str]  # The real parts, and the imaginary parts.
 

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._compiler.arrays import INT64, Value
-from ..._compiler.compiler import Compiler
-from ..._compiler.ir import Index, Slot
-from ..._graph.linearised import Recurrence
+from ..._compiler.codegen.arrays import INT64, Value
+from ..._compiler.codegen.compiler import Compiler
+from ..._compiler.codegen.ir import Index, Slot
+from ..._graph.lowering.linearised import Recurrence
 from ..engine import Orders
 
 _SUMS_AT_ONCE = 12  # Accumulators in one loop: enough to hide latency, few enough for registers.

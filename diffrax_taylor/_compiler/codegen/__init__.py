@@ -1,0 +1,1 @@
+"""LLVM code for arithmetic, arrays, control flow and each primitive."""

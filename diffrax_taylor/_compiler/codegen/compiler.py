@@ -1,0 +1,124 @@
+"""Emits a jaxpr as LLVM code."""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.core
+import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import JaxprEqn, Primitive
+
+from ..._jaxpr.interpreter import AnyJaxpr, is_subroutine, opened
+from ..._jaxpr.primitives import IDENTITIES, operation
+from . import arithmetic
+from .arrays import Value
+from .control import Control
+from .ir import NotNativeError, type_of
+
+Emitter = Callable[["Compiler", JaxprEqn, list[Value]], Sequence[Value]]
+
+# `emitters.py` fills this by operation. The package's own primitives add themselves.
+EMITTERS: dict[str | Primitive, Emitter] = {}
+
+_FUSING = IDENTITIES | {"bitcast_convert_type", "convert_element_type", "select_n"}
+_MIN_SUBROUTINE = 100  # Equations. A shorter one is written out wherever it is called.
+
+
+class Compiler(Control):
+    errors_as_nan = False  # A failed `equinox.error_if` gives NaN. Otherwise it cannot be compiled.
+
+    def constant(self, value: Any, aval: ShapedArray) -> Value:
+        if isinstance(value, jax.core.Tracer):
+            raise NotNativeError("an inner function closes over a traced value")
+        return self.known(np.asarray(value), aval.dtype)
+
+    def shared(self, value: Value) -> Value:
+        return self.computed(value)
+
+    def inline(self, function: Callable[..., Any], args: Sequence[Value]) -> list[Value]:
+        """The flattened results of a JAX function."""
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            jaxpr = jax.make_jaxpr(function)(
+                *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in args)
+            )
+        return self.run(jaxpr, args)
+
+    def call(self, eqn: JaxprEqn, body: AnyJaxpr, args: list[Value]) -> Sequence[Value]:
+        if not is_subroutine(eqn):
+            return self.run(body, args)
+        if len(opened(body).eqns) < _MIN_SUBROUTINE:
+            outer, self.errors_as_nan = self.errors_as_nan, True
+            results, self.errors_as_nan = self.run(body, args), outer
+            return results
+
+        def define(given: list[Value], out: list[Value]) -> None:
+            inner = Compiler(self.builder, self.small)
+            inner.errors_as_nan = True
+            slots = [self.builder.slot(self.memory(target)) for target in out]
+            for target, slot, x in zip(out, slots, inner.run(body, given), strict=True):
+                inner.deliver(target, slot, x)
+
+        return self.call_function(opened(body), define, args, eqn)
+
+    def call_function(
+        self,
+        key: Hashable,
+        define: Callable[[list[Value], list[Value]], None],
+        args: Sequence[Value],
+        eqn: JaxprEqn,
+    ) -> list[Value]:
+        """The results of `eqn`, from an LLVM function that is written once for each key."""
+        builder = self.builder
+        avals: list[Any] = [var.aval for var in eqn.outvars]
+        out = [self.fresh(aval.shape, aval.dtype) for aval in avals]
+        if key not in builder.functions:
+            name = builder.functions[key] = builder.name("@function")
+            given = [Value(x.shape, x.dtype, pointer=builder.name("%p")) for x in (*args, *out)]
+            signature = ", ".join(f"ptr {x.pointer}" for x in given)
+            with builder.function(f"internal void {name}(ptr %scratch, {signature})"):
+                define(given[: len(args)], given[len(args) :])
+                builder.do("ret void")
+        pointers = ", ".join(f"ptr {self.memory(x)}" for x in (*args, *out))
+        builder.do(f"call void {builder.functions[key]}(ptr %scratch, {pointers})")
+        return out
+
+    def equation(self, eqn: JaxprEqn, args: list[Value], last: Sequence[bool]) -> Sequence[Value]:
+        """An array is changed in place only by its last user, so the others may keep no view."""
+        lent = [x.mutable and not final for x, final in zip(args, last, strict=True)]
+        args = [
+            dataclasses.replace(x, mutable=False) if loan else x
+            for x, loan in zip(args, lent, strict=True)
+        ]
+        try:
+            results = super().equation(eqn, args, last)
+        except NotNativeError as error:
+            error.tracebacks.append(eqn.source_info.traceback)
+            raise
+        if not any(lent):
+            return results
+        given = {x.pointer for x in args}
+
+        def is_safe(x: Value) -> bool:
+            if x.items is not None or (self.builder.owns(x.pointer) and x.pointer not in given):
+                return True
+            return any(arg.mutable and x.shares_memory(arg) for arg in args)
+
+        return [x if is_safe(x) else self.detached(x) for x in results]
+
+    def primitive(self, eqn: JaxprEqn, args: list[Value]) -> Sequence[Value]:
+        op, avals = operation(eqn), [var.aval for var in eqn.outvars]
+        if (emitter := EMITTERS.get(eqn.primitive) or EMITTERS.get(op)) is None:
+            raise NotNativeError(f"it uses `{eqn.primitive.name}`", eqn.primitive.name)
+        try:
+            for aval in avals:
+                type_of(getattr(aval, "dtype", aval))
+        except NotNativeError as error:
+            name = eqn.primitive.name
+            raise NotNativeError(f"{error}, from `{name}`", dtype=error.dtype) from None
+        # Only arithmetic can take an array that has not been worked out yet.
+        args = (
+            args if op in arithmetic.OPERATIONS or op in _FUSING else list(map(self.computed, args))
+        )
+        return emitter(self, eqn, args)

@@ -1,0 +1,97 @@
+"""LLVM code for `dot_general`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._jaxpr.indexing import Shape, dot_layout
+from .arrays import Arrays, Value, is_range
+from .ir import Index
+
+_WIDE = 16  # Results, from which a sum of weighted rows has enough vectors to hide its latency.
+
+
+def dot(arrays: Arrays, params: Mapping[str, Any], a: Value, b: Value, shape: Shape) -> Value:
+    builder, dtype = arrays.builder, a.dtype
+    left, right = dot_layout(params, a.shape, b.shape)
+    if left.size == 0 or right.size == 0:
+        return arrays.known(np.zeros(shape), dtype)
+    if right.shape[1] == 1:  # With one column, the operands can swap roles.
+        a, b, left, right = b, a, right, left
+    (_, rows, length), columns = left.shape, right.shape[1]
+    turnable = b.known is not None and (length < builder.width(dtype) or columns >= _WIDE)
+    by_rows = arrays.lanes == 1 and columns >= 4 and (turnable or is_range(right.swapaxes(1, 2)))
+
+    def arranged(x: Value, numbers: np.ndarray) -> Value:
+        known = x.known
+        x = arrays.take([x], numbers) if known is None else arrays.known(known.flat[numbers], dtype)
+        return Value(x.shape, dtype, pointer=arrays.memory(x))
+
+    a, b = arranged(a, left), arranged(b, right.swapaxes(1, 2) if by_rows else right)
+    result = arrays.fresh(shape, dtype)
+
+    def one_row(i: str) -> None:
+        matrix = arrays.view(b, builder.emit(f"udiv i64 {i}, {rows}"), (), length * columns)
+        (_weighted_rows if by_rows else _inner_products)(
+            arrays,
+            arrays.view(a, i, (length,), length),
+            matrix,
+            arrays.view(result, i, (columns,), columns),
+        )
+
+    builder.loop(0, len(left) * rows, one_row)
+    return result
+
+
+def _weighted_rows(arrays: Arrays, weights: Value, matrix: Value, target: Value) -> None:
+    builder, dtype = arrays.builder, target.dtype
+
+    def chunk(offset: Index, width: int) -> str:
+        wide = arrays.math(dtype, width)
+
+        def term(j: str, total: str) -> list[str]:
+            weight = builder.splat(arrays.item(weights, j), dtype, width)
+            row = arrays.read(arrays.view(matrix, j, target.shape, target.size), offset, width)
+            return [wide("add", total, wide("mul", weight, row))]
+
+        return builder.loop(0, weights.size, term, [(wide.kind, wide.number(0))])[0]
+
+    arrays.fill(target, chunk, unroll=8)
+
+
+def _inner_products(arrays: Arrays, vector: Value, matrix: Value, target: Value) -> None:
+    """Where the sizes allow, a vector's worth of rows is done at once."""
+    builder, dtype, length = arrays.builder, target.dtype, vector.size
+    width = builder.width(dtype)
+    wide = arrays.math(dtype, width)
+
+    def term(j: Index, offset: Index, width: int) -> str:
+        pair = vector, arrays.view(matrix, j, (length,), length)
+        return arrays.math(dtype, width)("mul", *(arrays.read(x, offset, width) for x in pair))
+
+    def block(first: str) -> None:
+        members = [builder.index("add", first, j) for j in range(width)]
+
+        def add_terms(offset: str, *totals: str) -> list[str]:
+            pairs = zip(members, totals, strict=True)
+            return [wide("add", total, term(j, offset, width)) for j, total in pairs]
+
+        start = [(wide.kind, term(j, 0, width)) for j in members]
+        totals: Sequence[str] = builder.loop(width, length, add_terms, start, step=width)
+        while len(totals) > 1:  # Add neighbouring elements, until each row has one left.
+            picks = range(0, 2 * width, 2), range(1, 2 * width, 2)
+            totals = [
+                wide("add", *(builder.shuffle(x, y, dtype, width, p) for p in picks))
+                for x, y in zip(totals[::2], totals[1::2], strict=True)
+            ]
+        builder.store(totals[0], builder.offset(arrays.memory(target), dtype, first), dtype, width)
+
+    def single(j: str) -> None:
+        arrays.put(target, j, arrays.reduce("add", dtype, length, lambda at, w: term(j, at, w)))
+
+    blocked = target.size - target.size % width if arrays.lanes == 1 and length % width == 0 else 0
+    if blocked:
+        builder.loop(0, blocked, block, step=width)
+    if blocked < target.size:
+        builder.loop(blocked, target.size, single)

@@ -1,0 +1,1 @@
+"""One step at a time, for diffrax's own loop and its adjoints."""

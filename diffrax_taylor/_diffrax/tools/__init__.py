@@ -1,0 +1,1 @@
+"""What is offered beside the solvers: coefficients, maps, SymPy and `explain`."""

@@ -1,0 +1,1 @@
+"""A whole solve as one native call, under `TaylorAdjoint`."""

@@ -1,0 +1,325 @@
+"""Restates the arguments of diffrax's loop as a problem for the march."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from diffrax import RESULTS, SubSaveAt
+from jax import Array
+from jax.extend.core import JaxprEqn
+from jaxtyping import PyTree
+
+from ..._backends.engine import Scalar, Vector
+from ..._driver.problem import (
+    Accuracy,
+    Decision,
+    Given,
+    Inputs,
+    Params,
+    Problem,
+    Rest,
+    Saving,
+    State,
+)
+from ..._graph.refusal import refuse_approximations
+from ..._jaxpr.checks import contains, leaves_jax, prints
+from ..._jaxpr.closures import Closed, ErrorsAsNan, Evaluator
+from ..._stepping.adaptive import FixedOrder, StepProposal
+from ..._stepping.layout import Layout
+from ..._stepping.plan import Stiff, may_be_crowded
+from ..._stepping.tolerance import Tolerance
+from ..controller import AdaptiveDegreeController
+from ..private import LoopState, save_y
+from ..steps.plain import near_rounding, tightest
+from ..steps.stepper import Stepper
+from ..terms import Condition, direction_of
+from ..triggers import Trigger
+from .events import Events
+
+# A step that must be kept may hold any number of switches, each of which starts a polynomial. Dense
+# output has room for as many of those as there may be steps, and for at least this many.
+_MORE_POLYNOMIALS = 4096
+
+
+class _FollowsBodies(Evaluator):
+    """A series follows the body of a `custom_vjp` function, and so does a reset's derivative."""
+
+    def opens(self, eqn: JaxprEqn) -> bool:
+        return eqn.primitive.name == "custom_vjp_call"
+
+
+def is_sub(x: Any) -> bool:
+    return isinstance(x, SubSaveAt)
+
+
+def _like(new: PyTree, old: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, old)
+
+
+def _accuracy(controller: diffrax.AbstractStepSizeController, exact: Accuracy) -> Accuracy:
+    """The controller's. Without one that has tolerances, derivatives are as good as exact."""
+    while isinstance(controller, diffrax.ClipStepSizeController):
+        controller = controller.controller
+    given = (getattr(controller, name, None) for name in ("rtol", "atol"))
+    pairs = zip(given, exact, strict=True)
+    return Accuracy(*(y if x is None else jnp.min(jnp.asarray(x, y.dtype)) for x, y in pairs))
+
+
+class Extras(eqx.Module):
+    """What `solve` takes beyond the arguments of `diffeqsolve`."""
+
+    triggers: tuple[Trigger, ...] = ()
+    max_triggers: int = eqx.field(static=True, default=0)
+    stiff: Stiff = eqx.field(static=True, default=False)
+    wide: bool = eqx.field(static=True, default=False)
+    y0_low: PyTree = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """`given` holds the arguments of diffrax's loop, whose time always runs forwards."""
+
+    given: dict[str, Any]
+    start: LoopState
+    extras: Extras
+    throw: bool
+    resumes: bool  # The user has passed a `solver_state`.
+    params: list[Array] = dataclasses.field(default_factory=list)  # Becomes `Given.params`.
+
+    @property
+    def triggers(self) -> Sequence[Trigger]:
+        return self.extras.triggers
+
+    @property
+    def time(self) -> np.dtype:
+        return self.given["t0"].dtype
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        return Layout.of(self.start.y, self.time)
+
+    @functools.cached_property
+    def subs(self) -> list[SubSaveAt]:
+        return jax.tree.leaves(self.given["saveat"].subs, is_leaf=is_sub)
+
+    @functools.cached_property
+    def save_states(self) -> list[Any]:
+        tree = jax.tree.structure(self.given["saveat"].subs, is_leaf=is_sub)
+        return tree.flatten_up_to(self.start.save_state)
+
+    def saved_layout(self, save_state: Any) -> Layout:
+        rows = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), save_state.ys)
+        return Layout.of(rows, self.layout.dtype)
+
+    @functools.cached_property
+    def events(self) -> Events:
+        names = "terms solver t0 t1 dt0 saveat stepsize_controller max_steps".split()
+        keywords = {name: self.given[name] for name in names}
+        return Events.of(self.given["event"], self.start.event_values, keywords)
+
+    def _in_users_time(self, function: Condition) -> Condition:
+        direction = direction_of(self.given["terms"])
+        return lambda t, y, args: function(t * direction.astype(t.dtype), y, args)
+
+    @functools.cached_property
+    def _accuracy(self) -> Accuracy:
+        layout, implicit = self.layout, self.given["solver"].policy.stiff
+        exact = (
+            near_rounding(layout, layout.flatten(self.start.y)) if implicit else tightest(layout)
+        )
+        return _accuracy(self.given["stepsize_controller"], exact)
+
+    @functools.cached_property
+    def stepper(self) -> Stepper:
+        solver, terms, t0, args = (self.given[name] for name in ("solver", "terms", "t0", "args"))
+        events = [self.events.conditions[i] for i in self.events.located]
+        triggers = [*events, *(self._in_users_time(x.condition) for x in self.triggers)]
+        policy = getattr(self.start.solver_state, "policy", None)
+        if self.extras.stiff and self.layout.size:
+            policy = dataclasses.replace(solver.policy, stiff=self.extras.stiff)
+        if isinstance(solver.policy, FixedOrder):
+            policy = dataclasses.replace(solver.policy, tolerance=Tolerance(*self._accuracy))
+        return Stepper.of(
+            solver, policy, terms, t0, self.start.y, args, (events, triggers), self.extras.wide
+        )
+
+    @property
+    def _point(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(s, self.layout.dtype) for s in ((), (self.layout.size,))]
+
+    def _on_flat(self, function: Condition) -> Callable[[Scalar, Vector], Any]:
+        return lambda t, y: function(
+            t.astype(self.time), self.layout.unflatten(y), self.given["args"]
+        )
+
+    def _closed(self, function: Condition, layout: Layout, params: list[Array]) -> Closed:
+        """A function of the user's that the march applies, whose result has this layout."""
+        flat = self._on_flat(function)
+        closed = Closed(lambda t, y: layout.flatten(flat(t, y)), self._point, params)
+        if self.extras.wide:
+            refuse_approximations(closed.jaxpr, len(self._point))
+        return closed
+
+    def _saving(self, sub: SubSaveAt, save_state: Any) -> Saving:
+        function, layout = None, self.saved_layout(save_state)
+        if sub.fn is not save_y:
+            function = self._closed(sub.fn, layout, self.params)
+        return Saving(bool(sub.t0), bool(sub.t1), int(sub.steps), len(save_state.ts), function)
+
+    def _reset(self, trigger: Trigger, params: list[Array]) -> Callable[..., Vector]:
+        closed = self._closed(self._in_users_time(trigger.new_state), self.layout, params)
+        opens = contains(closed.jaxpr, _FollowsBodies().opens)
+        return functools.partial(closed, by=_FollowsBodies() if opens else None)
+
+    @functools.cached_property
+    def _control_state(self) -> PyTree:
+        """The controller's, the result that it last gave, and the progress meter's."""
+        state = self.start.controller_state, RESULTS.successful, self.start.progress_meter_state
+        return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
+
+    @functools.cached_property
+    def _report(self) -> tuple[Closed, bool]:
+        """The progress meter's step, and whether it calls Python."""
+
+        def report(share: Scalar, state: PyTree) -> PyTree:
+            moved = self.given["progress_meter"].step(state[2], share.astype(self.time))
+            return *state[:2], _like(moved, state[2])
+
+        closed = Closed(report, [self._point[0], self._control_state], self.params)
+        return closed, prints(closed.jaxpr) or contains(closed.jaxpr, leaves_jax)
+
+    def _control(self) -> Closed:
+        given, layout, stepper = self.given, self.layout, self.stepper
+        controller, order = (
+            given["stepsize_controller"],
+            given["solver"].error_order(given["terms"]),
+        )
+        report, calls_python = self._report
+
+        def control(
+            t0: Scalar, t1: Scalar, y0: Vector, y1: Vector, error: Any, state: PyTree
+        ) -> Decision:
+            error = error if stepper.policy.proposes else layout.unflatten(error)
+            error = jax.tree.map(lambda x: jnp.where(jnp.isnan(x), np.inf, x), error)
+            step = (
+                t0.astype(self.time),
+                t1.astype(self.time),
+                layout.unflatten(y0),
+                layout.unflatten(y1),
+            )
+            keep, start, end, jump, new, result = controller.adapt_step_size(
+                *step, given["args"], error, order, state[0]
+            )
+            start, end = (jnp.asarray(x, t0.dtype) for x in (start, end))
+            state = _like((new, result, state[2]), state)
+            if not calls_python:
+                first, last = (given[name].astype(t0.dtype) for name in ("t0", "t1"))
+                state = report(
+                    self.params, (start - first) / jnp.where(last > first, last - first, 1), state
+                )
+            failed = jnp.asarray(result != RESULTS.successful)
+            return Decision(jnp.asarray(keep), start, end, jnp.asarray(jump), failed, state)
+
+        t, y = self._point
+        error = StepProposal(t, t, t, t) if stepper.policy.proposes else y  # pyright: ignore[reportArgumentType]
+        return Closed(control, [t, t, y, y, error, self._control_state], self.params)
+
+    def _poll(self, values: list[Array]) -> Closed | None:
+        def poll(t: Scalar, y: Vector, before: list[Array]) -> Any:
+            return self.events.poll(lambda condition: self._on_flat(condition)(t, y), before)
+
+        return Closed(poll, [*self._point, values], self.params) if values else None
+
+    def _check(self) -> Callable[[Params, Scalar, Vector], Vector] | None:
+        field = self.stepper.expander.field
+        if not (field.prints or field.raises):
+            return None
+        closed = Closed(lambda t, y: self.stepper.function(t, y).slope, self._point, self.params)
+        return functools.partial(closed, by=None if field.prints else ErrorsAsNan())
+
+    def _rest(self) -> Rest | None:
+        if not (steady := self.events.steady) or not self.layout.size:
+            return None
+
+        def reached(event: Array) -> Array:
+            return jnp.any(jnp.stack([(event == i) | self.events.values[i] for i in steady]))
+
+        slope = Closed(lambda t, y: self.stepper.function(t, y).slope, self._point, self.params)
+        return Rest(Closed(reached, [jnp.int32(0)], self.params), slope)
+
+    def _resumed(self) -> State | None:
+        """A solver's state knows nothing of triggers, implicit steps, or an event not its own."""
+        stepper, state = self.stepper, self.start.solver_state
+        foreign = stepper.expander.field.triggers or self.extras.stiff
+        if not self.resumes or (foreign and not stepper.fits(state)):
+            return None
+        stepper.check(state)
+        return stepper.packings[1].unflatten(state.packed)
+
+    def _polynomials(self) -> int:
+        steps, stepper = self.given["max_steps"], self.stepper
+        if not self.given["saveat"].dense:
+            return 0
+        crowded = may_be_crowded(stepper.policy, stepper.expander.field)
+        return max(steps, 1) + crowded * max(steps, _MORE_POLYNOMIALS)
+
+    def restated(self) -> tuple[Problem, Inputs, Given]:
+        given, start, stepper, events = self.given, self.start, self.stepper, self.events
+        params, dtype, located = list(stepper.params), self.layout.dtype, len(events.located)
+        resets = {
+            located + i: self._reset(x, params) for i, x in enumerate(self.triggers) if x.reset
+        }
+        arrays, policy = eqx.partition(stepper.policy, eqx.is_array)
+        polled, most = [events.values[i] for i in events.polled], np.iinfo(np.int32).max
+        problem = Problem(
+            expander=stepper.expander,
+            layout=self.layout,
+            time=self.time,
+            policy=policy,
+            control=self._control(),
+            max_steps=most if given["max_steps"] is None else min(given["max_steps"], most),
+            throw=self.throw,
+            savings=list(map(self._saving, self.subs, self.save_states)),
+            dense=self._polynomials(),
+            directions=[
+                *(events.directions[i] for i in events.located),
+                *(x.direction for x in self.triggers),
+            ],
+            events=events.located,
+            resets=resets,
+            max_triggers=self.extras.max_triggers,
+            poll=self._poll(polled),
+            check=self._check(),
+            rest=self._rest(),
+            report=self._report[0] if self._report[1] else None,
+        )
+        controller = given["stepsize_controller"]
+        searches = (
+            given["dt0"] is None
+            and isinstance(controller, AdaptiveDegreeController)
+            and not self.resumes
+        )
+        others = Given(
+            t1=given["t1"].astype(dtype),
+            first=None if searches else jnp.asarray(start.tnext, dtype),
+            ts=[jnp.zeros(0, dtype) if x.ts is None else x.ts.astype(dtype) for x in self.subs],
+            policy=arrays,
+            accuracy=self._accuracy,
+            control=self._control_state,
+            polled=polled,
+            halted=jnp.asarray(start.result != RESULTS.successful),
+            resumed=self._resumed(),
+            params=self.params,
+            low=None if self.extras.y0_low is None else self.layout.flatten(self.extras.y0_low),
+        )
+        return (
+            problem,
+            Inputs(given["t0"].astype(dtype), self.layout.flatten(start.y), params),
+            others,
+        )

@@ -1,0 +1,1 @@
+"""The one loop that takes steps, and the tape and the outputs that it writes."""

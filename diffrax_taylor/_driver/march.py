@@ -1,0 +1,470 @@
+"""The driver: the one loop that takes steps, whatever their method and whoever asks for them.
+
+Each pass chooses a mode, has the step method make an attempt, and decides what becomes of it.
+"""
+
+import dataclasses
+import enum
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import PyTree
+
+from .._backends.engine import Scalar, Vector, zero_table
+from .._compiler.kernel import Form
+from .._jaxpr.precision import epsilon
+from .._methods.choice import method_for
+from .._methods.explicit.method import is_imposed
+from .._methods.method import Aim, Attempt, Expansion, Position
+from .._methods.planning import Search, off_surface, snapped
+from .._methods.stiffness import EVERY, StiffSpell, is_stiff
+from .._stepping import collapse
+from .._stepping.adaptive import AdaptiveDegree, StepProposal
+from .._stepping.collapse import Status
+from .._stepping.control import at_most, choose, set_row, when
+from .._stepping.plan import Count, Flag, Plan, Policy, Setting, blank_plan
+from .._switches.triggers import Series
+from . import saving
+from .problem import Buffers, Given, Inputs, Params, Problem
+from .saving import Saved
+from .tape import Format, Tape
+from .trail import Trail, Writer
+from .watch import Ending, Kept, Log, Watch, Watcher, first_of
+
+_END_ULPS = 100  # As in diffrax, a step that would end this near the end of the solve goes to it.
+_PATIENCE = 0.05  # Seconds, roughly, for which an explicit solve bears with stiffness.
+_PATIENT_SHARE = 16  # Or this share of `max_steps`, if that is less,
+_PATIENT_LOOKS = 8  # but for at least so many looks.
+_REPORTS = 100  # A progress meter that calls Python moves about this many times.
+
+
+class Mode(enum.IntEnum):
+    IDLE = 0  # This trajectory is done, and others in its batch are not.
+    SEARCH = 1  # Expand at the very start, to find the scale of the first step.
+    START = 2  # Expand where the position has no polynomial, as after a reset.
+    STEP = 3  # Try a step for the controller to judge.
+    PIECE = 4  # Take part of a step that it has kept, and that no single polynomial covers.
+
+
+class Pass(NamedTuple):
+    """What a pass of the loop has tried."""
+
+    mode: Count
+    at: Position
+    wanted: Scalar  # Where the step should end, even if the pass only prepares for it.
+    attempt: Attempt
+
+    def is_in(self, mode: Mode) -> Flag:
+        return self.mode == mode.value
+
+
+class Course(NamedTuple):
+    """What the controller has asked for."""
+
+    goal: Scalar  # The end of the last step that it kept.
+    t0: Scalar  # The next step's start, which is a little later after a time in `jump_ts`,
+    t1: Scalar  # and its end.
+    made_jump: Flag
+    state: PyTree
+    steps: Count
+    accepted: Count
+
+
+class MarchCursor(NamedTuple):
+    """All that the march carries, apart from the arrays that it fills."""
+
+    at: Position
+    course: Course
+    stale: Flag  # The position has no plan of its own yet.
+    planned: Flag  # It has just been given one.
+    begun: Flag
+    was_reset: Flag
+    search: Search  # For the first step.
+    spell: StiffSpell
+    watch: Watch
+    trail: Trail
+    polled: PyTree
+    saved: list[tuple[Count, Count]]  # `Saved.filled` and `Saved.passed`.
+    polynomials: Count
+    status: Count
+    event: Count
+    at_crossing: Flag
+    set_off: Flag  # A reset brought the event about.
+
+
+class MarchCarry(NamedTuple):
+    cursor: MarchCursor
+    outputs: Buffers
+    tape: Tape | None
+
+
+def _spacing(t: Scalar) -> Scalar:
+    """The distance from t to the next float, which is its power of two times the rounding error."""
+    whole = np.dtype(f"i{t.dtype.itemsize}")
+    exponent = lax.bitcast_convert_type(t, whole) & np.array(np.inf, t.dtype).view(whole)
+    return lax.bitcast_convert_type(exponent, t.dtype) * epsilon(t.dtype)
+
+
+@dataclasses.dataclass(frozen=True)
+class March:
+    """`form` is that of the loop. With `native_steps`, it is in XLA and each step is a kernel."""
+
+    problem: Problem
+    form: Form
+    inputs: Inputs
+    given: Given
+    native_steps: bool = False
+
+    @functools.cached_property
+    def setting(self) -> Setting:
+        return self.problem.setting(self.form, self.given.policy, self.inputs.params)
+
+    @functools.cached_property
+    def watcher(self) -> Watcher:
+        return Watcher(
+            self.problem,
+            self.setting,
+            Writer(Format(self.problem)),
+            self.given.t1,
+            self.given.accuracy,
+        )
+
+    def start(self) -> MarchCursor:
+        setting, given, (t0, y0, _) = self.setting, self.given, self.inputs
+        field, no, zero = setting.field, jnp.array(False), jnp.int32(0)
+        span = jnp.where(jnp.isfinite(given.t1), given.t1 - t0, 1)
+        t1 = t0 if given.first is None else given.first
+        length = jnp.where(t1 > t0, t1 - t0, jnp.where(span > 0, span, 1))
+        plan = blank_plan(setting.policy, field, setting.policy.first_degree(y0), length)
+        compensation, progress = jnp.zeros_like(y0), collapse.no_progress(y0.dtype)
+        if (old := given.resumed) is not None:
+            moved = (old.plan.t != t0) | jnp.any(old.y != y0)
+            plan, progress = off_surface(old.plan, moved), old.progress
+            compensation = jnp.where(moved, 0, old.compensation)
+        rows = setting.expander.rows
+        series = jnp.zeros((rows, field.triggers), y0.dtype)
+        table = zero_table(rows, y0).at[0].set(y0)
+        expansion = Expansion(plan.without_end(t0), table, Series(series, series[0]))
+        at = Position(expansion, y0, compensation, progress)
+        searches = (given.first is None) & (span > 0) & ~given.halted
+        return MarchCursor(
+            at=at,
+            course=Course(t0, t0, t1, no, given.control, zero, zero),
+            stale=~no,
+            planned=no,
+            begun=no,
+            was_reset=no,
+            search=Search(span, span, zero, ~searches),
+            spell=StiffSpell(zero, length),
+            watch=self.watcher.start(),
+            trail=self.watcher.writer.start(t0, y0),
+            polled=given.polled,
+            saved=[(zero + x.t0, zero) for x in self.problem.savings],
+            polynomials=zero,
+            status=zero,
+            event=zero - 1,
+            at_crossing=no,
+            set_off=no,
+        )
+
+    @property
+    def _last_end(self) -> Scalar:
+        """A step that would end after this time goes on to the end of the solve."""
+        t1 = self.given.t1
+        near = _END_ULPS * _spacing(t1.astype(self.problem.time))
+        return jnp.where(t1 < np.inf, t1 - near, np.inf)
+
+    @property
+    def _controls_pieces(self) -> bool:
+        """An implicit step can fail, so its pieces are sized, rejected and counted as steps are."""
+        return bool(self.setting.policy.stiff)
+
+    def going(self, cursor: MarchCursor) -> Flag:
+        course, t = cursor.course, cursor.at.plan.t
+        may_step = (course.steps < self.problem.max_steps) | cursor.was_reset
+        may_step |= (t < course.goal) & (not self._controls_pieces)
+        return (cursor.status == Status.FINE.value) & (
+            ~cursor.begun | ((t < self.given.t1) & may_step)
+        )
+
+    def _aim(self, cursor: MarchCursor, active: Flag) -> tuple[Count, Plan, Scalar]:
+        """The mode of the next pass, its plan, and where its step should end."""
+        course, t = cursor.course, cursor.at.plan.t
+        in_piece = t < course.goal
+        t1 = jnp.where(in_piece, course.goal, course.t1)
+        plan, t1 = snapped(self.setting, cursor.at.plan, t1, self.given.t1)
+        end = self.setting.representable(plan.target) if self._controls_pieces else plan.stop
+        t1 = jnp.where(in_piece, jnp.minimum(t1, end), t1)
+        outruns = ~plan.is_implicit & (t1 - t > self.setting.policy.max_growth * plan.scale)
+        mode = jnp.select(
+            [~active, ~cursor.search.done, cursor.stale | outruns, in_piece],
+            [jnp.int32(x) for x in (Mode.IDLE, Mode.SEARCH, Mode.START, Mode.PIECE)],
+            jnp.int32(Mode.STEP),
+        )
+        return mode, plan, t1
+
+    def _attempt(self, cursor: MarchCursor, mode: Count, plan: Plan, t1: Scalar) -> Pass:
+        problem, policy, t, at = self.problem, self.setting.policy, plan.t, cursor.at
+        starts, searches = mode <= Mode.START.value, mode == Mode.SEARCH.value
+        scale = policy.scale(plan, jnp.maximum(t1, cursor.course.goal) - t)
+        aim = Aim(
+            starts=starts,
+            t1=jnp.where(starts, t, t1),
+            imposed=cursor.planned | is_imposed(policy, plan, t1 - t),
+            controlled=mode == Mode.STEP.value,
+            scale=jnp.where(searches, plan.scale, scale),
+            end=self.given.t1,
+        )
+        at = at.with_plan(choose(starts, plan.without_end(t), plan))
+        asked = at, aim, mode != Mode.IDLE.value
+
+        def kernel(form: Form, policy: Policy, params: Params, *asked: PyTree) -> Attempt:
+            return method_for(problem.setting(form, policy, params)).attempt(*asked)
+
+        if self.native_steps:
+            tried = problem.expander.run(kernel, self.given.policy, self.setting.params, *asked)
+        else:
+            tried = method_for(self.setting).attempt(*asked)
+        if problem.check:
+            check = functools.partial(problem.check, self.given.params, t, at.y)
+            broken = jnp.any(jnp.isnan(when(~starts, check, at.y))) & (tried.status == 0)
+            tried = tried._replace(status=jnp.where(broken, Status.NOT_FINITE.value, tried.status))
+        return Pass(mode, at, t1, tried)
+
+    def _judge(self, cursor: MarchCursor, this: Pass) -> tuple[MarchCursor, Flag, Flag]:
+        """The cursor after the verdict, whether it moves on, and if the controller gives up."""
+        course, tried, t, end = cursor.course, this.attempt, this.at.plan.t, self.given.t1
+        proposes, verdict = self.setting.policy.proposes, tried.verdict
+        report = StepProposal.of(verdict, t, tried.t1) if proposes else verdict.error
+        keep, t0, t1, jump, failed, state = self.problem.control(
+            self.given.params, t, tried.t1, this.at.y, tried.y1, report, course.state
+        )
+        t0 = jnp.minimum(t0, end)
+        t1 = jnp.where(t1 > self._last_end, jnp.where(keep, end, t0 + 0.5 * (end - t0)), t1)
+        goal, jump = jnp.where(keep, tried.t1, course.goal), jnp.where(keep, jump, course.made_jump)
+        judged = Course(goal, t0, t1, jump, state, course.steps + 1, course.accepted + keep)
+        is_step, is_piece = this.is_in(Mode.STEP), this.is_in(Mode.PIECE)
+        course, moves = choose(is_step, judged, course), is_step & keep & ~tried.divides
+        if not self._controls_pieces:
+            return cursor._replace(course=course), moves | is_piece, is_step & failed
+
+        moves |= is_piece & verdict.keep
+        stays = (is_step | is_piece) & ~moves
+        cursor = cursor._replace(
+            at=cursor.at.with_plan(choose(stays, tried.retry, cursor.at.plan)),
+            course=course._replace(
+                steps=course.steps + is_piece, accepted=course.accepted + (is_piece & moves)
+            ),
+            stale=cursor.stale | (stays & tried.outdated),
+        )
+        return cursor, moves, is_step & failed
+
+    def _search(self, cursor: MarchCursor, plan: Plan) -> MarchCursor:
+        """One more try at the scale of the first step. The plan that it made is then forgotten."""
+        search, policy, t = cursor.search.after(plan), self.setting.policy, plan.t
+        assert isinstance(policy, AdaptiveDegree)
+        length = jnp.clip(search.proposal, policy.dtmin, policy.dtmax).astype(t.dtype)
+        t1 = jnp.minimum(self.setting.representable(t + length), self.given.t1)
+        size = jnp.where(search.done, t1 - t, search.scale)
+        at = cursor.at.with_plan(cursor.at.plan._replace(scale=size, step_size=size))
+        return cursor._replace(at=at, search=search, course=cursor.course._replace(t1=t1))
+
+    def _save(self, carry: MarchCarry, step: Kept, ending: Ending, completes: Flag) -> MarchCarry:
+        cursor, outputs, params = carry.cursor, carry.outputs, self.given.params
+        last, results = jnp.where(step.due, ending.until, -np.inf), []
+        for i, (rule, ts) in enumerate(zip(self.problem.savings, self.given.ts, strict=True)):
+            saved = Saved(outputs.times[i], outputs.saved[i], *cursor.saved[i])
+            saved = saving.save_times(
+                rule, params, saved, ts, self.form, step.plan, step.table, last
+            )
+            if rule.steps:
+                due = completes & (cursor.course.accepted % rule.steps == 0)
+                saved = saving.put(rule, params, saved, ending.t, ending.y, due)
+            results.append(saved)
+        return carry._replace(
+            cursor=cursor._replace(saved=[(x.filled, x.passed) for x in results]),
+            outputs=outputs._replace(
+                times=[x.times for x in results], saved=[x.values for x in results]
+            ),
+        )
+
+    def _keep_dense(self, outputs: Buffers, trail: Trail, step: Kept) -> Buffers:
+        writer, due = self.watcher.writer, step.slot >= 0
+        entry = writer.step_entry(trail, step.plan, step.t1, step.t1, step.tried.progress.longest)
+        new = {
+            "starts": jnp.append(trail.t, trail.y),
+            "tables": step.table[: outputs.tables.shape[1]],
+            "pieces": writer.format.layout.flatten(entry),
+        }
+        slot = jnp.maximum(step.slot, 0)
+        return outputs._replace(
+            **{k: set_row(getattr(outputs, k), slot, x, due) for k, x in new.items()}
+        )
+
+    def _commit(self, carry: MarchCarry, step: Kept, begins: Flag, pieces: Flag) -> MarchCarry:
+        """Go along a kept polynomial, and through all that happens at its end.
+
+        The solve `begins` with one of no length, which gives the saved times at the start.
+        """
+        cursor, outputs, tape = carry
+        problem, watcher = self.problem, self.watcher
+        at, course, tried = cursor.at, cursor.course, step.tried
+        moves = step.due & ~begins
+        trail, tape = watcher.writer.enter(cursor.trail, tape, step.plan, at.y, begins, step.due)
+        if problem.dense:
+            outputs = self._keep_dense(outputs, trail, step)
+        log = Log(cursor.watch, trail, tape, outputs.records, outputs.fired)
+        log, ending = watcher.follow(log, step, moves)
+        status = jnp.where(
+            ending.cut | (ending.status != Status.FINE.value), ending.status, tried.status
+        )
+        resets, y = moves & jnp.any(ending.fires & watcher.resets) & (ending.status == 0), ending.y
+        if problem.resets:
+            log, y = watcher.reset(log, self.inputs.params, ending, resets)
+        completes = moves & ((ending.t >= course.goal) | resets | (status != Status.FINE.value))
+
+        jumps = completes & ~ending.cut & (course.made_jump | (course.t0 > ending.t)) & ~resets
+        t, stale = (
+            jnp.where(jumps, jnp.maximum(course.t0, ending.t), ending.t),
+            ending.cut | resets | jumps,
+        )
+        plan = choose(ending.cut, step.plan, tried.end.plan)
+        plan = choose(stale, off_surface(plan.without_end(t), resets | jumps), plan)
+        # After pieces, the next step is one that was sized without this plan.
+        stale |= tried.outdated | (completes & pieces & ~plan.is_implicit)
+        compensation = jnp.where(stale, 0, tried.compensation)
+        new = cursor._replace(
+            at=at.with_plan(plan)._replace(y=y, compensation=compensation, progress=tried.progress),
+            course=course._replace(
+                goal=jnp.where(completes, t, course.goal), t1=jnp.where(resets, t, course.t1)
+            ),
+            stale=stale,
+            was_reset=resets,
+            polynomials=cursor.polynomials + 1,
+            status=status,
+        )
+        if problem.events:
+            ended = status == Status.EVENT.value
+            number = jnp.asarray(problem.events, np.int32)[
+                jnp.clip(first_of(ending.fires), 0, len(problem.events) - 1)
+            ]
+            new = new._replace(event=jnp.where(ended, number, -1), at_crossing=ended)
+        if problem.poll:
+            new = choose(completes, self._poll(new, ending.y), new)
+        cursor = choose(moves, new, cursor)._replace(watch=log.watch, trail=log.trail)
+        outputs = outputs._replace(records=log.records, fired=log.fired)
+        return self._save(MarchCarry(cursor, outputs, log.tape), step, ending, completes)
+
+    def _poll(self, cursor: MarchCursor, y: Vector) -> MarchCursor:
+        """Look at the events that are not located, as diffrax does after each step."""
+        assert self.problem.poll is not None
+        event, polled = self.problem.poll(self.given.params, cursor.at.plan.t, y, cursor.polled)
+        ends = (event >= 0) & (cursor.status == Status.FINE.value)
+        ended = cursor._replace(status=jnp.int32(Status.EVENT), event=event)
+        # A reset waits for the events that see the state before it.
+        ended = ended._replace(at=cursor.at._replace(y=y), was_reset=jnp.array(False))
+        return choose(ends, ended, cursor)._replace(polled=polled)
+
+    def _after_reset(self, carry: MarchCarry, due: Flag) -> MarchCarry:
+        """Once the state after a reset has its plan: the triggers' sides, and any event."""
+        cursor, outputs, tape = carry
+        problem, at, fine = self.problem, cursor.at, jnp.int32(Status.FINE)
+
+        def look() -> MarchCursor:
+            watch, trigger, pressed = self.watcher.after_reset(cursor.watch, at.expansion)
+            event = jnp.asarray([*problem.events, -1], np.int32)[trigger]
+            status = jnp.where(pressed, jnp.int32(Status.PILED_UP), fine)
+            status = jnp.where(event >= 0, jnp.int32(Status.EVENT), status)
+            new = cursor._replace(watch=watch, status=status, event=event)
+            new = self._poll(new, at.y) if problem.poll else new
+            ends = new.status == Status.EVENT.value
+            return new._replace(at_crossing=ends, set_off=ends, was_reset=jnp.array(False))
+
+        cursor = when(due, look, cursor)
+        if problem.records > problem.max_triggers:
+            ends, none, slot = due & cursor.set_off, jnp.int32(-1), jnp.int32(problem.max_triggers)
+            tape = self.watcher.writer.crossing(cursor.trail, tape, none, none, slot, ends)[1]
+            records = set_row(outputs.records, slot, jnp.append(at.plan.t, at.y), ends)
+            outputs = outputs._replace(records=records)
+        return MarchCarry(cursor, outputs, tape)
+
+    def _give_up_if_stiff(self, cursor: MarchCursor, due: Flag) -> MarchCursor:
+        """End an explicit solve that has long been stiff, if its steps cannot reach the end."""
+        problem, plan, t1, policy = self.problem, cursor.at.plan, self.given.t1, self.setting.policy
+        if not isinstance(policy, AdaptiveDegree) or policy.stiff or problem.max_steps < EVERY:
+            return cursor
+        # Stiffness may pass, so the solve has a little time first. An event may end it at any time.
+        patience = max(
+            min(problem.max_steps // _PATIENT_SHARE, problem.expander.steps_in(_PATIENCE)),
+            _PATIENT_LOOKS * EVERY,
+        )
+
+        def look() -> tuple[StiffSpell, Count]:
+            stiff = is_stiff(self.setting, policy.tolerance, plan, cursor.at.expansion.table)
+            spell = cursor.spell.after(stiff, plan.step_size)
+            left = (problem.max_steps - cursor.course.steps).astype(t1.dtype)
+            far = (t1 - plan.t > 2 * left * plan.step_size) & (t1 < np.inf)
+            ends = far & (spell.steps >= patience) & (not problem.events and not problem.poll)
+            return spell, jnp.where(ends, jnp.int32(Status.STIFF), cursor.status)
+
+        due &= (cursor.course.accepted % EVERY == 0) & ~cursor.stale
+        due &= cursor.status == Status.FINE.value
+        spell, status = when(due, look, (cursor.spell, cursor.status))
+        return cursor._replace(spell=spell, status=status)
+
+    def _follow(self, carry: MarchCarry, this: Pass, moves: Flag, gives_up: Flag) -> MarchCarry:
+        """Commit the attempt if the solve `moves` along it, or if it is the first of all."""
+        cursor, tried, room = carry.cursor, this.attempt, self.problem.dense
+        begins = this.is_in(Mode.START) & ~cursor.begun
+        fits = ~moves | (cursor.polynomials < room) if room else jnp.array(True)
+        slot = jnp.where(moves & fits & bool(room), cursor.polynomials, -1)
+        plan, (_, table, series) = choose(begins, tried.end.plan, tried.along.plan), tried.along
+        step = Kept(plan, table, series, tried.t1, tried, slot, (moves & fits) | begins)
+        carry = self._commit(carry, step, begins, ~this.is_in(Mode.STEP))
+        halts, cursor = gives_up | (begins & self.given.halted), carry.cursor
+        status = jnp.where(halts, jnp.int32(Status.HALTED), Status.FINE.value)
+        status = jnp.where(fits, status, Status.TOO_MANY_STEPS.value)
+        status = jnp.where(cursor.status == Status.FINE.value, status, cursor.status)
+        return carry._replace(cursor=cursor._replace(begun=cursor.begun | begins, status=status))
+
+    def _take_expansion(self, cursor: MarchCursor, this: Pass, moves: Flag) -> MarchCursor:
+        """Go on with the polynomial at the attempt's end. A start also brings its own plan."""
+        starts, old, new = this.is_in(Mode.START), this.at.expansion, this.attempt.end
+        table, series = when(~(moves | starts), lambda: old[1:], new[1:])
+        plan = choose(starts, new.plan._replace(history=old.plan.history), cursor.at.plan)
+        t1 = self.setting.representable(plan.target)
+        t1 = jnp.where(t1 > self._last_end, self.given.t1, t1)
+        unaimed = starts & (this.wanted <= old.plan.t)
+        return cursor._replace(
+            at=cursor.at._replace(expansion=Expansion(plan, table, series)),
+            course=cursor.course._replace(t1=jnp.where(unaimed, t1, cursor.course.t1)),
+            stale=cursor.stale & ~starts,
+            planned=jnp.where(this.is_in(Mode.IDLE), cursor.planned, starts),
+        )
+
+    def one_pass(self, carry: MarchCarry, active: Flag) -> tuple[MarchCarry, Pass]:
+        this = self._attempt(carry.cursor, *self._aim(carry.cursor, active))
+        cursor, moves, gives_up = self._judge(carry.cursor, this)
+        carry = self._follow(carry._replace(cursor=cursor), this, moves, gives_up)
+        cursor = self._take_expansion(carry.cursor, this, moves)
+        if self.given.first is None:
+            searched = functools.partial(self._search, cursor, this.attempt.end.plan)
+            cursor = when(this.is_in(Mode.SEARCH), searched, cursor)
+        carry = carry._replace(cursor=self._give_up_if_stiff(cursor, this.is_in(Mode.STEP) & moves))
+        if self.problem.resets:
+            carry = self._after_reset(carry, this.is_in(Mode.START) & cursor.was_reset)
+        return carry, this
+
+    def stretch(self, carry: MarchCarry, passes: int) -> MarchCarry:
+        """Go on for at most so many passes, or until the tape is full or a report is due."""
+        start, span = carry.cursor.at.plan.t, self.given.t1 - self.inputs.t0
+        pause = start + span / _REPORTS if self.problem.report else np.inf
+
+        def active(carry: MarchCarry) -> Flag:
+            going = self.going(carry.cursor) & ~(carry.cursor.at.plan.t > pause)
+            return going & self.watcher.writer.format.has_room(carry.tape) if carry.tape else going
+
+        return at_most(passes, active, lambda *x: self.one_pass(*x)[0], carry)

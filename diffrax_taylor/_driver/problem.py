@@ -1,0 +1,179 @@
+"""What the march is asked to do, and what it gives back."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int, PyTree
+
+from .._backends.engine import Scalar, Table, Vector
+from .._backends.expander import Expander
+from .._compiler.kernel import Form
+from .._methods.method import Lookahead
+from .._stepping.collapse import Progress
+from .._stepping.layout import Layout
+from .._stepping.plan import Count, Flag, Plan, Policy, Setting, can_slide
+
+Params = Sequence[Array]
+StateMap = Callable[[Params, Scalar, Vector], Vector]
+
+
+class Decision(NamedTuple):
+    """A controller's, after a step. The next one goes from `t0` to `t1`."""
+
+    keep: Flag
+    t0: Scalar
+    t1: Scalar
+    made_jump: Flag  # The field may have changed, so the last table is of no use.
+    failed: Flag
+    state: PyTree
+
+
+class Saving(NamedTuple):
+    """When to save a function of the state, as in `diffrax.SubSaveAt`."""
+
+    t0: bool
+    t1: bool
+    steps: int
+    size: int  # How many entries there is room for.
+    function: StateMap | None = None  # Of `Given.params`. None saves the state itself.
+
+
+class Rest(NamedTuple):
+    """For a solve that may end in a steady state. Both functions are of `Given.params` first."""
+
+    reached: Callable[[Params, Count], Flag]  # Of the event that ended it.
+    slope: StateMap
+
+
+class Accuracy(NamedTuple):
+    """What derivatives and the times of crossings are held to."""
+
+    relative: Scalar
+    absolute: Scalar
+
+    def relative_at(self, y: Vector) -> Scalar:
+        """Both as one relative error."""
+        return self.relative + self.absolute / jnp.max(jnp.abs(y), initial=1)
+
+
+class Inputs(NamedTuple):
+    """What the solution itself depends on."""
+
+    t0: Scalar
+    y0: Vector
+    params: Params  # The field's, and then those of the resets.
+
+
+class State(NamedTuple):
+    """A position without its table, as diffrax's loop carries it and as a solve resumes from it."""
+
+    plan: Plan  # For no time at all, if the next step must expand again.
+    y: Vector
+    compensation: Vector
+    progress: Progress
+    signature: Float[Array, " parameters"]  # Of the field that the table was made for.
+    lookahead: Lookahead | None
+
+
+class Given(NamedTuple):
+    """The other arrays of a solve."""
+
+    t1: Scalar
+    first: Scalar | None  # The end of the first step. None has the march search for it.
+    ts: list[Array]  # The times to save at, for each `Saving`.
+    policy: Policy  # Its arrays.
+    accuracy: Accuracy
+    control: PyTree  # The controller's state.
+    polled: PyTree  # The values of the events that are looked at after each step.
+    halted: Flag  # An event holds at the start.
+    resumed: State | None
+    params: Params  # What the functions in the problem close over, resets aside.
+    low: Vector | None = None  # What float64 rounded off the start, in double-double.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """All of a solve that is no array. Its time runs forwards.
+
+    The field's first triggers are the events that are located, and end the solve.
+    """
+
+    expander: Expander
+    layout: Layout
+    time: np.dtype
+    policy: Policy  # Without its arrays.
+    # Of `Given.params`, the step's two times and states, the policy's report and its own state.
+    control: Callable[..., Decision]
+    max_steps: int
+    throw: bool  # A derivative that cannot be found raises an error. Otherwise it is NaN.
+    savings: Sequence[Saving]
+    dense: int = 0  # How many polynomials of dense output there is room for.
+    directions: Sequence[bool | None] = ()  # Of the triggers.
+    events: Sequence[int] = ()  # The number by which each located event is reported.
+    resets: Mapping[int, StateMap] = dataclasses.field(default_factory=dict)  # By trigger.
+    max_triggers: int = 0
+    # Of `Given.params`, t, y and `Given.polled`. Gives an event's number or −1, and the new values.
+    poll: Callable[..., tuple[Count, PyTree]] | None = None
+    check: StateMap | None = None  # The field with its prints and checks, which the graph drops.
+    # Of `Given.params`, the share of the solve that is done, and the controller's state. It moves
+    # a progress meter that calls Python, which native code cannot do, and gives the new state.
+    report: Callable[..., PyTree] | None = None
+    rest: Rest | None = None
+    primal_size: int = 0  # As in `Setting`.
+    recurrences: dict[Any, Any] = dataclasses.field(default_factory=dict)  # Those of the sweeps.
+
+    def setting(self, form: Form, policy: Policy, params: Params) -> Setting:
+        policy = eqx.combine(policy, self.policy)
+        own = params[: self.expander.parameters]
+        return Setting(self.expander, form, self.layout, self.time, policy, own, self.primal_size)
+
+    @property
+    def wide(self) -> bool:
+        return self.expander.field.wide
+
+    @property
+    def slides(self) -> bool:
+        return can_slide(self.policy, self.expander.field)
+
+    @property
+    def records(self) -> int:
+        """How many states are kept at crossings: the triggers', and last that of an event."""
+        return self.max_triggers + bool(self.events or self.poll)
+
+
+class Buffers(NamedTuple):
+    """The arrays that a solve fills. Each row of `records` and `starts` is t and then y."""
+
+    times: list[Float[Array, " size"]]
+    saved: list[Float[Array, "size numbers"]]
+    records: Float[Array, "records numbers"]
+    fired: Int[Array, " max_triggers"]  # Which trigger each record is of.
+    starts: Float[Array, "dense numbers"]  # Of the polynomials of dense output.
+    tables: Float[Array, "dense order state"]
+    pieces: Float[Array, "dense numbers"]  # Their entries of the tape.
+
+
+class Summary(NamedTuple):
+    """How a solve ended."""
+
+    status: Count
+    t: Scalar
+    event: Count  # Its number, or −1.
+    at_crossing: Flag  # The end moves with a crossing, and is the last of `Buffers.records`.
+    switches: Count  # The instants at which the solution crossed a switch.
+    steps: Count
+    accepted: Count
+    recorded: Count
+    polynomials: Count
+    saved: list[Count]
+    ends_saved: list[Flag]  # Whether the last entry of each `Saving` is the solve's end.
+    made_jump: Flag
+    control: PyTree
+    state: State
+    table: Table
+    low: Buffers | None = None  # What float64 rounded off the outputs, in double-double.

@@ -1,0 +1,297 @@
+"""Runs the march from XLA, one *stretch* to a native call.
+
+A call returns after about a tenth of a second, so that Python can see Ctrl-C, or sooner if its
+chunk of the tape is full.
+"""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._compiler import kernel
+from .._compiler.blanking import blank_from
+from .._compiler.codegen.ir import NotNativeError
+from .._compiler.kernel import Form, InPlace
+from .._compiler.widening import part, widened
+from .._stepping.collapse import Status
+from .._stepping.plan import Count, Flag
+from . import saving
+from .interrupts import interruptibly
+from .interval import state_at
+from .march import March, MarchCarry, MarchCursor
+from .packing import Packed, Packing
+from .problem import Buffers, Given, Inputs, Problem, Summary
+from .saving import Saved
+from .tape import Format, Tape
+
+T = TypeVar("T")
+
+_SECONDS_PER_CALL = 0.1
+_MIN_UNWRITTEN = 1 << 15  # Numbers. Fewer are filled sooner than a native call is made.
+
+
+def passes_per_call(problem: Problem, steps: int = 1) -> int:
+    """For a loop whose pass costs as much as so many steps."""
+    expander = problem.expander
+    if problem.policy.stiff:  # The factorisation may be most of an implicit step.
+        steps *= 4 + int(expander.shifted.profile.work / expander.step_cycles)
+    return max(1, expander.steps_in(_SECONDS_PER_CALL) // steps)
+
+
+class Origin(NamedTuple):
+    """The arrays that a march starts from."""
+
+    inputs: Inputs
+    given: Given
+
+    def march(self, problem: Problem) -> March:
+        return March(problem, Form.PORTABLE, *self)
+
+    def stored(self, problem: Problem) -> "Origin":
+        """As the problem's kernels take it."""
+        expander, (inputs, given) = problem.expander, problem.expander.stored(self)
+        if given.low is None:
+            return Origin(inputs, given)
+        # XLA may reorder a sum, and so lose its low part.
+        y0 = expander.run(lambda _, high, low: high + low, inputs.y0, given.low)
+        return Origin(inputs._replace(y0=y0), given)
+
+
+class Stretch(NamedTuple):
+    """Where a call has got to."""
+
+    cursor: Packed
+    outputs: Buffers
+    tape: Tape | None
+    going: Flag
+
+
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def first_cursor(problem: Problem, origin: Origin) -> MarchCursor:
+    return origin.march(problem).start()
+
+
+def _packing(problem: Problem, origin: Origin) -> Packing:
+    return Packing.of(first_cursor.eval_shape(problem, origin))
+
+
+def begin(
+    problem: Problem, format: Format | None, cursor: Callable[..., Any], *args: Any
+) -> tuple[Packed, Tape | None]:
+    """A loop's first `cursor(*args)`, and an empty tape if it has a format. `args` are `stored`.
+
+    XLA makes a dozen operations of a cursor, compiles each one, and wakes other threads for them,
+    which takes longer than all of a short solve's own work. So this is native if it can be.
+    """
+
+    def start(_: Form, arrays: InPlace, *args: Any) -> Any:
+        first = cursor(*args)
+        return arrays.unset, Packing.of(first).pack(first)
+
+    expander, arrays, results = problem.expander, InPlace(format and format.type.rows), None
+    if problem.wide:
+        results = expander.run(start, arrays, *args)
+    elif expander.wants_native:
+        with contextlib.suppress(NotNativeError):  # The loop itself reports that.
+            results = kernel.run(start, (arrays, *args), expander.options())
+    rows, packed = results or start(Form.PORTABLE, arrays.allocated(), *args)
+    return packed, format and Tape(rows, jnp.int32(0), jnp.int32(0))
+
+
+def _in_its_precision(
+    problem: Problem, function: Callable[..., T], origin: Origin, *args: Any
+) -> T:
+    """`function(problem, origin, *args)`, for the work before and after the march."""
+    if not problem.wide:
+        return function(problem, origin, *args)
+    return problem.expander.run(
+        lambda _, *xs: function(problem, *xs), origin.stored(problem), *args
+    )
+
+
+def first_stretch(problem: Problem, taped: bool, origin: Origin) -> Stretch:
+    format, cursor = Format(problem) if taped else None, functools.partial(first_cursor, problem)
+    packed, tape = begin(problem, format, cursor, origin.stored(problem))
+    return Stretch(packed, blank_outputs(problem, origin), tape, jnp.array(True))
+
+
+def _saved_start(problem: Problem, origin: Origin) -> tuple[list[Array], list[Array]]:
+    return _blank(problem, origin)[:2]
+
+
+def blank_outputs(problem: Problem, origin: Origin) -> Buffers:
+    blank = _blank(problem, origin)
+    if not problem.wide:
+        return blank
+    if not any(rule.t0 for rule in problem.savings):
+        return widened(blank)
+    times, saved = _in_its_precision(problem, _saved_start, origin)
+    return widened(blank)._replace(times=times, saved=saved)
+
+
+def _blank(problem: Problem, origin: Origin) -> Buffers:
+    """Padded with infinity, and with the start saved."""
+    (t0, y0, _), params, rows = origin.inputs, origin.given.params, problem.policy.max_rows
+
+    def padding(*shape: int, dtype: np.dtype = y0.dtype) -> Array:
+        return jnp.full(shape, np.inf, dtype)
+
+    def unwritten(*shape: int) -> Array:
+        """The march blanks the rows that it does not reach, which is quicker than filling all."""
+        if problem.wide or not problem.expander.wants_native or math.prod(shape) < _MIN_UNWRITTEN:
+            return padding(*shape)
+        return kernel.uninitialised(jax.ShapeDtypeStruct(shape, y0.dtype), y0)
+
+    times, values, zero = [], [], jnp.int32(0)
+    for rule in problem.savings:
+        like = y0 if rule.function is None else jax.eval_shape(rule.function, params, t0, y0)
+        saved = Saved(
+            padding(rule.size), padding(rule.size, like.size, dtype=like.dtype), zero, zero
+        )
+        saved = saving.put(rule, params, saved, t0, y0, jnp.array(True)) if rule.t0 else saved
+        times.append(saved.times)
+        values.append(saved.values)
+    return Buffers(
+        times=times,
+        saved=values,
+        records=padding(problem.records, 1 + y0.size),
+        fired=jnp.full(problem.max_triggers, -1, np.int32),
+        starts=padding(problem.dense, 1 + y0.size),
+        tables=unwritten(problem.dense, rows, y0.size),
+        pieces=unwritten(problem.dense, Format(problem).layout.size),
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def march_on(problem: Problem, origin: Origin, last: Stretch) -> Stretch:
+    """One more call. It does nothing where the tape is full."""
+    packing, expander = _packing(problem, origin), problem.expander
+
+    def stretch(
+        form: Form, arrays: InPlace, origin: Origin, tape: Tape | None, native_steps: bool = False
+    ) -> Any:
+        march, (cursor, outputs, rows) = March(problem, form, *origin, native_steps), arrays.updated
+        carry = MarchCarry(packing.unpack(cursor), outputs, tape and tape._replace(rows=rows))
+        cursor, outputs, tape = march.stretch(carry, passes_per_call(problem))
+        going = march.going(cursor)
+
+        def blanked(table: Array, used: Count) -> Array:
+            """No unwritten memory may leave the solve."""
+            return blank_from(form, table, jnp.where(going, len(table), used))
+
+        outputs = outputs._replace(
+            tables=blanked(outputs.tables, cursor.polynomials),
+            pieces=blanked(outputs.pieces, cursor.polynomials),
+        )
+        rows = tape and blanked(tape.rows, tape.length)
+        return (packing.pack(cursor), outputs, rows), without_rows(tape), going
+
+    arrays = InPlace(updated=(last.cursor, last.outputs, last.tape and last.tape.rows))
+    given, results = (origin.stored(problem), without_rows(last.tape)), None
+    if problem.wide:
+        results = expander.run(stretch, arrays, *given, long=True)
+    elif expander.wants_native:
+        try:
+            expander.check_size()
+            results = kernel.run(stretch, (arrays, *given), expander.options(long=True))
+        except NotNativeError as error:
+            if expander.error is None:  # Otherwise the step itself will report.
+                expander.report(error, loop_only=True)
+    (cursor, outputs, rows), tape, going = results or stretch(Form.PORTABLE, arrays, *given, True)
+    return Stretch(cursor, outputs, tape and tape._replace(rows=rows), going)
+
+
+def without_rows(tape: Tape | None) -> Any:
+    """The part of a tape that is copied into a kernel. Its rows are used where they lie."""
+    return tape and tape._replace(rows=None)  # pyright: ignore[reportArgumentType]
+
+
+def _reported(problem: Problem, origin: Origin, stretch: Stretch) -> Stretch:
+    if problem.report is None:
+        return stretch
+    packing, (t0, t1) = _packing(problem, origin), (origin.inputs.t0, origin.given.t1)
+    cursor: MarchCursor = packing.unpack(problem.expander.rounded(stretch.cursor))
+    share = (cursor.at.plan.t - t0) / jnp.where(t1 > t0, t1 - t0, 1)
+    course = cursor.course._replace(
+        state=problem.report(origin.given.params, share, cursor.course.state)
+    )
+    packed = packing.pack(cursor._replace(course=course))
+    if problem.wide:
+        pairs = zip(stretch.cursor, packed, strict=True)
+        packed = [old.at[:, 0].set(new) if old.ndim > 1 else new for old, new in pairs]
+    return stretch._replace(cursor=packed)
+
+
+def _summarised(
+    problem: Problem, origin: Origin, packed: Packed, times: list[Array], values: list[Array]
+) -> tuple[tuple[list[Array], list[Array]], Summary]:
+    """Save the end, and say how the solve went."""
+    cursor: MarchCursor = _packing(problem, origin).unpack(packed)
+    at, course, t = cursor.at, cursor.course, cursor.at.plan.t
+    results, ends = [], []
+    for i, rule in enumerate(problem.savings):
+        saved = Saved(times[i], values[i], *cursor.saved[i])
+        with_step = course.accepted % rule.steps == 0 if rule.steps else jnp.array(False)
+        due = (rule.t1 & ~with_step) | (cursor.set_off & bool(rule.t1 or rule.steps))
+        if rule.t1 or rule.steps:
+            saved = saving.put(rule, origin.given.params, saved, t, at.y, due)
+        results.append(saved)
+        ends.append(due | (with_step & (course.accepted > 0)))
+    unfinished = (cursor.status == Status.FINE.value) & (t < origin.given.t1)
+    spent = jnp.where(cursor.spell.steps > 0, jnp.int32(Status.STIFF), Status.TOO_MANY_STEPS.value)
+    summary = Summary(
+        status=jnp.where(unfinished, spent, cursor.status),
+        t=t,
+        event=cursor.event,
+        at_crossing=cursor.at_crossing,
+        switches=cursor.trail.switches,
+        steps=course.steps,
+        accepted=course.accepted,
+        recorded=cursor.watch.total,
+        polynomials=cursor.polynomials,
+        saved=[x.filled for x in results],
+        ends_saved=ends,
+        made_jump=course.made_jump,
+        control=course.state,
+        state=state_at(origin.march(problem).setting, cursor),
+        table=at.expansion.table,
+    )
+    return ([x.times for x in results], [x.values for x in results]), summary
+
+
+def run(problem: Problem, taped: bool, origin: Origin) -> tuple[Buffers, Summary, Tape | None]:
+    def call(last: Stretch) -> Stretch:
+        return _reported(problem, origin, march_on(problem, origin, last))
+
+    def again(last: Stretch) -> Stretch:
+        tape = last.tape and Format(problem).with_room(last.tape, last.going)
+        return call(last._replace(tape=tape))
+
+    last = interruptibly(lambda x: x.going, again, call(first_stretch(problem, taped, origin)))
+    (times, saved), summary = _in_its_precision(
+        problem, _summarised, origin, last.cursor, last.outputs.times, last.outputs.saved
+    )
+    outputs = last.outputs._replace(times=times, saved=saved)
+    if problem.wide:
+        outputs, summary = part(outputs, 0), part(summary, 0)._replace(low=part(outputs, 1))
+    return outputs, summary, last.tape
+
+
+def run_types(
+    problem: Problem, taped: bool, origin: Origin
+) -> tuple[Buffers, Summary, Tape | None]:
+    """Of the results of `run`, without tracing the march."""
+
+    def unsolved(origin: Origin) -> tuple[Buffers, Summary]:
+        blank, cursor = _blank(problem, origin), first_cursor(problem, origin)
+        summary = _summarised(problem, origin, Packing.of(cursor).pack(cursor), *blank[:2])[1]
+        return blank, summary._replace(low=blank if problem.wide else None)
+
+    return *jax.eval_shape(unsolved, origin), Format(problem).type if taped else None

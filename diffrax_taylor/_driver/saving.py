@@ -1,0 +1,68 @@
+"""Fills the arrays of saved states."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backends.engine import Scalar, Table, Vector
+from .._compiler.kernel import Form
+from .._methods.explicit.advance import follow
+from .._stepping.control import row, set_row, until, when
+from .._stepping.plan import Count, Flag, Plan
+from .problem import Params, Saving
+
+
+class Saved(NamedTuple):
+    """What one `Saving` has so far."""
+
+    times: Array
+    values: Array
+    filled: Count
+    passed: Count  # How many of its given times.
+
+
+def upcoming(times: Array, place: Count) -> Scalar:
+    """The first number in this row of `times`, or infinity past the last row."""
+    if not len(times):
+        return jnp.full((), np.inf, times.dtype)
+    return jnp.where(place < len(times), row(times, place).ravel()[0], np.inf)
+
+
+def put(saving: Saving, params: Params, saved: Saved, t: Scalar, y: Vector, due: Flag) -> Saved:
+    if not saving.size:
+        return saved
+    value, function = y, saving.function
+    if function is not None:
+        nothing = jnp.zeros(saved.values.shape[1:], saved.values.dtype)
+        value = when(due, lambda: function(params, t, y), nothing)
+    times, values = (
+        set_row(x, saved.filled, new, due) for x, new in zip(saved, (t, value), strict=False)
+    )
+    return Saved(times, values, jnp.minimum(saved.filled + due, saving.size), saved.passed)
+
+
+def save_times(
+    saving: Saving,
+    params: Params,
+    saved: Saved,
+    ts: Array,
+    form: Form,
+    plan: Plan,
+    table: Table,
+    last: Scalar,
+) -> Saved:
+    """Save at the given times up to `last`, from a step's polynomial."""
+    if not len(ts):
+        return saved
+
+    def due(saved: Saved) -> Flag:
+        return (saved.passed < len(ts)) & (row(ts, saved.passed) <= last)
+
+    def one(saved: Saved) -> Saved:
+        t, going = row(ts, saved.passed), due(saved)
+        y = row(table, 0) + follow(form, plan, table, t - plan.t).increment
+        return put(saving, params, saved, t, y, going)._replace(passed=saved.passed + going)
+
+    return until(lambda saved: ~due(saved), one, saved)

@@ -1,0 +1,177 @@
+"""The record of a solve that derivatives are taken from.
+
+The march writes one entry for each polynomial that it follows, and one for each cause at a
+boundary, in the order in which they act. A sweep reads them with the branches held, and so never
+looks for a switch. A long solve has its tape in *chunks*, of which it keeps the last.
+"""
+
+import dataclasses
+import enum
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Float
+
+from .._backends.engine import Scalar, Vector
+from .._methods.implicit.obreschkoff import ROWS
+from .._stepping.control import row, set_row
+from .._stepping.layout import Layout
+from .._stepping.plan import Count, Flag
+from .problem import Problem
+
+# For one trajectory. Half is for the chunks in use, and half for the checkpoints between them.
+BUDGET = 64 << 20
+MAX_ENTRIES = 8192
+_MIN_ENTRIES = 64
+# The instants at which triggers may fire within one polynomial. It ends at the last of them.
+MAX_INSTANTS = 8
+# The entries of a step, a switch and a landing on it, or of a step, a crossing and its reset.
+_MOST_AT_A_BOUNDARY = 3
+
+
+class Kind(enum.IntEnum):
+    STEP = 0
+    SINGULAR = 1  # A step from a point with no series, or from a rounding error beside one.
+    IMPLICIT = 2
+    CROSSING = 3  # The state moves to the zero of a trigger's function or a switching function.
+    RESET = 4
+    SWITCH = 5  # The field changes branch, at one or more of its switching functions.
+
+
+class Phase(NamedTuple):
+    """A point of a solution. On the first axis, the point is followed by its derivatives.
+
+    A nearby solution meets a boundary at another time, so t has derivatives too. They are zero
+    again once an explicit step has ended at its fixed time.
+    """
+
+    t: Float[Array, " copies"]
+    y: Float[Array, "copies state"]
+    timers: Float[Array, "copies triggers"]  # When each trigger crossed, for the sake of its reset.
+
+
+class Solution(NamedTuple):
+    """What a forward sweep solved for in an implicit piece, and a reverse one need not again."""
+
+    table: Float[Array, "order numbers"]  # Of a cause, the coefficients that it was given.
+    terms: Count
+    known: Count
+    carried: Flag  # It went on from the polynomial of the implicit piece before it.
+    gauged: Flag  # A `Gauge` acted at its end.
+    tangents: Vector  # How large the guide's are in it.
+
+    @classmethod
+    def of(cls, table: Array, carried: ArrayLike = False) -> "Solution":
+        return cls(
+            table, jnp.int32(1), jnp.int32(1), jnp.asarray(carried), jnp.array(False), table[0]
+        )
+
+
+class Entry(NamedTuple):
+    """`signs` and `after` are nudges, laid out as `Switches.sides`."""
+
+    kind: Count
+    at: Phase
+    signs: Array  # The branch at its start, or before its cause.
+    after: Array  # The branch inside a step, or after a cause.
+    surface: Array  # `Surface.sides`, where the solution slides.
+    scale: Scalar
+    slot: Count  # The row of `Buffers.starts` or `Buffers.records` that it fills, or −1.
+    # A step's:
+    end: Scalar
+    since: Scalar  # It gives the saved times after this one,
+    until: Scalar  # and up to this one, which a boundary puts just past its end.
+    degree: Count
+    special: Flag  # A step starts at a boundary, or a switch lies beside a point with no series.
+    # A cause's:
+    trigger: Count  # Or −1.
+    column: Count  # What times a crossing, among the switching functions and then the triggers.
+    window: Scalar  # Switches this near in time tie.
+    solution: Solution | None = None  # On the tape of a guide.
+
+    @property
+    def is_step(self) -> Flag:
+        return self.kind <= Kind.IMPLICIT.value
+
+
+class Tape(NamedTuple):
+    """One chunk. If a finished run leaves the chunk number 0, that is all of its tape."""
+
+    rows: Float[Array, "capacity numbers"]
+    length: Count
+    number: Count
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Format:
+    """Of the tape of a problem, whose phase has this many copies."""
+
+    problem: Problem
+    copies: int = 1
+    guides: bool = False  # As in `System`.
+
+    def blank(self) -> Entry:
+        problem, field = self.problem, self.problem.expander.field
+        zeros = functools.partial(jnp.zeros, dtype=field.dtype)
+        timers = len(problem.directions) if problem.resets else 0
+        at = Phase(*(zeros((self.copies, *s)) for s in ((), (problem.layout.size,), (timers,))))
+        signs = zeros(2 * field.switches + 2 if problem.slides else field.switches)
+        surface, zero, none = zeros(field.switches * problem.slides), zeros(()), jnp.int32(-1)
+        step = zero, zero, zero, jnp.int32(1), jnp.array(False)
+        entry = Entry(none + 1, at, signs, signs, surface, zero + 1, none, *step, none, none, zero)
+        if not self.guides:
+            return entry
+        table = zeros((ROWS, at.y.size // 2))
+        return entry._replace(solution=Solution.of(table))
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        return Layout.of(jax.eval_shape(self.blank), self.problem.layout.dtype)
+
+    @property
+    def slack(self) -> int:
+        """The most entries that one step writes."""
+        triggers = len(self.problem.directions)
+        return 4 + (MAX_INSTANTS * (triggers + 1) + triggers if triggers else 0)
+
+    @property
+    def always_fits(self) -> bool:
+        """Dense output belongs to the steps of the first run, so their tape is kept whole.
+
+        That takes less room than their polynomials do.
+        """
+        return self.copies == 1 and self.problem.dense > 0
+
+    @property
+    def type(self) -> Tape:
+        """The shapes and dtypes of a chunk, as it lies outside a kernel."""
+        problem, layout = self.problem, self.layout
+        fitting = BUDGET // 4 // (layout.size * layout.dtype.itemsize * (1 + problem.wide))
+        entries = min(max(fitting, _MIN_ENTRIES), MAX_ENTRIES)
+        if self.always_fits:
+            entries = _MOST_AT_A_BOUNDARY * (1 + problem.dense + problem.records)
+        rows: Any = jax.ShapeDtypeStruct((self.slack + entries, layout.size), layout.dtype)
+        count: Any = jax.ShapeDtypeStruct((), np.int32)
+        return Tape(problem.expander.stored(rows), count, count)
+
+    def has_room(self, tape: Tape) -> Flag:
+        return tape.length + self.slack <= self.type.rows.shape[0]
+
+    def with_room(self, tape: Tape, needed: Flag) -> Tape:
+        """The next chunk in the same memory, if this one is full and more is `needed`."""
+        turns = needed & ~self.has_room(tape)
+        return Tape(tape.rows, jnp.where(turns, 0, tape.length), tape.number + turns)
+
+    def write(self, tape: Tape | None, entry: Entry, condition: Flag) -> Tape | None:
+        if tape is None:
+            return None
+        # A row past the end is never read, so it can be written whether or not it counts.
+        rows = set_row(tape.rows, tape.length, self.layout.flatten(entry))
+        return Tape(rows, tape.length + condition.astype(np.int32), tape.number)
+
+    def read(self, tape: Tape, place: Count) -> Entry:
+        return self.layout.unflatten(row(tape.rows, place))

@@ -1,0 +1,359 @@
+"""Follows one kept polynomial past the crossings of the triggers and the events.
+
+At one instant, saved times, the end of the solve and an event see the left limit. Then come the
+triggers that crossed, in their order, and last the field's own switches.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._backends.engine import Scalar, Table, Vector
+from .._jaxpr.precision import epsilon
+from .._methods.explicit.advance import follow
+from .._methods.method import Attempt, Expansion
+from .._stepping.collapse import Status
+from .._stepping.control import choose, row, set_row, until, when
+from .._stepping.plan import Count, Flag, Plan, Setting
+from .._switches.triggers import (
+    Instant,
+    Local,
+    Series,
+    Sides,
+    Triggers,
+    local,
+    next_instant,
+    sides_after_reset,
+    sides_at_start,
+)
+from .problem import Accuracy, Params, Problem
+from .tape import MAX_INSTANTS, Tape
+from .trail import Trail, Writer
+
+# A trigger that fires twice within so many of the shortest steps cannot tell its crossings apart.
+_PILE_UP = 64
+_MAX_SEARCHES = 1 << 14  # In one step, whose polynomials have far fewer roots.
+_ROUNDING_ULPS = 64  # No crossing's time is held to fewer rounding errors than this.
+_SINGULAR_GAPS = 32  # A step of degree 1 that is within so many gaps of a boundary is all left out.
+_NEAR_ZERO = 1e-3  # Of a step. Nearer to t = 0, time counts as no more finely resolved than there.
+_PLACED = 10  # A crossing's time is held to this many tolerances of the step's length.
+_SHORT = 1e-4  # Of the longest step. Steps shrink like this on the way to a singular point.
+
+
+class Watch(NamedTuple):
+    """What the triggers carry from step to step."""
+
+    sides: Sides
+    last: Sides  # When each one last fired.
+    total: Count  # Of the crossings that have been recorded.
+    crossed: Triggers  # At the end of the last polynomial,
+    before: Local  # where the functions had these values.
+
+
+class Log(NamedTuple):
+    """All that following a polynomial writes to."""
+
+    watch: Watch
+    trail: Trail
+    tape: Tape | None
+    records: Array
+    fired: Array
+
+
+class Ending(NamedTuple):
+    """Where a polynomial is left."""
+
+    t: Scalar
+    y: Vector
+    until: Scalar  # Saved times up to here still count as being at the end.
+    cut: Flag  # It is short of the step's own end.
+    fires: Triggers
+    status: Count
+
+
+class Kept(NamedTuple):
+    """A step that has been kept, if it is `due`."""
+
+    plan: Plan
+    table: Table
+    series: Series
+    t1: Scalar
+    tried: Attempt
+    slot: Count  # Its row of dense output, or −1.
+    due: Flag
+
+    @property
+    def end(self) -> Plan:
+        return self.tried.end.plan
+
+
+class _Walk(NamedTuple):
+    log: Log
+    ending: Ending
+    last: Instant
+    instants: Count
+    searches: Count
+    going: Flag
+
+
+def first_of(marks: Array) -> Count:
+    """The place of the first mark, or −1."""
+    places = np.arange(len(marks), dtype=np.int32)
+    first = jnp.min(jnp.where(marks, places, len(marks)), initial=len(marks))
+    return jnp.where(first < len(marks), first, -1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Watcher:
+    problem: Problem
+    setting: Setting
+    writer: Writer
+    t1: Scalar  # The end of the solve.
+    accuracy: Accuracy
+
+    @functools.cached_property
+    def _places(self) -> np.ndarray:
+        return np.arange(len(self.problem.directions), dtype=np.int32)
+
+    @property
+    def is_event(self) -> np.ndarray:
+        return self._places < len(self.problem.events)
+
+    @property
+    def resets(self) -> np.ndarray:
+        return np.isin(self._places, list(self.problem.resets))
+
+    @property
+    def _ignored(self) -> np.ndarray:
+        """The side from which a crossing does not count, or 0."""
+        sides = [{True: 1, False: -1, None: 0}[x] for x in self.problem.directions]
+        return np.array(sides, self.setting.layout.dtype)
+
+    def start(self) -> Watch:
+        zeros = jnp.zeros(len(self._places), self.setting.layout.dtype)
+        return Watch(zeros, zeros - np.inf, jnp.int32(0), zeros != 0, Local(*[zeros] * 4))
+
+    def _with_sides(self, watch: Watch, series: Series, plan: Plan) -> Watch:
+        """Give a side to each function that has none.
+
+        As in diffrax, an event that starts at zero fires on leaving it, unless it is to fall.
+        """
+
+        def sides() -> Sides:
+            value, heading = row(series.table, 0), series.heading(plan)
+            leaving = jnp.where(self._ignored < 0, heading, -heading)
+            of_events = jnp.where(value == 0, leaving, jnp.sign(value))
+            new = jnp.where(self.is_event, of_events, sides_at_start(series, plan))
+            return jnp.where((watch.sides == 0) & ~jnp.isnan(new), new, watch.sides)
+
+        return watch._replace(sides=when(jnp.any(watch.sides == 0), sides, watch.sides))
+
+    def _state(self, step: Kept, t: Scalar) -> Vector:
+        increment = follow(self.setting.form, step.plan, step.table, t - step.plan.t).increment
+        return row(step.table, 0) + increment
+
+    def _boundary(self, step: Kept) -> tuple[Flag, Scalar]:
+        """Whether the field switches at the step's end, and for how long that instant lasts."""
+        left, right = step.plan.switches, step.end.switches
+        if left is None or right is None:
+            return jnp.array(False), jnp.zeros_like(step.t1)
+        changes = jnp.any(self.writer.changes_branch(left.sides.sign, step.end))
+        lasts = 4 * (step.plan.window_at(step.t1) + self.setting.resolution(step.t1))
+        return changes, jnp.where(changes, lasts, 0)
+
+    def _write_step(
+        self, log: Log, step: Kept, ending: Ending, at_boundary: Flag, due: Flag
+    ) -> Log:
+        """Tape the polynomial from the trail to its ending.
+
+        Where the solution has crept up to a boundary, the field or a condition may have no
+        derivative on it. The tape then stops a few rounding errors short, on the near side.
+        """
+        plan, trail, end, y, delicate = step.plan, log.trail, ending.t, ending.y, jnp.array(False)
+        if plan.switches is not None or len(self._places):
+            length, right = end - trail.t, step.end.switches
+            delicate = at_boundary & (length <= _SHORT * step.tried.progress.longest)
+            gap = 2 * (self.setting.resolution(end) + (right.blur if right else 0))
+            whole = length <= gap * jnp.where(plan.singular, _SINGULAR_GAPS, 1)
+            end = jnp.where(delicate, jnp.where(whole, trail.t, end - gap), end)
+            y = when(due & delicate, lambda: self._state(step, end), y)
+        entry = self.writer.step_entry(trail, plan, end, ending.until, step.tried.progress.longest)
+        entry = entry._replace(slot=jnp.where(trail.t == plan.t, step.slot, -1))
+        trail, tape = self.writer.step(trail, log.tape, entry, y, delicate, due)
+        return log._replace(trail=trail, tape=tape)
+
+    def _jumps(self, step: Kept, sides: Sides) -> tuple[Triggers, Array]:
+        """The functions that a switch at the step's end takes through zero, and which switch."""
+        field, left, right = self.setting.field, step.plan.switches, step.end.switches
+        own = len(self.writer.format.blank().signs) + self._places
+        if left is None or right is None or not (field.trigger_jumps.any() or self.problem.slides):
+            return jnp.zeros(len(sides), bool), jnp.asarray(own)
+        first, after = field.switches * self.problem.slides, step.tried.end.series
+        columns = slice(first, first + field.switches)
+        changed = self.writer.changes_branch(left.sides.sign, step.end)[columns]
+        causes, value = field.trigger_jumps & changed, row(after.table, 0)
+        stops = self.is_event & (value == 0) & (self._ignored <= 0) & (sides != 0)
+        jumped = jnp.any(causes, 1) & ((sides * value < -after.noise) | stops)
+
+        def changed_value() -> Triggers:
+            """A function that has just crossed by its own motion may still be on its old side."""
+            before = local(step.series, step.plan, (step.t1 - step.plan.t) / step.plan.scale)
+            return jnp.abs(value - before.value) > 2 * (before.error + after.noise)
+
+        jumped &= when(jnp.any(jumped), changed_value, jumped) | stops
+        # The others have changed side only because they depend on the first one that ties.
+        tied = right.sides.tied[columns]
+        column = jnp.argmax(
+            jnp.where(jnp.any(causes & tied, 1, keepdims=True), causes & tied, causes), 1
+        )
+        column = first + column.astype(np.int32)
+        if left.surface is not None:
+            # A trigger that rests on the sliding surface goes back over zero when the solution
+            # leaves it. That is timed by a switch that pushes the solution off, or else by the
+            # share of f⁺, which has fallen to zero.
+            leaves, on_surface = left.sliding & ~right.sliding, left.surface.sides != 0
+            back = leaves & step.series.rests & (sides * after.heading(step.end) < 0)
+            push = first_of(changed & tied & ~on_surface & field.jumps)
+            exits = back | (leaves & jnp.any(causes & on_surface, 1))
+            column = jnp.where(exits, jnp.where(push < 0, 2 * first, first + push), column)
+            jumped |= back
+        return jumped, jnp.where(jumped, column, own)
+
+    def _polished(self, step: Kept, t: Scalar, fires: Triggers, window: Scalar) -> Scalar:
+        """The time of a reset after one Newton step on the condition itself.
+
+        A reset at a given time is then at that very number, which dense output needs.
+        """
+        setting, plan, one = self.setting, step.plan, jnp.ones_like(t)
+        point = setting.point(t, self._state(step, t))._replace(signs=setting.held(plan))
+        table = setting.engine.expand(point, one, 2, 0).triggers
+        lead = self._places == first_of(fires)
+        shift = jnp.sum(jnp.where(lead, row(table, 0) / row(table, 1), 0))
+        better = setting.representable(t - shift)
+        return jnp.where(jnp.abs(shift) <= window, jnp.clip(better, plan.t, step.t1), t)
+
+    def _fire(self, log: Log, ending: Ending, columns: Array, scale: Scalar) -> tuple[Log, Ending]:
+        """Record the crossings of one instant. An event is the only one, and ends the solve."""
+        problem, t, watch = self.problem, ending.t, log.watch
+        ends = jnp.any(ending.fires & self.is_event)
+        fires = ending.fires & (~ends | (self._places == first_of(ending.fires)))
+        shortest = (
+            2 * epsilon(problem.time).astype(t.dtype) * jnp.maximum(jnp.abs(t), _NEAR_ZERO * scale)
+        )
+        piled = jnp.any(fires & self.resets & (t - watch.last <= _PILE_UP * shortest))
+        full = watch.total + jnp.sum(fires & ~self.is_event) > problem.max_triggers
+        status = jnp.select(
+            [ends, piled, full],
+            [jnp.int32(x) for x in (Status.EVENT, Status.PILED_UP, Status.RECORD_FULL)],
+            ending.status,
+        )
+
+        def one(carry: tuple[Log, Triggers]) -> tuple[Log, Triggers]:
+            log, waiting = carry
+            trigger, total = first_of(waiting), log.watch.total
+            counts = (trigger >= 0) & ~ends & (total < problem.max_triggers)
+            due, slot = (
+                counts | ((trigger >= 0) & ends),
+                jnp.where(ends, problem.max_triggers, total),
+            )
+            column = row(columns, jnp.maximum(trigger, 0))
+            trail, tape = self.writer.crossing(log.trail, log.tape, trigger, column, slot, due)
+            records = set_row(log.records, slot, jnp.append(t, ending.y), due)
+            fired = set_row(log.fired, total, trigger - len(problem.events), counts)
+            new = Log(log.watch._replace(total=total + counts), trail, tape, records, fired)
+            return new, waiting & (self._places != trigger)
+
+        log = log._replace(watch=watch._replace(last=jnp.where(fires, t, watch.last)))
+        log, _ = until(lambda carry: ~jnp.any(carry[1]), one, (log, fires))
+        return log, ending._replace(fires=fires, status=status)
+
+    def _to_next_instant(self, step: Kept, walk: _Walk) -> _Walk:
+        setting, plan, watch, going = self.setting, step.plan, walk.log.watch, walk.going
+        switches, lasts = self._boundary(step)
+        reach, resolution = (step.t1 - plan.t) / plan.scale, setting.resolution(step.t1)
+        limits = reach, resolution / plan.scale, lasts / plan.scale
+        accuracy = jnp.maximum(
+            _PLACED * self.accuracy.relative_at(step.tried.y1),
+            _ROUNDING_ULPS * setting.layout.rounding,
+        )
+        found = next_instant(step.series, plan, watch.sides, walk.last, *limits, accuracy)
+        window, crossed = found.window * plan.scale + lasts, found.crossed & going
+        root = jnp.minimum(setting.representable(plan.t + found.tau * plan.scale), step.t1)
+        at_end = ((root >= step.t1 - window) | (walk.searches >= _MAX_SEARCHES)) & ~found.unclear
+
+        fires = crossed & (watch.sides != self._ignored)
+        t = jnp.where(at_end & ~jnp.any(fires & self.is_event), step.t1, root)
+        sides = jnp.where(crossed, -watch.sides, watch.sides)
+        jumped, columns = self._jumps(step, sides)
+        jumped &= at_end & going
+        fires |= jumped & (sides != self._ignored)
+        fires &= self.is_event | (t < self.t1 - window)
+        sides, crossed = jnp.where(jumped, -sides, sides), crossed | jumped
+        stops = jnp.any(fires & (self.resets | self.is_event))
+        if self.problem.resets:
+            t = when(stops & ~at_end, lambda: self._polished(step, t, fires, window), t)
+
+        happens, instants = jnp.any(fires), walk.instants + jnp.any(fires)
+        y = when((t < step.t1) & going, lambda: self._state(step, t), step.tried.y1)
+        fine = jnp.int32(Status.FINE)
+        log = walk.log._replace(watch=watch._replace(sides=sides))
+        last = at_end | stops | found.unclear | (instants >= MAX_INSTANTS)
+        ending = Ending(t, y, t + jnp.where(stops | at_end, window, 0), t < step.t1, fires, fine)
+        log = self._write_step(
+            log, step, ending, happens | (at_end & switches), going & (happens | last)
+        )
+        log, ending = self._fire(log, ending, columns, plan.scale)
+        if self.problem.resets:
+            before = when(stops, lambda: local(step.series, plan, found.tau), watch.before)
+            before = before._replace(error=before.error + jnp.abs(before.slope) * limits[2])
+            new = choose(stops, (crossed, before), (watch.crossed, watch.before))
+            log = log._replace(watch=log.watch._replace(crossed=new[0], before=new[1]))
+        ending = choose(going, ending, walk.ending)
+        going &= ~last & (ending.status == fine)
+        return _Walk(log, ending, found, instants, walk.searches + 1, going)
+
+    def follow(self, log: Log, step: Kept, searching: Flag) -> tuple[Log, Ending]:
+        """Go to the step's end, or to a crossing that ends it sooner if `searching`."""
+        switches, lasts = self._boundary(step)
+        none, fine = jnp.zeros(len(self._places), bool), jnp.int32(Status.FINE)
+        ending = Ending(step.t1, step.tried.y1, step.t1 + lasts, jnp.array(False), none, fine)
+        if not len(self._places):
+            return self._write_step(log, step, ending, switches, step.due), ending
+        log = self._write_step(log, step, ending, switches, step.due & ~searching)
+        watch = choose(searching, self._with_sides(log.watch, step.series, step.plan), log.watch)
+        zero = jnp.int32(0)
+        start = _Walk(
+            log._replace(watch=watch), ending, Instant.start(watch.sides), zero, zero, searching
+        )
+        walk = until(lambda x: ~x.going, functools.partial(self._to_next_instant, step), start)
+        return walk.log, walk.ending
+
+    def reset(self, log: Log, params: Params, ending: Ending, due: Flag) -> tuple[Log, Vector]:
+        """Apply the resets of the triggers that fired, each to the state that the last one gave."""
+        resets = self.problem.resets
+        branches = [functools.partial(function, params) for function in resets.values()]
+
+        def one(carry: tuple[Log, Vector, Triggers]) -> tuple[Log, Vector, Triggers]:
+            log, y, waiting = carry
+            trigger = first_of(waiting)
+            number = jnp.sum(np.array(list(resets), np.int32) < trigger, dtype=np.int32)
+            y = jnp.where(trigger >= 0, lax.switch(number, branches, ending.t, y), y)
+            trail, tape = self.writer.reset(log.trail, log.tape, trigger, ending.t, y, trigger >= 0)
+            return log._replace(trail=trail, tape=tape), y, waiting & (self._places != trigger)
+
+        start = log, ending.y, ending.fires & self.resets & due
+        return until(lambda carry: ~jnp.any(carry[2]), one, start)[:2]
+
+    def after_reset(self, watch: Watch, at: Expansion) -> tuple[Watch, Count, Flag]:
+        """The new sides, an event that the reset set off or −1, and whether crossings pile up."""
+        old, value = watch.sides, row(at.series.table, 0)
+        sides, moved, pressed = sides_after_reset(
+            watch.before, at.series, at.plan, old, watch.crossed
+        )
+        over = (jnp.sign(value) != old) & (old != self._ignored) & (old != 0)
+        over &= (value != 0) | (self._ignored <= 0)
+        return watch._replace(sides=sides), first_of(moved & over & self.is_event), jnp.any(pressed)

@@ -1,1 +1,0 @@
-"""A whole solve: the march that takes its steps, and the sweeps over its tape for derivatives."""

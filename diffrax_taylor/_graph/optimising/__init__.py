@@ -1,0 +1,1 @@
+"""Makes a series graph cheaper, without changing what it computes."""

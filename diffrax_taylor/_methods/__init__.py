@@ -1,0 +1,1 @@
+"""The explicit and the implicit step method, behind one interface."""

@@ -1,0 +1,163 @@
+"""Chooses between the explicit and the implicit method, step by step.
+
+At a start and at a boundary the explicit method finds the branch ahead, and its series gives an
+implicit step its first coefficients. It also takes the steps of sliding motion.
+"""
+
+import dataclasses
+import functools
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._compiler.uniform import anywhere
+from .._stepping import collapse
+from .._stepping.adaptive import AdaptiveDegree
+from .._stepping.control import choose, when
+from .._stepping.plan import Flag, Plan, Setting, Sides
+from .explicit.method import ExplicitMethod
+from .implicit.method import ImplicitMethod, equations, ready_to_follow
+from .method import Aim, Attempt, Expansion, Method, Position
+from .stiffness import is_at_the_edge, is_stiff, stable_length
+
+_COST = 3.0  # An implicit step takes about as long as so many explicit ones.
+_GROWING = 1.5  # Steps that still grow by this factor may come to pay.
+_GRACE = 8  # Implicit steps that may gain nothing, before "auto" goes back to explicit ones.
+_LOOK_EVERY, _MAX_WAIT = 4, 1024  # Explicit steps, after which "auto" looks for stiffness again.
+_CLOSELY_EVERY = 8  # Looks, of which one forms the Jacobian.
+
+
+def method_for(setting: Setting) -> Method:
+    policy = setting.policy
+    if not (isinstance(policy, AdaptiveDegree) and policy.stiff):
+        return ExplicitMethod(setting)
+    setting = ready_to_follow(setting)
+    return _Either(ExplicitMethod(setting), ImplicitMethod(setting, policy))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Either:
+    explicit: ExplicitMethod
+    implicit: ImplicitMethod
+
+    @property
+    def _chooses(self) -> bool:
+        return self.implicit.policy.stiff == "auto"
+
+    def _looks_stiff(self, at: Expansion, progress: collapse.Progress, closely: Flag) -> Flag:
+        """Whether the series shows one fast mode or the solve crawls. A close look costs more."""
+        setting, plan, y = self.implicit.setting, at.plan, at.table[0]
+        tolerance, length = self.implicit.policy.tolerance, plan.target - plan.t
+        # Only an implicit step gives up a component that has become negligible.
+        vanishing = jnp.any((y != 0) & (jnp.abs(y) < tolerance.negligible(setting.layout)))
+        crawls = (
+            plan.singular | (progress.short_steps > 0) | (vanishing & (plan.limit <= plan.target))
+        )
+        stiff = crawls | is_stiff(setting, tolerance, plan, at.table)
+
+        def by_jacobian() -> Flag:
+            near = equations(setting, setting.held(plan)).linearised(plan.t, y)
+            return is_at_the_edge(setting.expander.shifted.rate(near.entries) * length, plan.degree)
+
+        return when(closely & ~stiff, by_jacobian, stiff)
+
+    def _next_plan(self, at: Expansion, progress: collapse.Progress, due: Flag) -> Plan:
+        """An explicit plan, or the implicit one that takes its place."""
+        plan, state, length = at.plan, at.plan.implicit, at.plan.step_size / 2
+        assert state is not None
+        if plan.switches is not None:
+            due &= ~plan.switches.sliding & plan.switches.consistent
+        if self._chooses:
+            # Implicit steps resume at once after a boundary, and after a wait if they did not pay.
+            resumes, gave_up = state.active & (state.idle < _GRACE), state.idle >= _GRACE
+            looks = due & ~state.active & (state.wait <= 0)
+            closely = looks & (state.looks % _CLOSELY_EVERY == _CLOSELY_EVERY - 1)
+            stiff = when(looks, lambda: self._looks_stiff(at, progress, closely), jnp.array(False))
+            longer = jnp.clip(2 * state.backoff, 2 * _LOOK_EVERY, _MAX_WAIT)
+            state = state._replace(
+                wait=jnp.where(gave_up, longer, jnp.where(looks, _LOOK_EVERY, state.wait - 1)),
+                backoff=jnp.where(gave_up, longer, state.backoff),
+                looks=state.looks + looks,
+                idle=jnp.int32(0),
+            )
+            due, length = due & (resumes | stiff), plan.step_size
+        at = at._replace(plan=plan._replace(implicit=state._replace(active=jnp.array(False))))
+        return when(due, lambda: self.implicit.start(at, length), at.plan)
+
+    def _counted(self, at: Position, solved: Attempt) -> Attempt:
+        """Count an implicit step that explicit ones would have matched."""
+        end, length = solved.end.plan, solved.t1 - at.plan.t
+        assert end.implicit is not None
+        pays = length * end.implicit.rate > _COST * stable_length(end.degree, length.dtype) / 2
+        state = end.implicit._replace(
+            idle=jnp.where(pays, 0, end.implicit.idle + (end.step_size < _GROWING * length)),
+            backoff=jnp.where(pays, 0, end.implicit.backoff),
+        )
+        return solved._replace(
+            end=solved.end._replace(plan=end._replace(implicit=state)),
+            outdated=solved.outdated | (solved.verdict.keep & (state.idle >= _GRACE)),
+        )
+
+    def _restart(self, solved: Attempt, aim: Aim) -> tuple[Position, Aim]:
+        """The start that follows an implicit step."""
+        plan = solved.end.plan
+        at = Position(solved.end, solved.y1, solved.compensation, solved.progress)
+        return at, aim._replace(starts=jnp.array(True), t1=plan.t, scale=plan.scale)
+
+    def attempt(self, at: Position, aim: Aim, due: Flag) -> Attempt:
+        solves = due & at.plan.is_implicit & ~aim.starts
+        solve = functools.partial(self.implicit.attempt, at, aim, solves)
+        # A finished trajectory keeps this result, and its degree still bounds the batch's loops.
+        solved = lax.cond(anywhere(solves), solve, lambda: Attempt.like(at))
+        solved = self._counted(at, solved) if self._chooses else solved
+        kept = solved.verdict.keep | (aim.controlled & (not self.implicit.policy.proposes))
+        restarts = solves & solved.outdated & kept & ~solved.divides
+
+        def explicitly() -> Attempt:
+            start, own = choose(restarts, self._restart(solved, aim), (at, aim))
+            assert start.plan.implicit is not None
+            # After an implicit step, the explicit series would overflow at that step's scale.
+            stable = stable_length(start.plan.degree, own.scale.dtype) / start.plan.implicit.rate
+            scale = jnp.where(start.plan.is_implicit, jnp.minimum(own.scale, stable), own.scale)
+            tried = self._explicitly(start, own._replace(scale=scale), expands)
+            return choose(restarts, self._joined(solved, tried), tried)
+
+        expands = due & (~solves | restarts)
+        solved = solved._replace(outdated=solved.outdated & ~kept)
+        return when(expands, explicitly, solved)
+
+    def _joined(self, solved: Attempt, start: Attempt) -> Attempt:
+        """An implicit step with the start that follows it.
+
+        The step's own polynomial goes on, on the new branch, unless it has met a switch. It does
+        so there too if the field has no series at that very point, as x/(exp(x) − 1) has not at 0.
+        """
+        old, new = solved.end, start.end
+        defined = ~new.plan.singular
+        goes_on = new.plan.is_implicit & ~(solved.along.plan.hits_switch(solved.t1) & defined)
+        plan = old.plan
+        if (switches := new.plan.switches) is not None:
+            sides = Sides(*(jnp.where(defined, x, 0) for x in switches.sides))
+            plan = plan._replace(switches=switches._replace(sides=sides))
+        next_t1 = jnp.where(goes_on, solved.verdict.next_t1, start.verdict.next_t1)
+        end = choose(goes_on, old._replace(plan=plan, series=new.series), new)
+        return solved._replace(end=end, verdict=solved.verdict._replace(next_t1=next_t1))
+
+    def _explicitly(self, at: Position, aim: Aim, due: Flag) -> Attempt:
+        policy = self.implicit.policy
+        tried = self.explicit.attempt(at, aim._replace(imposed=aim.imposed | ~aim.controlled), due)
+        progress = choose(aim.starts, at.progress, tried.progress)
+        plan, verdict = self._next_plan(tried.end, progress, due), tried.verdict
+        follows = verdict.keep | aim.starts
+        next_t1 = jnp.where(follows & (plan.is_implicit | aim.starts), plan.target, verdict.next_t1)
+        # A controller that expects an implicit step leaves an explicit one to be taken in pieces.
+        foreign = aim.controlled & ~aim.starts & (not policy.proposes)
+        return tried._replace(
+            end=tried.end._replace(plan=plan),
+            verdict=verdict._replace(next_t1=next_t1, error=jnp.where(foreign, 0, verdict.error)),
+            divides=tried.divides | foreign,
+            crowded=tried.crowded | foreign,
+            retry=choose(
+                aim.controlled, at.plan, at.plan._replace(step_size=verdict.next_t1 - at.plan.t)
+            ),
+        )

@@ -1,0 +1,1 @@
+"""The explicit method: a step follows the Taylor polynomial of its start."""

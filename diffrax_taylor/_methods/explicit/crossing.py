@@ -1,0 +1,76 @@
+"""The stage of a step that goes on past a switch.
+
+A step may hold one switch, and then has two polynomials. One that holds more is *crowded*. It is
+given an infinite error, so only a controller that cannot reject keeps it. For that controller's
+sake the driver then takes it in pieces, from switch to switch.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._backends.engine import Scalar, Tables, Vector
+from ..._stepping.control import when
+from ..._stepping.plan import Flag, Plan, Setting
+from ..._switches.roots import event_overshoot
+from .advance import CLEARANCE, follow, probe
+
+_JUMP = 1e-4  # A smaller relative change of slope may be a polynomial's own error, at a kink.
+
+
+class Crossed(NamedTuple):
+    y1: Vector
+    error: Vector
+    crowded: Flag
+
+
+def is_moving_jump(setting: Setting, plan: Plan, before: Vector, after: Vector) -> Flag:
+    """Whether the slope jumps where `plan` starts, on a surface that the field marks as moving."""
+    moving, size = setting.field.moving, setting.primal_size
+    if plan.switches is None or moving is None or not moving.any():
+        return jnp.array(False)
+    before, after = before[:size], after[:size]
+    sizes = jnp.maximum(jnp.abs(before), jnp.abs(after)), jnp.abs(after - before)
+    # At a kink the slopes may both be zero, so the jump must also show beside the state.
+    matters = sizes[1] * plan.scale > setting.layout.eps**0.5 * jnp.max(
+        sizes[0] * plan.scale + 1e-3
+    )
+    return jnp.any((plan.switches.signs != 0) & moving) & jnp.any(
+        matters & (sizes[1] > _JUMP * sizes[0])
+    )
+
+
+def cross(
+    setting: Setting,
+    start: Plan,
+    end: Plan,
+    tables: Tables,
+    t1: Scalar,
+    reached: tuple[Vector, Vector],
+    error: Vector,
+) -> Crossed:
+    """The step to t1, given the state and error that were `reached` where `end` was planned."""
+    (y, compensation), no = reached, jnp.array(False)
+    if start.switches is None or end.switches is None:
+        return Crossed(y, jnp.where(t1 <= start.limit, error, np.inf), no)
+    rest, window, column = t1 - end.t, start.window_at(t1), start.switches.column
+    crowded = jnp.where(start.hits_switch(t1), start.limit < np.inf, t1 > start.limit)
+    crowded |= (rest > 0) & (
+        t1 > jnp.minimum(end.limit, end.switches.time - end.switches.uncertainty)
+    )
+
+    def second() -> tuple[Vector, Vector]:
+        piece, probed = (
+            follow(setting.form, end, tables.y, rest),
+            probe(setting, end, tables.y, rest, 1.0),
+        )
+        more = jnp.maximum(piece.error, jnp.where(rest > CLEARANCE * window, probed, 0))
+        if setting.field.columns.events:
+            fired = np.arange(setting.field.switches, dtype=np.int32) == column
+            reach = event_overshoot(tables, fired & setting.field.columns.is_event)
+            more = jnp.where(rest <= window + end.scale * reach, more, np.inf)
+        return y + (piece.increment + compensation), error + more
+
+    y1, error = when(rest > 0, second, (y, error))
+    return Crossed(y1, jnp.where(crowded, np.inf, error), crowded)

@@ -1,0 +1,361 @@
+"""One implicit step, stage by stage.
+
+Newton's method gives a polynomial over the whole step, on the branch of its start. Switches, pulses
+and triggers are then looked for along that polynomial, as along an explicit one, and the step ends
+at the first switch or limit. The next step starts from the polynomial's coefficients there.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from ..._backends.engine import Scalar, Table, Vector
+from ..._graph.lowering.following import Path
+from ..._graph.switches import firm
+from ..._stepping import collapse
+from ..._stepping.adaptive import MIN_ORDER, AdaptiveDegree, FixedOrder
+from ..._stepping.collapse import Status
+from ..._stepping.control import choose, row, set_row, when
+from ..._stepping.logarithm import quick_log
+from ..._stepping.plan import Count, Flag, Implicit, Plan, Setting, Verdict
+from ..._switches.triggers import Series
+from ..method import Aim, Attempt, Expansion, Position
+from ..planning import plan_along, snapped
+from . import small
+from .newton import PASSING, Equations, Solved, continued, fitted, rescaled, solve_step, truncated
+from .obreschkoff import MAX_TERMS, ROWS, STARTING_TERMS, chosen_formula, of_order
+
+WATCHED_DEGREE = 20  # Of the series along an implicit polynomial, which has fewer terms itself.
+
+_MIN_TERMS = 3
+_AIM = 0.05  # The share of the tolerance that a step's error is sized to.
+_MAX_GROWTH, _CAUTIOUS_GROWTH = 6.0, 1.2  # Of a step, and of one after a rejection or a slow solve.
+_SHRINKS = 0.1, 0.8  # The least and the most that a rejected step is multiplied by,
+_AFTER_DIVERGENCE = 0.4  # or this, if it has no error to go by.
+_AGAIN = 0.25  # From the third rejection in a row, it is also multiplied by this.
+_AFTER_CUT = 1.5  # What cut a step short is likely to lie ahead too, so it grows by this at most.
+_QUICK, _SLOW = 2, 4  # Newton's method takes terms/2 passes, and about so many more.
+_TRIES_FROM_SERIES = 3  # After so many rejections, the coefficients at the start are not trusted.
+# A step goes on to the solve's end if that is within this factor, and so far switches are sought.
+_STRETCH = 1.02
+_RESOLVED = 1024  # In resolutions of time, the shortest explicit step whose series is of any use.
+
+
+def equations(setting: Setting, signs: Vector) -> Equations:
+    expander, form = setting.expander, setting.form
+    motion = expander.motion(form)
+    return Equations(
+        form,
+        motion,
+        lambda t, y: [t, y, firm(signs), *setting.params],
+        motion,
+        expander.over_orders(form),
+        expander.shifted,
+    )
+
+
+def ready_to_follow(setting: Setting) -> Setting:
+    """With a path that is not given, so that one recurrence serves both kinds of step."""
+    if not setting.field.is_watched:
+        return setting
+    table: Any = np.zeros((setting.expander.rows + 1, setting.layout.size), setting.layout.dtype)
+    return dataclasses.replace(setting, path=Path(np.False_, table[0], table))  # pyright: ignore[reportArgumentType]
+
+
+class _Step(NamedTuple):
+    """One that has been solved for."""
+
+    terms: Count
+    known: Count
+    length: Scalar
+    signs: Vector  # Of the branch that it was held to.
+    passes_over: Flag
+    solved: Solved
+    ratio: Scalar  # Of its error to the tolerance.
+
+
+@dataclasses.dataclass(frozen=True)
+class ImplicitMethod:
+    """Where its attempt ends on a boundary, the plan there is `outdated`."""
+
+    setting: Setting
+    policy: AdaptiveDegree
+
+    def _terms(self, terms: Count) -> Count:
+        """The nearest number that the policy allows."""
+        policy = self.policy
+        # The default of `min_order` is meant for explicit steps alone.
+        lowest = policy.min_order if policy.min_order > MIN_ORDER else 0
+        fewest = of_order(policy.order)[0] if isinstance(policy, FixedOrder) else (lowest + 1) // 2
+        most = min(MAX_TERMS, (policy.max_order + 1) // 2)
+        return jnp.minimum(jnp.maximum(terms, max(_MIN_TERMS, fewest)), most)
+
+    def _proposal(self, length: Scalar, table: Table, scale: Scalar) -> Scalar:
+        """A step of about this length, from where the polynomial in `table` starts."""
+        return self.policy.limited(jnp.minimum(length, scale * small.longest_step(table)))
+
+    def start(self, explicit: Expansion, length: Scalar) -> Plan:
+        """The plan of an implicit step of about this length, in an explicit one's place."""
+        plan, setting, tolerance = explicit.plan, self.setting, self.policy.tolerance
+        assert plan.implicit is not None
+        resolution = setting.resolution(plan.t)
+        has_series = ~plan.singular & (plan.step_size > _RESOLVED * resolution)
+        # The cheapest formula has about one more term for every two digits.
+        digits = -quick_log(tolerance.relative(row(explicit.table, 0))) / np.log(10)
+        state = plan.implicit._replace(
+            active=jnp.array(True),
+            terms=self._terms((_MIN_TERMS + (digits - 1) / 2).astype(np.int32)),
+            known=jnp.where(has_series, jnp.minimum(plan.degree, ROWS), 1),
+            rejections=jnp.int32(0),
+            allowed=jnp.zeros_like(length),
+            idle=jnp.int32(0),
+        )
+        length = jnp.minimum(length, _STRETCH * (plan.stop - plan.t))
+        length = jnp.where(
+            has_series, length, jnp.maximum(plan.step_size, PASSING * resolution / 2)
+        )
+        length = jnp.where(has_series, self._proposal(length, explicit.table, plan.scale), length)
+        return plan.without_end(plan.t)._replace(step_size=length, implicit=state)
+
+    def _formula(self, plan: Plan, state: Implicit, aim: Aim) -> tuple[Count, Count, Flag]:
+        """Its `terms` and `known`, and whether it is what the controller expects."""
+        alone = state.known == 1
+        terms = jnp.minimum(state.terms, jnp.where(alone, STARTING_TERMS, state.known))
+        own = terms, jnp.where(alone, 1, terms)
+        if not isinstance(self.policy, FixedOrder):
+            return *own, jnp.array(True)
+        terms, known = map(jnp.int32, of_order(self.policy.order))
+        # Where the controller has had to come down to the resolution of time, pieces take over.
+        resolved = aim.t1 - plan.t > PASSING * self.setting.resolution(plan.t)
+        possible = ~alone & (state.known >= known) & resolved
+        return *choose(aim.controlled & possible, (terms, known), own), possible
+
+    def _scaled(self, error: Vector, y0: Vector, y1: Vector) -> PyTree:
+        tolerance, layout = self.policy.tolerance, self.setting.layout
+        return tolerance.scaled(layout, error, y0, y1, tolerance.following(layout, y0, y1))
+
+    def _solve(self, at: Position, t1: Scalar, terms: Count, known: Count, due: Flag) -> _Step:
+        setting, plan, length = self.setting, at.plan, t1 - at.plan.t
+
+        def norm(error: Vector, end: Vector) -> Scalar:
+            scaled = self._scaled(error, at.y, end)
+            return jnp.sqrt(self.policy.tolerance.squared(setting.layout, scaled))
+
+        passes_over = (known == 1) & (length <= PASSING * setting.resolution(plan.t))
+        start = set_row(rescaled(at.expansion.table, length / plan.scale), 0, at.y)
+        # The field may have no value at the very start, so every other try guesses a straight line.
+        assert plan.implicit is not None
+        rejections = plan.implicit.rejections
+        start = choose(known == 1, truncated(start, 1 + rejections % 2), start)
+        # A branch may be undefined just past its end, so the shortest retries are not held to it.
+        signs = jnp.where(passes_over & (rejections > 0), 0, setting.held(plan))
+        formula = chosen_formula(terms, known, length.dtype)
+        solved = solve_step(
+            equations(setting, signs), formula, (plan.t, length), start, norm, passes_over, due
+        )
+        ratio = norm(solved.error, solved.end)
+        return _Step(
+            terms,
+            known,
+            length,
+            signs,
+            passes_over,
+            solved,
+            jnp.where(ratio < np.inf, ratio, np.inf),
+        )
+
+    def _watch(self, at: Position, step: _Step, due: Flag) -> Expansion:
+        """The step's polynomial, with the branch that it lies on and what ends it."""
+        setting, table = self.setting, fitted(step.solved.table, len(at.expansion.table))
+        assert at.plan.implicit is not None
+        plan = at.plan._replace(
+            scale=step.length,
+            degree=step.terms + step.known - 1,
+            singular=jnp.array(False),
+            step_size=step.length,
+            implicit=at.plan.implicit._replace(terms=step.terms, known=step.known),
+        )
+        if not setting.field.is_watched:
+            return Expansion(plan, table, at.expansion.series)
+
+        def watched() -> tuple[Plan, Series]:
+            seen = small.without_underflow(table)
+            path = Path(jnp.array(True), row(seen, 1) / step.length, seen)
+            degree = jnp.maximum(plan.degree, min(WATCHED_DEGREE, self.policy.max_order))
+            own, before = dataclasses.replace(setting, path=path), plan._replace(degree=degree)
+            found = Expansion.of(*plan_along(own, step.length, before, _STRETCH))
+            # The triggers' own series may ask for a shorter step.
+            short = found.plan.step_size < step.length
+            limit = jnp.minimum(
+                found.plan.limit, jnp.where(short, plan.t + found.plan.step_size, np.inf)
+            )
+            return before._replace(limit=limit, switches=found.plan.switches), found.series
+
+        new, series = when(due, watched, (plan, at.expansion.series))
+        return Expansion(new, table, series)
+
+    def _factor(self, step: _Step) -> Scalar:
+        """By what to multiply the step for its error to meet the aim."""
+        order = (step.terms + step.known).astype(step.ratio.dtype)
+        return jnp.exp(quick_log(_AIM / step.ratio) / order)
+
+    def _after_rejection(self, plan: Plan, state: Implicit, step: _Step) -> Plan:
+        measured = (step.ratio > 1) & (step.ratio < np.inf)
+        factor = jnp.where(measured, jnp.clip(self._factor(step), *_SHRINKS), _AFTER_DIVERGENCE)
+        length = step.length * factor * jnp.where(state.rejections > 1, _AGAIN, 1)
+        # A transient that cannot be resolved is passed over best by the longest step that may.
+        passing = PASSING * self.setting.resolution(plan.t)
+        gives_up = (state.rejections + 1 >= _TRIES_FROM_SERIES) | (length < passing)
+        length = jnp.where((step.length > passing) & (length < passing), passing / 2, length)
+        # A first failure there is tried again as it was, since a retry is solved differently.
+        length = jnp.where(step.passes_over & (state.rejections == 0), step.length, length)
+        state = state._replace(
+            terms=jnp.where(step.solved.converged, state.terms, self._terms(state.terms - 1)),
+            known=jnp.where(gives_up, 1, state.known),
+            rejections=state.rejections + 1,
+        )
+        return plan._replace(step_size=length, implicit=state)
+
+    def _after_step(self, state: Implicit, step: _Step, taken: Scalar) -> tuple[Implicit, Scalar]:
+        """The state for the next step, and its length. So much of this one was `taken`."""
+        terms, length, factor = step.terms, step.length, self._factor(step)
+        # An error that has grown since the last step is expected to go on growing. One that is far
+        # under the aim may be rounding error, and shows no trend.
+        allowed = jnp.where(step.known > 1, length * jnp.minimum(factor, 2), 0)
+        trend = jnp.where(state.allowed * allowed > 0, jnp.clip(allowed / state.allowed, 0.5, 1), 1)
+        passes, retried = step.solved.effort.iterations, state.rejections > 0
+        newton_was_slow = 2 * passes > terms + 2 * _SLOW
+        newton_was_quick = 2 * passes <= terms + 2 * _QUICK
+        most = jnp.where(retried | newton_was_slow, _CAUTIOUS_GROWTH, _MAX_GROWTH)
+        factor = jnp.where(step.known > 1, factor * trend, _MAX_GROWTH)
+        # One more term adds little work to a step, so it pays unless Newton's method is the limit.
+        rises = newton_was_quick & ~retried & (factor < 2) & (terms == state.terms)
+        state = state._replace(
+            terms=self._terms(state.terms + rises - newton_was_slow.astype(np.int32)),
+            known=jnp.where(step.passes_over, 1, terms + 1),
+            rejections=jnp.int32(0),
+            allowed=allowed,
+        )
+        following = length * jnp.minimum(factor, most)
+        return state, jnp.where(
+            _STRETCH * taken < length, jnp.minimum(following, _AFTER_CUT * taken), following
+        )
+
+    def _end(
+        self, at: Position, along: Expansion, step: _Step, t1: Scalar, state: Implicit
+    ) -> tuple[Expansion, Flag]:
+        """The position's expansion after the step, and whether any component was set to zero."""
+        taken, solved, plan = t1 - at.plan.t, step.solved, along.plan
+        tau, cut = taken / step.length, taken < step.length
+        tau = tau if plan.switches is None else jnp.minimum(tau, plan.switches.landing)
+        table = continued(solved.table, tau)
+        y1 = jnp.where(cut, table[0], solved.end)
+        zeroed = small.given_up(
+            self.policy.tolerance, self.setting.layout, at.y, y1, solved.error, cut
+        )
+        table = jnp.where(zeroed, 0, set_row(table, 0, y1))
+        state, length = self._after_step(state, step, taken)
+        state = state._replace(
+            lost=small.still_lost(state.lost, taken * solved.diagonal, zeroed, y1)
+        )
+        window, plan = plan.window_at(t1), plan.without_end(t1)
+        plan = plan._replace(
+            scale=taken,
+            degree=at.plan.degree,
+            step_size=jnp.maximum(
+                self._proposal(length, table, taken), 4 * self.setting.resolution(t1)
+            ),
+            switches=plan.switches and plan.switches._replace(window=window),
+            implicit=state,
+        )
+        return Expansion(plan, fitted(table, len(along.table)), along.series), jnp.any(zeroed)
+
+    def _noted(self, state: Implicit, y: Vector, solved: Solved) -> Implicit:
+        """The state with what every attempt adds to it, whether or not that is kept."""
+        scaled = self.setting.layout.flatten(self._scaled(solved.error, y, solved.end))
+        worst = jnp.argmax(jnp.abs(scaled)).astype(np.int32)
+        return state._replace(
+            rate=solved.rate,
+            limiting=jnp.where(solved.converged, worst, state.limiting),
+            effort=jax.tree.map(jnp.add, state.effort, solved.effort),
+        )
+
+    def _verdict(self, keep: Flag, following: Plan, end: Scalar, error: Vector) -> Verdict:
+        """The step from `following` is the next one, or this one's next try."""
+        t, length, policy = following.t, following.step_size, self.policy
+        collapsed = ~keep & ~(length >= 2 * self.setting.resolution(t))
+        collapsed |= policy.is_too_short(length)
+        finishes = keep & (end - t <= policy.limited(_STRETCH * length))
+        return Verdict(error, keep | collapsed, jnp.where(finishes, end, t + length), collapsed)
+
+    def _status(self, y1: Vector, collapsed: Flag, start: Plan, end: Plan) -> Count:
+        assert end.implicit is not None
+        status = collapse.status(y1, collapsed, start, end)
+        lost, noticeable = end.implicit.lost, self.policy.tolerance.noticeable(self.setting.layout)
+        due = jnp.any(lost > -np.inf) & (status == Status.FINE.value)
+        regrows = when(due, lambda: jnp.any(lost > quick_log(noticeable)), jnp.array(False))
+        return jnp.where(regrows, Status.UNDER_ATOL.value, status)
+
+    def attempt(self, at: Position, aim: Aim, due: Flag) -> Attempt:
+        setting, state = self.setting, at.plan.implicit
+        assert state is not None
+        terms, known, expected = self._formula(at.plan, state, aim)
+        judged_outside = aim.controlled & (not self.policy.proposes)
+        step = self._solve(at, aim.t1, terms, known, due & (expected | ~judged_outside))
+        usable = jnp.where(judged_outside, step.ratio < np.inf, step.ratio <= 1)
+        state = self._noted(state, at.y, step.solved)
+
+        along = self._watch(at, step, due & usable)
+        plan, t1 = snapped(setting, along.plan, aim.t1, aim.end)
+        along, whole = along._replace(plan=plan), t1 <= plan.stop
+        t1, held = setting.representable(jnp.minimum(t1, plan.stop)), setting.held(plan)
+        same_branch = jnp.all(held * step.signs >= 0)
+        # A switch that was left to its comparison may have changed sides within what was solved.
+        loose = jnp.any((step.signs == 0) & (held != 0)) & ~whole & ~step.passes_over
+
+        end, zeroed = self._end(at, along, step, t1, state)
+        keep, retry = (
+            (step.ratio <= 1) & same_branch & ~loose,
+            self._after_rejection(at.plan, state, step),
+        )
+        length = jnp.where(loose, jnp.minimum(step.length, _STRETCH * (t1 - plan.t)), step.length)
+        again = at.plan._replace(
+            step_size=jnp.where(expected, length, at.plan.step_size), implicit=state
+        )
+        retry = choose(judged_outside | loose, again, retry)
+        if retry.switches is not None and plan.switches is not None:
+            sides = choose(loose, plan.switches.sides, retry.switches.sides)
+            retry = retry._replace(switches=retry.switches._replace(sides=sides))
+        divides = judged_outside & (~expected | (usable & ~(whole & same_branch)))
+        error = jnp.where(divides, 0, step.solved.error)
+        verdict = self._verdict(keep, choose(keep, end.plan, retry), aim.end, error)
+
+        # A solve that fails here stays where it was.
+        progress = collapse.track(setting, at.progress, plan, end.plan, t1)
+        y1, t1 = jnp.where(usable, end.table[0], at.y), jnp.where(usable & ~divides, t1, aim.t1)
+        status = self._status(
+            y1, (verdict.collapsed & ~judged_outside) | progress.collapsed, plan, end.plan
+        )
+        if not self.policy.proposes:
+            still = set_row(jnp.zeros_like(along.table), 0, at.y)
+            along = along._replace(table=choose(usable, along.table, still))
+        at_boundary = plan.hits_switch(t1) | (zeroed & bool(setting.field.switches))
+        return Attempt(
+            along=along,
+            t1=t1,
+            y1=y1,
+            compensation=jnp.zeros_like(y1),
+            end=end,
+            verdict=verdict,
+            divides=divides,
+            crowded=divides,
+            jumps=jnp.array(False),
+            progress=progress,
+            status=jnp.where(judged_outside & ~usable & ~divides, Status.DIVERGED.value, status),
+            retry=retry,
+            outdated=jnp.where(same_branch, at_boundary & usable & ~loose, state.rejections == 0),
+        )

@@ -1,0 +1,264 @@
+"""One implicit step, which gives a polynomial over its whole length.
+
+All of v₀ … v_Q are unknowns, tied by the field's own recurrence and by the formula. So no power of
+hJ is ever formed, which rounding would ruin. The error is judged by the polynomial's defect inside
+the step. That bounds the error at the end, and that of saved times and dense output as well.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._backends.engine import Arrays, Orders, OverOrders, Scalar, Table, Vector
+from ..._backends.shifted import Shifted
+from ..._compiler.kernel import Form
+from ..._compiler.uniform import highest
+from ..._graph.lowering.linearised import Recurrence
+from ..._graph.program import Order
+from ..._jaxpr.interpreter import subroutine
+from ..._stepping.control import choose, repeat, row, set_row, until
+from ..._stepping.plan import Count, Effort, Flag
+from .obreschkoff import MAX_TERMS, PASCAL, POLES, PROBES, ROWS, Formula
+
+_CONVERGED = 0.02  # The share of the tolerance that Newton's method may leave.
+_MAX_PASSES = 16
+_STALLED = 0.8  # Corrections that shrink more slowly than by this factor will not get there.
+_SMALLEST_DEFECT = 4  # Times the noise. A defect has the rounding errors of a slope and a sum.
+# A step that starts by itself may pass over a transient if it is this many resolutions of time.
+PASSING = 2.0**14
+_PASSING_FILTERS = 8  # What is left of a transient after so many solves is far under any tolerance.
+_PASSING_ROUNDS = 8  # Such a step has no guess, so it may form the Jacobian so many times.
+_NOISE_ULPS = 8  # A correction or a defect this small may be rounding error.
+
+# Of an error and the state at the step's end. An error that is just allowed gives 1.
+Norm = Callable[[Vector, Vector], Scalar]
+
+
+def rescaled(table: Table, ratio: Scalar) -> Table:
+    """The first rows of a table, for a scale that is `ratio` times its own."""
+    powers = [jnp.ones_like(ratio), ratio]
+    for k in range(2, ROWS):
+        powers.append(powers[k // 2] * powers[k - k // 2])
+    rows = fitted(table, ROWS)
+    return jnp.where(rows == 0, 0, rows * jnp.stack(powers)[:, None])
+
+
+def fitted(table: Table, rows: int) -> Table:
+    if len(table) >= rows:
+        return table[:rows]
+    return jnp.concatenate([table, jnp.zeros((rows - len(table), table.shape[1]), table.dtype)])
+
+
+def truncated(table: Table, rows: Count) -> Table:
+    """Its first rows, as far as they are finite."""
+    kept = np.arange(len(table), dtype=np.int32)[:, None] < rows
+    return jnp.where(kept & jnp.isfinite(table), table, 0)
+
+
+def continued(table: Table, tau: Scalar) -> Table:
+    """An implicit step's polynomial about τ, with the way there as its scale."""
+    return jnp.asarray(PASCAL, table.dtype) @ rescaled(table, tau)
+
+
+class Linearisation(NamedTuple):
+    """The field's derivatives at a point."""
+
+    entries: Array  # Of the Jacobian, as `Shifted` has them.
+    products: Array  # Of the Jacobian with the seeds.
+    in_time: Vector
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Equations:
+    """y′ = f(t, y) on one branch, for a state that may be followed by copies with its tangents.
+
+    A recurrence has two outputs for each copy, of which the first is the slope.
+    """
+
+    form: Form
+    recurrence: Recurrence
+    inputs: Callable[[Scalar, Vector], Sequence[Array]]  # Those of the recurrence.
+    base: Recurrence  # Of the first copy alone. It takes the first of those inputs.
+    over_orders: OverOrders
+    shifted: Shifted
+
+    @functools.cached_property
+    def _start(self) -> Callable[..., tuple[Arrays, Arrays]]:
+        return subroutine(self.recurrence.start)
+
+    def slope(self, t: Scalar, y: Vector) -> Vector:
+        return jnp.concatenate(self._start(self.inputs(t, y))[0][::2])
+
+    def response(self, t: Scalar, table: Table, length: Scalar, terms: Count) -> Table:
+        """Rows 1 to `terms` as the field gives them, each from the rows before it in `table`."""
+        (outputs, kept), recurrence = self._start(self.inputs(t, table[0])), self.recurrence
+
+        def body(k: Array, _: Arrays, entries: Arrays, totals: Arrays) -> tuple[Arrays, ...]:
+            number = k.astype(length.dtype)
+            order = Order(number, length / (number + 1), jnp.zeros_like(length))
+            series = [jnp.where(k == 1, length, 0), *jnp.split(entries[0], recurrence.series - 1)]
+            new, rows = recurrence.advance(order, series, kept, totals)
+            return [], rows, [jnp.where(k < terms, jnp.concatenate(new[::2]), 0)]
+
+        orders = Orders(body, recurrence.sums, recurrence.rows, MAX_TERMS)  # pyright: ignore[reportArgumentType]
+        stop = highest(terms)
+        (rows,) = self.over_orders(orders, stop, [], [table], [])[1]
+        rows = set_row(rows, 0, length * jnp.concatenate(outputs[::2]))
+        return jnp.where(np.arange(MAX_TERMS, dtype=np.int32)[:, None] < stop, rows, 0)
+
+    def linearised(self, t: Scalar, y: Vector) -> Linearisation:
+        """Order 1 of the recurrence is the product with the field's derivative."""
+        base, one, seeds = self.base, jnp.ones_like(t), self.shifted.seeds.astype(y.dtype)
+        start = self._start if base is self.recurrence else base.start
+        kept = start(self.inputs(t, y)[: len(base.inputs)])[1]
+        sums = [jnp.zeros(s.type.shape, s.type.dtype) for s in base.sums]
+
+        def product(direction: tuple[Scalar, Vector]) -> Vector:
+            return base.advance(Order(one, one, 0 * one), list(direction), kept, sums)[0][0]
+
+        times = np.eye(len(seeds) + 1, dtype=y.dtype)[-1]
+        products = lax.map(product, (times, np.pad(seeds, ((0, 1), (0, 0)))))
+        products = jnp.where(jnp.isfinite(products), products, 0)
+        return Linearisation(self.shifted.entries(products[:-1]), products[:-1], products[-1])
+
+    def noise(self, near: Linearisation, t: Scalar, y: Vector, length: Scalar) -> Vector:
+        """How much rounding in the field's operands moves each component over a step."""
+        sizes, shifted = jnp.abs(y).reshape(-1, len(near.in_time)), self.shifted
+        fluxes = jnp.stack([shifted.magnitudes(near.products, x) for x in sizes])
+        fluxes += set_row(jnp.zeros_like(sizes), 0, jnp.abs(t * near.in_time))
+        lasts = length / (1 + length * jnp.abs(shifted.diagonal(near.entries)))
+        return (_NOISE_ULPS * jnp.finfo(y.dtype).eps * (sizes + lasts * fluxes)).ravel()
+
+    def solve(self, factors: Array, sides: Array) -> Array:
+        """Each copy has the first one's matrix."""
+        systems = sides.reshape(-1, len(self.shifted.pattern), 2, POLES)
+        return self.shifted.solve(self.form, factors, systems).reshape(sides.shape)
+
+
+class Solved(NamedTuple):
+    table: Table  # In τ from 0 to 1.
+    end: Vector
+    error: Vector  # Infinite if Newton's method failed.
+    converged: Flag
+    effort: Effort
+    rate: Scalar  # About the largest eigenvalue's size.
+    diagonal: Vector  # Of the Jacobian.
+
+
+class _Newton(NamedTuple):
+    unknowns: Table
+    size: Scalar  # Of the last correction.
+    passes: Count
+    converged: Flag
+    done: Flag
+
+
+def _guess(formula: Formula, start: Table) -> Table:
+    """The old polynomial at the step's end, cut at its smallest term as an asymptotic series is."""
+    orders, weights = np.arange(ROWS, dtype=np.int32), 1 / (jnp.abs(start[0]) + jnp.abs(start[1]))
+    sizes = jnp.abs(start) @ jnp.where(weights < np.inf, weights, 0)
+    pairs = jnp.where(
+        (orders > 0) & (orders < 2 * formula.terms - 1), sizes + jnp.roll(sizes, -1), np.inf
+    )
+    last = jnp.min(jnp.where(pairs > jnp.min(pairs), ROWS, orders))
+    unknowns = formula.guess @ jnp.where((orders <= last)[:, None], start, 0)
+    return set_row(unknowns, formula.terms, row(unknowns, formula.terms) + formula.start @ start)
+
+
+def _defect(
+    equations: Equations,
+    formula: Formula,
+    factors: Array,
+    times: tuple[Scalar, Scalar],
+    table: Table,
+    passes_over: Flag,
+) -> Vector:
+    """The error that the defects inside imply. In a stiff component, that is the defect over hλ.
+
+    If the step `passes_over` a transient, only what that leaves in the slow components counts.
+    """
+    (t, length), orders, places = times, np.arange(ROWS), np.array(PROBES)[:, None]
+    values, slopes = (
+        x.astype(table.dtype) @ table for x in (places**orders, orders * places ** (orders - 1.0))
+    )
+    inside = t + length * np.array(PROBES, table.dtype)
+    defects = length * lax.map(lambda x: equations.slope(*x), (inside, values)) - slopes
+    sides = defects.T @ np.eye(len(PROBES), 2 * POLES, dtype=table.dtype)
+    moduli = jnp.tile(jnp.sqrt(jnp.sum(jnp.square(formula.poles), 0)), 2)
+    filters = jnp.where(passes_over, jnp.int32(_PASSING_FILTERS), 1)
+
+    def filtered(state: tuple[Count, Array]) -> tuple[Count, Array]:
+        return state[0] + 1, equations.solve(factors, state[1]) * moduli
+
+    sides = repeat(lambda state: state[0] < filters, filtered, (jnp.int32(0), sides))[1]
+    return jnp.sqrt(jnp.sum(jnp.square(sides), 1)) / 2
+
+
+def _hermite(formula: Formula, start: Table, unknowns: Table) -> Table:
+    table = jnp.where(np.arange(ROWS, dtype=np.int32)[:, None] < formula.known, start, 0)
+    for _ in range(2):  # The product cancels heavily, and the second round mends its rounding.
+        table += formula.hermite @ (unknowns[:-1] - formula.carried @ table)
+    return table
+
+
+def solve_step(
+    equations: Equations,
+    formula: Formula,
+    times: tuple[Scalar, Scalar],
+    start: Table,
+    norm: Norm,
+    passes_over: Flag,
+    due: Flag,
+) -> Solved:
+    """`times` are t and the step's length, at which scale `start` is a polynomial about t.
+
+    Its rows past those that the formula takes serve the first guess alone.
+    """
+    (t, length), terms, shifted = times, formula.terms, equations.shifted
+    end, rounding = t + length, _NOISE_ULPS * jnp.finfo(start.dtype).eps
+
+    def with_one_jacobian(state: tuple[Table, Solved]) -> tuple[Table, Solved]:
+        guess, effort = state[0], state[1].effort
+        near = equations.linearised(end, guess[0])
+        factors = shifted.factor(equations.form, length * near.entries, formula.poles)
+        # A guess may be wild, so the smaller of the two ends says how large the operands are.
+        noise = equations.noise(
+            near, end, jnp.minimum(jnp.abs(start[0]), jnp.abs(guess[0])), length
+        )
+
+        def iterate(last: _Newton) -> _Newton:
+            old = last.unknowns
+            residuals = equations.response(end, old, length, terms) - old[1:]
+            change = formula.from_poles @ equations.solve(factors, residuals.T @ formula.to_poles).T
+            new, passes = old + change, last.passes + 1
+            beyond = formula.weights @ (jnp.abs(change) - rounding * jnp.abs(new)) - noise
+            size = norm(jnp.maximum(beyond, 0), new[0])
+            # An error moves up one order a pass, so corrections may grow at first and still end.
+            ratio, settled = size / last.size, 2 * passes > terms + 2
+            converged = (size <= _CONVERGED) | (settled & (ratio * size <= _CONVERGED / 4))
+            fails = ~(size < np.inf) | (settled & (ratio > _STALLED)) | (passes >= _MAX_PASSES)
+            return choose(last.done, last, _Newton(new, size, passes, converged, converged | fails))
+
+        first = _Newton(guess, jnp.full_like(t, np.inf), jnp.int32(0), jnp.array(False), ~due)
+        found = until(lambda x: x.done, iterate, first)
+        table, y1 = _hermite(formula, start, found.unknowns), found.unknowns[0]
+        error = _defect(equations, formula, factors, times, table, passes_over)
+        noise += rounding * jnp.maximum(jnp.abs(y1), jnp.abs(start[0]))
+        error = jnp.where(found.converged, jnp.maximum(error - _SMALLEST_DEFECT * noise, 0), np.inf)
+        effort = Effort(effort.iterations + found.passes, effort.factorisations + 1)
+        jacobian = shifted.rate(near.entries), shifted.diagonal(near.entries)
+        return found.unknowns, Solved(table, y1, error, found.converged, effort, *jacobian)
+
+    def unsolved(state: tuple[Table, Solved]) -> Flag:
+        rounds = state[1].effort.factorisations
+        again = passes_over & (rounds < _PASSING_ROUNDS) & jnp.all(jnp.isfinite(state[1].end))
+        return due & ~state[1].converged & ((rounds == 0) | again)
+
+    y, none, size = start[0], Effort(jnp.int32(0), jnp.int32(0)), len(shifted.pattern)
+    blank = Solved(start, y, y, jnp.array(False), none, jnp.zeros_like(t), y[:size])
+    return repeat(unsolved, with_one_jacobian, (_guess(formula, start), blank))[1]

@@ -1,0 +1,126 @@
+"""The constants of the Hermite–Obreschkoff formulas.
+
+Let uₖ and vₖ be the solution's coefficients in τ at the start and at the end of a step. A formula
+with Q *terms* and of order Q + M says that
+
+    Σ (−1)ᵏ·w(Q, M, k)·vₖ = Σ w(M, Q, k)·uₖ,   w(a, b, k) = a!·(a + b − k)! / ((a − k)!·(a + b)!).
+
+Its stability function is the (M, Q) Padé approximant of exp, which is L-stable for M = Q − 1 and
+M = Q − 2. With M = 0 it needs nothing but the state, so a solve can start with it anywhere. That
+one damps every mode within 83° of the negative axis, up to Q = 4. The formula says that one
+polynomial of degree Q + M has all those coefficients, and that is the step's own.
+
+All arrays are padded with zeros, so that Q and M can change from step to step.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._stepping.control import row
+from ..._stepping.plan import Count
+
+MAX_TERMS = 8  # Their poles, one of each conjugate pair, fill a vector of four.
+MAX_ORDER = 2 * MAX_TERMS - 1
+STARTING_TERMS = 4  # The most with M = 0. With more, some poles lie among the decaying modes.
+POLES, ROWS = MAX_TERMS // 2, 2 * MAX_TERMS
+_REAL = 1e-9  # A pole whose imaginary part is under this is real.
+PROBES = (3 - 5**0.5) / 2, (5**0.5 - 1) / 2  # Where the defect is taken, at no simple fraction.
+
+# It takes a table to that of the same polynomial about τ = 1.
+PASCAL = np.array([[math.comb(j, k) for j in range(ROWS)] for k in range(ROWS)], float)
+
+
+class Formula(NamedTuple):
+    terms: Array
+    known: Array  # M + 1, the number of coefficients that it takes at the start.
+    start: Array  # The weights of u₀, u₁, …, divided by that of v_Q.
+    weights: Array  # The sizes of those of v₀, v₁, …
+    guess: (
+        Array  # From a table at the start to v₀ … v_Q, but for the part of v_Q that `start` gives.
+    )
+    # Newton's matrix splits into one system z − hJ for each pole z of the stability function.
+    poles: Array
+    to_poles: Array  # From the residuals of v₁ … v_Q to those systems' right sides,
+    from_poles: Array  # and from their solutions to the corrections of v₀ … v_Q.
+    carried: Array  # From a table at the start to its own v₀ … v_{Q−1},
+    hermite: Array  # and from what those lack to the higher coefficients that make up for it.
+
+
+def _weight(a: int, b: int, k: int) -> float:
+    return math.perm(a, k) / math.perm(a + b, k)
+
+
+_count: Any = np.int32
+
+
+def _padded(x: Any, *shape: int) -> Any:
+    return np.pad(
+        np.asarray(x, float), [(0, n - m) for n, m in zip(shape, np.shape(x), strict=True)]
+    )
+
+
+def _hermite(terms: int, known: int) -> np.ndarray:
+    """Column k is τ^known·(τ − 1)ᵏ times the start of the series of τ^−known about 1."""
+    basis, about_one = np.polynomial.Polynomial, np.polynomial.Polynomial([-1, 1])
+    columns = []
+    for k in range(terms):
+        series = basis([(-1) ** j * math.comb(known - 1 + j, j) for j in range(terms - k)])
+        columns.append(_padded((basis.basis(known) * about_one**k * series(about_one)).coef, ROWS))
+    return np.transpose(columns)
+
+
+@functools.cache
+def formula(terms: int, known: int) -> Formula:
+    orders, degree = np.arange(terms + 1), known - 1
+    end = np.array([(-1) ** k * _weight(terms, degree, k) for k in range(terms + 1)])
+    # The eigenvector of the pole z is zᵏ/k!, for the coefficients of exp(z·τ).
+    factorials = np.array([math.factorial(k) for k in orders], float)
+    roots = np.roots((end / factorials)[::-1]).astype(complex)
+    vectors = roots ** orders[:, None] / factorials[:, None]
+    own = np.flatnonzero(np.imag(roots) > -_REAL)
+    into = (np.linalg.inv(vectors[:-1]) * orders[1:])[own]
+    back = vectors[:, own] * np.where(np.imag(roots[own]) > _REAL, 2, 1)
+    # v_Q is what the formula leaves for it, so that the formula holds at every iteration.
+    completed = np.vstack([np.eye(terms), -end[:-1] / end[-1]])
+    poles = np.resize(roots[own], POLES)
+
+    def parts(x: np.ndarray) -> np.ndarray:
+        return np.hstack([_padded(np.real(x), len(x), POLES), _padded(np.imag(x), len(x), POLES)])
+
+    return Formula(
+        terms=_count(terms),
+        known=_count(known),
+        start=_padded([_weight(degree, terms, k) / end[-1] for k in range(known)], ROWS),
+        weights=_padded(np.abs(end), MAX_TERMS + 1),
+        guess=_padded(completed @ PASCAL[:terms], MAX_TERMS + 1, ROWS),
+        poles=_padded([np.real(poles), np.imag(poles)], 2, POLES),
+        to_poles=_padded(parts(into.T), MAX_TERMS, 2 * POLES),
+        from_poles=_padded(completed @ parts(back[:-1].conj()), MAX_TERMS + 1, 2 * POLES),
+        carried=_padded(PASCAL[:terms], MAX_TERMS, ROWS),
+        hermite=_padded(_hermite(terms, known), ROWS, MAX_TERMS),
+    )
+
+
+def of_order(order: int) -> tuple[int, int]:
+    """The `terms` and the `known` of the L-stable formula of this order."""
+    return order // 2 + 1, (order + 1) // 2
+
+
+@functools.cache
+def _every_formula() -> Formula:
+    pairs = [
+        *map(of_order, range(1, MAX_ORDER + 1)),
+        *((q, 1) for q in range(1, STARTING_TERMS + 1)),
+    ]
+    return Formula._make(map(np.stack, zip(*(formula(*pair) for pair in pairs), strict=True)))
+
+
+def chosen_formula(terms: Count, known: Count, dtype: np.dtype) -> Formula:
+    """`formula`, for numbers that are known at run time."""
+    place = jnp.where(known == 1, MAX_ORDER + terms - 1, terms + known - 2)
+    return Formula(terms, known, *(row(jnp.asarray(x, dtype), place) for x in _every_formula()[2:]))

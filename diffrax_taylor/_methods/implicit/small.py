@@ -1,0 +1,63 @@
+"""Components that are too small for the tolerance to see.
+
+A long implicit step damps any mode that it does not resolve, even one that grows. So growth is
+followed at any size. A component that decays is followed to far under `atol`, and is then set to
+zero if it has begun to cost steps. The solve fails if it would have grown back.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._backends.engine import Scalar, Table, Vector
+from ..._stepping.control import when
+from ..._stepping.layout import Layout
+from ..._stepping.logarithm import quick_log
+from ..._stepping.plan import Flag
+from ..._stepping.tolerance import Tolerance
+
+_MAX_EXPONENT = 3.0  # The h·λ up to which a step may follow a growing mode.
+_ALIKE = 0.1  # Rates that agree to within this share are those of one mode, and no accident.
+_RESOLVED = 0.1  # A component with a larger relative error is no longer being followed.
+_FALLS = 0.7  # One that falls by this factor in a step that had to be cut short may be the cause.
+_DROWNED = 7.0  # ln of the factor by which a new value must outweigh the one that was lost.
+
+
+def longest_step(table: Table) -> Scalar:
+    """In τ, for the components whose series is that of an exponential, a cosh or a pole."""
+    first, second, third = ((k + 1) * table[k + 1] / table[k] for k in (1, 2, 3))
+    steady = (jnp.abs(third - 2 * second + first) < _ALIKE * second) & (
+        third > (1 - _ALIKE) * first
+    )
+    squared = 2 * table[2] / table[0]
+    even = (jnp.abs(second * third - squared) < _ALIKE * squared) & (table[1] / table[0] >= 0)
+    at_rest = (table[1] == 0) & (jnp.abs(12 * table[4] / table[2] - squared) < _ALIKE * squared)
+    rates = jnp.where(steady, third, jnp.where(even | at_rest, jnp.sqrt(squared), 0))
+    return _MAX_EXPONENT / jnp.max(rates, initial=0)
+
+
+def without_underflow(table: Table) -> Table:
+    """With zeros for the components whose higher coefficients underflow, and so are noise."""
+    limits = jnp.finfo(table.dtype)
+    return jnp.where(jnp.max(jnp.abs(table), 0) < limits.tiny / limits.eps**2, 0, table)
+
+
+def given_up(
+    tolerance: Tolerance, layout: Layout, y0: Vector, y1: Vector, error: Vector, cut: Flag
+) -> Array:
+    """Marks the components that are set to zero after a step. One that passes through is not."""
+    before, after = jnp.abs(y0), jnp.abs(y1)
+    small = (after < tolerance.negligible(layout)) & (before < tolerance.noticeable(layout))
+    unresolved = (error > _RESOLVED * after) | (jnp.sign(y0) != jnp.sign(y1))
+    return small & (after < before) & (unresolved | (cut & (after < _FALLS * before)))
+
+
+def still_lost(lost: Vector, growth: Vector, zeroed: Array, y1: Vector) -> Vector:
+    """`Implicit.lost` after a step, over which small components grow by these logarithms."""
+
+    def followed() -> Vector:
+        size = quick_log(jnp.abs(y1))
+        new = jnp.where(zeroed, jnp.maximum(size, lost), lost + growth)
+        return jnp.where(~zeroed & (size > new + _DROWNED), -np.inf, new)
+
+    return when(jnp.any(zeroed | (lost > -np.inf)), followed, lost)

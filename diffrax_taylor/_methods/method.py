@@ -1,0 +1,100 @@
+"""What the driver asks of a step method, and what it gets back.
+
+A method knows nothing of saving, triggers or diffrax, and never rejects a step itself.
+"""
+
+from typing import NamedTuple, Protocol
+
+from .._backends.engine import Scalar, Table, Tables, Vector
+from .._stepping.collapse import Progress
+from .._stepping.plan import Count, Flag, Plan, Verdict
+from .._switches.triggers import Series
+
+
+class Expansion(NamedTuple):
+    """A polynomial about the time of its plan, and the triggers' series along it."""
+
+    plan: Plan
+    table: Table
+    series: Series
+
+    @classmethod
+    def of(cls, plan: Plan, tables: Tables) -> "Expansion":
+        return cls(plan, tables.y, Series.of(tables))
+
+
+class Endpoint(NamedTuple):
+    """The end of a stretch along one polynomial."""
+
+    increment: Vector
+    slope: Vector
+    error: Vector  # As far as it is known without the field's slope there.
+
+
+class Lookahead(NamedTuple):
+    """The end of the proposed next step, worked out while its table is at hand."""
+
+    t1: Scalar
+    end: Endpoint
+
+
+class Position(NamedTuple):
+    """Where a solve has got to."""
+
+    expansion: Expansion
+    y: Vector
+    compensation: Vector  # What rounding has left out of y.
+    progress: Progress
+    lookahead: Lookahead | None = None  # A step that ends there does not read the table.
+
+    @property
+    def plan(self) -> Plan:
+        return self.expansion.plan
+
+    def with_plan(self, plan: Plan) -> "Position":
+        return self._replace(expansion=self.expansion._replace(plan=plan))
+
+
+class Aim(NamedTuple):
+    """The step to attempt."""
+
+    # It has no length, and only gives the position a polynomial to go on from. A start is asked
+    # for in this way so that the code of an expansion stands once.
+    starts: Flag
+    t1: Scalar
+    imposed: Flag  # Something other than its own error chose t1.
+    controlled: Flag  # The controller judges it. Otherwise it is a piece of a step that was kept.
+    scale: Scalar  # For the expansion at its end.
+    end: Scalar  # Of the solve.
+
+
+class Attempt(NamedTuple):
+    """A step that has been taken and judged. Whether it is kept is the driver's decision."""
+
+    along: Expansion  # The polynomial that it follows.
+    t1: Scalar  # An implicit step may end before its aim.
+    y1: Vector
+    compensation: Vector
+    # Where that polynomial ends, on the branch ahead. That is t1, unless the step holds a switch.
+    end: Expansion
+    verdict: Verdict
+    divides: Flag  # No single polynomial covers the step, so it is taken in pieces if it is kept.
+    crowded: Flag  # Nor do two.
+    jumps: Flag  # The slope jumps at `end`, on a surface that the field marks as moving.
+    progress: Progress
+    status: Count
+    retry: Plan  # The position's plan, if the step is not taken.
+    outdated: Flag  # The plan that the solve goes on with may be for another branch.
+
+    @classmethod
+    def like(cls, at: Position) -> "Attempt":
+        """A stand-in of the right types, made of the position's own arrays."""
+        t, y, flag, here = at.plan.t, at.y, at.plan.singular, at.expansion
+        verdict, rest = Verdict(y, flag, t, flag), (at.progress, at.plan.degree, at.plan, flag)
+        return cls(here, t, y, y, here, verdict, flag, flag, flag, *rest)
+
+
+class Method(Protocol):
+    def attempt(self, at: Position, aim: Aim, due: Flag) -> Attempt:
+        """The result holds anything in a trajectory for which it is not `due`."""
+        ...

@@ -1,0 +1,1 @@
+"""Derivatives, by passes over the driver's tape."""

@@ -1,0 +1,161 @@
+"""Error control for derivatives: when a piece is good enough, and how long the next one may be.
+
+A derivative is linear, so it is held to its own size. That size is measured as the solution's
+tolerance measures a change of the state.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike
+
+from .._backends.engine import Scalar, Vector
+from .._driver.problem import Accuracy
+from .._jaxpr.precision import epsilon
+from .._stepping.collapse import Status
+from .._stepping.control import when
+from .._stepping.logarithm import quick_log
+from .._stepping.plan import Count, Flag
+from .pieces import Piece
+from .system import System
+
+# A derivative may move where the solution rests, and so a sweep may try this many pieces for each
+# of the `max_steps`, besides one for each entry of the tape.
+MORE_PIECES = 64
+# A component that is small beside the others is still held to this many times the tolerance of its
+# own size, down to `_RANGE` of the largest. Below that it may be nothing but rounding error.
+_SMALL, _RANGE = 1e3, 1e-9
+_DEFECT_ULPS = 64
+_SHRINKS, _GROWTH = (1 / 16, 0.7), 4  # The factors on a piece that fails, and on one that stands.
+_AIM = 0.2  # The share of the tolerance that a shortened piece is sized to.
+# A piece that time's resolution keeps from being shortened stands if its relative error is under
+# this. Otherwise the derivative is infinite there, or as good as infinite.
+_UNRESOLVED = 1e-7
+# A rigid piece is left up to this many times the shortest, so that the next one can still be split.
+RIGID_LENGTH = 32
+# A derivative's series falls more slowly than the solution's, so a piece has more orders than its
+# step. How many follows the errors, from the usual number at the start and after a split.
+_FEWEST_ORDERS, _USUAL_ORDERS = 1, 5
+_AIM_OF_ORDERS = 0.05  # A further order costs little beside a piece that has to be tried again.
+_SPARE = 3  # The orders by which that aim is stricter than a piece needs.
+
+
+class SweepTolerance(NamedTuple):
+    relative: Scalar
+    units: Vector  # A change of each component by this much counts as a relative change of 1.
+
+    @classmethod
+    def at(cls, accuracy: Accuracy, y: Vector) -> "SweepTolerance":
+        units = (accuracy.absolute + accuracy.relative * jnp.abs(y)) / accuracy.relative_at(y)
+        relative = jnp.maximum(accuracy.relative_at(y), jnp.finfo(y.dtype).eps)
+        largest = jnp.max(units, initial=0)
+        return cls(relative, units + jnp.where(largest > 0, _RANGE * largest, 1))
+
+    @property
+    def of_defect(self) -> Scalar:
+        """A defect is a difference of slopes, and so holds their rounding error."""
+        return jnp.maximum(self.relative, _DEFECT_ULPS * jnp.finfo(self.relative.dtype).eps)
+
+    def allowed(self, sizes: Array, units: Vector) -> tuple[Array, Array]:
+        """The error allowed in each row of copies of these sizes, and each row's size in units."""
+        norm = jnp.max(sizes / units, -1, keepdims=True, initial=0)
+        own = _SMALL * (sizes + _RANGE * jnp.max(sizes, -1, keepdims=True, initial=0))
+        return self.relative * jnp.minimum(norm * units, own), norm
+
+
+def generic(generator: np.random.Generator, x: Array, size: Array | None = None) -> Array:
+    """A change of x by about its own size, that no symmetry of a field is likely to share."""
+    pattern = generator.uniform(0.5, 1.5, x.shape) * generator.choice([-1, 1], x.shape)
+    size = jnp.where(x == 0, 1, jnp.abs(x)) if size is None else size
+    return size.astype(x.dtype) * pattern.astype(x.dtype)
+
+
+def excess(error: Array, allowed: Array) -> Scalar:
+    """The largest ratio. It is infinite if any error is NaN."""
+    limits = jnp.finfo(error.dtype)
+    ratios = jnp.abs(error) / (allowed + limits.tiny / limits.eps)
+    return jnp.max(jnp.where(ratios < np.inf, ratios, np.inf), initial=0)
+
+
+def shortest_piece(start: Scalar, end: Scalar) -> Scalar:
+    """The length that the resolution of time allows between these times."""
+    limits, t = jnp.finfo(start.dtype), jnp.maximum(jnp.abs(start), jnp.abs(end))
+    return 2 * epsilon(t.dtype) * t + (limits.tiny / limits.eps) ** 0.5
+
+
+class Pace(NamedTuple):
+    """How a sweep is getting on within a step."""
+
+    trial: Scalar  # The length of piece to try. Infinite until the step has had to be split.
+    orders: Count  # How many more than its step the next piece has.
+    extra: Count  # How many pieces it has tried besides whole steps.
+    status: Count
+    broken: Flag  # A piece of this step has had no finite error.
+
+    @classmethod
+    def start(cls, dtype: np.dtype) -> "Pace":
+        never = jnp.full((), np.inf, dtype)
+        return cls(
+            never, jnp.int32(_USUAL_ORDERS), jnp.int32(0), jnp.int32(Status.FINE), jnp.array(False)
+        )
+
+    @property
+    def splitting(self) -> Flag:
+        return self.trial < np.inf
+
+    def length(self, rest: Scalar) -> Scalar:
+        """Of the next piece, so that equal ones cover the rest of the step."""
+        return rest / jnp.maximum(jnp.ceil(rest / self.trial), 1)
+
+    def judge(
+        self,
+        system: System,
+        piece: Piece,
+        ratio: Scalar,
+        relative: Scalar,
+        unresolved: ArrayLike = _UNRESOLVED,
+    ) -> tuple[Flag, "Pace"]:
+        """Whether a piece stands, whose error is `ratio` times the `relative` tolerance.
+
+        One that fails is tried again with more orders if that should be enough, and is else split.
+        """
+        problem = system.problem
+        shortest = shortest_piece(piece.at.t[0], piece.end)
+        longer = piece.rigid & jnp.greater(unresolved, 0)
+        stuck = piece.length <= shortest * jnp.where(longer, RIGID_LENGTH, 2)
+        stands = (ratio <= 1) | (stuck & (ratio * relative <= jnp.maximum(unresolved, _UNRESOLVED)))
+
+        def resized() -> Scalar:
+            factor = (_AIM / ratio) ** (1 / piece.degree.astype(ratio.dtype))
+            return jnp.maximum(
+                piece.length
+                * jnp.clip(factor, _SHRINKS[0], jnp.where(stands, _GROWTH, _SHRINKS[1])),
+                shortest,
+            )
+
+        # Each order is taken to divide the error by e.
+        lacking = jnp.ceil(quick_log(jnp.clip(ratio / _AIM_OF_ORDERS, 1e-9, 1e30))).astype(np.int32)
+        # Spare orders are given up in full down to the usual number, and then one at a time.
+        fewest = jnp.clip(self.orders - 1, _FEWEST_ORDERS, _USUAL_ORDERS)
+        orders = jnp.clip(self.orders + lacking, fewest, system.max_degree)
+        deepens = (piece.degree + lacking <= system.max_degree + _SPARE) & (orders > self.orders)
+        deepens &= (piece.degree < system.max_degree) & ~piece.rigid & ~piece.implicit
+        splits = self.splitting | (~stands & ~deepens)
+        orders = jnp.where(splits, _USUAL_ORDERS, orders)
+        trial = when(splits, resized, self.trial)
+        extra = self.extra + self.splitting
+        failure = jnp.where(
+            ratio < np.inf, jnp.int32(Status.COLLAPSED), jnp.int32(Status.NOT_FINITE)
+        )
+        spent = extra >= min(MORE_PIECES * problem.max_steps, np.iinfo(np.int32).max)
+        status = jnp.where(
+            ~stands & stuck, failure, jnp.where(spent, Status.TOO_MANY_STEPS.value, self.status)
+        )
+        return stands, Pace(trial, orders, extra, status, self.broken | ~(ratio < np.inf))
+
+    def next_entry(self, moves_on: Flag) -> "Pace":
+        return self._replace(
+            trial=jnp.where(moves_on, np.inf, self.trial), broken=self.broken & ~moves_on
+        )

@@ -1,0 +1,320 @@
+"""The forward sweep: a system's tangents along the tape of its parent.
+
+Its own pieces can be taped in turn, for a higher derivative.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backends.engine import Scalar, Table, Vector
+from .._compiler.kernel import Form
+from .._driver.problem import Accuracy
+from .._driver.saving import upcoming
+from .._driver.tape import Entry, Kind, Phase, Solution, Tape
+from .._methods.implicit.newton import fitted
+from .._methods.implicit.obreschkoff import ROWS
+from .._stepping.collapse import Status
+from .._stepping.control import at_most, choose, row, set_row, until, when
+from .._stepping.plan import Count, Flag
+from .errors import Pace, SweepTolerance, excess
+from .pieces import Expanding, Piece, Reading, on_its_branch, piece_of, table_type
+from .saltation import Cause, Causes
+from .stiff.gauge import Gauge
+from .stiff.solving import ImplicitPiece, Memory, as_rows, released
+from .system import Results, Start, System
+
+_OF_CHANGE = 1 / 8  # A tangent that passes through zero is sized by this share of its change.
+_STIFF_SPLIT = 24  # An explicit step that needs more pieces than this is swept by implicit ones.
+
+
+class ForwardCursor(NamedTuple):
+    at: Phase
+    place: Count  # Of the entry in its chunk.
+    inside: Flag  # Some of that entry has been done:
+    column: Count  # its causes up to this one,
+    jumped: Flag  # among them a jump of the field.
+    pace: Pace
+    stops: list[Count]  # How many of each list have been reached.
+    marks: Count  # How many records and starts are still to come.
+    memory: Memory | None
+
+
+class ForwardCarry(NamedTuple):
+    cursor: ForwardCursor
+    results: Results
+    tape: Tape | None
+
+
+def first_cursor(system: System, start: Start, marks: Count) -> ForwardCursor:
+    zero, no, pace = jnp.int32(0), jnp.array(False), Pace.start(start.at.t.dtype)
+    memory = Memory.blank(start.at, system.order + 1) if system.problem.policy.stiff else None
+    stops = [zero] * len(start.stops)
+    return ForwardCursor(start.at, zero, no, zero - 1, no, pace, stops, marks, memory)
+
+
+def mark(at: Phase) -> Array:
+    """A row of `Results.records` or `Results.starts`."""
+    return jnp.concatenate([at.t[:, None], at.y], 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Forward:
+    system: System
+    form: Form
+    start: Start
+    accuracy: Accuracy
+    source: Tape
+    taped: bool
+
+    @functools.cached_property
+    def _causes(self) -> Causes:
+        return Causes(
+            self.system, self.form, self.system.order + (self.taped and not self.system.guides)
+        )
+
+    @functools.cached_property
+    def _direction(self) -> Scalar:
+        """How far the parameters move, each beside its own size or 1."""
+        count, system = len(self.system.levels[-1].params), self.system
+        values, tangents = self.start.params[:count], list(self.start.params[count:])
+        layout = system.varied(values)
+        varied = [x for x, moves in zip(values, system.levels[-1].params, strict=True) if moves]
+        sizes = jnp.abs(layout.flatten(tangents)) / jnp.maximum(jnp.abs(layout.flatten(varied)), 1)
+        return jnp.max(sizes, initial=0).astype(system.problem.layout.dtype)
+
+    def unfinished(self, cursor: ForwardCursor) -> Flag:
+        """Whether any result is still to come. The sweep goes no further than the last."""
+        wanted = cursor.marks > 0
+        for stops, place in zip(self.start.stops, cursor.stops, strict=True):
+            wanted |= upcoming(stops, place) < np.inf
+        return wanted & (cursor.pace.status == Status.FINE.value)
+
+    def _expand(self, expanding: Expanding) -> tuple[Table, Vector]:
+        """The table, and the error that the defect shows if the piece is probed."""
+        params = self.start.params
+        table = expanding.expand(*expanding.heads(expanding.piece.at, params)).table
+
+        def defect() -> Vector:
+            _, at, slope = expanding.probe(table)
+            return (
+                jnp.concatenate(expanding.heads(at, params)[0]) - slope
+            ) * expanding.defect_weight
+
+        return table, when(expanding.piece.probed, defect, jnp.zeros_like(table[0]))
+
+    def _excess(
+        self, piece: Piece, table: Table, defect: Vector, end: Array
+    ) -> tuple[Scalar, Scalar]:
+        """The piece's error over what is allowed, and the relative tolerance."""
+        half, tolerance = self.system.copies // 2, SweepTolerance.at(self.accuracy, piece.at.y[0])
+
+        def new(x: Array) -> Array:
+            return jnp.abs(x).reshape(piece.at.y.shape)[half:]
+
+        sizes = jnp.maximum(new(piece.at.y), new(end)) + _OF_CHANGE * new(row(table, 1))
+        allowed, norm = tolerance.allowed(sizes, tolerance.units)
+        top = jnp.maximum(*(jnp.abs(row(table, piece.degree - k)) for k in (0, 1)))
+        last = new(top)
+        if self.system.timed:  # Going back to a fixed time takes the solution's own slope.
+            slope = top[: piece.at.y.shape[1]] * (piece.degree / piece.scale).astype(top.dtype)
+            last += jnp.abs(piece.at.t[half:, None]) * slope
+        last = jnp.where(piece.rigid | (piece.length == 0), 0 * new(end), last)
+        scale = norm + self._direction + jnp.abs(piece.at.t[half:, None])
+        loose = allowed + tolerance.of_defect * scale * tolerance.units
+        return jnp.maximum(excess(last, allowed), excess(new(defect), loose)), tolerance.relative
+
+    def _save(
+        self, carry: ForwardCarry, reading: Reading, table: Table, last: Scalar
+    ) -> ForwardCarry:
+        """Give the states at the stops up to the time `last`."""
+        places, saved, start = [], [], reading.piece.at.t
+        for stops, *state in zip(
+            self.start.stops, carry.cursor.stops, carry.results.saved, strict=True
+        ):
+
+            def due(place: Count, stops: Array = stops) -> Flag:
+                t = upcoming(stops, place)
+                return (t <= last) & (t < np.inf)
+
+            def one(state: list[Array], stops: Array = stops) -> list[Array]:
+                place, values = state
+                stop, going = row(stops, place), due(place)
+                y = reading.state(reading.jets(table, stop[0]), start, stop, self.start.params)
+                return [place + going, set_row(values, place, y, going)]
+
+            place, values = until(lambda x: ~due(x[0]), one, state) if len(stops) else state
+            places.append(place)
+            saved.append(values)
+        return ForwardCarry(
+            carry.cursor._replace(stops=places), carry.results._replace(saved=saved), carry.tape
+        )
+
+    @property
+    def _gauges(self) -> bool:
+        """A higher derivative reads this sweep's tangents as plain ones."""
+        return not self.taped or self.system.guides
+
+    def _remembered(
+        self, memory: Memory, piece: Piece, table: Table, end: Phase
+    ) -> tuple[Phase, Memory, Flag]:
+        """The phase and the memory after a piece, and whether they were gauged."""
+        units = SweepTolerance.at(self.accuracy, piece.at.y[0]).units
+        memory = memory.after(piece, table, units)
+        due = memory.fast & memory.holds & (piece.length > 0) & self._gauges
+
+        def gauged() -> tuple[Phase, Table]:
+            gauge = Gauge.of(jnp.split(memory.table, 2, 1)[0], piece.scale, units)
+            return gauge.push(end, memory.table)
+
+        end, ended = when(due, gauged, (end, memory.table))
+        return end, memory._replace(table=ended), due
+
+    def _for_tape(self, solution: Solution | None) -> Solution | None:
+        """A guide keeps the parent's part of it."""
+        if solution is None or not self.system.guides:
+            return None
+        table, tangents = jnp.split(solution.table, 2, 1)
+        return solution._replace(table=fitted(table, ROWS), tangents=jnp.max(jnp.abs(tangents), 0))
+
+    def _over_piece(self, carry: ForwardCarry, entry: Entry, at: Phase, due: Flag) -> ForwardCarry:
+        system, cursor, t = self.system, carry.cursor, at.t[0]
+        length = cursor.pace.length(entry.end - t)
+        end = jnp.where(length < entry.end - t, t + length, entry.end)
+        stiffens = _STIFF_SPLIT * cursor.pace.trial < entry.end - entry.at.t[0]
+        if memory := cursor.memory:
+            stiffens |= (cursor.inside & memory.holds) | (memory.fast & self._gauges)
+        piece = piece_of(
+            system, entry, at, end, cursor.pace.splitting, cursor.pace.orders, stiffens
+        )
+        if memory:
+            piece = released(system, piece, cursor.pace.broken)
+        like = table_type(system), jax.ShapeDtypeStruct((at.y.size,), at.y.dtype)
+        solves = piece.implicit & (piece.length > 0)
+        expands = due & ~(solves & memory.holds) if memory else due
+        table, defect = on_its_branch(system, self.form, piece, expands, self._expand, like)
+        own_ratio, solution = jnp.zeros_like(t), None
+        if memory:
+            solving = ImplicitPiece(
+                system, self.form, piece, self.start.params, self.accuracy, self._direction
+            )
+            solved = functools.partial(solving.solved, memory, table, due & solves)
+            unsolved = Solution.of(memory.table)
+            solution, own_ratio = when(due & solves, solved, (unsolved, own_ratio))
+            table = choose(solves, fitted(solution.table, len(table)), table)
+        reading = Reading(system, self.form, piece, system.order * system.timed)
+        stop = reading.end_time(at.t)
+        y = reading.state(reading.jets(table, end), at.t, stop, self.start.params)
+        ratio, relative = self._excess(piece, table, defect, y)
+        ratio = jnp.where(solves, own_ratio, ratio)
+        stands, pace = cursor.pace.judge(system, piece, ratio, relative)
+        stands, completes = stands & due, end >= entry.end
+
+        last = jnp.where(completes, entry.until, end)
+        cursor, results, tape = self._save(carry, reading, table, jnp.where(stands, last, -np.inf))
+        slot = jnp.where(cursor.inside, -1, entry.slot)
+        marks = stands & (slot >= 0)
+        results = results._replace(
+            starts=set_row(results.starts, jnp.maximum(slot, 0), mark(at), marks)
+        )
+        after = Phase(stop, y, at.timers)
+        if memory and solution:
+            after, new, gauged = self._remembered(memory, piece, table, after)
+            memory, solution = choose(stands, new, memory), solution._replace(gauged=gauged)
+        own = entry._replace(
+            kind=jnp.where(
+                piece.implicit,
+                Kind.IMPLICIT.value,
+                jnp.where(piece.rigid, entry.kind, Kind.STEP.value),
+            ),
+            solution=self._for_tape(solution),
+            at=at,
+            signs=piece.branch[0],
+            slot=slot,
+            end=end,
+            since=jnp.where(cursor.inside, t, entry.since),
+            until=last,
+            degree=piece.degree,
+            special=entry.special & ~cursor.inside,
+        )
+        moves_on = stands & completes
+        cursor = cursor._replace(
+            at=choose(stands, after, cursor.at),
+            place=cursor.place + moves_on,
+            inside=jnp.where(stands, ~completes, cursor.inside),
+            pace=choose(due, pace, cursor.pace).next_entry(moves_on),
+            marks=cursor.marks - marks,
+            memory=memory,
+        )
+        return ForwardCarry(cursor, results, self.system.format.write(tape, own, stands))
+
+    def _over_cause(self, carry: ForwardCarry, entry: Entry, at: Phase, due: Flag) -> ForwardCarry:
+        (cursor, results, tape), causes, params = carry, self._causes, self.start.params
+
+        solution = None
+        if memory := cursor.memory:
+            given = as_rows(choose(memory.holds, memory.terms(), memory.offsets))
+            solution = Solution.of(given, memory.holds)
+            terms = functools.partial(causes.offsets, entry, at, params, memory.terms())
+            offsets = when(due & memory.holds, terms, memory.offsets)
+            memory = memory._replace(holds=memory.holds & ~due, offsets=offsets)
+
+        def act() -> tuple[Cause, Phase, Flag]:
+            cause = causes.next(entry, params, cursor.column, backwards=False)
+            jumps = jnp.array(False)
+            if causes.order > 1 and len(entry.signs):
+                jumps = (entry.kind == Kind.SWITCH.value) & causes.is_jump(entry, cause, params)
+            return cause, causes.apply(entry, cause, at, params, memory and memory.offsets), jumps
+
+        idle = Cause(entry.signs, cursor.column, jnp.array(False)), cursor.at, jnp.array(False)
+        cause, after, jumps = when(due, act, idle)
+        # A second derivative has a term for each pair of jumps, which depends on their order.
+        apart = jnp.abs(after.t - at.t) > jnp.finfo(at.t.dtype).eps ** 0.5 * jnp.abs(at.t)
+        status = jnp.where(
+            jumps & cursor.jumped & jnp.any(apart), Status.JUMPS_COINCIDE.value, cursor.pace.status
+        )
+        marks = due & (entry.slot >= 0)
+        records = set_row(results.records, jnp.maximum(entry.slot, 0), mark(after), marks)
+        kind = jnp.where(entry.kind == Kind.SWITCH.value, Kind.CROSSING.value, entry.kind)
+        signs = jnp.where(entry.kind == Kind.RESET.value, entry.signs, cause.nudges)
+        own = entry._replace(
+            kind=kind, at=at, signs=signs, column=cause.column, solution=self._for_tape(solution)
+        )
+        cursor = cursor._replace(
+            at=after,
+            place=cursor.place + cause.last,
+            inside=jnp.where(due, ~cause.last, cursor.inside),
+            column=jnp.where(cause.last, -1, cause.column),
+            jumped=(cursor.jumped | jumps) & ~cause.last,
+            pace=cursor.pace._replace(status=status),
+            marks=cursor.marks - marks,
+            memory=memory,
+        )
+        return ForwardCarry(
+            cursor, results._replace(records=records), self.system.format.write(tape, own, due)
+        )
+
+    def _pass(self, carry: ForwardCarry, active: Flag) -> ForwardCarry:
+        cursor, half = carry.cursor, self.system.copies // 2
+        entry = self.system.parent.format.read(self.source, cursor.place)
+        taken = Phase(
+            *(jnp.concatenate([a, b[half:]]) for a, b in zip(entry.at, cursor.at, strict=True))
+        )
+        at = choose(cursor.inside, cursor.at, taken)
+        carry = self._over_piece(carry, entry, at, active & entry.is_step)
+        if self.system.has_causes:
+            carry = self._over_cause(carry, entry, at, active & ~entry.is_step)
+        return carry
+
+    def active(self, carry: ForwardCarry) -> Flag:
+        going = self.unfinished(carry.cursor) & (carry.cursor.place < self.source.length)
+        return going & self.system.format.has_room(carry.tape) if carry.tape else going
+
+    def stretch(self, carry: ForwardCarry, passes: int) -> ForwardCarry:
+        """Go on for at most so many passes, or to the end of the chunk or of its own tape."""
+        return at_most(passes, self.active, self._pass, carry)

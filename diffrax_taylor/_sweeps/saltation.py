@@ -1,0 +1,221 @@
+"""What the causes at a boundary do to derivatives.
+
+A nearby solution meets a cause a time δ later than the one on the tape. So each cause carries it
+along the present branch for δ, with its time, and resets it if there is a reset. The next step ends
+at a fixed time, and so takes δ back on the new branch. Causes that move together have no δ between
+them, and add up to one jump. As values, all these moves are zero. Their derivatives are the
+saltation terms, to any order.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._backends.engine import Scalar, Vector
+from .._compiler.kernel import Form
+from .._driver.problem import Params
+from .._driver.tape import Entry, Kind, Phase
+from .._graph.lowering.sliding import sliding_columns
+from .._graph.nodes import struct
+from .._graph.outputs import Outputs
+from .._graph.switches import firm
+from .._jaxpr.closures import Closed, Evaluator
+from .._jaxpr.precision import epsilon
+from .._stepping.plan import Count, Flag
+from .pieces import polynomial
+from .system import System, branch_program
+
+_Local = Callable[[Scalar, Vector, Params], Array]
+
+_TIE = 4  # A switch ties within this many times its rounding error and its travel in the window.
+
+
+class Cause(NamedTuple):
+    """One of those of an entry."""
+
+    nudges: Array  # The branch just before it.
+    column: Count  # What times it: a switching function, a trigger's function, or a timer. Or −1.
+    last: Flag  # The entry has no more.
+
+
+def _local_flow(slope: _Local, t: Scalar, y: Vector, params: Params, order: int) -> list[Vector]:
+    """The solution's coefficients at a point, up to this order."""
+    derivatives = [slope]
+    for _ in range(order - 1):
+
+        def along(t: Scalar, y: Vector, params: Params, inner: _Local = derivatives[-1]) -> Vector:
+            tangents = jnp.ones_like(t), slope(t, y, params)
+            return jax.jvp(lambda t, y: inner(t, y, params), (t, y), tangents)[1]
+
+        derivatives.append(along)
+    terms = [f(t, y, params) for f in derivatives[:-1]]
+    terms.append(derivatives[-1](*lax.stop_gradient((t, y, params))))
+    return [y, *(x / math.factorial(k) for k, x in enumerate(terms, 1))]
+
+
+@dataclasses.dataclass(frozen=True)
+class Causes:
+    """For a system whose results are differentiated `order` times in all."""
+
+    system: System
+    form: Form
+    order: int
+
+    def _part(self, name: str, slides: bool) -> Callable[..., Array]:
+        """One of the field's outputs at a point. Switches are laid out as the tape's signs."""
+        problem, field = self.system.problem, self.system.problem.expander.field
+
+        def part(*inputs: Array) -> Array:
+            x = getattr(Outputs(*branch_program(problem, self.form, slides).start(inputs)[0]), name)
+            if name == "triggers":
+                return x[: field.triggers]
+            if name == "y" or not problem.slides:
+                return x
+            if not slides:
+                return jnp.pad(x, (field.switches, 2), constant_values=np.nan)
+            return jnp.append(x, 1 - x[-1]) if name == "switches" else x
+
+        t, y, _, *params = map(struct, field.inputs)
+        entry = jax.eval_shape(self.system.format.blank)
+        closed = Closed(part, [t, y, entry.signs, entry.surface, *params], [])
+        return lambda *inputs: jnp.asarray(closed([], *inputs, by=Evaluator()))
+
+    @functools.cached_property
+    def _parts(self) -> Callable[[str, bool], Callable[..., Array]]:
+        return functools.cache(self._part)
+
+    def _on_branch(self, name: str, nudges: Array, surface: Array) -> _Local:
+        problem = self.system.problem
+
+        def function(t: Scalar, y: Vector, params: Params) -> Array:
+            inputs = t, y, nudges, surface, *params[: len(problem.expander.field.inputs) - 3]
+            if not problem.slides:
+                return self._parts(name, False)(*inputs)
+            branches = (self._parts(name, slides) for slides in (True, False))
+            return lax.cond(jnp.any(surface != 0), *branches, *inputs)
+
+        return function
+
+    def _ties(self, entry: Entry, params: Params) -> tuple[Array, Array]:
+        """The switches that the entry crosses, and the nudges that hold its left limit."""
+        problem, field = self.system.problem, self.system.problem.expander.field
+        t, y, left = entry.at.t[0], entry.at.y[0], jnp.sign(entry.signs)
+
+        columns = sliding_columns(field.columns) if problem.slides else field.columns
+
+        def on_the_left(nudges: Array) -> tuple[Array, Array, Array]:
+            """The switching functions, their rates and their noise."""
+            slope, functions, noise = (
+                self._on_branch(name, nudges, entry.surface) for name in ("y", "switches", "noise")
+            )
+            motion = jnp.ones_like(t), slope(t, y, params)
+            value, rate = jax.jvp(lambda t, y: functions(t, y, params), (t, y), motion)
+            return value, rate, noise(t, y, params)
+
+        value, rate, noise = on_the_left(firm(left))
+        if np.any(~field.columns.crossing):
+            # An equality that holds at this instant alone does not hold in the left limit.
+            passing = ~columns.crossing & (left == 0) & (value == 0) & (rate != 0)
+            value, rate, noise = on_the_left(firm(jnp.where(passing, -rate, left)))
+        window = entry.window + 2 * epsilon(problem.time).astype(t.dtype) * jnp.abs(t)
+        band = _TIE * (noise + jnp.abs(rate) * window) + jnp.finfo(t.dtype).tiny
+        tied = (jnp.abs(value) <= band) & (left != 0)
+        jumps = np.append(np.tile(field.jumps, 2), [False] * 2) if problem.slides else field.jumps
+        # A kink has no first-order term, unless the field's derivative is infinite beside it.
+        matters = columns.crossing & (jumps | (self.order > 1) | entry.special)
+        crossed = tied & matters & (left != jnp.sign(entry.after)) & (left * rate < 0)
+        return crossed, jnp.where(tied, 2 * left * band, entry.after)
+
+    def next(self, entry: Entry, params: Params, done: Count, backwards: bool) -> Cause:
+        """The entry's cause that comes after the column `done`, or its first if that is −1."""
+        field, width = self.system.problem.expander.field, len(entry.signs)
+        timer = width + field.triggers + entry.trigger
+        own = jnp.where(entry.kind == Kind.RESET.value, timer, entry.column)
+        if not width:
+            return Cause(entry.signs, own, jnp.array(True))
+        crossed, nudges = self._ties(entry, params)
+        places, switch = np.arange(width, dtype=np.int32), entry.kind == Kind.SWITCH.value
+        if backwards:
+            waiting = crossed & ((places < done) | (done < 0))
+            column = jnp.max(jnp.where(waiting, places, -1))
+        else:
+            waiting = crossed & (places > done)
+            column = jnp.where(jnp.any(waiting), jnp.min(jnp.where(waiting, places, width)), -1)
+        nudges = jnp.where(switch & crossed & (places < column), entry.after, nudges)
+        nudges = jnp.where(entry.kind == Kind.CROSSING.value, entry.signs, nudges)
+        last = ~switch | ~jnp.any(waiting & (places != column))
+        return Cause(nudges, jnp.where(switch, column, own), last)
+
+    def is_jump(self, entry: Entry, cause: Cause, params: Params) -> Flag:
+        """Whether the field changes its value at a switch."""
+        crossed = np.arange(len(entry.signs)) == cause.column
+        before, after = (
+            self._on_branch("y", nudges, entry.surface)(entry.at.t[0], entry.at.y[0], params)
+            for nudges in (cause.nudges, jnp.where(crossed, entry.after, cause.nudges))
+        )
+        return jnp.any(
+            jnp.abs(after - before) > jnp.finfo(after.dtype).eps ** 0.5 * (1 + jnp.abs(before))
+        )
+
+    def _delay(
+        self, entry: Entry, cause: Cause, at: Phase, flow: list[Vector], params: Params
+    ) -> Scalar:
+        """δ, which is zero but has the derivatives of the time at which the cause acts."""
+        parts = [self._on_branch(x, cause.nudges, entry.surface) for x in ("switches", "triggers")]
+
+        def condition(delay: Scalar, at: Phase, flow: list[Vector], params: Params) -> Scalar:
+            t, y = at.t + delay, polynomial(flow, delay)
+            values = jnp.concatenate([*(part(t, y, params) for part in parts), t - at.timers])
+            return jnp.sum(jnp.where(np.arange(len(values)) == cause.column, values, 0))
+
+        delay, held = jnp.zeros_like(at.t), lax.stop_gradient((at, flow, params))
+        rate = jax.jvp(lambda delay: condition(delay, *held), (delay,), (delay + 1,))[1]
+        inverse = jnp.where(cause.column < 0, 0, 1 / rate)
+        for _ in range(self.order):  # Each pass of Newton's method gets one more order right.
+            value = condition(delay, at, flow, params)
+            delay -= (value - lax.stop_gradient(value)) * inverse
+        return delay
+
+    def offsets(self, entry: Entry, at: Phase, params: Params, terms: Array) -> Array:
+        """By how much the `terms` of an implicit step's polynomial differ from the field's own.
+
+        A stiff field multiplies the state's error by its fastest rate, and the polynomial does not.
+        """
+
+        def one_copy(at: Phase, params: Params) -> Array:
+            slope = self._on_branch("y", entry.signs, entry.surface)
+            return jnp.stack(_local_flow(slope, at.t, at.y, params, self.order)[1:])
+
+        found = terms[:, : self.order] - self.system.lift(one_copy)(at, params)
+        found = jnp.where(jnp.isfinite(found) & ~entry.special, found, 0)
+        return jnp.pad(found, ((0, 0), (0, terms.shape[1] - self.order), (0, 0)))
+
+    def apply(
+        self, entry: Entry, cause: Cause, at: Phase, params: Params, offsets: Array | None = None
+    ) -> Phase:
+        """The phase after a cause. The `offsets` are added to the solution's coefficients."""
+        resets, is_reset = self.system.problem.resets, entry.kind == Kind.RESET.value
+
+        def one_copy(given: tuple[Phase, Array | None], params: Params) -> Phase:
+            (at, offsets), slope = given, self._on_branch("y", cause.nudges, entry.surface)
+            flow = _local_flow(slope, at.t, at.y, params, self.order)
+            if offsets is not None:
+                flow[1:] = map(jnp.add, flow[1:], offsets)
+            flow[1:] = [jnp.where(cause.column < 0, 0, x) for x in flow[1:]]
+            delay = self._delay(entry, cause, at, flow, params)
+            t, y = at.t + delay, polynomial(flow, delay)
+            timers = jnp.where(np.arange(len(at.timers)) == entry.trigger, t, at.timers)
+            if resets:
+                number = jnp.sum(np.array(list(resets), np.int32) <= entry.trigger, dtype=np.int32)
+                branches = [lambda params, t, y: y, *resets.values()]
+                y = lax.switch(jnp.where(is_reset, number, 0), branches, list(params), t, y)
+            return Phase(t, y, timers)
+
+        return self.system.lift(one_copy)((at, offsets), params)

@@ -1,0 +1,213 @@
+"""A whole solve, and a step of its dense output, as functions that JAX can differentiate."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
+from jaxtyping import PyTree
+
+from .._backends.engine import Scalar, Vector
+from .._driver import running
+from .._driver.problem import Accuracy, Buffers, Given, Inputs, Params, Problem, Saving, Summary
+from .._driver.running import Origin
+from .._driver.tape import Entry, Format, Tape
+from .._jaxpr.interpreter import partial_jvp
+from .._stepping.collapse import Status
+from .._stepping.plan import Flag
+from . import derivatives
+from .derivatives import Known
+from .linear import deferred, moving
+from .stiff.rest import at_rest
+from .system import Results, Start, System
+
+
+def _run(problem: Problem, taped: bool, origin: Origin) -> tuple[Buffers, Summary, Any]:
+    like = running.run_types(problem, taped, origin)
+    return deferred(functools.partial(running.run, problem, taped), [origin], like)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solve(problem: Problem, inputs: Inputs, given: Given) -> tuple[Buffers, Summary]:
+    """The saved times and values, the records and the starts have derivatives."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        return _run(problem, False, Origin(inputs, given))[:2]
+
+
+def _moving_with(value: Array, source: Array, where: Array) -> Array:
+    source = jnp.where(where, source, 0)
+    return value + (source - lax.stop_gradient(source))
+
+
+def _tied_times(
+    rule: Saving, times: Array, ts: Array, ends: tuple[Scalar, Scalar], is_end: Array
+) -> Array:
+    """The saved times, each with the derivatives of the argument that it came from."""
+    places = np.arange(len(times), dtype=np.int32)
+    tied, is_start = times, jnp.asarray(places < rule.t0)
+    if rule.t0:
+        tied = _moving_with(tied, ends[0], is_start)
+    if rule.t1 or rule.steps:
+        tied = _moving_with(tied, ends[1], is_end & (times == ends[1]))
+    if len(ts) and rule.steps:
+        source = ts[jnp.minimum(jnp.searchsorted(ts, times), len(ts) - 1)]
+    elif len(ts):
+        source = jnp.pad(ts, (int(rule.t0), len(times) - len(ts) - rule.t0))
+    else:
+        return tied
+    return _moving_with(tied, source, (source == times) & ~is_start & ~is_end)
+
+
+def _saved_values(rule: Saving, params: Params, times: Array, ys: Array) -> Array:
+    if rule.function is None:
+        return ys
+    # The padding is moved to a real entry, where the function is known to be defined.
+    real = times < np.inf
+    times, ys = jnp.where(real, times, times[:1]), jnp.where(real[:, None], ys, ys[:1])
+    values = jax.vmap(functools.partial(rule.function, params))(times, ys)
+    return jnp.where(real[:, None], values, np.inf)
+
+
+def _start(problem: Problem, t0: Scalar, y0: Vector, params: Params, stops: list[Array]) -> Start:
+    at = Format(problem).blank().at._replace(t=t0[None], y=y0[None])
+    return Start(at, list(params), [x[:, None] for x in stops])
+
+
+def _with_derivatives(
+    problem: Problem, plain: Problem, origin: Origin, solved: tuple[Buffers, Summary, Tape]
+) -> Buffers:
+    """The outputs of `problem`, from those of the `plain` one that saves states alone."""
+    (inputs, given), (outputs, summary, tape) = origin, solved
+    okay = (summary.status == Status.FINE.value) | (summary.status == Status.EVENT.value)
+    failed: Flag = ~okay & ~given.halted
+    tied, stops, wanted, ends, crossings = [], [], [], [], []
+    for i, (rule, times) in enumerate(zip(problem.savings, outputs.times, strict=True)):
+        places = np.arange(len(times), dtype=np.int32)
+        is_end = (places == summary.saved[i] - 1) & (
+            summary.ends_saved[i] if rule.t1 or rule.steps else False
+        )
+        tied.append(_tied_times(rule, times, given.ts[i], (inputs.t0, given.t1), is_end))
+        ends.append(is_end)
+        crossings.append(is_end & summary.at_crossing)
+        wanted.append((places < summary.saved[i]) & ~crossings[-1])
+        # A state that is wanted at no time has NaN for its derivatives.
+        stops.append(jnp.where(wanted[-1] & ~(is_end & failed), tied[-1], np.inf))
+    marks = [x[:, 0] < np.inf for x in (outputs.records, outputs.starts)]
+    values = jax.tree.map(
+        lambda x: x[:, None], Results(outputs.saved, outputs.records, outputs.starts)
+    )
+    again = None if Format(problem).always_fits else origin
+    known = Known(
+        *lax.stop_gradient((again, given.accuracy)), Results(wanted, *marks), values, [tape]
+    )
+    smooth = derivatives.results(System(plain), _start(plain, *inputs, stops), known)
+    saved, records, starts = jax.tree.map(lambda x: x[:, 0], smooth)
+    if problem.records > problem.max_triggers:
+        tied = [jnp.where(c, records[-1, 0], x) for c, x in zip(crossings, tied, strict=True)]
+        saved = [
+            jnp.where(c[:, None], records[-1, 1:], x) for c, x in zip(crossings, saved, strict=True)
+        ]
+    if problem.rest is not None:
+        rests = problem.rest.reached(given.params, summary.event)
+        for i, is_end in enumerate(ends):
+            y = jnp.where(
+                jnp.any(is_end), jnp.sum(jnp.where(is_end[:, None], saved[i], 0), 0), inputs.y0
+            )
+            y = at_rest(
+                problem, given.params, given.accuracy, summary.t, y, rests & jnp.any(is_end)
+            )
+            saved[i] = jnp.where(is_end[:, None], y, saved[i])
+    saved = [
+        _saved_values(rule, given.params, *x)
+        for rule, *x in zip(problem.savings, tied, saved, strict=True)
+    ]
+    return outputs._replace(times=tied, saved=saved, records=records, starts=starts)
+
+
+def _run_with_states(problem: Problem, plain: Problem, origin: Origin) -> tuple[Any, Any]:
+    """A taped run of the `plain` problem, and the saved functions' values if those need both parts.
+
+    In double-double the run then saves twice over, the states and the functions of them.
+    """
+    if not (problem.wide and any(x.function for x in problem.savings)):
+        return _run(plain, True, origin), None
+    count, both = len(plain.savings), [*plain.savings, *problem.savings]
+    origin = origin._replace(given=origin.given._replace(ts=origin.given.ts * 2))
+    outputs, summary, tape = _run(dataclasses.replace(problem, savings=both), True, origin)
+
+    def half(x: Any, part: slice) -> Buffers:
+        return x._replace(times=x.times[part], saved=x.saved[part])
+
+    summary = summary._replace(
+        saved=summary.saved[:count],
+        ends_saved=summary.ends_saved[:count],
+        low=half(summary.low, slice(count, None)),
+    )
+    return (half(outputs, slice(count)), summary, tape), outputs.saved[count:]
+
+
+@functools.partial(solve.defjvp, symbolic_zeros=True)
+@jax.numpy_dtype_promotion("standard")
+@jax.numpy_rank_promotion("allow")
+def _solve_jvp(problem: Problem, primals: PyTree, tangents: PyTree) -> Any:
+    plain = dataclasses.replace(
+        problem, savings=[x._replace(function=None) for x in problem.savings]
+    )
+    leaves, tree = jax.tree.flatten(Origin(*primals))
+    solved, functions = _run_with_states(problem, plain, tree.unflatten(leaves))
+
+    def smooth(leaves: list[Array]) -> list[Any]:
+        outputs = _with_derivatives(problem, plain, tree.unflatten(leaves), solved)
+        return [getattr(outputs, name) for name in names]
+
+    names = "times", "saved", "records", "starts"
+    values, moved = partial_jvp(smooth, leaves, *moving(jax.tree.leaves(tangents)))
+    if functions is not None:
+        values[1] = [
+            jnp.where(jnp.isfinite(x), x + (y - lax.stop_gradient(y)), x)
+            for x, y in zip(functions, values[1], strict=True)
+        ]
+    still = jax.tree.map(lambda x: zero_from_primal(x, symbolic_zeros=True), solved[:2])
+    outputs, d_outputs = (
+        x._replace(**dict(zip(names, new, strict=True)))
+        for x, new in ((solved[0], values), (still[0], moved))
+    )
+    return (outputs, solved[1]), (d_outputs, still[1])
+
+
+def within_step(
+    problem: Problem,
+    accuracy: Accuracy,
+    entry: Array,
+    low: Array | None,
+    start: Array,
+    params: Params,
+    t: Scalar,
+    y: Vector,
+) -> Vector:
+    """`y`, which is the state at t in a step of dense output, with the derivatives that it has.
+
+    `entry` and `start` are the step's rows of `Buffers.pieces` and `Buffers.starts`, and `low` is
+    the entry's low part in double-double.
+    """
+    format, nothing = Format(problem), jnp.zeros((0, 1, start.size), start.dtype)
+    time, none = lax.stop_gradient(t), jnp.zeros(0, bool)
+    step: Entry = format.layout.unflatten(lax.stop_gradient(entry))
+    end = jnp.maximum(time, step.at.t[0])
+    step = step._replace(end=end, until=time, since=time - np.inf, slot=-1, special=True)
+    entry = format.layout.flatten(step)
+    if low is not None:  # Only the point at which it starts keeps its low part.
+        rest: Entry = jax.tree.map(jnp.zeros_like, step)
+        low = format.layout.flatten(rest._replace(at=format.layout.unflatten(low).at))
+        entry = jnp.stack([entry, low], -1)
+    tape = Tape(entry[None], jnp.int32(1), jnp.int32(0))
+    values = Results([lax.stop_gradient(y)[None, None]], nothing, nothing)
+    wanted = Results([jnp.ones(1, bool)], none, none)
+    known = Known(None, lax.stop_gradient(accuracy), wanted, values, [tape])
+    stop = jnp.where(jnp.isnan(t), np.inf, t)[None]
+    first = _start(problem, start[0], start[1:], params, [stop])
+    return derivatives.results(System(problem, one_step=True), first, known).saved[0][0, 0]

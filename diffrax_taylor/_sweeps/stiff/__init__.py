@@ -1,0 +1,1 @@
+"""Derivatives through implicit steps, and of steady states."""

@@ -1,0 +1,162 @@
+"""The exact adjoint of an implicit piece, whose cost does not grow with the parameters.
+
+The piece's equations G(v; u, p) = 0 tie the coefficients v at its end to those at its start. The
+multipliers μ of Gᵥᵀ·μ = v̄ are found by the transpose of the piece's own Newton iteration, and give
+the cotangents of u and p. Nothing here can tell whether a piece is short enough. That is left to a
+*guide*: a forward sweep along one direction with nothing special about it, whose tape this reads.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._backends.engine import Scalar, Table, Vector
+from ..._compiler.kernel import Form
+from ..._driver.problem import Accuracy, Params
+from ..._driver.tape import Phase, Solution
+from ..._methods.implicit.newton import fitted, rescaled
+from ..._methods.implicit.obreschkoff import MAX_TERMS, PASCAL, ROWS, Formula, chosen_formula
+from ..._stepping.control import choose, row, set_row, until
+from ..._stepping.plan import Count, Flag
+from ..errors import SweepTolerance, excess
+from ..pieces import Expanding, Piece
+from ..system import System
+from ..transpose import Transposing, Variables
+from .solving import equations_of
+
+_CONVERGED = 0.1  # The share of the tolerance that the iteration may leave.
+_MAX_PASSES = 64  # It starts from nothing, and so may need more than the piece's own did.
+_ROUNDING = (
+    1e-7  # Corrections that have stopped shrinking are put down to rounding up to this size.
+)
+
+
+class Carried(NamedTuple):
+    """The cotangents of a `Memory`."""
+
+    table: Table  # Of its polynomial's rows, but at this scale.
+    scale: Scalar
+    offsets: jax.Array
+
+    @classmethod
+    def blank(cls, at: Phase, order: int) -> "Carried":
+        (copies, size), dtype = at.y.shape, at.y.dtype
+        shapes = (ROWS, at.y.size), (copies, order, size)
+        table, offsets = (jnp.zeros(shape, dtype) for shape in shapes)
+        return cls(table, jnp.ones((), dtype), offsets)
+
+    def of_end(self, piece: Piece) -> Table:
+        """At the scale of the piece that left the memory."""
+        return rescaled(self.table, self.scale / piece.scale)
+
+    def seeds(self, piece: Piece) -> Table:
+        """Of that piece's own table."""
+        return jnp.asarray(PASCAL.T, self.table.dtype) @ self.of_end(piece)
+
+
+class Adjoint(NamedTuple):
+    start: Table  # The cotangents of the coefficients that the piece starts from.
+    gradient: Vector  # In the time and the parameters, as `Variables.flat` has it.
+    converged: Flag
+
+
+class _Iterate(NamedTuple):
+    multipliers: Table
+    residuals: Table  # What they leave of the cotangents of v.
+    gradient: Vector
+    size: Scalar  # Of the last correction.
+    passes: Count
+    done: Flag
+
+
+def _through_hermite(formula: Formula, seeds: Table) -> tuple[Table, Table]:
+    """From the cotangents of the polynomial to those of u and of v."""
+    of_end = jnp.zeros((MAX_TERMS, seeds.shape[1]), seeds.dtype)
+    for _ in range(2):  # The second round mends the rounding of the first.
+        more = formula.hermite.T @ seeds
+        seeds, of_end = seeds - formula.carried.T @ more, of_end + more
+    known = np.arange(ROWS, dtype=np.int32)[:, None] < formula.known
+    return jnp.where(known, seeds, 0), fitted(of_end, MAX_TERMS + 1)
+
+
+def pull_piece(
+    system: System,
+    form: Form,
+    piece: Piece,
+    params: Params,
+    accuracy: Accuracy,
+    solution: Solution,
+    seeds: Table,
+    due: Flag,
+) -> Adjoint:
+    """The piece is of the parent of `system`, and `seeds` are the cotangents of its table."""
+    parent, terms, dtype, shape = system.parent, solution.terms, seeds.dtype, piece.at.y.shape
+    formula, orders = (
+        chosen_formula(terms, solution.known, dtype),
+        np.arange(MAX_TERMS + 1, dtype=np.int32),
+    )
+    of_start, of_end = _through_hermite(formula, seeds)
+
+    path = fitted(formula.carried @ solution.table, MAX_TERMS + 1)
+    end = piece.at._replace(t=set_row(piece.at.t, 0, piece.end), y=path[0].reshape(shape))
+    following = Expanding(parent, form, False, piece._replace(at=end, degree=terms), path)
+    _, pull = Transposing(system, following, params).down_the_orders()
+    layout, first = Variables.of(system, end, params).layout, end.t.size
+    state = (np.arange(layout.size) >= first) & (np.arange(layout.size) < first + end.y.size)
+
+    def residuals(multipliers: Table) -> tuple[Table, Vector]:
+        gradient, (falling,) = pull(
+            fitted(multipliers, MAX_TERMS + 1), lambda _: jnp.ones((), dtype)
+        )
+        written = (orders > 0) & (orders < following.stop)
+        reversal = (orders[:, None] + orders == following.stop).astype(dtype)
+        rows = reversal @ jnp.where(written[:, None], falling, 0)
+        rows = set_row(rows, 0, gradient[first : first + end.y.size])
+        return of_end + rows - jnp.pad(multipliers, ((1, 0), (0, 0))), jnp.where(state, 0, gradient)
+
+    equations = equations_of(parent, form, piece, params)
+    shifted, near = equations.shifted, equations.linearised(piece.end, path[0])
+    conjugates = formula.poles * np.array([[1], [-1]], dtype)
+    factors = shifted.factor(form, piece.scale * shifted.transposed(near.entries), conjugates)
+    tolerance = SweepTolerance.at(accuracy, piece.at.y[0])
+
+    def largest(rows: Table) -> jax.Array:
+        return jnp.max(jnp.abs(rows), 0).reshape(shape)
+
+    # A component that no variable moves adds nothing to the gradient, however its multipliers fare.
+    damping = jnp.tile(1 + piece.scale * jnp.abs(shifted.diagonal(near.entries)), len(end.t))
+    weights = solution.tangents * damping
+
+    def iterate(last: _Iterate) -> _Iterate:
+        solved = equations.solve(factors, last.residuals.T @ formula.from_poles)
+        change, passes = jnp.where(weights > 0, formula.to_poles @ solved.T, 0), last.passes + 1
+        multipliers = last.multipliers + change
+        allowed = tolerance.allowed(largest(multipliers), 1 / tolerance.units)[0]
+        size = excess(largest(change), allowed)
+        # One that they barely move was not resolved by the guide, and in the end counts as little.
+        in_effect = excess(
+            change * weights, tolerance.relative * jnp.max(jnp.abs(multipliers) * weights)
+        )
+        size = jnp.where(passes > _MAX_PASSES // 2, jnp.minimum(size, in_effect), size)
+        stalls = (passes > terms) & (size > last.size) & (size * tolerance.relative <= _ROUNDING)
+        size = jnp.where(stalls, 0, size)
+        # Once corrections shrink steadily, the next one is foreseen and not made.
+        foreseen = (
+            (2 * passes > terms + 2)
+            & (size * size <= _CONVERGED * last.size)
+            & (size < last.size / 4)
+        )
+        size = jnp.where(foreseen, 0, size)
+        done = (size <= _CONVERGED) | ~(size < np.inf) | (passes >= _MAX_PASSES)
+        return choose(
+            last.done, last, _Iterate(multipliers, *residuals(multipliers), size, passes, done)
+        )
+
+    nothing, never = jnp.zeros(layout.size, dtype), jnp.full((), np.inf, dtype)
+    start = _Iterate(jnp.zeros_like(of_end[1:]), of_end, nothing, never, jnp.int32(0), ~due)
+    found = until(lambda x: x.done, iterate, start)
+    # The formula gives v_Q its share of u.
+    of_start += formula.start[:, None] * row(found.residuals, terms)
+    return Adjoint(of_start, found.gradient, found.size <= 1)

@@ -1,0 +1,159 @@
+"""A piece of an implicit step, taken implicitly by a sweep too, so that the sweep is stable."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._backends.engine import Scalar, Table, Vector
+from ..._compiler.kernel import Form
+from ..._driver.problem import Accuracy, Params
+from ..._driver.tape import Phase, Solution
+from ..._methods.implicit.newton import (
+    PASSING,
+    Equations,
+    continued,
+    rescaled,
+    solve_step,
+    truncated,
+)
+from ..._methods.implicit.obreschkoff import ROWS, STARTING_TERMS, chosen_formula
+from ..._stepping.control import choose, set_row
+from ..._stepping.plan import Flag
+from ..errors import SweepTolerance, excess, shortest_piece
+from ..pieces import Piece
+from ..system import System
+
+# The solution has met its tolerance on the whole step already, in a norm that may be milder.
+_OF_SOLUTION = 10
+# The solution's own error disturbs a derivative in the parameters. So that is held no closer than
+# this share of what the tolerance allows the solution, for a change of them by their own size.
+_DISTURBANCE = 0.1
+_JUMP = 30  # The solution jumps where it changes this many times faster than in its longest piece.
+
+
+def is_unresolved(piece: Piece) -> Flag:
+    """Whether it is so short that it may pass over a transient."""
+    return piece.length <= PASSING * shortest_piece(piece.at.t[0], piece.end)
+
+
+def released(system: System, piece: Piece, broken: Flag) -> Piece:
+    """The piece, with its kinks left to their comparisons if the step has proved `broken`.
+
+    A component that hovers about zero may be a rounding error on the wrong side of its clamp inside
+    a step, where the solve never looked.
+    """
+    jumps, (signs, surface) = system.problem.expander.field.jumps, piece.branch
+    jumps = np.append(np.tile(jumps, 2), [True] * 2) if system.problem.slides else jumps
+    return piece._replace(branch=(jnp.where(broken & piece.implicit & ~jumps, 0, signs), surface))
+
+
+def by_copies(rows: Table, like: Array) -> Array:
+    """The first rows of a table, with the axes of the copies, the orders and the state."""
+    copies, order, size = like.shape
+    return rows[:order].reshape(order, copies, size).swapaxes(0, 1)
+
+
+def as_rows(terms: Array) -> Table:
+    """The inverse of `by_copies`."""
+    return terms.swapaxes(0, 1).reshape(terms.shape[1], -1)
+
+
+class Memory(NamedTuple):
+    """What an implicit piece leaves for what comes after it."""
+
+    table: Table  # Its polynomial, about its end.
+    scale: Scalar
+    holds: Flag  # No boundary or explicit piece has come since.
+    offsets: Array  # For `Causes.apply`, at the boundary that follows.
+    longest: Scalar  # Of all the pieces so far.
+    fast: Flag  # The last one ended inside a fast jump.
+
+    @classmethod
+    def blank(cls, at: Phase, order: int) -> "Memory":
+        (copies, size), dtype = at.y.shape, at.y.dtype
+        table, offsets = (
+            jnp.zeros((ROWS, at.y.size), dtype),
+            jnp.zeros((copies, order, size), dtype),
+        )
+        return cls(
+            table,
+            jnp.ones((), dtype),
+            jnp.array(False),
+            offsets,
+            jnp.zeros((), dtype),
+            jnp.array(False),
+        )
+
+    def after(self, piece: Piece, table: Table, units: Vector) -> "Memory":
+        ended = continued(table, jnp.ones_like(self.scale))
+        longest, slope = jnp.maximum(self.longest, piece.length), ended[1, : len(units)]
+        fast = jnp.max(jnp.abs(slope) / units) * longest > _JUMP * piece.scale
+        fast &= _JUMP * piece.length < longest
+        new = Memory(ended, piece.scale, ~is_unresolved(piece), 0 * self.offsets, longest, fast)
+        new = choose(piece.length > 0, new, self)
+        return new._replace(holds=new.holds & piece.implicit)
+
+    def terms(self) -> Array:
+        """The coefficients in t from order 1 on, laid out as the offsets are."""
+        return by_copies(rescaled(self.table, 1 / self.scale)[1:], self.offsets)
+
+
+def equations_of(system: System, form: Form, piece: Piece, params: Params) -> Equations:
+    expander = system.problem.expander
+
+    def inputs(t: Scalar, y: Vector) -> list[Array]:
+        at = piece.at._replace(t=set_row(piece.at.t, 0, t), y=y.reshape(piece.at.y.shape))
+        return system.inputs(at, piece.branch, params)
+
+    base = dataclasses.replace(system, levels=()).recurrence(form, False)
+    recurrence, over_orders = system.recurrence(form, False), expander.for_sweeps.over_orders(form)
+    return Equations(form, recurrence, inputs, base, over_orders, expander.shifted)
+
+
+@dataclasses.dataclass(frozen=True)
+class ImplicitPiece:
+    system: System
+    form: Form
+    piece: Piece
+    params: Params
+    accuracy: Accuracy
+    direction: Scalar  # How far the parameters move, each beside its own size or 1.
+
+    def _excess(self, error: Vector, end: Vector) -> Scalar:
+        at = self.piece.at
+        tolerance = SweepTolerance.at(self.accuracy, at.y[0])
+        sizes = jnp.maximum(jnp.abs(at.y), jnp.abs(end).reshape(at.y.shape))
+        of_solution = tolerance.relative * jnp.maximum(tolerance.units, sizes[0])
+        allowed = tolerance.allowed(sizes, tolerance.units)[0]
+        allowed += _DISTURBANCE * self.direction * of_solution
+        lower = (np.arange(len(sizes)) < len(sizes) // 2)[:, None]
+        allowed = set_row(
+            jnp.where(lower, _OF_SOLUTION * allowed, allowed), 0, _OF_SOLUTION * of_solution
+        )
+        return excess(error.reshape(at.y.shape), allowed)
+
+    def solved(self, memory: Memory, explicit: Table, due: Flag) -> tuple[Solution, Scalar]:
+        """Its solution, and its error over what is allowed. With no memory it starts `explicit`."""
+        piece = self.piece
+        # The rows past the degree were never written, and may hold anything.
+        own = jnp.where(
+            np.arange(ROWS, dtype=np.int32)[:, None] <= piece.degree, explicit[:ROWS], 0
+        )
+        start = choose(memory.holds, rescaled(memory.table, piece.scale / memory.scale), own)
+        start, terms = set_row(start, 0, piece.at.y.ravel()), (piece.degree + 1) // 2
+        passes_over = is_unresolved(piece)
+        alone = passes_over | ~jnp.all(jnp.isfinite(start))
+        terms, start = choose(
+            alone, (jnp.int32(STARTING_TERMS), truncated(start, jnp.int32(1))), (terms, start)
+        )
+        formula = chosen_formula(terms, jnp.where(alone, 1, terms), start.dtype)
+        equations = equations_of(self.system, self.form, piece, self.params)
+        times = piece.at.t[0], piece.scale
+        solved = solve_step(equations, formula, times, start, self._excess, passes_over, due)
+        solution = Solution.of(solved.table, memory.holds & ~alone)
+        return solution._replace(terms=terms, known=formula.known), self._excess(
+            solved.error, solved.end
+        )

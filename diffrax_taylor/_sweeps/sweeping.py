@@ -1,0 +1,389 @@
+"""Runs the sweeps from XLA, chunk by chunk.
+
+A run keeps the last chunk of its tape, which is usually the only one. If there were more, it is run
+a second time, by whatever wrote it: the march, or the forward sweep of a lower level. Code that is
+compiled again may round differently and take other steps. So a sweep then uses nothing of the first
+run's tape, and makes every chunk that it needs by one and the same piece of code.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._compiler.blanking import blank_from
+from .._compiler.kernel import Form, InPlace
+from .._compiler.uniform import anywhere, highest
+from .._driver import running, tape
+from .._driver.interrupts import interruptibly
+from .._driver.packing import Packed, Packing
+from .._driver.problem import Accuracy
+from .._driver.running import Origin, passes_per_call, without_rows
+from .._driver.tape import Phase, Tape
+from .._stepping.collapse import Status
+from .._stepping.control import choose, row, set_row
+from .._stepping.plan import Count, Flag
+from . import forward, reverse
+from .errors import MORE_PIECES
+from .system import Results, Start, System
+
+_MIN_CHECKPOINTS, _MAX_CHECKPOINTS = 6, 256
+_LAST = np.iinfo(np.int32).max  # Asks for the last chunk, whose number is not yet known.
+_STEPS_IN_A_PIECE = 4  # What a piece costs for each copy, for the length of a call alone.
+# The march has run the user's checks. One in a derivative's own rule fails the sweep as a NaN does.
+_OPTIONS: dict[str, Any] = {"long": True, "errors_as_nan": True}
+
+_FAILED = "The derivative of this solve could not be found: "
+_WHERE_TO_LOOK = (
+    "Look for a point where the vector field has no derivative, or for a branch of `jnp.where` "
+    "that is NaN where it is not taken."
+)
+_CAUSES = {
+    Status.NOT_FINITE: f"it became NaN or infinite. {_WHERE_TO_LOOK}",
+    Status.COLLAPSED: f"its step size collapsed. {_WHERE_TO_LOOK}",
+    Status.TOO_MANY_STEPS: f"it took over {MORE_PIECES} times `max_steps` steps. "
+    "Raise `max_steps`.",
+    Status.JUMPS_COINCIDE: "two jumps in the vector field fall at one instant, where a second "
+    "derivative depends on their order. Move them apart, or write them as one `jnp.where`.",
+    Status.DIVERGED: "Newton's method failed on the adjoint of an implicit step. Tighten the "
+    "tolerance, or use forward mode.",
+    Status.UNREACHED: "the solve was too long to keep, and ended sooner when it was run again. "
+    "Raise `max_steps`, or end it by `t1` and not by a Boolean event.",
+}
+
+
+class Sweep(NamedTuple):
+    """The arrays of a sweep. `start` is that of its own system."""
+
+    origin: Origin | None  # None if the march's tape is sure to be whole.
+    accuracy: Accuracy
+    start: Start
+    wanted: Results  # Marks the rows that are no padding.
+    tapes: list[Tape]  # What the first run of each level kept, from the march's up.
+
+    def parent(self, system: System) -> "Sweep":
+        return self._replace(start=system.parent_start(self.start))
+
+
+def _checked(system: System, x: Any, status: Count) -> Any:
+    if not system.problem.throw:
+        return x
+    messages = [_FAILED + _CAUSES.get(cause, "") for cause in Status]
+    return eqx.branched_error_if(x, status != Status.FINE.value, status, messages)
+
+
+def _passes(system: System) -> int:
+    return passes_per_call(system.problem, _STEPS_IN_A_PIECE * system.copies)
+
+
+def results_type(system: System, wanted: Results) -> Results:
+    layout = system.problem.layout
+
+    def rows(marks: Array, width: int) -> Any:
+        return jax.ShapeDtypeStruct((len(marks), system.copies, width), layout.dtype)
+
+    saved = [rows(marks, layout.size) for marks in wanted.saved]
+    return Results(saved, *(rows(marks, 1 + layout.size) for marks in wanted[1:]))
+
+
+def _is_whole(kept: Tape) -> Flag:
+    """A batch is run again as a whole, so that its members stay in their lanes."""
+    return highest(kept.number) == 0
+
+
+def _if_whole(kept: Tape) -> Tape:
+    return kept._replace(length=jnp.where(_is_whole(kept), kept.length, 0))
+
+
+class _Forwards(NamedTuple):
+    """Where a call of the forward sweep has got to."""
+
+    cursor: Packed
+    results: Results
+    tape: Tape | None
+    place: Count  # In the chunk that it reads.
+    going: Flag  # Some results are still to come,
+    paused: Flag  # and it has both entries to read and room to write.
+    status: Count
+
+
+def _first_forwards(system: System, taped: bool, sweep: Sweep) -> _Forwards:
+    problem, zero, yes = system.problem, jnp.int32(0), jnp.array(True)
+    marks = jnp.asarray(sum(jnp.sum(x, dtype=np.int32) for x in sweep.wanted[1:]))
+    cursor, own = running.begin(
+        problem,
+        system.format if taped else None,
+        functools.partial(forward.first_cursor, system),
+        *problem.expander.stored((sweep.start, marks)),
+    )
+    # What a sweep does not reach has no derivative.
+    like = results_type(system, sweep.wanted)
+    results = jax.tree.map(lambda x: jnp.full(x.shape, np.nan, x.dtype), like)
+    return _Forwards(cursor, problem.expander.stored(results), own, zero, yes, yes, zero)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _forward_on(
+    system: System, start: Start, accuracy: Accuracy, source: Tape, last: _Forwards
+) -> _Forwards:
+    first, expander = functools.partial(forward.first_cursor, system), system.problem.expander
+    packing = Packing.of(jax.eval_shape(first, start, source.length))
+
+    def stretch(
+        form: Form,
+        arrays: InPlace,
+        start: Start,
+        accuracy: Accuracy,
+        source: Tape,
+        own: Tape | None,
+        place: Count,
+    ) -> Any:
+        (cursor, results, written), (rows, stops) = arrays.updated, arrays.read
+        start, source = start._replace(stops=stops), source._replace(rows=rows)
+        sweep = forward.Forward(system, form, start, accuracy, source, own is not None)
+        cursor, own = (
+            packing.unpack(cursor)._replace(place=place),
+            own and own._replace(rows=written),
+        )
+        carry = sweep.stretch(forward.ForwardCarry(cursor, results, own), _passes(system))
+        (cursor, results, own), paused = carry, sweep.active(carry)
+        written = own and blank_from(form, own.rows, jnp.where(paused, len(own.rows), own.length))
+        state = cursor.place, sweep.unfinished(cursor), paused, cursor.pace.status
+        return (packing.pack(cursor), results, written), without_rows(own), state
+
+    start, accuracy = expander.stored((start, accuracy))
+    updated = last.cursor, last.results, last.tape and last.tape.rows
+    (cursor, results, rows), own, state = expander.run(
+        stretch,
+        InPlace(updated=updated, read=(source.rows, start.stops)),
+        *(start._replace(stops=[]), accuracy, without_rows(source), without_rows(last.tape)),
+        last.place,
+        **_OPTIONS,
+    )
+    return _Forwards(cursor, results, own and own._replace(rows=rows), *state)
+
+
+# What a second run goes on from: the march's cursor, and each higher level's with its place. A
+# lower level's is from the start of the chunk that the next level is in.
+_Cursors = list[Any]
+
+
+class _Chunk(NamedTuple):
+    tape: Tape
+    after: _Cursors
+    going: Flag  # Another follows.
+    status: Count
+
+
+def _first_cursors(system: System, sweep: Sweep) -> _Cursors:
+    if system.levels:
+        first = _first_forwards(system, False, sweep)
+        return [*_first_cursors(system.parent, sweep.parent(system)), (first.cursor, first.place)]
+    return [sweep.origin and running.first_stretch(system.problem, False, sweep.origin).cursor]
+
+
+def _over_a_chunk(
+    system: System, sweep: Sweep, lower: _Cursors, last: _Forwards
+) -> tuple[_Cursors, _Forwards]:
+    """Sweep forwards until the parent's chunk is used up, or the sweep's own is full."""
+    source = _chunk(system.parent, sweep.parent(system), lower)
+    call = functools.partial(_forward_on, system, sweep.start, sweep.accuracy, source.tape)
+    new = interruptibly(lambda x: x.paused, call, last._replace(paused=jnp.array(True)))
+    rest = new.going & (new.place < source.tape.length)
+    unreached = new.going & ~rest & ~source.going
+    failure = jnp.where(source.status == Status.FINE.value, Status.UNREACHED.value, source.status)
+    moves_on = ~anywhere(rest)
+    return choose(moves_on, source.after, lower), new._replace(
+        place=jnp.where(moves_on, 0, new.place),
+        going=new.going & ~unreached,
+        status=jnp.where(unreached, failure, new.status),
+    )
+
+
+def _chunk(system: System, sweep: Sweep, cursors: _Cursors) -> _Chunk:
+    """The part of a system's tape that starts at these cursors."""
+    problem, origin, fine = system.problem, sweep.origin, jnp.int32(Status.FINE)
+    kept = _Chunk(sweep.tapes[system.order], cursors, jnp.array(False), fine)
+
+    def marched(origin: Origin) -> _Chunk:
+        last: Any = interruptibly(
+            lambda x: x.going & system.format.has_room(x.tape),  # pyright: ignore[reportArgumentType]
+            functools.partial(running.march_on, problem, origin),
+            running.first_stretch(problem, True, origin)._replace(cursor=cursors[0]),
+        )
+        return _Chunk(last.tape, [last.cursor], last.going, fine)
+
+    def swept() -> _Chunk:
+        *lower, (cursor, place) = cursors
+        first = _first_forwards(system, True, sweep)._replace(cursor=cursor, place=place)
+        lower, last = _over_a_chunk(system, sweep, lower, first)
+        assert last.tape is not None
+        return _Chunk(last.tape, [*lower, (last.cursor, last.place)], last.going, last.status)
+
+    again = swept if system.levels else origin and functools.partial(marched, origin)
+    return lax.cond(_is_whole(kept.tape), lambda: kept, again) if again else kept
+
+
+def _to_the_end(system: System, taped: bool, sweep: Sweep) -> _Forwards:
+    source = _if_whole(sweep.tapes[system.parent.order])
+    first = _forward_on(
+        system, sweep.start, sweep.accuracy, source, _first_forwards(system, taped, sweep)
+    )
+
+    def one(state: tuple[_Cursors, _Forwards]) -> tuple[_Cursors, _Forwards]:
+        lower, last = state
+        own = last.tape and system.format.with_room(last.tape, last.going)
+        return _over_a_chunk(system, sweep, lower, last._replace(tape=own))
+
+    def the_rest() -> _Forwards:
+        lower = _first_cursors(system.parent, sweep.parent(system))
+        return interruptibly(lambda x: x[1].going, one, (lower, first))[1]
+
+    # A caller may sweep a linearisation that is all zeros, as Optimistix does before it has one.
+    wanted = jnp.any(jnp.concatenate(jax.tree.leaves(sweep.wanted)))
+    first = first._replace(going=first.going & wanted)
+    return lax.cond(anywhere(first.going), the_rest, lambda: first)
+
+
+def sweep_forwards(system: System, taped: bool, sweep: Sweep) -> tuple[Results, Tape | None]:
+    """A system's results, and the last chunk of its own tape."""
+    last = _to_the_end(system, taped, sweep)
+    results = jax.tree.map(
+        lambda x, marks: jnp.where(marks[:, None, None], x, 0),
+        system.problem.expander.rounded(last.results),
+        sweep.wanted,
+    )
+    return _checked(system, results, last.status), last.tape
+
+
+class _Backwards(NamedTuple):
+    """Where a call of the reverse sweep has got to."""
+
+    cursor: Packed
+    of_stops: list[Array]
+    done: Count  # How many entries of the chunk that it reads.
+    paused: Flag  # Some of those are left.
+    status: Count
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _reverse_on(
+    system: System,
+    start: Start,
+    accuracy: Accuracy,
+    cotangents: Results,
+    source: Tape,
+    last: _Backwards,
+) -> _Backwards:
+    first, expander = functools.partial(reverse.first_cursor, system), system.problem.expander
+    packing = Packing.of(jax.eval_shape(first, start))
+
+    def stretch(
+        form: Form, arrays: InPlace, start: Start, accuracy: Accuracy, source: Tape, done: Count
+    ) -> Any:
+        (cursor, of_stops), (rows, stops, cotangents) = arrays.updated, arrays.read
+        start, source = start._replace(stops=stops), source._replace(rows=rows)
+        sweep = reverse.Reverse(system, form, start, accuracy, source, cotangents)
+        carry = reverse.ReverseCarry(packing.unpack(cursor)._replace(done=done), of_stops)
+        cursor, of_stops = sweep.stretch(carry, _passes(system))
+        state = cursor.done, sweep.unfinished(cursor), cursor.pace.status
+        return (packing.pack(cursor), of_stops), state
+
+    start, accuracy, cotangents = expander.stored((start, accuracy, cotangents))
+    arrays = InPlace(updated=last[:2], read=(source.rows, start.stops, cotangents))
+    given = start._replace(stops=[]), accuracy, without_rows(source), last.done
+    updated, state = expander.run(stretch, arrays, *given, **_OPTIONS)
+    return _Backwards(*updated, *state)
+
+
+class _Checkpoints(NamedTuple):
+    """A stack of the cursors at the starts of some chunks."""
+
+    cursors: _Cursors
+    numbers: Array
+    depth: Count
+
+    @classmethod
+    def of(cls, first: _Cursors) -> "_Checkpoints":
+        size = sum(x.nbytes for x in jax.tree.leaves(first)) or 1
+        room = int(np.clip(tape.BUDGET // 2 // size, _MIN_CHECKPOINTS, _MAX_CHECKPOINTS))
+        stack = jax.tree.map(lambda x: jnp.broadcast_to(x, (room, *x.shape)), first)
+        return cls(stack, jnp.zeros(room, np.int32), jnp.int32(1))
+
+    def chunk(
+        self, system: System, sweep: Sweep, wanted: Count
+    ) -> tuple["_Checkpoints", Count, _Chunk]:
+        """Make the `wanted` chunk, or the last one if that comes sooner, and give its number.
+
+        On the way there, half of the free room is filled at even spaces.
+        """
+        room, kept = len(self.numbers), sweep.tapes[system.order]
+        depth = jnp.sum((np.arange(room) < self.depth) & (self.numbers <= wanted), dtype=np.int32)
+        first, cursors = jax.tree.map(lambda x: row(x, depth - 1), (self.numbers, self.cursors))
+        expected = jnp.where(wanted == _LAST, highest(kept.number), wanted)
+        spacing = (expected - first) // (jnp.maximum((room - depth) // 2, 1) + 1) + 1
+
+        def one(state: tuple[_Checkpoints, Count, _Chunk]) -> tuple[_Checkpoints, Count, _Chunk]:
+            stack, number, cursors = state[0], state[1] + 1, state[2].after
+            keeps = (number > first) & ((number - first) % spacing == 0) & (stack.depth < room)
+            pushed = jax.tree.map(
+                lambda x, new: set_row(x, stack.depth, new, keeps), stack[:2], (cursors, number)
+            )
+            return (
+                _Checkpoints(pushed[0], pushed[1], stack.depth + keeps),
+                number,
+                _chunk(system, sweep, cursors),
+            )
+
+        before = _Chunk(kept, cursors, jnp.array(True), jnp.int32(Status.FINE))
+        start = self._replace(depth=depth), first - 1, before
+        return interruptibly(lambda x: x[2].going & (x[1] < wanted), one, start)
+
+
+def sweep_backwards(
+    system: System, sweep: Sweep, cotangents: Results
+) -> tuple[Phase, Array, list[Array]]:
+    """The cotangents of the start, of the varied parameters as one vector, and of varied stops.
+
+    `sweep` is that of the source of `system`.
+    """
+    start, parent, expander = sweep.start, system.source, system.problem.expander
+    status = jnp.int32(Status.FINE)
+    if parent.guides:
+        guide: Any = _to_the_end(parent, True, sweep)
+        sweep = sweep._replace(tapes=[*sweep.tapes[: parent.order], guide.tape])
+        start, status = parent.parent_start(start), guide.status
+    first_cursor, kept = functools.partial(reverse.first_cursor, system), sweep.tapes[parent.order]
+    call = functools.partial(_reverse_on, system, start, sweep.accuracy, cotangents)
+    packed, _ = running.begin(system.problem, None, first_cursor, expander.stored(start))
+    of_stops = [jnp.zeros_like(x) for x in start.stops if system.levels[-1].stops]
+    zero, yes = jnp.int32(0), jnp.array(True)
+    first = call(_if_whole(kept), _Backwards(packed, expander.stored(of_stops), zero, yes, zero))
+
+    def one(
+        state: tuple[_Checkpoints, Count, _Backwards],
+    ) -> tuple[_Checkpoints, Count, _Backwards]:
+        stack, number, source = state[0].chunk(parent, sweep, state[1])
+        over = functools.partial(call, source.tape)
+        last = interruptibly(lambda x: x.paused, over, state[2]._replace(paused=yes))
+        return stack, number - 1, last._replace(done=zero)
+
+    def the_rest() -> _Backwards:
+        state = _Checkpoints.of(_first_cursors(parent, sweep)), jnp.int32(_LAST), first
+        return interruptibly(
+            lambda x: (x[1] >= 0) & (x[2].status == Status.FINE.value), one, state
+        )[2]
+
+    last = lax.cond(anywhere(first.paused | ~_is_whole(kept)), the_rest, lambda: first)
+    packed, of_stops = expander.rounded(last[:2])
+    cursor = Packing.of(jax.eval_shape(first_cursor, start)).unpack(packed)
+    status = jnp.where(status == Status.FINE.value, last.status, status)
+    lost = status != Status.FINE.value
+    for stops, marks, given in zip(start.stops, sweep.wanted.saved, cotangents.saved, strict=True):
+        lost |= jnp.any(marks & (stops[:, 0] == np.inf) & jnp.any(given != 0, (1, 2)))
+    results = _checked(system, (cursor.adjoint, cursor.gradient, of_stops), status)
+    return jax.tree.map(lambda x: jnp.where(lost, np.nan, x), results)

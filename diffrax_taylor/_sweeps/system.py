@@ -1,0 +1,215 @@
+"""The equations that a sweep follows: the solution's, differentiated some number of times.
+
+Each *level* doubles the copies in a `Phase`, to the last level's and then their tangents. A higher
+derivative is the first derivative of a system with more levels, over the same tape.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._backends.expander import MIN_SWEEP_DEGREE
+from .._compiler.kernel import Form
+from .._driver.problem import Params, Problem
+from .._driver.tape import Format, Phase
+from .._graph.lowering.linearised import Recurrence, marked, motion
+from .._graph.lowering.sliding import Surface, sliding
+from .._graph.nodes import struct
+from .._graph.program import Program
+from .._jaxpr.interpreter import partial_jvp
+from .._stepping.layout import Layout
+
+T = TypeVar("T")
+
+
+class Variation(NamedTuple):
+    """What one derivative is taken in, besides the start's y."""
+
+    params: tuple[bool, ...]
+    start: bool  # The time t0.
+    stops: bool  # The saved times.
+    state: bool = True  # A sweep always carries the start's y, but it may be known not to vary.
+
+
+class Start(NamedTuple):
+    """What a system's results depend on."""
+
+    at: Phase
+    params: Params  # Each level appends the tangents of those that it marks.
+    stops: list[Array]  # The times at which the state is wanted: a row of copies for each.
+
+
+class Results(NamedTuple):
+    """`Buffers`, with the copies on the second axis."""
+
+    saved: list[Array]
+    records: Array
+    starts: Array
+
+
+class _Source(NamedTuple):
+    """Where an input of a recurrence comes from."""
+
+    part: str  # "t" and "y" of a phase, "branch" of the tape, or "params".
+    place: int
+
+
+def surface_of(sides: Array) -> Surface:
+    places = jnp.arange(len(sides), dtype=jnp.int32)
+    return Surface(sides, places == jnp.min(jnp.where(sides != 0, places, len(sides))))
+
+
+def branch_program(problem: Problem, form: Form, slides: bool) -> Program:
+    """The program of the field or of its sliding motion, on a branch that the tape gives.
+
+    It takes t, y, the tape's signs and surface, and the parameters.
+    """
+    expander = problem.expander
+    program, count = expander.for_sweeps.program(form), expander.field.switches
+    if slides:
+        program = sliding(program, problem.layout.size, expander.field.dtype)
+
+    def start(inputs: Sequence[Array]) -> Any:
+        t, y, signs, surface, *params = inputs
+        if slides:
+            return program.start([t, y, signs, *params, *surface_of(surface)])
+        return program.start([t, y, signs[count * problem.slides :][:count], *params])
+
+    return dataclasses.replace(program, start=start)
+
+
+def _motion(problem: Problem, form: Form, slides: bool) -> Recurrence:
+    field, entry = problem.expander.field, jax.eval_shape(Format(problem).blank)
+    t, y, _, *params = map(struct, field.inputs)
+    inputs = [t, y, entry.signs, entry.surface, *params]
+    return motion(branch_program(problem, form, slides), inputs, field.triggers if slides else None)
+
+
+@dataclasses.dataclass(frozen=True)
+class System:
+    problem: Problem
+    levels: tuple[Variation, ...] = ()
+    one_step: bool = False  # Its tape has no boundary.
+    # It is swept forwards only to choose the pieces for a reverse sweep through implicit steps.
+    guides: bool = False
+
+    def tangent(self, level: Variation) -> "System":
+        return dataclasses.replace(self, levels=(*self.levels, level))
+
+    @property
+    def parent(self) -> "System":
+        return dataclasses.replace(self, levels=self.levels[:-1], guides=False)
+
+    @property
+    def order(self) -> int:
+        """How many times the solution's equations have been differentiated."""
+        return len(self.levels)
+
+    @property
+    def copies(self) -> int:
+        return 1 << len(self.levels)
+
+    @functools.cached_property
+    def format(self) -> Format:
+        return Format(self.problem, self.copies, self.guides)
+
+    @property
+    def source(self) -> "System":
+        """The one whose tape the reverse sweep of this one reads."""
+        return dataclasses.replace(self, guides=True) if self.problem.policy.stiff else self.parent
+
+    @property
+    def has_causes(self) -> bool:
+        field = self.problem.expander.field
+        return bool(field.switches or field.triggers or self.problem.records) and not self.one_step
+
+    @property
+    def timed(self) -> bool:
+        """Whether any time may have a derivative."""
+        moves = self.has_causes or bool(self.problem.policy.stiff)
+        return moves or any(level.start or level.stops for level in self.levels)
+
+    @property
+    def max_degree(self) -> int:
+        return max(self.problem.policy.max_rows + 1, MIN_SWEEP_DEGREE)
+
+    def parent_start(self, start: Start) -> Start:
+        half = self.copies // 2
+        at, stops = Phase(*(x[:half] for x in start.at)), [x[:, :half] for x in start.stops]
+        return Start(at, start.params[: len(self.levels[-1].params)], stops)
+
+    def varied(self, params: Params) -> Layout:
+        """Of the parameters that the last level marks, as one vector."""
+        return Layout.of(marked(params, self.levels[-1].params), self.problem.layout.dtype)
+
+    def lift(self, function: Callable[[T, Params], Any]) -> Callable[[T, Params], Any]:
+        """A function of the solution and the parameters, as one of arrays with all their copies."""
+        if not self.levels:
+            return lambda x, params: jax.tree.map(
+                lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], x), params)
+            )
+        inner, marks, half = self.parent.lift(function), self.levels[-1].params, self.copies // 2
+
+        def lifted(x: T, params: Params) -> Any:
+            value, tangent = (
+                jax.tree.map(lambda a: a[:half], x),
+                jax.tree.map(lambda a: a[half:], x),
+            )
+            primals, tangents = [value, *params[: len(marks)]], [tangent, *params[len(marks) :]]
+            pair = partial_jvp(lambda xs: inner(xs[0], xs[1:]), primals, [True, *marks], tangents)
+            return jax.tree.map(lambda *halves: jnp.concatenate(halves), *pair)
+
+        return lifted
+
+    @functools.cached_property
+    def sources(self) -> list[_Source]:
+        """Of the inputs of `recurrence`."""
+        if not self.levels:
+            params = [
+                _Source("params", i) for i in range(len(self.problem.expander.field.inputs) - 3)
+            ]
+            return [
+                _Source("t", 0),
+                _Source("y", 0),
+                _Source("branch", 0),
+                _Source("branch", 1),
+                *params,
+            ]
+        marks, half = self.levels[-1].params, self.copies // 2
+
+        def tangent(x: _Source) -> _Source:
+            step = len(marks) + sum(marks[: x.place]) if x.part == "params" else x.place + half
+            return _Source(x.part, step)
+
+        return [*self.parent.sources, *map(tangent, marked(self.parent.sources, self.marks))]
+
+    @property
+    def marks(self) -> list[bool]:
+        """The inputs of the parent's recurrence that the last level varies."""
+        varies = {"t": self.timed, "y": True, "branch": False}
+        params = self.levels[-1].params
+        return [
+            params[x.place] if x.part == "params" else varies[x.part] for x in self.parent.sources
+        ]
+
+    @property
+    def series_marks(self) -> list[bool]:
+        """Past order 0, the series of t is the same for every nearby solution."""
+        return [False] + [True] * (self.copies // 2)
+
+    def inputs(self, at: Phase, branch: Sequence[Array], params: Params) -> list[Array]:
+        parts: dict[str, Any] = {"t": at.t, "y": at.y, "branch": branch, "params": params}
+        return [parts[x.part][x.place] for x in self.sources]
+
+    def recurrence(self, form: Form, slides: bool) -> Recurrence:
+        key, known = (self.levels, self.one_step, form, slides), self.problem.recurrences
+        if key not in known and self.levels:
+            known[key] = self.parent.recurrence(form, slides).tangent(self.marks, self.series_marks)
+        elif key not in known:
+            known[key] = _motion(self.problem, form, slides)
+        return known[key]

@@ -1,0 +1,124 @@
+"""Chooses the branch of a switching field at a point where a switching function is zero."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from .._backends.engine import Engine, Point, Scalar, Table, Tables
+from .._graph.reading.field import Columns
+from .._stepping.control import down_rows, row, until
+from .._stepping.plan import Count, Flag, Sides
+
+_MAX_PASSES = 8  # Each pass settles one more level of switches nested in each other.
+
+Signs = Float[Array, " switches"]
+
+
+class Branch(NamedTuple):
+    tables: Tables
+    signs: Signs  # With these, any backend expands on the same branch.
+    tied: Bool[Array, " switches"]
+    band: Signs  # Within this of zero, a switching function ties.
+    heading: Signs  # The sign that each switching function is moving towards.
+    flat: Bool[Array, " switches"]  # It stays within its noise.
+    consistent: Flag  # False when every branch leads into another.
+    flips: Signs  # The sides of this branch that its own motion leaves at once, and else 0.
+    undefined: Flag  # The branch ahead is undefined at the point itself, as sin(t)/t at 0.
+
+    def sides(self, columns: Columns) -> Sides:
+        value = row(self.tables.switches, 0)
+        plain = jnp.where(self.tied & self.undefined, self.heading, jnp.sign(value))
+        side = jnp.where(self.signs == 0, plain, self.signs)
+        # An equality is held only where it ties, so that it is still seen wherever it holds.
+        known = ~jnp.isnan(side) & (columns.crossing | self.tied) & ~columns.is_event
+        return Sides(jnp.where(known, side, 0), jnp.where(self.tied & known, self.band, 0))
+
+    def resting(self) -> Signs:
+        """The signs that a comparison would go on contradicting, and else 0."""
+        against = row(self.tables.switches, 0) * self.signs <= 0
+        return jnp.where(self.flat & against, self.signs, 0)
+
+    def landing(self, columns: Columns) -> Scalar:
+        """The τ at which Euler's step meets a tied switch whose far side is undefined here."""
+        tau = -row(self.tables.switches, 0) / row(self.tables.switches, 1)
+        lands = self.undefined & self.tied & columns.crossing & (tau > 0)
+        return jnp.min(jnp.where(lands, tau, np.inf))
+
+    def blur(self) -> Scalar:
+        """The time, in τ, that the tied switching functions take to get through their bands."""
+        speed = jnp.abs(row(self.tables.switches, 1))
+        return jnp.max(jnp.where(self.tied & (speed > 0), self.band / speed, 0))
+
+
+class _Pass(NamedTuple):
+    branch: Branch
+    earlier: Signs
+    passes: Count
+    done: Flag
+
+
+def heading(table: Table, noise: Array, top: Count) -> tuple[Signs, Array]:
+    """The sign of the first term past order 0 that is not zero, and whether all are noise."""
+    first, second = row(table, 1), row(table, 2)
+    # A first-order term that only carries a dip within the noise does not count.
+    dips = jnp.abs(first) <= 4 * jnp.sqrt(noise) * jnp.sqrt(jnp.abs(second))
+
+    def step(k: Array, term: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        counts = (jnp.abs(term) > 0) & (k < top) & ~(dips & (k == 1))
+        return lax.select(counts, term, carry[0]), carry[1] + jnp.where(counts, jnp.abs(term), 0)
+
+    zeros = jnp.zeros_like(first)
+    leading, swing = down_rows(table, top - 1, step, (zeros, zeros))
+    return jnp.sign(leading), swing < noise
+
+
+def settle(
+    engine: Engine, columns: Columns, point: Point, scale: Scalar, top: Count, window: Scalar
+) -> Branch:
+    """Expand on the branch that the solution is moving into.
+
+    A switching function ties when it is within its noise of zero, or gets there within the time
+    `window`. Its higher terms depend on the branch, so the choice is iterated to a fixed point.
+    """
+
+    def attempt(last: _Pass) -> _Pass:
+        signs, was_undefined = last.branch.signs, last.branch.undefined
+        tables = engine.expand(point._replace(signs=signs), scale, top, np.nan)
+        value, speed = row(tables.switches, 0), jnp.abs(row(tables.switches, 1))
+        reach = jnp.where(jnp.isfinite(speed), speed * (window / scale), 0)
+        band = jnp.maximum(last.branch.band, 2 * tables.noise + reach)
+        tied = (jnp.abs(value) <= band) & ~columns.is_event
+        towards, flat = heading(tables.switches, tables.noise, top)
+        # A function that never leaves its rounding error, such as the residual of an iteration that
+        # has converged, keeps the sign that it had. Either branch is as good there.
+        wanted = jnp.where(tied, jnp.where(flat | (towards == 0), signs, towards), 0)
+        side, wanted_side = (jnp.where(x == 0, jnp.sign(value), x) for x in (signs, wanted))
+        leaves = (side != wanted_side) & ~jnp.isnan(value)
+        agrees = ~jnp.any(leaves)
+        broken = jnp.any(signs != 0) & ~jnp.all(jnp.isfinite(row(tables.y, 1)))
+        repeats = jnp.all(wanted == last.earlier) & (last.passes > 2)
+        cycles = repeats | (last.passes >= _MAX_PASSES)
+        done = last.done | was_undefined | (~broken & (agrees | cycles))
+        branch = Branch(
+            tables=tables,
+            signs=jnp.where(broken, 0, jnp.where(last.done | (done & ~agrees), signs, wanted)),
+            tied=tied,
+            band=band,
+            heading=towards,
+            flat=flat,
+            consistent=agrees | was_undefined | broken,
+            flips=jnp.where(leaves, side, 0),
+            undefined=was_undefined | broken,
+        )
+        return _Pass(branch, signs, last.passes + 1, done)
+
+    zeros, no = jnp.zeros_like(point.signs), jnp.array(False)
+    shapes = jax.eval_shape(lambda: engine.expand(point, scale, top, np.nan))
+    tables = jax.tree.map(lambda x: lax.empty(x.shape, x.dtype), shapes)
+    blank = Branch(tables, zeros, zeros != 0, zeros, zeros, zeros != 0, no, zeros, no)
+    start = _Pass(blank, zeros, jnp.int32(1), no)
+    return until(lambda last: last.done, attempt, start).branch

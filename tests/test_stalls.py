@@ -1,0 +1,197 @@
+"""Stiff solves at the places where they could stall or go silently wrong, and their derivatives."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import quad
+
+import diffrax_taylor as dt
+
+from .solving import assert_close, both_modes
+
+A = jnp.array
+both_ways = pytest.mark.parametrize("stiff", [True, "auto"])
+
+
+def solved(field, t0, t1, y0, args=None, **options):
+    options = {"rtol": 1e-9, "atol": 1e-11, "stiff": True, "max_steps": 600} | options
+    return dt.solve(field, t0, t1, A(y0), args, **options)
+
+
+def dropped_in(field, t1, y0, args, **options):
+    term, controller = diffrax.ODETerm(field), diffrax.PIDController(1e-9, 1e-11)
+    problem = term, dt.ImplicitTaylor(), 0.0, t1, None, A(y0), args
+    return diffrax.diffeqsolve(*problem, stepsize_controller=controller, **options)
+
+
+@both_ways
+def test_a_power_of_a_dose_that_washes_out(stiff):
+    def field(t, y, _):
+        return A([-80 * y[0], y[0] ** 1.5 / (1 + y[0] ** 1.5)])
+
+    answer = quad(lambda t: 1 / (1 + np.exp(120 * t)), 0, 1, epsabs=1e-14)[0]
+    assert_close(solved(field, 0.0, 500.0, [1.0, 0], stiff=stiff).ys[0], A([0, answer]))
+
+
+@both_ways
+def test_a_late_start_with_a_transient_under_the_resolution_of_time(stiff):
+    def field(t, y, _):
+        return -jnp.sin(t) - 1e15 * (y - jnp.cos(t))
+
+    assert_close(solved(field, 3e4, 3e4 + 20, 5.0, stiff=stiff).ys, np.cos(3e4 + 20), 1e-7)
+
+
+def test_a_switch_on_a_point_where_the_field_has_no_value():
+    def field(t, y, speed):
+        flux = y[0] / (jnp.exp(y[0]) - 1) * jnp.expm1(y[0]) / y[0]
+        return A([-speed, 1e4 * (flux + jnp.abs(y[0]) - y[1])])
+
+    run = jax.jit(lambda speed: solved(field, 0.0, 2 / speed, [1.0, 2], speed, rtol=1e-6).ys[0, 1])
+    for speed in np.random.default_rng(0).uniform(0.5, 2, 100):
+        assert_close(run(speed), 2 - speed / 1e4, 1e-6)
+
+
+def test_growth_from_far_under_atol_is_followed_and_a_pole_is_not_passed():
+    def field(t, y, square):
+        return A([y[0] * jnp.where(square, y[0], 1.0), 1e5 * (1 - y[1])])
+
+    run = jax.jit(
+        lambda y, t1, square: solved(field, 0.0, t1, [y, 0], square, atol=1e-5, throw=False)
+    )
+    assert_close(run(1e-30, 60.0, False).ys[0, 0] / (1e-30 * np.exp(60)), 1.0, 1e-2)
+    assert run(1e-8, 3e8, True).result != diffrax.RESULTS.successful
+
+
+def test_a_component_that_was_given_up_and_would_grow_back_blames_atol():
+    def field(t, y, _):
+        return A([60 * (t - 2) * y[0], 1e5 * (1 - y[1])])
+
+    solution = solved(field, 0.0, 4.0, [1.0, 0], atol=1e-6, throw=False)
+    if solution.stats["cause"] != dt.CAUSES.under_atol:
+        assert_close(solution.ys[0, 0], 1.0, 0.05)
+
+
+def test_a_failure_names_its_time_and_its_variable():
+    def field(t, y, _):
+        return {"calm": -1e4 * y["calm"], "wild": A([0.0, 1]) * y["wild"] ** 2}
+
+    y0, options = {"calm": A(1.0), "wild": A([1.0, 2])}, {"rtol": 1e-8, "atol": 1e-8, "stiff": True}
+    with pytest.raises(RuntimeError, match=r"t = 0\.(5|49999).*y\['wild'\]\[1\].*Look for"):
+        dt.solve(field, 0.0, 1.0, y0, **options)
+    stats = dt.solve(field, 0.0, 1.0, y0, throw=False, **options).stats
+    assert stats["num_newton_iterations"] >= stats["num_factorisations"] >= stats["num_steps"]
+    assert stats["limiting_variable"] == 2
+
+
+def test_float32_warns_of_a_tolerance_that_it_cannot_meet():
+    def run(y0):
+        return dt.solve(lambda t, y, _: -y, np.float32(0), np.float32(1), y0, rtol=1e-9, atol=1e-9)
+
+    with pytest.warns(UserWarning, match="float32 cannot meet"):
+        jax.eval_shape(run, jnp.ones(1, np.float32))
+
+
+@both_ways
+@both_modes
+def test_a_derivative_after_relaxation_jumps(mode, stiff):
+    """Speeding the whole field up by c moves the end by t₁ times the field there."""
+
+    def field(t, y, c):
+        return c * A([1e6 * (y[1] + y[0] - y[0] ** 3 / 3), -y[0]])
+
+    def end(c, tol=1e-5):
+        options = {"rtol": tol, "atol": tol / 100, "stiff": stiff, "max_steps": 3000}
+        y = solved(field, 0.0, 2.1, [2.0, 2 / 3], c, **options).ys[0]
+        return y, y
+
+    slope, y = jax.jit(mode(end, has_aux=True))(1.0)
+    assert_close(slope, 2.1 * A([y[0] / (1 - y[0] ** 2), -y[0]]), 2e-4)
+
+
+def test_a_gradient_in_thousands_of_parameters():
+    weights = np.cos(np.arange(3000.0))
+
+    def end(p):
+        def field(t, y, p):
+            return A([1e7 * (weights @ p - y[0]), y[0]])
+
+        return solved(field, 0.0, 3.0, [0.0, 0], p).ys[0, 1]
+
+    assert_close(jax.jit(jax.grad(end))(jnp.full(3000, 0.1)), weights * (3 - 1e-7), 1e-8)
+
+
+def test_a_stiff_derivative_of_a_solution_at_rest():
+    def end(k):
+        def field(t, y, k):
+            return 1e7 * (k - y)
+
+        return solved(field, 0.0, 1e3, 1.0, k, stiff="auto").ys[0]
+
+    assert_close(jax.jit(jax.grad(end))(1.0), 1.0)
+
+
+@pytest.mark.parametrize("stiff, mode", [(False, jax.jacfwd), (True, jax.jacrev)])
+def test_the_derivative_of_a_steady_state_with_a_conserved_sum(stiff, mode):
+    def field(t, y, p):
+        return (p[0] * y[0] ** 2 - y[1]) * A([-1.0, 1])
+
+    def rest(p, first):
+        event, y0 = diffrax.Event(diffrax.steady_state_event(1e-6, 1e-6)), [first, p[1] - first]
+        return solved(field, 0.0, jnp.inf, y0, p, stiff=stiff, event=event).ys[0, 0]
+
+    def exact(p):
+        return (jnp.sqrt(1 + 4 * p[0] * p[1]) - 1) / (2 * p[0])
+
+    run, p = jax.jit(mode(rest)), A([2.0, 3])
+    for first in (3.0, 1.0):  # The second start is at rest already.
+        assert_close(run(p, first), jax.grad(exact)(p))
+
+
+def test_a_steady_state_that_drifts_with_a_parameter_has_no_derivative():
+    def rest(inflow):
+        event = diffrax.Event(diffrax.steady_state_event())
+        return solved(
+            lambda t, y, q: q + 0 * y, 0.0, 1.0, 1.0, inflow, stiff=False, event=event
+        ).ys[0]
+
+    with pytest.raises(RuntimeError, match="does not settle"):
+        jax.block_until_ready(jax.jit(jax.grad(rest))(0.0))
+
+
+def test_the_drop_in_has_gradients_beside_any_args():
+    def loss(rates):
+        def field(t, y, args):
+            rates, key, count = args
+            return -jnp.mean(rates) * y * (count % 2) + 0 * jax.random.normal(key)
+
+        args = rates, jax.random.key(0), A(2**53 + 1)
+        return dropped_in(field, 1.0, 1.0, args, saveat=diffrax.SaveAt(ts=[0.5], t1=True)).ys.sum()
+
+    expected = -(0.5 * np.exp(-0.5) + np.exp(-1)) / 5000
+    assert_close(jax.jit(jax.grad(loss))(jnp.ones(5000)) / expected, np.ones(5000), 1e-8)
+
+
+def test_stored_steps_of_the_drop_in_keep_integers_and_keys_or_refuse():
+    def at_half(rates):
+        def field(t, y, args):
+            rates, key, count = args
+            return -jnp.mean(rates) * y * (count % 2) + 0 * jax.random.normal(key)
+
+        args, saveat = (rates, jax.random.key(0), A(2**53 + 1)), diffrax.SaveAt(dense=True)
+        return dropped_in(field, 1.0, 1.0, args, saveat=saveat, max_steps=32).evaluate(0.5)
+
+    assert_close(jax.jit(jax.grad(at_half))(jnp.ones(1)), -0.5 * np.exp(-0.5), 1e-8)
+    with pytest.raises(ValueError, match="too many to keep"):
+        jax.jit(jax.grad(at_half)).trace(jnp.ones(5000))
+
+
+def test_the_drop_in_counts_its_pieces_against_max_steps():
+    def field(t, y, _):
+        return 1e4 * (jnp.sign(jnp.sin(50 * t)) - y)
+
+    options = {"adjoint": dt.TaylorAdjoint(), "throw": False, "max_steps": 100}
+    solution = dropped_in(field, 100.0, 0.0, None, **options)
+    assert solution.result == diffrax.RESULTS.max_steps_reached
+    assert solution.stats["num_steps"] == 100
