@@ -204,7 +204,7 @@ def test_an_ensemble_gives_openblas_one_thread_while_it_runs(monkeypatch):
     machine._llvm().add_symbol("lapack_spy", ctypes.cast(spy, ctypes.c_void_p).value)
     register = machine.register
     monkeypatch.setattr(machine, "register", lambda x: register(x.replace("_zgetrf", "_spy")))
-    monkeypatch.setattr("diffrax_taylor._backends.shifted._LAPACK_FROM", 0)
+    monkeypatch.setattr("diffrax_taylor._backends.linear.shifted._LAPACK_FROM", 0)
     monkeypatch.setattr("diffrax_taylor._compiler.threads.available", lambda: 2)
     vectors = np.eye(5) + 0.3 * np.random.default_rng(0).normal(size=(5, 5))
     rates, y0, ks = np.geomspace(1, 1e6, 5), np.ones(5), np.linspace(0.5, 3, 19)

@@ -24,14 +24,17 @@ from .._graph.outputs import SERIES
 from .._graph.program import Program
 from .._graph.reading.field import Field, FieldFunction, trace_field
 from .._graph.refusal import UnsupportedPrimitiveError, line_of
+from .._graph.sparsity import dependence
 from .._jaxpr.checks import contains
 from .._jaxpr.closures import Closed
 from .._jaxpr.origin import users_line
+from .._jaxpr.pattern import Pattern
 from .._jaxpr.primitives import ELEMENTWISE, UNKNOWN
 from . import xla
 from .engine import Engine, OverOrders, Point, Tables
+from .linear.shifted import Shifted
+from .linear.structure import check_fits
 from .native import orders, recurrence
-from .shifted import Shifted
 
 T = TypeVar("T")
 Backend = Literal["auto", "llvm", "xla", "jet"]
@@ -230,7 +233,11 @@ class Expander:
 
     @functools.cached_property
     def shifted(self) -> Shifted:
-        return Shifted(self.field.pattern)
+        rows = dependence(self.field.outputs.y, self.field.inputs[1], in_series=True)
+        lengths, size = list(map(len, rows)), len(rows)
+        check_fits(sum(lengths), size)
+        columns = np.fromiter(itertools.chain.from_iterable(rows), int, sum(lengths))
+        return Shifted(Pattern.of((size, size), np.repeat(np.arange(size), lengths), columns))
 
     def unset_tables(self) -> Tables:
         """Arrays like an expansion's, which hold anything."""

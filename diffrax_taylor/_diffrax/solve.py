@@ -14,7 +14,6 @@ from jaxtyping import PyTree
 from .._backends.engine import Real
 from .._backends.expander import Backend
 from .._methods.implicit.method import WATCHED_DEGREE
-from .._stepping.layout import Layout
 from .._stepping.plan import Stiff
 from .controller import AdaptiveDegreeController
 from .precision import Precision, checked_start
@@ -49,11 +48,11 @@ def _check_triggers(triggers: Any, max_triggers: Any) -> None:
         raise ValueError(f"`max_triggers` must be a positive Python integer. Got {max_triggers!r}.")
 
 
-def _check_stiff(stiff: Any, y0: PyTree, backend: Backend, options: dict[str, Any]) -> None:
+def _check_stiff(stiff: Any, backend: Backend, options: dict[str, Any]) -> None:
     if not (isinstance(stiff, bool) or (isinstance(stiff, str) and stiff == "auto")):
         raise ValueError(f'`stiff` must be False, True or "auto". Got {stiff!r}.')
     if stiff:
-        check_implicit(Layout.of(y0, np.float32).size, backend)
+        check_implicit(backend)
     if stiff and (options.get("max_order") or MAX_ORDER) < 3:
         raise ValueError("Implicit steps need `max_order` of 3 or more. Raise it, or leave it out.")
 
@@ -129,7 +128,7 @@ def solve(
     options.setdefault("max_steps", _LONG_RUN if long else _SAVED_RUN)
     if triggers := [triggers] if isinstance(triggers, Trigger) else triggers:
         _check_triggers(triggers, max_triggers)
-    _check_stiff(stiff, y0, backend, options)
+    _check_stiff(stiff, backend, options)
     y0, wide = checked_start(precision, (t0, t1), y0, y0_low, rtol, atol, backend), bool(precision)
     if wide and stiff:
         raise ValueError("Implicit steps run in float64 alone. Leave out `stiff` or `precision`.")

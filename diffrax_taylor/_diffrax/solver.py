@@ -203,7 +203,7 @@ class ImplicitTaylor(AbstractTaylor):
         """
         self.degree = check_order(order, highest=MAX_ORDER)
         self.backend, self.event, self.simplify = backend, None, simplify
-        check_implicit(0, backend)
+        check_implicit(backend)
 
     @property
     def policy(self) -> Policy:
@@ -218,9 +218,7 @@ class ImplicitTaylor(AbstractTaylor):
         return self.degree + 1
 
     def init(self, terms: PyTree, t0: Real, t1: Real, y0: PyTree, args: PyTree) -> SolverState:
-        size = Layout.of(y0, jnp.float32).size
-        check_implicit(size, self.backend)
-        if not size:
+        if not Layout.of(y0, jnp.float32).size:
             raise ValueError(
                 "`ImplicitTaylor` needs a state that is not empty. Use `diffrax_taylor.Taylor`."
             )

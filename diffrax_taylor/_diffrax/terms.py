@@ -21,8 +21,6 @@ from .private import AdjointTerm, WrapTerm
 
 MAX_ORDER = 60  # Past this, rounding in the coefficients outweighs any gain.
 
-MAX_IMPLICIT = 1000  # Variables. A full Jacobian's factors then take 64 MB.
-
 Condition = Callable[[Array, PyTree, PyTree], Any]
 
 
@@ -57,15 +55,9 @@ def check_order(order: Any, name: str = "order", lowest: int = 1, highest: int =
     return order.__index__()
 
 
-def check_implicit(size: int, backend: str) -> None:
+def check_implicit(backend: str) -> None:
     if backend == "jet":
         raise ValueError('backend="jet" has no implicit steps. Use backend="auto" or "xla".')
-    if size > MAX_IMPLICIT:
-        raise ValueError(
-            f"Implicit Taylor steps take at most {MAX_IMPLICIT} variables, and this state has "
-            f"{size}. Use `diffrax.Kvaerno5`, with an iterative or a sparse linear solver. If the "
-            "state is a batch, solve one member under `jax.vmap`."
-        )
 
 
 def check_terms(terms: PyTree) -> None:

@@ -41,7 +41,7 @@ def passes_per_call(problem: Problem, steps: int = 1) -> int:
     """For a loop whose pass costs as much as so many steps."""
     expander = problem.expander
     if problem.policy.stiff:  # The factorisation may be most of an implicit step.
-        steps *= 4 + int(expander.shifted.profile.work / expander.step_cycles)
+        steps *= 4 + int(expander.shifted.structure.work / expander.step_cycles)
     return max(1, expander.steps_in(_SECONDS_PER_CALL) // steps)
 
 

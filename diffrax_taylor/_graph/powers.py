@@ -14,7 +14,7 @@ from .nodes import Graph, Node
 HIGH_POWER = 20
 SCALINGS = IDENTITIES | {"convert_element_type", "neg"}
 
-_SUMS = frozenset({"add", "sub", "reduce_sum", "dot_general"})
+_SUMS = frozenset({"add", "sub", "reduce_sum", "dot_general", "sparse_product"})
 _DEPTH = 3  # Of products, in which a common factor is looked for. `c + dt * c * a * b` has 3.
 
 

@@ -184,6 +184,7 @@ PRIMITIVES: dict[str, Meaning] = {
         {"precision": _is_plain},
         bilinear=True,
     ),
+    **_entries("sparse_product", "pattern transposed", bilinear=True, own=True),
     **_entries("conv_general_dilated", _CONVOLUTION, {"precision": _is_plain}, bilinear=True),
     **_entries("fft", "fft_lengths fft_type", linear=_ALL),
     **_entries("cholesky lu"),

@@ -1,6 +1,7 @@
 """LLVM code for whole arrays: small ones live in registers and large ones in memory."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -371,6 +372,10 @@ class Arrays:
         dtype = np.dtype(np.int32)
         entry = self.builder.load(self.builder.offset(table, dtype, index), dtype, 1)
         return self.math(dtype, 1).cast(entry, INT64)
+
+    def lookup(self, numbers: np.ndarray) -> Callable[[Index], str]:
+        """What reads one of these whole numbers, at a place that is known at run time."""
+        return functools.partial(self.entry, self.builder.table(numbers.astype(np.int32)))
 
     def _tree(self, op: str, dtype: np.dtype, items: Sequence[str]) -> str:
         if len(items) < 2:

@@ -73,6 +73,7 @@ class Compiler(Control):
         builder = self.builder
         avals: list[Any] = [var.aval for var in eqn.outvars]
         out = [self.fresh(aval.shape, aval.dtype) for aval in avals]
+        key = key, self.lanes
         if key not in builder.functions:
             name = builder.functions[key] = builder.name("@function")
             given = [Value(x.shape, x.dtype, pointer=builder.name("%p")) for x in (*args, *out)]

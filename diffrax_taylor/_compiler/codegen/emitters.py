@@ -18,7 +18,7 @@ from . import arithmetic, lookups
 from .arrays import BOOL, Value
 from .compiler import EMITTERS, Compiler, Emitter
 from .expansions import EXPANSIONS, ROUNDED
-from .products import dot
+from .products import dot, sparse_dot
 from .wide import no_wide_form
 
 _Emitted = Sequence[Value]
@@ -129,6 +129,11 @@ def _dot(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> _Emitted:
     return compiler.inline(in_one_dtype, args)
 
 
+def _sparse_dot(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> _Emitted:
+    pattern, transposed = eqn.params["pattern"], eqn.params["transposed"]
+    return [sparse_dot(compiler, pattern, transposed, args[0], args[1], _result(eqn)[0])]
+
+
 def _by_index_map(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> _Emitted | None:
     """None if the indices are not known."""
     op, shapes, known = operation(eqn), [arg.shape for arg in args], [arg.known for arg in args]
@@ -216,6 +221,7 @@ _ON_ARRAYS: dict[str, Emitter] = {
     "convert_element_type": _conversion("cast"),
     "dot_general": _dot,
     "select_n": _select,
+    "sparse_product": _sparse_dot,
 }
 
 EMITTERS.update(

@@ -1,4 +1,4 @@
-"""LLVM code for `dot_general`."""
+"""LLVM code for products with dense and with sparse matrices."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._jaxpr.indexing import Shape, dot_layout
+from ..._jaxpr.pattern import Pattern
 from .arrays import Arrays, Value, is_range
 from .ir import Index
 
@@ -41,6 +42,33 @@ def dot(arrays: Arrays, params: Mapping[str, Any], a: Value, b: Value, shape: Sh
         )
 
     builder.loop(0, len(left) * rows, one_row)
+    return result
+
+
+def sparse_dot(
+    arrays: Arrays, pattern: Pattern, transposed: bool, entries: Value, x: Value, shape: Shape
+) -> Value:
+    builder, math, own = arrays.builder, arrays.math(x.dtype), pattern
+    entries, x, result = arrays.stored(entries), arrays.stored(x), arrays.fresh(shape, x.dtype)
+    if transposed:
+        own = pattern.transposed
+    start, column = (arrays.lookup(table) for table in (own.starts, own.columns))
+    place = arrays.lookup(pattern.find(own.columns, own.rows)) if transposed else str
+
+    def one_vector(number: str) -> None:
+        source, target = (arrays.view(a, number, a.shape[-1:], a.shape[-1]) for a in (x, result))
+
+        def term(k: str, total: str) -> list[str]:
+            factors = arrays.item(entries, place(k)), arrays.item(source, column(k))
+            return [math("fmuladd", *factors, total)]
+
+        def one_row(i: str) -> None:
+            ends = start(i), start(builder.index("add", i, 1))
+            arrays.put(target, i, builder.loop(*ends, term, [(math.kind, math.number(0))])[0])
+
+        builder.loop(0, shape[-1], one_row)
+
+    builder.loop(0, result.size // shape[-1], one_vector)
     return result
 
 

@@ -29,6 +29,8 @@ def scalar_cost(graph: Graph, outputs: Sequence[Node]) -> float:
         if node.op == "dot_general":
             contracted = node.params["dimension_numbers"][0][0]
             size = node.size * math.prod(node.args[0].shape[axis] for axis in contracted)
+        elif node.op == "sparse_product":
+            size = node.args[0].size * node.size // node.shape[-1]
         if node.is_series or size <= _MAX_FIXED:
             cost += size / 16 if node.op in MOVES or not node.is_series else size
     return cost

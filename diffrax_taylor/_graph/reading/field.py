@@ -117,11 +117,6 @@ class Field:
         return jnp.concatenate([jnp.full(1, checksum, self.dtype), *parts])
 
     @functools.cached_property
-    def pattern(self) -> np.ndarray:
-        """Marks the entries of the Jacobian that may differ from zero."""
-        return dependence(self.outputs.y, self.inputs[1], in_series=True)
-
-    @functools.cached_property
     def array_program(self) -> Program:
         parts = split(self.graph, self.inputs, self.outputs, self.simplify, to_scalars=False)
         return lower(*parts, self.dtype, gain=True, group=True)
@@ -173,8 +168,9 @@ def _may_slide(slope: Node, y: Node, switches: Gathered) -> bool:
     jumps = switches.jumping_with({y}, sliding=True)
     if not jumps.any() or max(y.size, len(jumps)) > _MAX_TRACED:
         return bool(jumps.any())
-    surfaces = dependence(switches.functions, y, in_series=True)[jumps]
-    return bool(np.any(surfaces & dependence(slope, switches.signs, in_series=False).T[jumps]))
+    surfaces = dependence(switches.functions, y, in_series=True)
+    changed_by = dependence(slope, switches.signs, in_series=False)
+    return any(j in changed_by[i] for j in np.flatnonzero(jumps).tolist() for i in surfaces[j])
 
 
 def trace_field(

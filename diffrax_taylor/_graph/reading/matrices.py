@@ -5,20 +5,25 @@ or an outer product is elementwise, and then its inner sums stay in registers.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn
 
 from ..._jaxpr.indexing import MOVES
+from ..._jaxpr.pattern import Pattern
 from ..._jaxpr.primitives import SOLVES, linear_operands
+from ..._jaxpr.sparse import sparse_product
 from ..nodes import Graph, Node, reachable
 
 _MAX_TERMS = 6  # Each costs a product an order, and a typical order has twice as many terms.
 
 _MIN_BANDED = 64  # Elements.
+# A known matrix with so many elements is taken as sparse if no more than this share are not zero.
+_MIN_SPARSE, _SPARSE = 2048, 1 / 8
 # A scalar cannot be drawn out through these, though they are linear.
 _OPAQUE = SOLVES | {"conj", "gather", "select_n", "stop_gradient"}
 
@@ -119,6 +124,27 @@ def distributed(graph: Graph, eqn: JaxprEqn, *factors: Node) -> Node | None:
                 total = graph.add(total, graph.mul(scalar, product) if scalar else product)
             return total
     return None
+
+
+def with_sparse_matrix(eqn: JaxprEqn, a: Node, b: Node) -> Callable[[Array], Array] | None:
+    """The product as a function of the series alone, if the other factor is mostly zeros."""
+    (contracted, batch), side = eqn.params["dimension_numbers"], int(a.value is None)
+    matrix, dtype = (a, b)[side].value, getattr(eqn.outvars[0].aval, "dtype", None)
+    if matrix is None or matrix.ndim != 2 or len(contracted[0]) != 1 or batch[0]:
+        return None
+    sparse = matrix.size >= _MIN_SPARSE and 0 < np.count_nonzero(matrix) <= _SPARSE * matrix.size
+    if not sparse or not a.dtype == b.dtype == dtype:
+        return None
+    matrix = np.moveaxis(matrix, contracted[side][0], 1)
+    pattern = Pattern.of((matrix.shape[0], matrix.shape[1]), *np.nonzero(matrix))
+    entries = matrix[pattern.rows, pattern.columns]
+
+    def product(x: Array) -> Array:
+        x = jnp.moveaxis(x, contracted[1 - side][0], -1)
+        result = sparse_product(pattern, jnp.asarray(entries), x)
+        return result if side else jnp.moveaxis(result, -1, 0)
+
+    return product
 
 
 def is_elementwise(eqn: JaxprEqn, a: Node, b: Node) -> bool:

@@ -24,7 +24,7 @@ from ..switches import compare
 from . import knots, orderings, rules
 from .angles import Wrap, unwrapped
 from .linear_solves import lineax_solve
-from .matrices import banded, distributed, elementwise_product, is_elementwise
+from .matrices import banded, distributed, elementwise_product, is_elementwise, with_sparse_matrix
 from .trace import Reader, Rule, Tracer
 
 Read = list[Node] | None
@@ -105,6 +105,8 @@ def _lineax_solve(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
 def _product(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
     if product := distributed(tracer.graph, eqn, *args):
         return [product]
+    if sparse := with_sparse_matrix(eqn, *args):
+        return tracer.inline(sparse, args[args[0].value is not None])
     return restated(elementwise_product)(tracer, eqn, args) if is_elementwise(eqn, *args) else None
 
 

@@ -205,7 +205,11 @@ class _Finder:
     def _divisor(self, x: Node, mask: Node | None) -> None:
         """Far from 0, u⁸/(1 + u⁸) is exactly 1, and its series shows nothing of the notch there."""
         graph, terms = self.graph, _leaves(x, ("add", "sub"))
-        if x.op in ("dot_general", "reduce_sum"):  # Its terms are not nodes of their own.
+        if x.op in (
+            "dot_general",
+            "reduce_sum",
+            "sparse_product",
+        ):  # Its terms are not nodes of their own.
             self._short_of_zero([x], mask)
         for term in _series(terms) if len(terms) > 1 else ():
             rest = functools.reduce(graph.add, (self._size(x) for x in terms if x is not term))

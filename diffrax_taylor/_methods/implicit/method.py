@@ -259,8 +259,9 @@ class ImplicitMethod:
         )
         table = jnp.where(zeroed, 0, set_row(table, 0, y1))
         state, length = self._after_step(state, step, taken)
+        shifted = self.setting.expander.shifted
         state = state._replace(
-            lost=small.still_lost(state.lost, taken * solved.diagonal, zeroed, y1)
+            lost=small.still_lost(shifted, state.lost, taken * solved.jacobian, zeroed, y1)
         )
         window, plan = plan.window_at(t1), plan.without_end(t1)
         plan = plan._replace(
@@ -279,7 +280,7 @@ class ImplicitMethod:
         scaled = self.setting.layout.flatten(self._scaled(solved.error, y, solved.end))
         worst = jnp.argmax(jnp.abs(scaled)).astype(np.int32)
         return state._replace(
-            rate=solved.rate,
+            rate=self.setting.expander.shifted.rate(solved.jacobian),
             limiting=jnp.where(solved.converged, worst, state.limiting),
             effort=jax.tree.map(jnp.add, state.effort, solved.effort),
         )

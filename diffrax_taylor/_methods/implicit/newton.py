@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..._backends.engine import Arrays, Orders, OverOrders, Scalar, Table, Vector
-from ..._backends.shifted import Shifted
+from ..._backends.linear.shifted import Factors, Shifted
+from ..._backends.native.lanes import for_each
 from ..._compiler.kernel import Form
 from ..._compiler.uniform import highest
 from ..._graph.lowering.linearised import Recurrence
@@ -69,7 +70,6 @@ class Linearisation(NamedTuple):
     """The field's derivatives at a point."""
 
     entries: Array  # Of the Jacobian, as `Shifted` has them.
-    products: Array  # Of the Jacobian with the seeds.
     in_time: Vector
 
 
@@ -113,31 +113,33 @@ class Equations:
 
     def linearised(self, t: Scalar, y: Vector) -> Linearisation:
         """Order 1 of the recurrence is the product with the field's derivative."""
-        base, one, seeds = self.base, jnp.ones_like(t), self.shifted.seeds.astype(y.dtype)
+        base, one, colours = self.base, jnp.ones_like(t), self.shifted.colours
         start = self._start if base is self.recurrence else base.start
         kept = start(self.inputs(t, y)[: len(base.inputs)])[1]
-        sums = [jnp.zeros(s.type.shape, s.type.dtype) for s in base.sums]
+        count = int(colours.max(initial=0)) + 1
 
-        def product(direction: tuple[Scalar, Vector]) -> Vector:
-            return base.advance(Order(one, one, 0 * one), list(direction), kept, sums)[0][0]
+        def product(colour: Count) -> Vector:
+            """One more colour stands for t."""
+            direction = [x.astype(y.dtype) for x in (colour == count, colour == colours)]
+            sums = [jnp.zeros(s.type.shape, s.type.dtype) for s in base.sums]
+            return base.advance(Order(one, one, 0 * one), direction, kept, sums)[0][0]
 
-        times = np.eye(len(seeds) + 1, dtype=y.dtype)[-1]
-        products = lax.map(product, (times, np.pad(seeds, ((0, 1), (0, 0)))))
-        products = jnp.where(jnp.isfinite(products), products, 0)
-        return Linearisation(self.shifted.entries(products[:-1]), products[:-1], products[-1])
+        products = for_each(self.form, product, count + 1)
+        parts = self.shifted.entries(products), products[-1]
+        return Linearisation(*(jnp.where(jnp.isfinite(x), x, 0) for x in parts))
 
     def noise(self, near: Linearisation, t: Scalar, y: Vector, length: Scalar) -> Vector:
         """How much rounding in the field's operands moves each component over a step."""
         sizes, shifted = jnp.abs(y).reshape(-1, len(near.in_time)), self.shifted
-        fluxes = jnp.stack([shifted.magnitudes(near.products, x) for x in sizes])
+        fluxes = shifted.times(jnp.abs(near.entries), sizes)
         fluxes += set_row(jnp.zeros_like(sizes), 0, jnp.abs(t * near.in_time))
         lasts = length / (1 + length * jnp.abs(shifted.diagonal(near.entries)))
         return (_NOISE_ULPS * jnp.finfo(y.dtype).eps * (sizes + lasts * fluxes)).ravel()
 
-    def solve(self, factors: Array, sides: Array) -> Array:
+    def solve(self, factors: Factors, sides: Array, transposed: bool = False) -> Array:
         """Each copy has the first one's matrix."""
-        systems = sides.reshape(-1, len(self.shifted.pattern), 2, POLES)
-        return self.shifted.solve(self.form, factors, systems).reshape(sides.shape)
+        systems = sides.reshape(-1, self.shifted.size, 2, POLES)
+        return self.shifted.solve(self.form, factors, systems, transposed).reshape(sides.shape)
 
 
 class Solved(NamedTuple):
@@ -146,8 +148,7 @@ class Solved(NamedTuple):
     error: Vector  # Infinite if Newton's method failed.
     converged: Flag
     effort: Effort
-    rate: Scalar  # About the largest eigenvalue's size.
-    diagonal: Vector  # Of the Jacobian.
+    jacobian: Array  # Its entries.
 
 
 class _Newton(NamedTuple):
@@ -173,7 +174,7 @@ def _guess(formula: Formula, start: Table) -> Table:
 def _defect(
     equations: Equations,
     formula: Formula,
-    factors: Array,
+    factors: Factors,
     times: tuple[Scalar, Scalar],
     table: Table,
     passes_over: Flag,
@@ -225,7 +226,7 @@ def solve_step(
     def with_one_jacobian(state: tuple[Table, Solved]) -> tuple[Table, Solved]:
         guess, effort = state[0], state[1].effort
         near = equations.linearised(end, guess[0])
-        factors = shifted.factor(equations.form, length * near.entries, formula.poles)
+        factors = shifted.factor(equations.form, formula.poles, length * near.entries, None)
         # A guess may be wild, so the smaller of the two ends says how large the operands are.
         noise = equations.noise(
             near, end, jnp.minimum(jnp.abs(start[0]), jnp.abs(guess[0])), length
@@ -251,14 +252,13 @@ def solve_step(
         noise += rounding * jnp.maximum(jnp.abs(y1), jnp.abs(start[0]))
         error = jnp.where(found.converged, jnp.maximum(error - _SMALLEST_DEFECT * noise, 0), np.inf)
         effort = Effort(effort.iterations + found.passes, effort.factorisations + 1)
-        jacobian = shifted.rate(near.entries), shifted.diagonal(near.entries)
-        return found.unknowns, Solved(table, y1, error, found.converged, effort, *jacobian)
+        return found.unknowns, Solved(table, y1, error, found.converged, effort, near.entries)
 
     def unsolved(state: tuple[Table, Solved]) -> Flag:
         rounds = state[1].effort.factorisations
         again = passes_over & (rounds < _PASSING_ROUNDS) & jnp.all(jnp.isfinite(state[1].end))
         return due & ~state[1].converged & ((rounds == 0) | again)
 
-    y, none, size = start[0], Effort(jnp.int32(0), jnp.int32(0)), len(shifted.pattern)
-    blank = Solved(start, y, y, jnp.array(False), none, jnp.zeros_like(t), y[:size])
+    y, none = start[0], Effort(jnp.int32(0), jnp.int32(0))
+    blank = Solved(start, y, y, jnp.array(False), none, jnp.zeros(len(shifted.pattern), y.dtype))
     return repeat(unsolved, with_one_jacobian, (_guess(formula, start), blank))[1]

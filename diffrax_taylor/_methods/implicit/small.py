@@ -7,9 +7,10 @@ zero if it has begun to cost steps. The solve fails if it would have grown back.
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..._backends.engine import Scalar, Table, Vector
+from ..._backends.linear.shifted import Shifted
 from ..._stepping.control import when
 from ..._stepping.layout import Layout
 from ..._stepping.logarithm import quick_log
@@ -21,6 +22,9 @@ _ALIKE = 0.1  # Rates that agree to within this share are those of one mode, and
 _RESOLVED = 0.1  # A component with a larger relative error is no longer being followed.
 _FALLS = 0.7  # One that falls by this factor in a step that had to be cut short may be the cause.
 _DROWNED = 7.0  # ln of the factor by which a new value must outweigh the one that was lost.
+_GENERATIONS = 12  # Of the power method,
+_SURE_GAIN = 1.01  # after which a loop's gain is known to be over 1 if it seems to be over this.
+_IN_LOOP = 1e-2  # A component is in a loop if it has this share of the loop's turnover.
 
 
 def longest_step(table: Table) -> Scalar:
@@ -52,11 +56,35 @@ def given_up(
     return small & (after < before) & (unresolved | (cut & (after < _FALLS * before)))
 
 
-def still_lost(lost: Vector, growth: Vector, zeroed: Array, y1: Vector) -> Vector:
-    """`Implicit.lost` after a step, over which small components grow by these logarithms."""
+def _growth(shifted: Shifted, entries: Array, among: Array) -> Vector:
+    """ln of the factor by which each of these components grows, if they are all small.
+
+    One may grow by itself. Or several that each decay may feed one another, as the stages of an
+    infection do. The power method finds the loop with the highest gain, from both sides.
+    """
+    pattern, own = shifted.pattern, shifted.diagonal(entries)
+    helps = (entries > 0) | (shifted.mirrored(entries) < 0)
+    feeds = jnp.where(helps & (pattern.rows != pattern.columns), jnp.abs(entries), 0)
+    lifetimes = jnp.where(among & (own < 0), -1 / own, 0)
+
+    def generation(_: Array, vectors: list[Vector]) -> list[Vector]:
+        fed = (lifetimes * shifted.times(feeds, x, bool(i)) for i, x in enumerate(vectors))
+        return [x / jnp.max(x) + new / jnp.max(new) for x, new in zip(vectors, fed, strict=True)]
+
+    right, left = lax.fori_loop(0, _GENERATIONS, generation, [jnp.sign(lifetimes)] * 2)
+    losses = -own * left * right
+    gain, loss = jnp.sum(left * shifted.times(feeds, right)), jnp.sum(losses)
+    rate = (gain - loss) / jnp.sum(left * right)
+    rate = jnp.where(gain > _SURE_GAIN * loss, rate, jnp.minimum(rate, 0))
+    return jnp.where(losses > _IN_LOOP * loss, jnp.maximum(own, rate), own)
+
+
+def still_lost(shifted: Shifted, lost: Vector, entries: Array, zeroed: Array, y1: Vector) -> Vector:
+    """`Implicit.lost` after a step with these entries of hJ."""
 
     def followed() -> Vector:
-        size = quick_log(jnp.abs(y1))
+        size, was_lost = quick_log(jnp.abs(y1)), lost > -np.inf
+        growth = _growth(shifted, entries, was_lost | (y1 == 0))
         new = jnp.where(zeroed, jnp.maximum(size, lost), lost + growth)
         return jnp.where(~zeroed & (size > new + _DROWNED), -np.inf, new)
 

@@ -119,7 +119,7 @@ def pull_piece(
     equations = equations_of(parent, form, piece, params)
     shifted, near = equations.shifted, equations.linearised(piece.end, path[0])
     conjugates = formula.poles * np.array([[1], [-1]], dtype)
-    factors = shifted.factor(form, piece.scale * shifted.transposed(near.entries), conjugates)
+    factors = shifted.factor(form, conjugates, piece.scale * near.entries, None)
     tolerance = SweepTolerance.at(accuracy, piece.at.y[0])
 
     def largest(rows: Table) -> jax.Array:
@@ -130,7 +130,7 @@ def pull_piece(
     weights = solution.tangents * damping
 
     def iterate(last: _Iterate) -> _Iterate:
-        solved = equations.solve(factors, last.residuals.T @ formula.from_poles)
+        solved = equations.solve(factors, last.residuals.T @ formula.from_poles, transposed=True)
         change, passes = jnp.where(weights > 0, formula.to_poles @ solved.T, 0), last.passes + 1
         multipliers = last.multipliers + change
         allowed = tolerance.allowed(largest(multipliers), 1 / tolerance.units)[0]

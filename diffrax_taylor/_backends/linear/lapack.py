@@ -1,4 +1,4 @@
-"""What `skyline.py` does, by LAPACK, whose blocked routines are faster on a large full matrix.
+"""What `sparse.py` does, by LAPACK, whose blocked routines are faster on a large full matrix.
 
 For each lane and each value of z in turn, the factors hold a complex matrix by columns and then its
 pivots. So unlike other arrays they do not have the lanes side by side, and are only handed on.
@@ -14,6 +14,7 @@ from ..._compiler import machine, symbols
 from ..._compiler.codegen.arrays import Value
 from ..._compiler.codegen.compiler import EMITTERS, Compiler
 from ..._compiler.codegen.ir import Index
+from ..._jaxpr.pattern import Pattern
 
 _INT32 = np.dtype(np.int32)
 
@@ -25,8 +26,8 @@ def _length(size: int) -> int:
 
 factor_p, solve_p = Primitive("lapack_factor"), Primitive("lapack_solve")
 factor_p.def_abstract_eval(
-    lambda entries, shifts, profile: jax.core.ShapedArray(
-        (shifts.shape[1], _length(len(profile.order))), entries.dtype
+    lambda shifts, *_, structure: jax.core.ShapedArray(
+        (shifts.shape[1], _length(structure.size)), shifts.dtype
     )
 )
 solve_p.def_abstract_eval(lambda _, sides, **__: sides)
@@ -59,28 +60,26 @@ class _Matrix:
         name = symbols.LAPACK_PREFIX + ("z" if self.dtype == np.float64 else "c") + routine
         self.builder.procedure(machine.require(name), *pointers, self.builder.stack(4))
 
-    def factor(self, entries: Value, shifts: Value, places: str) -> None:
+    def factor(self, pattern: Pattern, shifts: Value, entries: Value, mass: Value) -> None:
         builder, dtype, math = self.builder, self.dtype, self.compiler.math(self.dtype, 1)
+        place = self.compiler.lookup(pattern.columns * self.size + pattern.rows)
 
-        def add(op: str, place: Index, part: Index, source: str) -> None:
-            target = builder.offset(self.numbers, dtype, self._index(place, 2, part))
-            operands = (builder.load(x, dtype, 1) for x in (target, source))
-            builder.store(math(op, *operands), target, dtype, 1)
+        def number(x: Value, element: Index) -> str:
+            return builder.load(self._own(x, element), dtype, 1)
+
+        z = [number(shifts, self._index(part, self.poles, self.pole)) for part in (0, 1)]
 
         def entry(i: str) -> None:
-            add("sub", self.compiler.entry(places, i), 0, self._own(entries, i))
-
-        def diagonal(i: str) -> None:
-            for part in (0, 1):
-                shift = self._own(shifts, self._index(part, self.poles, self.pole))
-                add("add", self._index(i, self.size, i), part, shift)
+            re, im = (math("mul", x, number(mass, i)) for x in z)
+            for part, x in enumerate((math("sub", re, number(entries, i)), im)):
+                target = builder.offset(self.numbers, dtype, self._index(place(i), 2, part))
+                builder.store(x, target, dtype, 1)
 
         builder.clear(self.numbers, _length(self.size) * dtype.itemsize)
         builder.loop(0, entries.size, entry)
-        builder.loop(0, self.size, diagonal)
         self._call("getrf", self.order, self.order, self.numbers, self.order, self.pivots)
 
-    def solve(self, sides: Value, result: Value, work: str) -> None:
+    def solve(self, sides: Value, result: Value, work: str, transposed: bool) -> None:
         builder, dtype, count = self.builder, self.dtype, sides.size // self.poles
 
         def places(x: Value, i: str) -> tuple[str, str]:
@@ -92,9 +91,10 @@ class _Matrix:
             builder.store(builder.load(source, dtype, 1), target, dtype, 1)
 
         builder.loop(0, count, lambda i: move(*places(sides, i)))
-        untransposed, systems = builder.table(np.frombuffer(b"N", np.uint8)), sides.shape[0]
+        how = builder.table(np.frombuffer(b"T" if transposed else b"N", np.uint8))
+        systems = sides.shape[0]
         matrix = self.order, self._integer(systems), self.numbers, self.order, self.pivots
-        self._call("getrs", untransposed, *matrix, work, self.order)
+        self._call("getrs", how, *matrix, work, self.order)
         builder.loop(0, count, lambda i: move(*places(result, i)[::-1]))
 
 
@@ -107,20 +107,19 @@ def _for_each(compiler: Compiler, factors: Value, size: int, do: Callable[[_Matr
 
 
 def _factor(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> list[Value]:
-    (entries, shifts), profile = map(compiler.stored, args), eqn.params["profile"]
-    (rows, columns), size = profile.places, len(profile.order)
-    places = compiler.builder.table((columns * size + rows).astype(_INT32))
+    (shifts, entries, *given), pattern = map(compiler.stored, args), eqn.params["structure"].pattern
+    identity, size = pattern.rows == pattern.columns, pattern.shape[0]
+    mass = given[0] if given else compiler.stored(compiler.known(identity, shifts.dtype))
     factors = compiler.fresh((shifts.shape[1], _length(size)), entries.dtype)
-    _for_each(compiler, factors, size, lambda x: x.factor(entries, shifts, places))
+    _for_each(compiler, factors, size, lambda x: x.factor(pattern, shifts, entries, mass))
     return [factors]
 
 
-def _solve(compiler: Compiler, _: JaxprEqn, args: list[Value]) -> list[Value]:
-    factors, sides = map(compiler.stored, args)
+def _solve(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> list[Value]:
+    (factors, sides), transposed = map(compiler.stored, args), eqn.params["transposed"]
     result, work = (compiler.fresh(sides.shape, sides.dtype) for _ in range(2))
-    _for_each(
-        compiler, factors, sides.shape[1], lambda x: x.solve(sides, result, compiler.memory(work))
-    )
+    given = sides, result, compiler.memory(work), transposed
+    _for_each(compiler, factors, sides.shape[1], lambda x: x.solve(*given))
     return [result]
 
 

@@ -1,0 +1,1 @@
+"""The linear algebra of an implicit step."""
