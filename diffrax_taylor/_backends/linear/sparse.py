@@ -17,14 +17,14 @@ from ..._compiler.codegen.arrays import INT64, Value
 from ..._compiler.codegen.compiler import EMITTERS, Compiler
 from ..._compiler.codegen.ir import Index
 from ..._jaxpr.pattern import Pattern
-from .structure import Structure
+from .structure import PANEL, Structure
 
 Complex = Sequence[str]  # The real parts, and the imaginary parts.
 
 
 def _length(structure: Structure) -> int:
-    """The factors are L, U, the reciprocals of U's diagonal, and a mark for each exchange."""
-    lower = len(structure.lower) * (1 if structure.exchanges_from is None else 2)
+    """L and a spare entry, U, the reciprocals of U's diagonal, and a mark for each exchange."""
+    lower = 1 + len(structure.lower) * (1 if structure.exchanges_from is None else 2)
     return lower + len(structure.upper) + structure.size
 
 
@@ -44,7 +44,7 @@ class _Factors:
         self.math = compiler.math(factors.dtype, self.shifts * compiler.lanes)
         self.zero = [self.math.number(0)] * 2
         self.pivots = structure.exchanges_from is not None
-        starts = np.cumsum([0, len(structure.lower), len(structure.upper), self.size]).tolist()
+        starts = np.cumsum([0, len(structure.lower) + 1, len(structure.upper), self.size]).tolist()
         self.lower, self.upper, self.diagonal, self.marks = (
             compiler.view(factors, start, (), 2 * self.shifts) for start in starts
         )
@@ -105,11 +105,13 @@ class _Factors:
         body: Callable[..., Complex | None],
         carry: Complex = (),
         backwards: bool = False,
+        firsts: np.ndarray | None = None,
     ) -> Complex:
-        """`body(entry, column, *carry)` for each entry in row i."""
+        """`body(entry, column, *carry)` for each entry in row i, or from `firsts[i]` on."""
         start, column = map(self.compiler.lookup, (pattern.starts, pattern.columns))
         builder = self.builder
-        first, stop = start(i), start(builder.index("add", i, 1))
+        first = start(i) if firsts is None else self.compiler.lookup(firsts)(i)
+        stop = start(builder.index("add", i, 1))
 
         def one(k: Index, *z: str) -> Complex | None:
             if backwards:
@@ -135,24 +137,28 @@ class _Factors:
             item, "poison", array.dtype, lanes, [*range(lanes)] * self.shifts
         )
 
-    def _take(self, place: Index) -> Complex:
-        """An element of the row that is being worked on. It is left as zero, for the next row."""
-        z = self.load(self.work, place)
-        self.store(self.zero, self.work, place)
+    def _take(self, row: Value, place: Index) -> Complex:
+        """An element of a row that is being worked on. It is left as zero, for the next row."""
+        z = self.load(row, place)
+        self.store(self.zero, row, place)
         return z
 
-    def _eliminate(self, k: str, j: str) -> None:
-        multiple = self.product(self._take(j), self.load(self.diagonal, j))
-        self.store(multiple, self.lower, k)
+    def _eliminate(self, rows: Sequence[Value], entries: Sequence[Index], j: str) -> None:
+        """Take row j of U from each of the rows. Their multiples are these entries of L."""
+        pivot = self.load(self.diagonal, j)
+        multiples = [self.product(self._take(row, j), pivot) for row in rows]
+        for multiple, k in zip(multiples, entries, strict=True):
+            self.store(multiple, self.lower, k)
 
         def update(entry: str, column: str) -> None:
-            new = self.less(self.load(self.work, column), multiple, self.load(self.upper, entry))
-            self.store(new, self.work, column)
+            above = self.load(self.upper, entry)
+            for row, multiple in zip(rows, multiples, strict=True):
+                self.store(self.less(self.load(row, column), multiple, above), row, column)
 
         self.along(self.structure.upper, j, update)
 
-    def _eliminate_with_pivot(self, first: str, k: str, j: str) -> None:
-        math, own, held = self.math, self._take(j), self.load(self.diagonal, j)
+    def _eliminate_with_pivot(self, row: Value, first: str, k: str, j: str) -> None:
+        math, own, held = self.math, self._take(row, j), self.load(self.diagonal, j)
         early = self.compiler.math(INT64, 1)("lt", j, first)
         larger = math("gt", self.squared(own), self.squared(held))
         mark = math.select(larger, math.number(1), self.zero[0])
@@ -168,45 +174,89 @@ class _Factors:
         self.store([mark, mark], self.marks, k)
 
         def update(entry: str, column: str) -> None:
-            pair = self.load(self.upper, entry), self.load(self.work, column)
+            pair = self.load(self.upper, entry), self.load(row, column)
             above, below = self.exchanged(exchanges, *pair)
             self.store(above, self.upper, entry)
-            self.store(self.less(below, multiple, above), self.work, column)
+            self.store(self.less(below, multiple, above), row, column)
 
         self.along(self.structure.upper, j, update)
 
-    def factor(self, shifts: Value, entries: Value, mass: Value | None = None) -> None:
-        math, structure, lookup = self.math, self.structure, self.compiler.lookup
-        pattern, z = structure.pattern, self.load(shifts, 0)
-        moved = Pattern(
-            pattern.shape, pattern.starts, np.argsort(structure.columns)[pattern.columns]
+    def _enter(self, row: Value, i: Index, z: Complex, entries: Value, mass: Value | None) -> None:
+        """Spread out the matrix's row for place i. The identity's z is left to the pivot."""
+        math, structure, pattern = self.math, self.structure, self.structure.pattern
+        places = np.argsort(structure.columns)[pattern.columns]
+
+        def one(k: str, place: str) -> None:
+            parts = [math("mul", x, self._spread(mass, k)) for x in z] if mass else self.zero
+            self.store([math("sub", parts[0], self._spread(entries, k)), parts[1]], row, place)
+
+        own = self.compiler.lookup(structure.rows)(i)
+        self.along(Pattern(pattern.shape, pattern.starts, places), own, one)
+
+    def _finish(self, row: Value, i: Index, pivot: Complex) -> None:
+        self.store(pivot, self.diagonal, i)
+        self.along(
+            self.structure.upper, i, lambda k, j: self.store(self._take(row, j), self.upper, k)
         )
 
-        def enter(k: str, place: str) -> None:
-            parts = [math("mul", x, self._spread(mass, k)) for x in z] if mass else self.zero
-            self.store(
-                [math("sub", parts[0], self._spread(entries, k)), parts[1]], self.work, place
+    def _factor_in_panels(self, z: Complex, entries: Value) -> None:
+        builder, compiler, panels = self.builder, self.compiler, self.structure.panels
+        # An odd length keeps the same place of two rows from sharing a set of the cache.
+        count, like = PANEL if len(panels.shared) else 1, (self.size | 1, *self.work.shape[1:])
+        spread = compiler.fresh((count, *like), self.work.dtype)
+        builder.clear(compiler.memory(spread), spread.size * builder.size_of(spread.dtype))
+        start, entry = compiler.lookup(panels.firsts), compiler.lookup(panels.entries)
+
+        def row(number: Index) -> Value:
+            return compiler.view(spread, number, like, spread.size // count)
+
+        def together(k: str, j: str) -> None:
+            first = builder.index("mul", k, PANEL)
+            own = [entry(builder.index("add", first, i)) for i in range(PANEL)]
+            self._eliminate(list(map(row, range(PANEL))), own, j)
+
+        def alone(own: Value, i: str) -> None:
+            self.along(
+                self.structure.lower,
+                i,
+                lambda k, j: self._eliminate([own], [k], j),
+                firsts=panels.rest,
             )
+            pivot = [self.math("add", *pair) for pair in zip(self._take(own, i), z, strict=True)]
+            self._finish(own, i, self.inverse(pivot))
+
+        def one_panel(number: str) -> None:
+            first, stop = start(number), start(builder.index("add", number, 1))
+
+            def each_row(body: Callable[[Value, str], None]) -> None:
+                builder.loop(first, stop, lambda i: body(row(builder.index("sub", i, first)), i))
+
+            each_row(lambda own, i: self._enter(own, i, z, entries, None))
+            if len(panels.shared):
+                self.along(panels.shared, number, together)
+            each_row(alone)
+
+        builder.loop(0, panels.shared.shape[0], one_panel)
+
+    def factor(self, shifts: Value, entries: Value, mass: Value | None = None) -> None:
+        structure, row, z = self.structure, self.work, self.load(shifts, 0)
+        if (firsts := structure.exchanges_from) is None:
+            return self._factor_in_panels(z, entries)
 
         def one_row(i: Index) -> None:
-            self.along(moved, lookup(structure.rows)(i), enter)
-            eliminate = self._eliminate
-            if structure.exchanges_from is not None:
-                first = lookup(structure.exchanges_from)(i)
-                eliminate = functools.partial(self._eliminate_with_pivot, first)
-            self.along(structure.lower, i, eliminate)
-            pivot = self._take(i)
-            if mass is None:
-                pivot = self.inverse([math("add", *pair) for pair in zip(pivot, z, strict=True)])
-            self.store(pivot, self.diagonal, i)
-            self.along(structure.upper, i, lambda k, j: self.store(self._take(j), self.upper, k))
-
-        self.each_place(lambda i: self.store(self.zero, self.work, i))
-        self.each_place(one_row)
-        if self.pivots:  # A pivot is not final until every row has been past it.
-            self.each_place(
-                lambda i: self.store(self.inverse(self.load(self.diagonal, i)), self.diagonal, i)
+            self._enter(row, i, z, entries, mass)
+            eliminate = functools.partial(
+                self._eliminate_with_pivot, row, self.compiler.lookup(firsts)(i)
             )
+            self.along(structure.lower, i, eliminate)
+            self._finish(row, i, self._take(row, i))
+
+        self.each_place(lambda i: self.store(self.zero, row, i))
+        self.each_place(one_row)
+        # A pivot is not final until every row has been past it.
+        self.each_place(
+            lambda i: self.store(self.inverse(self.load(self.diagonal, i)), self.diagonal, i)
+        )
 
     def solve(self, sides: Value, result: Value) -> None:
         structure, work = self.structure, self.work

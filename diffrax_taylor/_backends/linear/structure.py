@@ -7,9 +7,11 @@ would have been listed, and a matrix whose factors would not fit is refused at o
 
 import collections
 import dataclasses
+import functools
 import math
 import os
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +21,8 @@ ENTRY_BYTES = 64  # A complex number for each of four poles.
 _MEMORY = 8 << 30  # What is assumed where the system does not tell.
 _DENSE = 10  # A row with more than this many times √n entries is left until last.
 _BORDER = 8  # Dense rows may be exchanged with so many of the last sparse ones.
+PANEL = 4
+_MIN_PANEL, _PANEL_FILLED = 8, 0.6  # Entries of its first row, and the share that is no padding.
 
 
 class SingularPatternError(ValueError):
@@ -43,6 +47,40 @@ def check_fits(entries: int, size: int) -> None:
         )
 
 
+class Panels(NamedTuple):
+    """Runs of `PANEL` rows that meet nearly the same earlier rows of U, and do so together.
+
+    Large factors do not fit the cache, so reading a row of U costs more than using it.
+    """
+
+    firsts: np.ndarray  # The first row of each panel, and of each row that is in none.
+    shared: Pattern  # For each of those, the rows of U that it meets together.
+    entries: np.ndarray  # Where each such multiple goes in L, or just past its end.
+    rest: np.ndarray  # For each row, its first entry of L that is left to do alone.
+
+
+def _panels(lower: Pattern) -> Panels:
+    size, starts, firsts, shared, first = lower.shape[0], lower.starts, [], [], 0
+    rest, lengths = starts[:-1].copy(), np.diff(starts).tolist()
+    while first < size:
+        met = lower.columns[:0]
+        if first + PANEL <= size and lengths[first] >= _MIN_PANEL:
+            own = lower.columns[starts[first] : starts[first + PANEL]]
+            union = np.unique(own := own[own < first])
+            met = union if len(own) >= _PANEL_FILLED * PANEL * len(union) else met
+        firsts.append(first)
+        shared.append(met)
+        for i in range(first, first + PANEL) if len(met) else ():
+            rest[i] += np.searchsorted(lower.columns[starts[i] : starts[i + 1]], first)
+        first += PANEL if len(met) else 1
+    pattern = Pattern(
+        (len(firsts), size), np.cumsum([0, *map(len, shared)]), np.concatenate(shared)
+    )
+    rows = np.array(firsts)[pattern.rows][:, None] + np.arange(PANEL)
+    entries = lower.find(rows, pattern.columns[:, None])
+    return Panels(np.array([*firsts, size]), pattern, entries.ravel(), rest)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Structure:
     """Row i is eliminated against the rows of U that `lower` lists, and becomes row i of U.
@@ -61,6 +99,10 @@ class Structure:
     @property
     def size(self) -> int:
         return len(self.rows)
+
+    @functools.cached_property
+    def panels(self) -> "Panels":
+        return _panels(self.lower)
 
     @property
     def work(self) -> int:

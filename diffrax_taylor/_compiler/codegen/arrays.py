@@ -422,6 +422,21 @@ class Arrays:
         self.builder.loop(0, result.size, lambda i: self.put(result, i, item(i)))
         return result
 
+    def _down_columns(self, op: str, x: Value, shape: Shape) -> Value:
+        """Reduce the leading axes, a vector of results at a time."""
+        size = math.prod(shape)
+
+        def chunk(offset: Index, width: int) -> str:
+            wide = self.math(x.dtype, width)
+
+            def more(j: str, total: str) -> list[str]:
+                return [wide(op, total, self.read(self.view(x, j, shape, size), offset, width))]
+
+            first = wide.kind, self.read(x, offset, width)
+            return self.builder.loop(1, x.size // size, more, [first])[0]
+
+        return self.fill(self.fresh(shape, x.dtype), chunk, overlap=True)
+
     def combine(self, op: str, args: Sequence[Value], rows: np.ndarray) -> Value:
         """Reduce the numbered elements along the last axis of `rows`, skipping -1."""
         shape, length, dtype = rows.shape[:-1], rows.shape[-1], args[0].dtype
@@ -431,6 +446,12 @@ class Arrays:
                 for row in rows.reshape(math.prod(shape), length)
             ]
             return Value(shape, dtype, items)
+        if (
+            len(args) == 1
+            and rows.size == args[0].size > length
+            and is_range(np.moveaxis(rows, -1, 0))
+        ):
+            return self._down_columns(op, self.stored(args[0]), shape)
         neutral = self.known(_neutral(op, dtype), dtype)
         rows = np.where(rows < 0, sum(x.size for x in args), rows)
         if length < math.prod(shape) and length <= 8:  # Vectorise across the results.

@@ -1,5 +1,6 @@
 """LLVM code for products with dense and with sparse matrices."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from .arrays import Arrays, Value, is_range
 from .ir import Index
 
 _WIDE = 16  # Results, from which a sum of weighted rows has enough vectors to hide its latency.
+_TILE = 8  # Rows of a product whose sums stay in registers, and share each vector that is loaded.
 
 
 def dot(arrays: Arrays, params: Mapping[str, Any], a: Value, b: Value, shape: Shape) -> Value:
@@ -29,8 +31,13 @@ def dot(arrays: Arrays, params: Mapping[str, Any], a: Value, b: Value, shape: Sh
         x = arrays.take([x], numbers) if known is None else arrays.known(known.flat[numbers], dtype)
         return Value(x.shape, dtype, pointer=arrays.memory(x))
 
-    a, b = arranged(a, left), arranged(b, right.swapaxes(1, 2) if by_rows else right)
-    result = arrays.fresh(shape, dtype)
+    b, result = arranged(b, right.swapaxes(1, 2) if by_rows else right), arrays.fresh(shape, dtype)
+    if by_rows and len(left) == 1 and rows >= _TILE and not builder.wide:
+        turned = is_range(left.swapaxes(1, 2))
+        a = arranged(a, left.swapaxes(1, 2) if turned else left)
+        _in_tiles(arrays, a, (1, rows) if turned else (length, 1), b, result, rows)
+        return result
+    a = arranged(a, left)
 
     def one_row(i: str) -> None:
         matrix = arrays.view(b, builder.emit(f"udiv i64 {i}, {rows}"), (), length * columns)
@@ -70,6 +77,37 @@ def sparse_dot(
 
     builder.loop(0, result.size // shape[-1], one_vector)
     return result
+
+
+def _in_tiles(
+    arrays: Arrays, left: Value, strides: tuple[int, int], right: Value, target: Value, rows: int
+) -> None:
+    """A product of matrices. The `strides` are those of the rows and the columns of `left`."""
+    builder, dtype, columns = arrays.builder, target.dtype, target.size // rows
+
+    def tile(offset: Index, width: int, count: int, first: Index) -> None:
+        wide, weights = arrays.math(dtype, width), arrays.view(left, first, (), strides[0])
+
+        def term(j: str, *totals: str) -> list[str]:
+            row = arrays.read(arrays.view(right, j, (columns,), columns), offset, width)
+            column = arrays.view(weights, j, (), strides[1])
+            own = (arrays.item(column, i * strides[0]) for i in range(count))
+            pairs = zip(own, totals, strict=True)
+            return [wide("fmuladd", builder.splat(x, dtype, width), row, y) for x, y in pairs]
+
+        totals = builder.loop(0, left.size // rows, term, [(wide.kind, wide.number(0))] * count)
+        for i, total in enumerate(totals):
+            row = arrays.view(target, builder.index("add", first, i), (columns,), columns)
+            builder.store(total, builder.offset(arrays.memory(row), dtype, offset), dtype, width)
+
+    def chunk(offset: Index, width: int) -> None:
+        count = rows if rows < 1.5 * _TILE else _TILE
+        whole = rows - rows % count
+        builder.loop(0, whole, functools.partial(tile, offset, width, count), step=count)
+        if whole < rows:
+            tile(offset, width, rows - whole, whole)
+
+    builder.chunks(columns, builder.width(dtype), chunk, True)
 
 
 def _weighted_rows(arrays: Arrays, weights: Value, matrix: Value, target: Value) -> None:

@@ -67,6 +67,15 @@ def _factors(root: Node, moves: Collection[str] = ("broadcast_in_dim", "reshape"
     return _series(_leaves(root, {"mul", *SCALINGS, *moves}))
 
 
+def _is_of_exponentials(divisor: Node) -> bool:
+    """Whether it is made of exponentials and positive numbers, with nothing that could cancel.
+
+    It then comes near zero only where their operands say so, as in a gate of an ion channel.
+    """
+    leaves = _leaves(divisor, {"add", "mul", "div", "watch", "broadcast_in_dim", "reshape"})
+    return all(x.op == "exp" or (x.value is not None and np.all(x.value > 0)) for x in leaves)
+
+
 def _anywhere(graph: Graph, flags: Node, shape: tuple[int, ...]) -> Node:
     axes = {"axes": tuple(range(len(flags.shape)))}
     return graph.broadcast(graph.apply("reduce_or", [flags], axes, [((), flags.dtype)]), shape)
@@ -191,7 +200,8 @@ class _Finder:
                 self.high_power(x, graph.like(x, min(degree, _MAX_DEGREE)), condition)
 
     def quotient(self, node: Node) -> None:
-        if any(factor.op != "power" for factor in _factors(node.args[1])):
+        factors = _factors(node.args[1])
+        if any(x.op != "power" and not _is_of_exponentials(x) for x in factors):
             self._converging(node)
         if node.args[0].is_series and not node.args[0].vanishes:
             for factor in _factors(node.args[1]):

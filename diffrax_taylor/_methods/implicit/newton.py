@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import ArrayLike
 
 from ..._backends.engine import Arrays, Orders, OverOrders, Scalar, Table, Vector
 from ..._backends.linear.shifted import Factors, Shifted
@@ -59,6 +60,11 @@ def truncated(table: Table, rows: Count) -> Table:
     """Its first rows, as far as they are finite."""
     kept = np.arange(len(table), dtype=np.int32)[:, None] < rows
     return jnp.where(kept & jnp.isfinite(table), table, 0)
+
+
+def across(rows: Table, weights: ArrayLike) -> Array:
+    """`rows.T @ weights`, with no transpose to be made first."""
+    return lax.dot_general(rows, weights, (((0,), (0,)), ((), ())))
 
 
 def continued(table: Table, tau: Scalar) -> Table:
@@ -189,7 +195,7 @@ def _defect(
     )
     inside = t + length * np.array(PROBES, table.dtype)
     defects = length * lax.map(lambda x: equations.slope(*x), (inside, values)) - slopes
-    sides = defects.T @ np.eye(len(PROBES), 2 * POLES, dtype=table.dtype)
+    sides = across(defects, np.eye(len(PROBES), 2 * POLES, dtype=table.dtype))
     moduli = jnp.tile(jnp.sqrt(jnp.sum(jnp.square(formula.poles), 0)), 2)
     filters = jnp.where(passes_over, jnp.int32(_PASSING_FILTERS), 1)
 
@@ -235,7 +241,9 @@ def solve_step(
         def iterate(last: _Newton) -> _Newton:
             old = last.unknowns
             residuals = equations.response(end, old, length, terms) - old[1:]
-            change = formula.from_poles @ equations.solve(factors, residuals.T @ formula.to_poles).T
+            change = (
+                formula.from_poles @ equations.solve(factors, across(residuals, formula.to_poles)).T
+            )
             new, passes = old + change, last.passes + 1
             beyond = formula.weights @ (jnp.abs(change) - rounding * jnp.abs(new)) - noise
             size = norm(jnp.maximum(beyond, 0), new[0])

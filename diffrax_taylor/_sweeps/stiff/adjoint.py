@@ -16,7 +16,7 @@ from ..._backends.engine import Scalar, Table, Vector
 from ..._compiler.kernel import Form
 from ..._driver.problem import Accuracy, Params
 from ..._driver.tape import Phase, Solution
-from ..._methods.implicit.newton import fitted, rescaled
+from ..._methods.implicit.newton import across, fitted, rescaled
 from ..._methods.implicit.obreschkoff import MAX_TERMS, PASCAL, ROWS, Formula, chosen_formula
 from ..._stepping.control import choose, row, set_row, until
 from ..._stepping.plan import Count, Flag
@@ -130,7 +130,9 @@ def pull_piece(
     weights = solution.tangents * damping
 
     def iterate(last: _Iterate) -> _Iterate:
-        solved = equations.solve(factors, last.residuals.T @ formula.from_poles, transposed=True)
+        solved = equations.solve(
+            factors, across(last.residuals, formula.from_poles), transposed=True
+        )
         change, passes = jnp.where(weights > 0, formula.to_poles @ solved.T, 0), last.passes + 1
         multipliers = last.multipliers + change
         allowed = tolerance.allowed(largest(multipliers), 1 / tolerance.units)[0]
