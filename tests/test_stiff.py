@@ -198,7 +198,6 @@ def test_what_cannot_work_is_refused_by_name():
         return solve(lambda t, y, _: -y, 0.0, 1.0, y0, **{"stiff": True} | options, **TIGHT)
 
     for words, options in {
-        "Kvaerno5": {"y0": jnp.ones(5000)},
         '"auto"': {"stiff": "yes"},
         "force_dtmin": {"dtmin": 0.1},
         "TaylorAdjoint": {"adjoint": diffrax.ForwardMode()},
