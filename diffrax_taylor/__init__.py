@@ -18,6 +18,7 @@ from ._diffrax.tools.maps import taylor_map as taylor_map
 from ._diffrax.tools.symbolic import SymbolicCoefficients as SymbolicCoefficients
 from ._diffrax.tools.symbolic import from_sympy as from_sympy
 from ._diffrax.tools.symbolic import to_sympy as to_sympy
+from ._diffrax.triggers import Schedule as Schedule
 from ._diffrax.triggers import Trigger as Trigger
 from ._diffrax.triggers import TriggerHistory as TriggerHistory
 from ._diffrax.triggers import trigger_history as trigger_history

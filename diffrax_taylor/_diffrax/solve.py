@@ -19,7 +19,7 @@ from .controller import AdaptiveDegreeController
 from .precision import Precision, checked_start
 from .solver import AdaptiveTaylor
 from .terms import MAX_ORDER, as_term, check_implicit
-from .triggers import Trigger
+from .triggers import Schedule, Trigger
 from .whole.adjoint import SolveAdjoint, TaylorAdjoint
 from .whole.batches import may_split, solve_rows
 from .whole.request import Extras
@@ -40,9 +40,10 @@ def _saves_each_step(saveat: diffrax.SaveAt) -> bool:
 
 
 def _check_triggers(triggers: Any, max_triggers: Any) -> None:
-    if not all(isinstance(trigger, Trigger) for trigger in triggers):
+    if not all(isinstance(trigger, Trigger | Schedule) for trigger in triggers):
         raise TypeError(
-            "`triggers` must be a list of `Trigger`s. An event that ends the solve goes in `event`."
+            "`triggers` must be a list of `Trigger`s and `Schedule`s. An event that ends the solve "
+            "goes in `event`."
         )
     if isinstance(max_triggers, bool) or not hasattr(max_triggers, "__index__") or max_triggers < 1:
         raise ValueError(f"`max_triggers` must be a positive Python integer. Got {max_triggers!r}.")
@@ -59,7 +60,7 @@ def _check_stiff(stiff: Any, backend: Backend, options: dict[str, Any]) -> None:
 
 def _adjoint(extras: Extras, options: dict[str, Any]) -> diffrax.AbstractAdjoint:
     asked = {
-        "Triggers": extras.triggers,
+        "Triggers and schedules": extras.triggers,
         "Implicit steps": extras.stiff,
         "Double-double solves": extras.wide,
     }
@@ -86,7 +87,7 @@ def solve(
     atol: Real,
     dt0: Real | None = None,
     backend: Backend = "auto",
-    triggers: Trigger | Sequence[Trigger] = (),
+    triggers: Trigger | Schedule | Sequence[Trigger | Schedule] = (),
     max_triggers: int = 4096,
     stiff: Stiff = False,
     precision: Precision = None,
@@ -101,7 +102,7 @@ def solve(
     - `t0`, `t1`, `y0`, `args`, `dt0`: as for `diffeqsolve`.
     - `rtol`, `atol`: relative and absolute tolerance, of the solution and of its derivatives.
     - `backend`: as for [`diffrax_taylor.Taylor`][].
-    - `triggers`: a list of [`diffrax_taylor.Trigger`][]s.
+    - `triggers`: a list of [`diffrax_taylor.Trigger`][]s and [`diffrax_taylor.Schedule`][]s.
     - `max_triggers`: the most crossings that can be recorded. One more ends the solve in failure.
     - `stiff`: `True` takes implicit steps. `"auto"` changes between explicit and implicit ones,
         both ways, as the solve goes.
@@ -116,6 +117,8 @@ def solve(
 
     A `diffrax.Solution`.
     """
+    if options.keys() & {"jump_ts", "step_ts"}:
+        raise TypeError("To end steps at given times, pass `triggers=[Schedule(ts)]` to `solve`.")
     if unknown := options.keys() - _OF_CONTROLLER - _OF_DIFFEQSOLVE:
         known = ", ".join(sorted(_OF_CONTROLLER | _OF_DIFFEQSOLVE))
         raise TypeError(
@@ -126,7 +129,7 @@ def solve(
     # diffrax's own adjoints take memory or compile time that grows with `max_steps`.
     long = isinstance(options["adjoint"], TaylorAdjoint) and not _saves_each_step(options["saveat"])
     options.setdefault("max_steps", _LONG_RUN if long else _SAVED_RUN)
-    if triggers := [triggers] if isinstance(triggers, Trigger) else triggers:
+    if triggers := [triggers] if isinstance(triggers, Trigger | Schedule) else triggers:
         _check_triggers(triggers, max_triggers)
     _check_stiff(stiff, backend, options)
     y0, wide = checked_start(precision, (t0, t1), y0, y0_low, rtol, atol, backend), bool(precision)
@@ -137,9 +140,9 @@ def solve(
     if stiff is True and options.get("max_order") is None:  # Shorter tables are quicker to move.
         options["max_order"] = max(WATCHED_DEGREE, options.get("min_order") or 0)
     y0_low = jax.tree.map(jnp.asarray, y0_low)  # A Python number would be compiled into the solve.
-    extras = Extras(
-        tuple(triggers or ()), int(max_triggers) if triggers else 0, stiff, wide, y0_low
-    )
+    triggers = tuple(triggers or ())
+    records = int(max_triggers) if any(isinstance(x, Trigger) for x in triggers) else 0
+    extras = Extras(triggers, records, stiff, wide, y0_low)
     splits = long and not (triggers or wide) and np.ndim(rtol) == np.ndim(atol) == 0
     term, splits = as_term(term), splits and may_split(y0, options)
     options["adjoint"] = _adjoint(extras, options)

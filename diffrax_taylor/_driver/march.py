@@ -17,6 +17,7 @@ from .._backends.engine import Scalar, Vector, zero_table
 from .._compiler.kernel import Form
 from .._jaxpr.precision import epsilon
 from .._methods.choice import method_for
+from .._methods.explicit.advance import follow
 from .._methods.explicit.method import is_imposed
 from .._methods.method import Aim, Attempt, Expansion, Position
 from .._methods.planning import Search, off_surface, snapped
@@ -24,11 +25,12 @@ from .._methods.stiffness import EVERY, StiffSpell, is_stiff
 from .._stepping import collapse
 from .._stepping.adaptive import AdaptiveDegree, StepProposal
 from .._stepping.collapse import Status
-from .._stepping.control import at_most, choose, set_row, when
+from .._stepping.control import at_most, choose, row, set_row, when
 from .._stepping.plan import Count, Flag, Plan, Policy, Setting, blank_plan
 from .._switches.triggers import Series
 from . import saving
-from .problem import Buffers, Given, Inputs, Params, Problem
+from .agenda import Agenda
+from .problem import Buffers, Given, Inputs, Params, Problem, Scheduled
 from .saving import Saved
 from .tape import Format, Tape
 from .trail import Trail, Writer
@@ -81,7 +83,9 @@ class MarchCursor(NamedTuple):
     stale: Flag  # The position has no plan of its own yet.
     planned: Flag  # It has just been given one.
     begun: Flag
+    agenda: Agenda
     was_reset: Flag
+    first: Vector | None  # The state that is saved at t0.
     search: Search  # For the first step.
     spell: StiffSpell
     watch: Watch
@@ -156,7 +160,9 @@ class March:
             stale=~no,
             planned=no,
             begun=no,
+            agenda=Agenda.start(self.problem),
             was_reset=no,
+            first=y0 if any(x.t0 for x in self.problem.savings) else None,
             search=Search(span, span, zero, ~searches),
             spell=StiffSpell(zero, length),
             watch=self.watcher.start(),
@@ -186,16 +192,22 @@ class March:
         course, t = cursor.course, cursor.at.plan.t
         may_step = (course.steps < self.problem.max_steps) | cursor.was_reset
         may_step |= (t < course.goal) & (not self._controls_pieces)
-        return (cursor.status == Status.FINE.value) & (
-            ~cursor.begun | ((t < self.given.t1) & may_step)
-        )
+        unfinished = ~cursor.begun | ((t < self.given.t1) & may_step)
+        return ((cursor.status == Status.FINE.value) & unfinished) | cursor.agenda.unsaved
+
+    def _upcoming(self, cursor: MarchCursor) -> Scheduled:
+        return cursor.agenda.upcoming(self.problem, self.inputs.params)
+
+    def _end(self, cursor: MarchCursor) -> Scalar:
+        """The time that no step may pass."""
+        return jnp.minimum(self.given.t1, self._upcoming(cursor).t)
 
     def _aim(self, cursor: MarchCursor, active: Flag) -> tuple[Count, Plan, Scalar]:
         """The mode of the next pass, its plan, and where its step should end."""
         course, t = cursor.course, cursor.at.plan.t
         in_piece = t < course.goal
-        t1 = jnp.where(in_piece, course.goal, course.t1)
-        plan, t1 = snapped(self.setting, cursor.at.plan, t1, self.given.t1)
+        t1 = jnp.minimum(jnp.where(in_piece, course.goal, course.t1), self._upcoming(cursor).t)
+        plan, t1 = snapped(self.setting, cursor.at.plan, t1, self._end(cursor))
         end = self.setting.representable(plan.target) if self._controls_pieces else plan.stop
         t1 = jnp.where(in_piece, jnp.minimum(t1, end), t1)
         outruns = ~plan.is_implicit & (t1 - t > self.setting.policy.max_growth * plan.scale)
@@ -216,7 +228,7 @@ class March:
             imposed=cursor.planned | is_imposed(policy, plan, t1 - t),
             controlled=mode == Mode.STEP.value,
             scale=jnp.where(searches, plan.scale, scale),
-            end=self.given.t1,
+            end=self._end(cursor),
         )
         at = at.with_plan(choose(starts, plan.without_end(t), plan))
         asked = at, aim, mode != Mode.IDLE.value
@@ -275,11 +287,17 @@ class March:
     def _save(self, carry: MarchCarry, step: Kept, ending: Ending, completes: Flag) -> MarchCarry:
         cursor, outputs, params = carry.cursor, carry.outputs, self.given.params
         last, results = jnp.where(step.due, ending.until, -np.inf), []
+        if cursor.first is not None:
+            at_start = step.due & (ending.t == self.inputs.t0)
+            cursor = cursor._replace(first=choose(at_start, ending.y, cursor.first))
+
+        def state(t: Scalar) -> Vector:
+            increment = follow(self.form, step.plan, step.table, t - step.plan.t).increment
+            return choose(step.t1 > step.plan.t, row(step.table, 0) + increment, ending.y)
+
         for i, (rule, ts) in enumerate(zip(self.problem.savings, self.given.ts, strict=True)):
             saved = Saved(outputs.times[i], outputs.saved[i], *cursor.saved[i])
-            saved = saving.save_times(
-                rule, params, saved, ts, self.form, step.plan, step.table, last
-            )
+            saved = saving.save_times(rule, params, saved, ts, state, last)
             if rule.steps:
                 due = completes & (cursor.course.accepted % rule.steps == 0)
                 saved = saving.put(rule, params, saved, ending.t, ending.y, due)
@@ -304,15 +322,15 @@ class March:
             **{k: set_row(getattr(outputs, k), slot, x, due) for k, x in new.items()}
         )
 
-    def _commit(self, carry: MarchCarry, step: Kept, begins: Flag, pieces: Flag) -> MarchCarry:
-        """Go along a kept polynomial, and through all that happens at its end.
+    def _commit(self, carry: MarchCarry, step: Kept, stands: Flag, pieces: Flag) -> MarchCarry:
+        """Go along a kept polynomial, and past the crossings in it.
 
-        The solve `begins` with one of no length, which gives the saved times at the start.
+        One that `stands` has no length, and only gives the saved times at its instant.
         """
         cursor, outputs, tape = carry
         problem, watcher = self.problem, self.watcher
         at, course, tried = cursor.at, cursor.course, step.tried
-        moves = step.due & ~begins
+        moves, begins = step.due & ~stands, ~cursor.begun
         trail, tape = watcher.writer.enter(cursor.trail, tape, step.plan, at.y, begins, step.due)
         if problem.dense:
             outputs = self._keep_dense(outputs, trail, step)
@@ -321,28 +339,25 @@ class March:
         status = jnp.where(
             ending.cut | (ending.status != Status.FINE.value), ending.status, tried.status
         )
-        resets, y = moves & jnp.any(ending.fires & watcher.resets) & (ending.status == 0), ending.y
-        if problem.resets:
-            log, y = watcher.reset(log, self.inputs.params, ending, resets)
+        unsaved = step.upcoming.before_saving & (step.upcoming.t <= ending.t)
+        agenda = cursor.agenda._replace(waiting=ending.fires & watcher.resets, unsaved=unsaved)
+        resets = jnp.any(agenda.waiting)
         completes = moves & ((ending.t >= course.goal) | resets | (status != Status.FINE.value))
 
-        jumps = completes & ~ending.cut & (course.made_jump | (course.t0 > ending.t)) & ~resets
-        t, stale = (
-            jnp.where(jumps, jnp.maximum(course.t0, ending.t), ending.t),
-            ending.cut | resets | jumps,
-        )
-        plan = choose(ending.cut, step.plan, tried.end.plan)
-        plan = choose(stale, off_surface(plan.without_end(t), resets | jumps), plan)
+        jumps = completes & ~ending.cut & (course.made_jump | (course.t0 > ending.t))
+        t = jnp.where(jumps, jnp.maximum(course.t0, ending.t), ending.t)
+        plan, stale = choose(ending.cut, step.plan, tried.end.plan), ending.cut | jumps | unsaved
+        plan = choose(stale, off_surface(plan.without_end(t), jumps), plan)
         # After pieces, the next step is one that was sized without this plan.
         stale |= tried.outdated | (completes & pieces & ~plan.is_implicit)
         compensation = jnp.where(stale, 0, tried.compensation)
         new = cursor._replace(
-            at=at.with_plan(plan)._replace(y=y, compensation=compensation, progress=tried.progress),
-            course=course._replace(
-                goal=jnp.where(completes, t, course.goal), t1=jnp.where(resets, t, course.t1)
+            at=at.with_plan(plan)._replace(
+                y=ending.y, compensation=compensation, progress=tried.progress
             ),
+            course=course._replace(goal=jnp.where(completes, t, course.goal)),
             stale=stale,
-            was_reset=resets,
+            agenda=agenda,
             polynomials=cursor.polynomials + 1,
             status=status,
         )
@@ -353,23 +368,44 @@ class March:
             ]
             new = new._replace(event=jnp.where(ended, number, -1), at_crossing=ended)
         if problem.poll:
-            new = choose(completes, self._poll(new, ending.y), new)
+            new = choose(completes, self._poll(new), new)
         cursor = choose(moves, new, cursor)._replace(watch=log.watch, trail=log.trail)
+        if problem.timetable:
+            owed = jnp.where(step.due, unsaved, cursor.agenda.unsaved)
+            cursor = cursor._replace(agenda=cursor.agenda._replace(unsaved=owed))
+            completes = (completes & ~unsaved) | (stands & (ending.t > self.inputs.t0))
         outputs = outputs._replace(records=log.records, fired=log.fired)
         return self._save(MarchCarry(cursor, outputs, log.tape), step, ending, completes)
 
-    def _poll(self, cursor: MarchCursor, y: Vector) -> MarchCursor:
+    def _poll(self, cursor: MarchCursor) -> MarchCursor:
         """Look at the events that are not located, as diffrax does after each step."""
         assert self.problem.poll is not None
-        event, polled = self.problem.poll(self.given.params, cursor.at.plan.t, y, cursor.polled)
+        at = cursor.at
+        event, polled = self.problem.poll(self.given.params, at.plan.t, at.y, cursor.polled)
         ends = (event >= 0) & (cursor.status == Status.FINE.value)
         ended = cursor._replace(status=jnp.int32(Status.EVENT), event=event)
-        # A reset waits for the events that see the state before it.
-        ended = ended._replace(at=cursor.at._replace(y=y), was_reset=jnp.array(False))
         return choose(ends, ended, cursor)._replace(polled=polled)
 
+    def _reset(self, carry: MarchCarry, active: Flag) -> tuple[MarchCarry, Flag]:
+        """Apply the next reset on the agenda, and say whether there was one."""
+        cursor, outputs, tape = carry
+        at, t, upcoming = cursor.at, cursor.at.plan.t, self._upcoming(cursor)
+        number, agenda = cursor.agenda.next_reset(upcoming, t)
+        due = active & cursor.begun & (cursor.status == Status.FINE.value) & (number >= 0)
+        y = when(due, lambda: self.problem.reset(self.inputs.params, number, t, at.y), at.y)
+        trail, tape = self.watcher.writer.reset(cursor.trail, tape, number, t, y, due)
+        plan, yes = off_surface(at.plan.without_end(t), due), jnp.array(True)
+        new = cursor._replace(
+            at=at.with_plan(plan)._replace(y=y, compensation=jnp.zeros_like(y)),
+            course=cursor.course._replace(t1=t),
+            stale=yes,
+            agenda=agenda,
+            was_reset=yes,
+        )
+        return MarchCarry(choose(due, new, cursor)._replace(trail=trail), outputs, tape), due
+
     def _after_reset(self, carry: MarchCarry, due: Flag) -> MarchCarry:
-        """Once the state after a reset has its plan: the triggers' sides, and any event."""
+        """Once the state after the last reset has its plan: the triggers' sides, and any event."""
         cursor, outputs, tape = carry
         problem, at, fine = self.problem, cursor.at, jnp.int32(Status.FINE)
 
@@ -379,7 +415,7 @@ class March:
             status = jnp.where(pressed, jnp.int32(Status.PILED_UP), fine)
             status = jnp.where(event >= 0, jnp.int32(Status.EVENT), status)
             new = cursor._replace(watch=watch, status=status, event=event)
-            new = self._poll(new, at.y) if problem.poll else new
+            new = self._poll(new) if problem.poll else new
             ends = new.status == Status.EVENT.value
             return new._replace(at_crossing=ends, set_off=ends, was_reset=jnp.array(False))
 
@@ -416,14 +452,23 @@ class March:
         return cursor._replace(spell=spell, status=status)
 
     def _follow(self, carry: MarchCarry, this: Pass, moves: Flag, gives_up: Flag) -> MarchCarry:
-        """Commit the attempt if the solve `moves` along it, or if it is the first of all."""
+        """Commit the attempt if the solve `moves` along it, or a start with times to save."""
         cursor, tried, room = carry.cursor, this.attempt, self.problem.dense
-        begins = this.is_in(Mode.START) & ~cursor.begun
+        begins, upcoming = this.is_in(Mode.START) & ~cursor.begun, self._upcoming(cursor)
+        waits = upcoming.before_saving & (upcoming.t <= tried.t1)
+        waits &= cursor.status == Status.FINE.value
+        stands = begins | (this.is_in(Mode.START) & cursor.agenda.unsaved & ~waits)
+        # Once the solve has ended, no entry comes before saving.
+        upcoming = upcoming._replace(until=jnp.where(stands & ~waits, upcoming.t, upcoming.until))
+        if self.problem.timetable and self.problem.directions:
+            watch = functools.partial(self.watcher.before_any_step, cursor.watch, tried.end)
+            watch = when(begins & (upcoming.t <= tried.t1), watch, cursor.watch)
+            carry = carry._replace(cursor=cursor._replace(watch=watch))
         fits = ~moves | (cursor.polynomials < room) if room else jnp.array(True)
         slot = jnp.where(moves & fits & bool(room), cursor.polynomials, -1)
-        plan, (_, table, series) = choose(begins, tried.end.plan, tried.along.plan), tried.along
-        step = Kept(plan, table, series, tried.t1, tried, slot, (moves & fits) | begins)
-        carry = self._commit(carry, step, begins, ~this.is_in(Mode.STEP))
+        plan, (_, table, series) = choose(stands, tried.end.plan, tried.along.plan), tried.along
+        step = Kept(plan, table, series, tried.t1, tried, slot, (moves & fits) | stands, upcoming)
+        carry = self._commit(carry, step, stands, ~this.is_in(Mode.STEP))
         halts, cursor = gives_up | (begins & self.given.halted), carry.cursor
         status = jnp.where(halts, jnp.int32(Status.HALTED), Status.FINE.value)
         status = jnp.where(fits, status, Status.TOO_MANY_STEPS.value)
@@ -454,8 +499,10 @@ class March:
             searched = functools.partial(self._search, cursor, this.attempt.end.plan)
             cursor = when(this.is_in(Mode.SEARCH), searched, cursor)
         carry = carry._replace(cursor=self._give_up_if_stiff(cursor, this.is_in(Mode.STEP) & moves))
-        if self.problem.resets:
-            carry = self._after_reset(carry, this.is_in(Mode.START) & cursor.was_reset)
+        if self.problem.may_reset:
+            carry, again = self._reset(carry, active)
+            settled = this.is_in(Mode.START) & ~again & (cursor.status == Status.FINE.value)
+            carry = self._after_reset(carry, settled & cursor.was_reset)
         return carry, this
 
     def stretch(self, carry: MarchCarry, passes: int) -> MarchCarry:

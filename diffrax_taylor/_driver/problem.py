@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int, PyTree
 
 from .._backends.engine import Scalar, Table, Vector
@@ -43,6 +43,29 @@ class Saving(NamedTuple):
     function: StateMap | None = None  # Of `Given.params`. None saves the state itself.
 
 
+class Scheduled(NamedTuple):
+    """An entry of a timetable."""
+
+    t: Scalar
+    until: Scalar  # The last saved time that comes before it.
+    rank: Count  # How many triggers are listed before its schedule.
+
+    @property
+    def before_saving(self) -> Flag:
+        return self.until < self.t
+
+
+class Timetable(NamedTuple):
+    """The entries of all the schedules, in the order in which they fire, and then one at infinity.
+
+    Both functions are of `Inputs.params` and the entry's place.
+    """
+
+    size: int
+    entry: Callable[[Params, Count], Scheduled]
+    reset: Callable[[Params, Count, Scalar, Vector], Vector]
+
+
 class Rest(NamedTuple):
     """For a solve that may end in a steady state. Both functions are of `Given.params` first."""
 
@@ -66,7 +89,7 @@ class Inputs(NamedTuple):
 
     t0: Scalar
     y0: Vector
-    params: Params  # The field's, and then those of the resets.
+    params: Params  # The field's, and then those of the resets and the timetable.
 
 
 class State(NamedTuple):
@@ -116,6 +139,7 @@ class Problem:
     directions: Sequence[bool | None] = ()  # Of the triggers.
     events: Sequence[int] = ()  # The number by which each located event is reported.
     resets: Mapping[int, StateMap] = dataclasses.field(default_factory=dict)  # By trigger.
+    timetable: Timetable | None = None
     max_triggers: int = 0
     # Of `Given.params`, t, y and `Given.polled`. Gives an event's number or −1, and the new values.
     poll: Callable[..., tuple[Count, PyTree]] | None = None
@@ -131,6 +155,21 @@ class Problem:
         policy = eqx.combine(policy, self.policy)
         own = params[: self.expander.parameters]
         return Setting(self.expander, form, self.layout, self.time, policy, own, self.primal_size)
+
+    @property
+    def may_reset(self) -> bool:
+        return bool(self.resets or self.timetable)
+
+    def reset(self, params: Params, number: Count, t: Scalar, y: Vector) -> Vector:
+        """The state after a trigger's reset, or y for −1. The timetable's entries come next."""
+        count, branches = len(self.directions), [lambda params, t, y: y, *self.resets.values()]
+        firsts = list(self.resets)
+        if (timetable := self.timetable) is not None:
+            place = jnp.maximum(number - count, 0)
+            branches.append(lambda params, t, y: timetable.reset(params, place, t, y))
+            firsts.append(count)
+        branch = jnp.sum(np.array(firsts, np.int32) <= number, dtype=np.int32)
+        return lax.switch(branch, branches, list(params), t, y)
 
     @property
     def wide(self) -> bool:

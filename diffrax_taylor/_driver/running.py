@@ -27,7 +27,7 @@ from .interrupts import interruptibly
 from .interval import state_at
 from .march import March, MarchCarry, MarchCursor
 from .packing import Packed, Packing
-from .problem import Buffers, Given, Inputs, Problem, Summary
+from .problem import Buffers, Given, Inputs, Problem, Saving, Summary
 from .saving import Saved
 from .tape import Format, Tape
 
@@ -122,22 +122,13 @@ def first_stretch(problem: Problem, taped: bool, origin: Origin) -> Stretch:
     return Stretch(packed, blank_outputs(problem, origin), tape, jnp.array(True))
 
 
-def _saved_start(problem: Problem, origin: Origin) -> tuple[list[Array], list[Array]]:
-    return _blank(problem, origin)[:2]
-
-
 def blank_outputs(problem: Problem, origin: Origin) -> Buffers:
     blank = _blank(problem, origin)
-    if not problem.wide:
-        return blank
-    if not any(rule.t0 for rule in problem.savings):
-        return widened(blank)
-    times, saved = _in_its_precision(problem, _saved_start, origin)
-    return widened(blank)._replace(times=times, saved=saved)
+    return widened(blank) if problem.wide else blank
 
 
 def _blank(problem: Problem, origin: Origin) -> Buffers:
-    """Padded with infinity, and with the start saved."""
+    """Padded with infinity."""
     (t0, y0, _), params, rows = origin.inputs, origin.given.params, problem.policy.max_rows
 
     def padding(*shape: int, dtype: np.dtype = y0.dtype) -> Array:
@@ -149,18 +140,13 @@ def _blank(problem: Problem, origin: Origin) -> Buffers:
             return padding(*shape)
         return kernel.uninitialised(jax.ShapeDtypeStruct(shape, y0.dtype), y0)
 
-    times, values, zero = [], [], jnp.int32(0)
-    for rule in problem.savings:
+    def values(rule: Saving) -> Array:
         like = y0 if rule.function is None else jax.eval_shape(rule.function, params, t0, y0)
-        saved = Saved(
-            padding(rule.size), padding(rule.size, like.size, dtype=like.dtype), zero, zero
-        )
-        saved = saving.put(rule, params, saved, t0, y0, jnp.array(True)) if rule.t0 else saved
-        times.append(saved.times)
-        values.append(saved.values)
+        return padding(rule.size, like.size, dtype=like.dtype)
+
     return Buffers(
-        times=times,
-        saved=values,
+        times=[padding(rule.size) for rule in problem.savings],
+        saved=list(map(values, problem.savings)),
         records=padding(problem.records, 1 + y0.size),
         fired=jnp.full(problem.max_triggers, -1, np.int32),
         starts=padding(problem.dense, 1 + y0.size),
@@ -232,12 +218,16 @@ def _reported(problem: Problem, origin: Origin, stretch: Stretch) -> Stretch:
 def _summarised(
     problem: Problem, origin: Origin, packed: Packed, times: list[Array], values: list[Array]
 ) -> tuple[tuple[list[Array], list[Array]], Summary]:
-    """Save the end, and say how the solve went."""
+    """Save the start and the end, and say how the solve went."""
     cursor: MarchCursor = _packing(problem, origin).unpack(packed)
     at, course, t = cursor.at, cursor.course, cursor.at.plan.t
     results, ends = [], []
     for i, rule in enumerate(problem.savings):
         saved = Saved(times[i], values[i], *cursor.saved[i])
+        if rule.t0 and cursor.first is not None:
+            start = saved._replace(filled=jnp.int32(0)), origin.inputs.t0, cursor.first
+            start = saving.put(rule, origin.given.params, *start, jnp.array(True))
+            saved = start._replace(filled=saved.filled)
         with_step = course.accepted % rule.steps == 0 if rule.steps else jnp.array(False)
         due = (rule.t1 & ~with_step) | (cursor.set_off & bool(rule.t1 or rule.steps))
         if rule.t1 or rule.steps:

@@ -1,16 +1,15 @@
 """Fills the arrays of saved states."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backends.engine import Scalar, Table, Vector
-from .._compiler.kernel import Form
-from .._methods.explicit.advance import follow
+from .._backends.engine import Scalar, Vector
 from .._stepping.control import row, set_row, until, when
-from .._stepping.plan import Count, Flag, Plan
+from .._stepping.plan import Count, Flag
 from .problem import Params, Saving
 
 
@@ -48,12 +47,10 @@ def save_times(
     params: Params,
     saved: Saved,
     ts: Array,
-    form: Form,
-    plan: Plan,
-    table: Table,
+    state: Callable[[Scalar], Vector],
     last: Scalar,
 ) -> Saved:
-    """Save at the given times up to `last`, from a step's polynomial."""
+    """Save at the given times up to `last`, from a step's `state` at any time."""
     if not len(ts):
         return saved
 
@@ -62,7 +59,6 @@ def save_times(
 
     def one(saved: Saved) -> Saved:
         t, going = row(ts, saved.passed), due(saved)
-        y = row(table, 0) + follow(form, plan, table, t - plan.t).increment
-        return put(saving, params, saved, t, y, going)._replace(passed=saved.passed + going)
+        return put(saving, params, saved, t, state(t), going)._replace(passed=saved.passed + going)
 
     return until(lambda saved: ~due(saved), one, saved)

@@ -88,7 +88,7 @@ class Entry(NamedTuple):
     degree: Count
     special: Flag  # A step starts at a boundary, or a switch lies beside a point with no series.
     # A cause's:
-    trigger: Count  # Or −1.
+    trigger: Count  # Or −1. For a reset, its number in `Problem.reset`.
     column: Count  # What times a crossing, among the switching functions and then the triggers.
     window: Scalar  # Switches this near in time tie.
     solution: Solution | None = None  # On the tape of a guide.
@@ -136,7 +136,7 @@ class Format:
     def slack(self) -> int:
         """The most entries that one step writes."""
         triggers = len(self.problem.directions)
-        return 4 + (MAX_INSTANTS * (triggers + 1) + triggers if triggers else 0)
+        return 5 + (MAX_INSTANTS * (triggers + 1) if triggers else 0)
 
     @property
     def always_fits(self) -> bool:
@@ -154,6 +154,9 @@ class Format:
         entries = min(max(fitting, _MIN_ENTRIES), MAX_ENTRIES)
         if self.always_fits:
             entries = _MOST_AT_A_BOUNDARY * (1 + problem.dense + problem.records)
+            entries += (_MOST_AT_A_BOUNDARY + 1) * (
+                problem.timetable.size if problem.timetable else 0
+            )
         rows: Any = jax.ShapeDtypeStruct((self.slack + entries, layout.size), layout.dtype)
         count: Any = jax.ShapeDtypeStruct((), np.int32)
         return Tape(problem.expander.stored(rows), count, count)

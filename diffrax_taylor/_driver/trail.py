@@ -134,9 +134,9 @@ class Writer:
         return trail._replace(special=trail.special | due), self.format.write(tape, entry, due)
 
     def reset(
-        self, trail: Trail, tape: Tape | None, trigger: Count, t: Scalar, y: Vector, due: Flag
+        self, trail: Trail, tape: Tape | None, number: Count, t: Scalar, y: Vector, due: Flag
     ) -> tuple[Trail, Tape | None]:
         """Write a reset that gives the state `y`."""
-        entry = self._entry(Kind.RESET, trail, trigger=trigger, after=jnp.zeros_like(trail.sides))
+        entry = self._entry(Kind.RESET, trail, trigger=number, after=jnp.zeros_like(trail.sides))
         new = trail._replace(t=t, y=y, placed=jnp.array(False))
         return choose(due, new, trail), self.format.write(tape, entry, due)

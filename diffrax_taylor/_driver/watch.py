@@ -1,7 +1,7 @@
 """Follows one kept polynomial past the crossings of the triggers and the events.
 
 At one instant, saved times, the end of the solve and an event see the left limit. Then come the
-triggers that crossed, in their order, and last the field's own switches.
+resets, in the order of the `Agenda`, and last the field's own switches.
 """
 
 import dataclasses
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._backends.engine import Scalar, Table, Vector
 from .._jaxpr.precision import epsilon
@@ -30,7 +30,7 @@ from .._switches.triggers import (
     sides_after_reset,
     sides_at_start,
 )
-from .problem import Accuracy, Params, Problem
+from .problem import Accuracy, Problem, Scheduled
 from .tape import MAX_INSTANTS, Tape
 from .trail import Trail, Writer
 
@@ -85,10 +85,20 @@ class Kept(NamedTuple):
     tried: Attempt
     slot: Count  # Its row of dense output, or −1.
     due: Flag
+    upcoming: Scheduled
 
     @property
     def end(self) -> Plan:
         return self.tried.end.plan
+
+    @property
+    def scheduled(self) -> Flag:
+        """Whether it ends on an entry of the timetable."""
+        return self.upcoming.t <= self.t1
+
+    def until(self, t: Scalar) -> Scalar:
+        """The last saved time that it gives, if an instant at its end lasts until t."""
+        return jnp.minimum(t, self.upcoming.until)
 
 
 class _Walk(NamedTuple):
@@ -158,12 +168,11 @@ class Watcher:
 
     def _boundary(self, step: Kept) -> tuple[Flag, Scalar]:
         """Whether the field switches at the step's end, and for how long that instant lasts."""
-        left, right = step.plan.switches, step.end.switches
-        if left is None or right is None:
-            return jnp.array(False), jnp.zeros_like(step.t1)
-        changes = jnp.any(self.writer.changes_branch(left.sides.sign, step.end))
+        changes = jnp.array(False)
+        if (left := step.plan.switches) is not None:
+            changes = jnp.any(self.writer.changes_branch(left.sides.sign, step.end))
         lasts = 4 * (step.plan.window_at(step.t1) + self.setting.resolution(step.t1))
-        return changes, jnp.where(changes, lasts, 0)
+        return changes, jnp.where(changes | step.scheduled, lasts, 0)
 
     def _write_step(
         self, log: Log, step: Kept, ending: Ending, at_boundary: Flag, due: Flag
@@ -293,7 +302,7 @@ class Watcher:
         fires |= jumped & (sides != self._ignored)
         fires &= self.is_event | (t < self.t1 - window)
         sides, crossed = jnp.where(jumped, -sides, sides), crossed | jumped
-        stops = jnp.any(fires & (self.resets | self.is_event))
+        stops = jnp.any(fires & (self.resets | self.is_event)) | (at_end & going & step.scheduled)
         if self.problem.resets:
             t = when(stops & ~at_end, lambda: self._polished(step, t, fires, window), t)
 
@@ -302,12 +311,13 @@ class Watcher:
         fine = jnp.int32(Status.FINE)
         log = walk.log._replace(watch=watch._replace(sides=sides))
         last = at_end | stops | found.unclear | (instants >= MAX_INSTANTS)
-        ending = Ending(t, y, t + jnp.where(stops | at_end, window, 0), t < step.t1, fires, fine)
+        last_saved = step.until(t + jnp.where(stops | at_end, window, 0))
+        ending = Ending(t, y, last_saved, t < step.t1, fires, fine)
         log = self._write_step(
             log, step, ending, happens | (at_end & switches), going & (happens | last)
         )
         log, ending = self._fire(log, ending, columns, plan.scale)
-        if self.problem.resets:
+        if self.problem.may_reset:
             before = when(stops, lambda: local(step.series, plan, found.tau), watch.before)
             before = before._replace(error=before.error + jnp.abs(before.slope) * limits[2])
             new = choose(stops, (crossed, before), (watch.crossed, watch.before))
@@ -320,7 +330,8 @@ class Watcher:
         """Go to the step's end, or to a crossing that ends it sooner if `searching`."""
         switches, lasts = self._boundary(step)
         none, fine = jnp.zeros(len(self._places), bool), jnp.int32(Status.FINE)
-        ending = Ending(step.t1, step.tried.y1, step.t1 + lasts, jnp.array(False), none, fine)
+        last_saved = step.until(step.t1 + lasts)
+        ending = Ending(step.t1, step.tried.y1, last_saved, jnp.array(False), none, fine)
         if not len(self._places):
             return self._write_step(log, step, ending, switches, step.due), ending
         log = self._write_step(log, step, ending, switches, step.due & ~searching)
@@ -332,21 +343,10 @@ class Watcher:
         walk = until(lambda x: ~x.going, functools.partial(self._to_next_instant, step), start)
         return walk.log, walk.ending
 
-    def reset(self, log: Log, params: Params, ending: Ending, due: Flag) -> tuple[Log, Vector]:
-        """Apply the resets of the triggers that fired, each to the state that the last one gave."""
-        resets = self.problem.resets
-        branches = [functools.partial(function, params) for function in resets.values()]
-
-        def one(carry: tuple[Log, Vector, Triggers]) -> tuple[Log, Vector, Triggers]:
-            log, y, waiting = carry
-            trigger = first_of(waiting)
-            number = jnp.sum(np.array(list(resets), np.int32) < trigger, dtype=np.int32)
-            y = jnp.where(trigger >= 0, lax.switch(number, branches, ending.t, y), y)
-            trail, tape = self.writer.reset(log.trail, log.tape, trigger, ending.t, y, trigger >= 0)
-            return log._replace(trail=trail, tape=tape), y, waiting & (self._places != trigger)
-
-        start = log, ending.y, ending.fires & self.resets & due
-        return until(lambda carry: ~jnp.any(carry[2]), one, start)[:2]
+    def before_any_step(self, watch: Watch, at: Expansion) -> Watch:
+        """What `after_reset` needs to know, for a reset at the start of the solve."""
+        before = local(at.series, at.plan, jnp.zeros_like(at.plan.t))
+        return self._with_sides(watch, at.series, at.plan)._replace(before=before)
 
     def after_reset(self, watch: Watch, at: Expansion) -> tuple[Watch, Count, Flag]:
         """The new sides, an event that the reset set off or −1, and whether crossings pile up."""

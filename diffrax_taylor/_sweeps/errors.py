@@ -68,7 +68,7 @@ class SweepTolerance(NamedTuple):
 def generic(generator: np.random.Generator, x: Array, size: Array | None = None) -> Array:
     """A change of x by about its own size, that no symmetry of a field is likely to share."""
     pattern = generator.uniform(0.5, 1.5, x.shape) * generator.choice([-1, 1], x.shape)
-    size = jnp.where(x == 0, 1, jnp.abs(x)) if size is None else size
+    size = jnp.where(jnp.isfinite(x) & (x != 0), jnp.abs(x), 1) if size is None else size
     return size.astype(x.dtype) * pattern.astype(x.dtype)
 
 

@@ -41,7 +41,8 @@ class Cause(NamedTuple):
     """One of those of an entry."""
 
     nudges: Array  # The branch just before it.
-    column: Count  # What times it: a switching function, a trigger's function, or a timer. Or −1.
+    # What times it: a switching function, a trigger's function, a timer or the timetable. Or −1.
+    column: Count
     last: Flag  # The entry has no more.
 
 
@@ -136,7 +137,7 @@ class Causes:
     def next(self, entry: Entry, params: Params, done: Count, backwards: bool) -> Cause:
         """The entry's cause that comes after the column `done`, or its first if that is −1."""
         field, width = self.system.problem.expander.field, len(entry.signs)
-        timer = width + field.triggers + entry.trigger
+        timer = width + field.triggers + jnp.minimum(entry.trigger, entry.at.timers.shape[1])
         own = jnp.where(entry.kind == Kind.RESET.value, timer, entry.column)
         if not width:
             return Cause(entry.signs, own, jnp.array(True))
@@ -169,10 +170,15 @@ class Causes:
     ) -> Scalar:
         """δ, which is zero but has the derivatives of the time at which the cause acts."""
         parts = [self._on_branch(x, cause.nudges, entry.surface) for x in ("switches", "triggers")]
+        problem = self.system.problem
 
         def condition(delay: Scalar, at: Phase, flow: list[Vector], params: Params) -> Scalar:
             t, y = at.t + delay, polynomial(flow, delay)
-            values = jnp.concatenate([*(part(t, y, params) for part in parts), t - at.timers])
+            times = at.timers
+            if problem.timetable:
+                place = jnp.maximum(entry.trigger - len(problem.directions), 0)
+                times = jnp.append(times, problem.timetable.entry(params, place).t)
+            values = jnp.concatenate([*(part(t, y, params) for part in parts), t - times])
             return jnp.sum(jnp.where(np.arange(len(values)) == cause.column, values, 0))
 
         delay, held = jnp.zeros_like(at.t), lax.stop_gradient((at, flow, params))
@@ -201,7 +207,7 @@ class Causes:
         self, entry: Entry, cause: Cause, at: Phase, params: Params, offsets: Array | None = None
     ) -> Phase:
         """The phase after a cause. The `offsets` are added to the solution's coefficients."""
-        resets, is_reset = self.system.problem.resets, entry.kind == Kind.RESET.value
+        problem, is_reset = self.system.problem, entry.kind == Kind.RESET.value
 
         def one_copy(given: tuple[Phase, Array | None], params: Params) -> Phase:
             (at, offsets), slope = given, self._on_branch("y", cause.nudges, entry.surface)
@@ -212,10 +218,8 @@ class Causes:
             delay = self._delay(entry, cause, at, flow, params)
             t, y = at.t + delay, polynomial(flow, delay)
             timers = jnp.where(np.arange(len(at.timers)) == entry.trigger, t, at.timers)
-            if resets:
-                number = jnp.sum(np.array(list(resets), np.int32) <= entry.trigger, dtype=np.int32)
-                branches = [lambda params, t, y: y, *resets.values()]
-                y = lax.switch(jnp.where(is_reset, number, 0), branches, list(params), t, y)
+            if problem.may_reset:
+                y = problem.reset(params, jnp.where(is_reset, entry.trigger, -1), t, y)
             return Phase(t, y, timers)
 
         return self.system.lift(one_copy)((at, offsets), params)

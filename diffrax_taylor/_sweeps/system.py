@@ -125,8 +125,9 @@ class System:
 
     @property
     def has_causes(self) -> bool:
-        field = self.problem.expander.field
-        return bool(field.switches or field.triggers or self.problem.records) and not self.one_step
+        problem, field = self.problem, self.problem.expander.field
+        causes = field.switches or field.triggers or problem.records or problem.timetable
+        return bool(causes) and not self.one_step
 
     @property
     def timed(self) -> bool:

@@ -26,21 +26,23 @@ from ..._driver.problem import (
     Rest,
     Saving,
     State,
+    Timetable,
 )
 from ..._graph.refusal import refuse_approximations
 from ..._jaxpr.checks import contains, leaves_jax, prints
 from ..._jaxpr.closures import Closed, ErrorsAsNan, Evaluator
 from ..._stepping.adaptive import FixedOrder, StepProposal
 from ..._stepping.layout import Layout
-from ..._stepping.plan import Stiff, may_be_crowded
+from ..._stepping.plan import Count, Stiff, may_be_crowded
 from ..._stepping.tolerance import Tolerance
 from ..controller import AdaptiveDegreeController
 from ..private import LoopState, save_y
 from ..steps.plain import near_rounding, tightest
 from ..steps.stepper import Stepper
-from ..terms import Condition, direction_of
-from ..triggers import Trigger
+from ..terms import direction_of
+from ..triggers import Schedule, Trigger
 from .events import Events
+from .timetable import timetable
 
 # A step that must be kept may hold any number of switches, each of which starts a polynomial. Dense
 # output has room for as many of those as there may be steps, and for at least this many.
@@ -74,7 +76,7 @@ def _accuracy(controller: diffrax.AbstractStepSizeController, exact: Accuracy) -
 class Extras(eqx.Module):
     """What `solve` takes beyond the arguments of `diffeqsolve`."""
 
-    triggers: tuple[Trigger, ...] = ()
+    triggers: tuple[Trigger | Schedule, ...] = ()
     max_triggers: int = eqx.field(static=True, default=0)
     stiff: Stiff = eqx.field(static=True, default=False)
     wide: bool = eqx.field(static=True, default=False)
@@ -93,8 +95,13 @@ class Request:
     params: list[Array] = dataclasses.field(default_factory=list)  # Becomes `Given.params`.
 
     @property
+    def places(self) -> list[int]:
+        """Of the triggers in the user's list, which has the schedules too."""
+        return [i for i, x in enumerate(self.extras.triggers) if isinstance(x, Trigger)]
+
+    @property
     def triggers(self) -> Sequence[Trigger]:
-        return self.extras.triggers
+        return [x for x in self.extras.triggers if isinstance(x, Trigger)]
 
     @property
     def time(self) -> np.dtype:
@@ -123,9 +130,9 @@ class Request:
         keywords = {name: self.given[name] for name in names}
         return Events.of(self.given["event"], self.start.event_values, keywords)
 
-    def _in_users_time(self, function: Condition) -> Condition:
+    def _in_users_time(self, function: Callable[..., Any]) -> Callable[..., Any]:
         direction = direction_of(self.given["terms"])
-        return lambda t, y, args: function(t * direction.astype(t.dtype), y, args)
+        return lambda t, *rest: function(t * direction.astype(t.dtype), *rest)
 
     @functools.cached_property
     def _accuracy(self) -> Accuracy:
@@ -153,17 +160,19 @@ class Request:
     def _point(self) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct(s, self.layout.dtype) for s in ((), (self.layout.size,))]
 
-    def _on_flat(self, function: Condition) -> Callable[[Scalar, Vector], Any]:
-        return lambda t, y: function(
-            t.astype(self.time), self.layout.unflatten(y), self.given["args"]
+    def _on_flat(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda t, y, *rest: function(
+            t.astype(self.time), self.layout.unflatten(y), self.given["args"], *rest
         )
 
-    def _closed(self, function: Condition, layout: Layout, params: list[Array]) -> Closed:
+    def _closed(
+        self, function: Callable[..., Any], layout: Layout, params: list[Array], *rest: Count
+    ) -> Closed:
         """A function of the user's that the march applies, whose result has this layout."""
-        flat = self._on_flat(function)
-        closed = Closed(lambda t, y: layout.flatten(flat(t, y)), self._point, params)
+        flat, types = self._on_flat(function), [*self._point, *rest]
+        closed = Closed(lambda *xs: layout.flatten(flat(*xs)), types, params)
         if self.extras.wide:
-            refuse_approximations(closed.jaxpr, len(self._point))
+            refuse_approximations(closed.jaxpr, len(types))
         return closed
 
     def _saving(self, sub: SubSaveAt, save_state: Any) -> Saving:
@@ -172,10 +181,21 @@ class Request:
             function = self._closed(sub.fn, layout, self.params)
         return Saving(bool(sub.t0), bool(sub.t1), int(sub.steps), len(save_state.ts), function)
 
-    def _reset(self, trigger: Trigger, params: list[Array]) -> Callable[..., Vector]:
-        closed = self._closed(self._in_users_time(trigger.new_state), self.layout, params)
+    def _reset(self, item: Trigger | Schedule, params: list[Array]) -> Callable[..., Vector]:
+        index = [jnp.int32(0)] * isinstance(item, Schedule)
+        closed = self._closed(self._in_users_time(item.new_state), self.layout, params, *index)
         opens = contains(closed.jaxpr, _FollowsBodies().opens)
         return functools.partial(closed, by=_FollowsBodies() if opens else None)
+
+    def _timetable(self, params: list[Array]) -> Timetable | None:
+        listed = enumerate(self.extras.triggers)
+        schedules = {i: x for i, x in listed if isinstance(x, Schedule) and len(x.ts)}
+        if not schedules:
+            return None
+        ranks = [len(self.events.located) + sum(j < i for j in self.places) for i in schedules]
+        resets = [self._reset(x, params) for x in schedules.values()]
+        span = self.given["t0"], self.given["t1"], direction_of(self.given["terms"])
+        return timetable([*schedules.values()], ranks, resets, span, self.layout.dtype, params)
 
     @functools.cached_property
     def _control_state(self) -> PyTree:
@@ -293,6 +313,7 @@ class Request:
             ],
             events=events.located,
             resets=resets,
+            timetable=self._timetable(params),
             max_triggers=self.extras.max_triggers,
             poll=self._poll(polled),
             check=self._check(),

@@ -132,8 +132,9 @@ class Finished:
     def _history(self, outputs: Buffers) -> TriggerHistory:
         fired, rows = outputs.fired, outputs.records[: self.problem.max_triggers]
         ts = jnp.where(fired >= 0, rows[:, 0].astype(self.request.time) * self._direction, np.inf)
+        index = jnp.asarray([*self.request.places, -1], np.int32)[fired]
         return TriggerHistory(
-            ts, self.request.layout.unflatten(rows[:, 1:]), fired, self.summary.recorded.astype(int)
+            ts, self.request.layout.unflatten(rows[:, 1:]), index, self.summary.recorded.astype(int)
         )
 
     def final(self) -> tuple[LoopState, dict[str, Any]]:
