@@ -81,9 +81,8 @@ def piece_of(
         implicit |= stiffens & ~rigid & ~jnp.any(entry.surface != 0)
         order = jnp.clip(entry.degree + 2, _LOWEST_ORDER, MAX_ORDER)
         degree = jnp.where(implicit & (length > 0), order, degree)
-    return Piece(
-        at, end, scale, degree, branch, rigid, probed & ~implicit, implicit, rigid | implicit
-    )
+    keeps_delay = rigid | implicit | (length == 0)
+    return Piece(at, end, scale, degree, branch, rigid, probed & ~implicit, implicit, keeps_delay)
 
 
 class Expansion(NamedTuple):
