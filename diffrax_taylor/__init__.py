@@ -5,6 +5,7 @@ from ._backends.expander import NotNativeWarning as NotNativeWarning
 from ._diffrax.controller import AdaptiveDegreeController as AdaptiveDegreeController
 from ._diffrax.dense.history import StepHistory as StepHistory
 from ._diffrax.dense.history import step_history as step_history
+from ._diffrax.mass import MassMatrixTerm as MassMatrixTerm
 from ._diffrax.precision import low_part as low_part
 from ._diffrax.solve import solve as solve
 from ._diffrax.solver import AdaptiveTaylor as AdaptiveTaylor

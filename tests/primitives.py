@@ -12,7 +12,9 @@ import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 
+from diffrax_taylor._jaxpr.pattern import Pattern
 from diffrax_taylor._jaxpr.precision import epsilon
+from diffrax_taylor._jaxpr.sparse import sparse_product
 
 
 class Case(NamedTuple):
@@ -26,6 +28,7 @@ class Case(NamedTuple):
 
 # Some are out of range, and two are equal.
 INDICES = np.array([[2, 0, 1], [1, 1, 5], [-1, 3, 0], [-7, 2, 2]], np.int32)
+_PATTERN = Pattern.of((2, 3), np.array([0, 0, 1]), np.array([0, 2, 2]))
 
 
 def _elementwise(names, kinds, arity=1, shift=0):
@@ -205,6 +208,13 @@ REDUCTIONS = [
             x[0] @ x[1],
             jnp.einsum("ij,ik->ijk", x, x),
             x[:, :0] @ x[:, :0].T,
+        ],
+    ),
+    *_cases(
+        "f",
+        sparse=lambda x, i: [
+            sparse_product(_PATTERN, x[0], x),
+            sparse_product(_PATTERN, x[1], x[:, :2], transposed=True),
         ],
     ),
     *_cases(

@@ -237,7 +237,8 @@ class Expander:
         lengths, size = list(map(len, rows)), len(rows)
         check_fits(sum(lengths), size)
         columns = np.fromiter(itertools.chain.from_iterable(rows), int, sum(lengths))
-        return Shifted(Pattern.of((size, size), np.repeat(np.arange(size), lengths), columns))
+        jacobian = Pattern.of((size, size), np.repeat(np.arange(size), lengths), columns)
+        return Shifted(jacobian, self.field.mass)
 
     def unset_tables(self) -> Tables:
         """Arrays like an expansion's, which hold anything."""

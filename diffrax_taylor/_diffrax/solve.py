@@ -16,8 +16,9 @@ from .._backends.expander import Backend
 from .._methods.implicit.method import WATCHED_DEGREE
 from .._stepping.plan import Stiff
 from .controller import AdaptiveDegreeController
+from .mass import MassMatrixTerm
 from .precision import Precision, checked_start
-from .solver import AdaptiveTaylor
+from .solver import AdaptiveImplicit, AdaptiveTaylor
 from .terms import MAX_ORDER, as_term, check_implicit
 from .triggers import Schedule, Trigger
 from .whole.adjoint import SolveAdjoint, TaylorAdjoint
@@ -98,7 +99,8 @@ def solve(
 
     **Arguments:**
 
-    - `term`: a function `f(t, y, args)`, an `ODETerm`, or a `MultiTerm` of them.
+    - `term`: a function `f(t, y, args)`, an `ODETerm` or a `MultiTerm` of them, or a
+        [`diffrax_taylor.MassMatrixTerm`][], which always takes implicit steps.
     - `t0`, `t1`, `y0`, `args`, `dt0`: as for `diffeqsolve`.
     - `rtol`, `atol`: relative and absolute tolerance, of the solution and of its derivatives.
     - `backend`: as for [`diffrax_taylor.Taylor`][].
@@ -132,6 +134,8 @@ def solve(
     if triggers := [triggers] if isinstance(triggers, Trigger | Schedule) else triggers:
         _check_triggers(triggers, max_triggers)
     _check_stiff(stiff, backend, options)
+    if has_mass := isinstance(term, MassMatrixTerm):
+        _check_stiff(stiff := True, backend, options)
     y0, wide = checked_start(precision, (t0, t1), y0, y0_low, rtol, atol, backend), bool(precision)
     if wide and stiff:
         raise ValueError("Implicit steps run in float64 alone. Leave out `stiff` or `precision`.")
@@ -148,7 +152,8 @@ def solve(
     options["adjoint"] = _adjoint(extras, options)
     settings = {name: options.pop(name) for name in _OF_CONTROLLER & options.keys()}
     controller = AdaptiveDegreeController(rtol, atol, **settings)
-    solver = AdaptiveTaylor(controller, backend=backend, event=options.get("event"))
+    solver_type = AdaptiveImplicit if has_mass else AdaptiveTaylor
+    solver = solver_type(controller, backend=backend, event=options.get("event"))
     if splits and type(term) is diffrax.ODETerm:
         return solve_rows(eqx.Partial(_diffeqsolve, solver, dt0, options), term, t0, t1, y0, args)
     return _diffeqsolve(solver, dt0, options, term, t0, t1, y0, args)

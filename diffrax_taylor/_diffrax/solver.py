@@ -1,6 +1,7 @@
 """The solvers. Each is a policy for the one driver."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -24,7 +25,15 @@ from . import pairing
 from .controller import AdaptiveDegreeController
 from .dense.interpolation import TaylorInterpolation
 from .steps.stepper import SolverState, initial_state, take_step
-from .terms import check_event, check_implicit, check_order, check_terms, direction_of, is_backsolve
+from .terms import (
+    check_event,
+    check_implicit,
+    check_order,
+    check_terms,
+    direction_of,
+    is_backsolve,
+    split_mass,
+)
 
 
 def as_times(t0: Real, t1: Real) -> tuple[Array, Array]:
@@ -53,8 +62,11 @@ class AbstractTaylor(diffrax.AbstractAdaptiveSolver[SolverState]):
         """The policy that this solve needs in place of the solver's own."""
         return None
 
+    def _check(self, terms: PyTree) -> None:
+        check_terms(split_mass(terms)[0] if self.policy.stiff else terms)
+
     def error_order(self, terms: PyTree) -> int:
-        check_terms(terms)  # This is the first that `diffeqsolve` asks of a solver.
+        self._check(terms)  # This is the first that `diffeqsolve` asks of a solver.
         return self.policy.max_rows
 
     def init(self, terms: PyTree, t0: Real, t1: Real, y0: PyTree, args: PyTree) -> SolverState:
@@ -181,8 +193,16 @@ class AdaptiveTaylor(AbstractTaylor):
         return None
 
 
+class AdaptiveImplicit(AdaptiveTaylor):
+    """What `solve` gives diffrax for a term with a mass, which an explicit solver refuses."""
+
+    @property
+    def policy(self) -> Policy:
+        return dataclasses.replace(self.controller.policy, stiff=True)
+
+
 class ImplicitTaylor(AbstractTaylor):
-    """The implicit Taylor method of one fixed order, for stiff problems. It is L-stable.
+    """The implicit Taylor method of one fixed order, for stiff problems and DAEs. It is L-stable.
 
     It takes the place of `diffrax.Kvaerno5()` beside a `PIDController`. A step that holds a switch
     or a pulse is taken in pieces. Gradients are far quicker under
@@ -214,7 +234,7 @@ class ImplicitTaylor(AbstractTaylor):
         return self.degree
 
     def error_order(self, terms: PyTree) -> int:
-        check_terms(terms)
+        self._check(terms)
         return self.degree + 1
 
     def init(self, terms: PyTree, t0: Real, t1: Real, y0: PyTree, args: PyTree) -> SolverState:

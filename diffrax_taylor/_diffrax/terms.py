@@ -17,6 +17,7 @@ from .._backends.engine import Real
 from .._graph.reading.field import FieldFunction, Values
 from .._jaxpr.meshes import in_mesh
 from .._stepping.layout import Layout
+from .mass import ONLY_IMPLICIT, MassMatrixTerm
 from .private import AdjointTerm, WrapTerm
 
 MAX_ORDER = 60  # Past this, rounding in the coefficients outweighs any gain.
@@ -60,7 +61,19 @@ def check_implicit(backend: str) -> None:
         raise ValueError('backend="jet" has no implicit steps. Use backend="auto" or "xla".')
 
 
+def split_mass(terms: PyTree) -> tuple[PyTree, MassMatrixTerm | None]:
+    """The terms of the right side alone, and the one that has a mass."""
+    if isinstance(terms, MassMatrixTerm):
+        return diffrax.ODETerm(terms.vector_field), terms
+    if not isinstance(terms, WrapTerm):
+        return terms, None
+    inner, mass = split_mass(terms.term)
+    return WrapTerm(inner, terms.direction), mass
+
+
 def check_terms(terms: PyTree) -> None:
+    if isinstance(terms, MassMatrixTerm):
+        raise ValueError(ONLY_IMPLICIT)
     if isinstance(terms, (WrapTerm, AdjointTerm)):
         check_terms(terms.term)
     elif isinstance(terms, diffrax.MultiTerm):
@@ -139,6 +152,7 @@ def flat_field(
     time: np.dtype,
     events: Sequence[Condition] = (),
     triggers: Sequence[Condition] = (),
+    mass: MassMatrixTerm | None = None,
 ) -> FieldFunction:
     """The field with t and y in the layout's dtype, and with these conditions."""
     check_terms(terms)
@@ -149,6 +163,7 @@ def flat_field(
             # Backwards in time, the control carries a sign that `vf` alone leaves out.
             control = terms.contr(jnp.zeros((), time), jnp.ones((), time))
         slope = layout.flatten(terms.vf_prod(t, y, args, control))
-        return Values(slope, *([jnp.asarray(f(t, y, args)) for f in x] for x in (events, triggers)))
+        watched = [[jnp.asarray(f(t, y, args)) for f in x] for x in (events, triggers)]
+        return Values(slope, watched[0], watched[1], mass and mass.matrix(layout))
 
     return field

@@ -154,6 +154,7 @@ class March:
         expansion = Expansion(plan.without_end(t0), table, Series(series, series[0]))
         at = Position(expansion, y0, compensation, progress)
         searches = (given.first is None) & (span > 0) & ~given.halted
+        searches &= not self.problem.has_mass  # A consistent start finds its own scale.
         return MarchCursor(
             at=at,
             course=Course(t0, t0, t1, no, given.control, zero, zero),
@@ -331,7 +332,8 @@ class March:
         problem, watcher = self.problem, self.watcher
         at, course, tried = cursor.at, cursor.course, step.tried
         moves, begins = step.due & ~stands, ~cursor.begun
-        trail, tape = watcher.writer.enter(cursor.trail, tape, step.plan, at.y, begins, step.due)
+        y = row(step.table, 0) if problem.has_mass else at.y
+        trail, tape = watcher.writer.enter(cursor.trail, tape, step.plan, y, begins, step.due)
         if problem.dense:
             outputs = self._keep_dense(outputs, trail, step)
         log = Log(cursor.watch, trail, tape, outputs.records, outputs.fired)
@@ -393,7 +395,8 @@ class March:
         number, agenda = cursor.agenda.next_reset(upcoming, t)
         due = active & cursor.begun & (cursor.status == Status.FINE.value) & (number >= 0)
         y = when(due, lambda: self.problem.reset(self.inputs.params, number, t, at.y), at.y)
-        trail, tape = self.watcher.writer.reset(cursor.trail, tape, number, t, y, due)
+        trail = cursor.trail._replace(y=choose(due & cursor.was_reset, at.y, cursor.trail.y))
+        trail, tape = self.watcher.writer.reset(trail, tape, number, t, y, due)
         plan, yes = off_surface(at.plan.without_end(t), due), jnp.array(True)
         new = cursor._replace(
             at=at.with_plan(plan)._replace(y=y, compensation=jnp.zeros_like(y)),
@@ -483,6 +486,11 @@ class March:
         t1 = self.setting.representable(plan.target)
         t1 = jnp.where(t1 > self._last_end, self.given.t1, t1)
         unaimed = starts & (this.wanted <= old.plan.t)
+        if self.problem.has_mass:  # A start makes the state consistent, or fails to.
+            y = choose(starts, this.attempt.y1, cursor.at.y)
+            counts = starts & (cursor.status == Status.FINE.value)
+            status = jnp.where(counts, this.attempt.status, cursor.status)
+            cursor = cursor._replace(at=cursor.at._replace(y=y), status=status)
         return cursor._replace(
             at=cursor.at._replace(expansion=Expansion(plan, table, series)),
             course=cursor.course._replace(t1=jnp.where(unaimed, t1, cursor.course.t1)),

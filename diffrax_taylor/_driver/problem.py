@@ -67,10 +67,11 @@ class Timetable(NamedTuple):
 
 
 class Rest(NamedTuple):
-    """For a solve that may end in a steady state. Both functions are of `Given.params` first."""
+    """For a solve that may end in a steady state. Its functions are of `Given.params` first."""
 
     reached: Callable[[Params, Count], Flag]  # Of the event that ended it.
     slope: StateMap
+    mass: Callable[[Params], Array] | None
 
 
 class Accuracy(NamedTuple):
@@ -170,6 +171,10 @@ class Problem:
             firsts.append(count)
         branch = jnp.sum(np.array(firsts, np.int32) <= number, dtype=np.int32)
         return lax.switch(branch, branches, list(params), t, y)
+
+    @property
+    def has_mass(self) -> bool:
+        return self.expander.field.mass is not None
 
     @property
     def wide(self) -> bool:

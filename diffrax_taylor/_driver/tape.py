@@ -63,12 +63,13 @@ class Solution(NamedTuple):
     carried: Flag  # It went on from the polynomial of the implicit piece before it.
     gauged: Flag  # A `Gauge` acted at its end.
     tangents: Vector  # How large the guide's are in it.
+    higher: Flag  # The index of a DAE is over 1.
+    aside: Flag  # It is a DAE's start that gave the next cause its series, and left the state.
 
     @classmethod
     def of(cls, table: Array, carried: ArrayLike = False) -> "Solution":
-        return cls(
-            table, jnp.int32(1), jnp.int32(1), jnp.asarray(carried), jnp.array(False), table[0]
-        )
+        one, no = jnp.int32(1), jnp.array(False)
+        return cls(table, one, one, jnp.asarray(carried), no, table[0], no, no)
 
 
 class Entry(NamedTuple):

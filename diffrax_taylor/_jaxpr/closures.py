@@ -98,7 +98,8 @@ class Closed:
     @property
     def parts(self) -> list[Any]:
         """All that it is made of, for `digest`."""
-        return [self.jaxpr, *self._known.values(), [*self._places.items()]]
+        results = jax.tree.structure(self._shapes)
+        return [self.jaxpr, *self._known.values(), [*self._places.items()], results]
 
 
 def digest(jaxprs: Any, addresses: bool = False) -> bytes:

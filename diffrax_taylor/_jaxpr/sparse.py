@@ -4,12 +4,14 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import ArrayLike
 
 from .pattern import Pattern
 from .primitives import own_primitive
@@ -72,3 +74,23 @@ ad.defjvp(
 )
 ad.primitive_transposes[sparse_product_p] = _transpose
 batching.primitive_batchers[sparse_product_p] = _batched
+
+
+class SparseMatrix(eqx.Module):
+    pattern: Pattern = eqx.field(static=True)
+    entries: Array
+
+    @classmethod
+    def of(
+        cls, shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray, values: ArrayLike
+    ) -> "SparseMatrix":
+        """From entries in any order. Those at one place add up."""
+        pattern, values = Pattern.of(shape, rows, columns), jnp.asarray(values)
+        places = pattern.find(rows, columns)
+        if np.array_equal(places, np.arange(len(pattern))):
+            return cls(pattern, values)
+        return cls(pattern, jnp.zeros(len(pattern), values.dtype).at[places].add(values))
+
+    def dense(self) -> Array:
+        zeros = jnp.zeros(self.pattern.shape, self.entries.dtype)
+        return zeros.at[self.pattern.rows, self.pattern.columns].set(self.entries)

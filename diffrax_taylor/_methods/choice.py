@@ -1,7 +1,8 @@
 """Chooses between the explicit and the implicit method, step by step.
 
 At a start and at a boundary the explicit method finds the branch ahead, and its series gives an
-implicit step its first coefficients. It also takes the steps of sliding motion.
+implicit step its first coefficients. It also takes the steps of sliding motion. A DAE has no
+explicit series, and starts from a consistent one.
 """
 
 import dataclasses
@@ -13,10 +14,12 @@ from jax import lax
 from .._compiler.uniform import anywhere
 from .._stepping import collapse
 from .._stepping.adaptive import AdaptiveDegree
-from .._stepping.control import choose, when
+from .._stepping.collapse import Status
+from .._stepping.control import choose, row, when
 from .._stepping.plan import Flag, Plan, Setting, Sides
 from .explicit.method import ExplicitMethod
 from .implicit.method import ImplicitMethod, equations, ready_to_follow
+from .implicit.starting import Starter
 from .method import Aim, Attempt, Expansion, Method, Position
 from .stiffness import is_at_the_edge, is_stiff, stable_length
 
@@ -32,7 +35,8 @@ def method_for(setting: Setting) -> Method:
     if not (isinstance(policy, AdaptiveDegree) and policy.stiff):
         return ExplicitMethod(setting)
     setting = ready_to_follow(setting)
-    return _Either(ExplicitMethod(setting), ImplicitMethod(setting, policy))
+    either = _Either if setting.field.mass is None else _WithMass
+    return either(ExplicitMethod(setting), ImplicitMethod(setting, policy))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,11 +119,7 @@ class _Either:
 
         def explicitly() -> Attempt:
             start, own = choose(restarts, self._restart(solved, aim), (at, aim))
-            assert start.plan.implicit is not None
-            # After an implicit step, the explicit series would overflow at that step's scale.
-            stable = stable_length(start.plan.degree, own.scale.dtype) / start.plan.implicit.rate
-            scale = jnp.where(start.plan.is_implicit, jnp.minimum(own.scale, stable), own.scale)
-            tried = self._explicitly(start, own._replace(scale=scale), expands)
+            tried = self._explicitly(start, own, expands)
             return choose(restarts, self._joined(solved, tried), tried)
 
         expands = due & (~solves | restarts)
@@ -144,8 +144,12 @@ class _Either:
         return solved._replace(end=end, verdict=solved.verdict._replace(next_t1=next_t1))
 
     def _explicitly(self, at: Position, aim: Aim, due: Flag) -> Attempt:
-        policy = self.implicit.policy
-        tried = self.explicit.attempt(at, aim._replace(imposed=aim.imposed | ~aim.controlled), due)
+        assert at.plan.implicit is not None
+        # After an implicit step, the explicit series would overflow at that step's scale.
+        stable = stable_length(at.plan.degree, aim.scale.dtype) / at.plan.implicit.rate
+        scale = jnp.where(at.plan.is_implicit, jnp.minimum(aim.scale, stable), aim.scale)
+        policy, imposed = self.implicit.policy, aim.imposed | ~aim.controlled
+        tried = self.explicit.attempt(at, aim._replace(imposed=imposed, scale=scale), due)
         progress = choose(aim.starts, at.progress, tried.progress)
         plan, verdict = self._next_plan(tried.end, progress, due), tried.verdict
         follows = verdict.keep | aim.starts
@@ -160,4 +164,22 @@ class _Either:
             retry=choose(
                 aim.controlled, at.plan, at.plan._replace(step_size=verdict.next_t1 - at.plan.t)
             ),
+        )
+
+
+class _WithMass(_Either):
+    def attempt(self, at: Position, aim: Aim, due: Flag) -> Attempt:
+        # At a switch the position keeps the left limit, and its table has the state after the jump.
+        y = choose(aim.starts, at.y, row(at.expansion.table, 0))
+        return super().attempt(at._replace(y=y), aim, due)
+
+    def _explicitly(self, at: Position, aim: Aim, due: Flag) -> Attempt:
+        return Starter(self.implicit).attempt(at, aim, due)
+
+    def _joined(self, solved: Attempt, start: Attempt) -> Attempt:
+        """A start that fails is left to be tried again, since the solve may end or reset first."""
+        return solved._replace(
+            end=start.end,
+            verdict=solved.verdict._replace(next_t1=start.verdict.next_t1),
+            outdated=start.status != Status.FINE.value,
         )

@@ -33,6 +33,12 @@ class Status(enum.IntEnum):
     UNREACHED = 11  # A sweep's tape ends before a result that is wanted.
     UNDER_ATOL = 12  # A component that was given up as negligible would have grown back.
     DIVERGED = 13  # Newton's method failed on a step that the controller would not shorten.
+    # Those of a DAE:
+    NO_START = 14  # Newton's method found no consistent state.
+    OFF_CONSTRAINT = 15
+    SINGULAR_PENCIL = 16
+    IMPASSE = 17
+    OUT_OF_REACH = 18
 
 
 class Progress(NamedTuple):

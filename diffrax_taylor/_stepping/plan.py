@@ -79,6 +79,7 @@ class Implicit(NamedTuple):
     active: Flag  # The step from this plan is implicit.
     terms: Count  # Of its formula.
     known: Count  # How many rows of the plan's table it may use. With 1 it starts by itself.
+    higher: Flag | None  # The index of a DAE is over 1. None if there is no mass.
     rejections: Count  # In a row.
     allowed: Scalar  # The length that the last error would have allowed, or 0.
     rate: Scalar  # About the largest eigenvalue's size.
@@ -296,6 +297,7 @@ def blank_plan(policy: Policy, field: Field, degree: ArrayLike, step_size: Scala
         active=no,
         terms=jnp.int32(1),
         known=jnp.int32(1),
+        higher=None if field.mass is None else no,
         rejections=none,
         allowed=zero,
         rate=zero,

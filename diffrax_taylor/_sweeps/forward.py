@@ -17,6 +17,7 @@ from .._compiler.kernel import Form
 from .._driver.problem import Accuracy
 from .._driver.saving import upcoming
 from .._driver.tape import Entry, Kind, Phase, Solution, Tape
+from .._methods.implicit.consistent import Consistent
 from .._methods.implicit.newton import fitted
 from .._methods.implicit.obreschkoff import ROWS
 from .._stepping.collapse import Status
@@ -182,6 +183,56 @@ class Forward:
         table, tangents = jnp.split(solution.table, 2, 1)
         return solution._replace(table=fitted(table, ROWS), tangents=jnp.max(jnp.abs(tangents), 0))
 
+    def _solving(self, piece: Piece) -> ImplicitPiece:
+        given = self.start.params, self.accuracy, self._direction
+        return ImplicitPiece(self.system, self.form, piece, *given)
+
+    def _next_cause(self, cursor: ForwardCursor, entry: Entry) -> Cause:
+        slope = cursor.memory.terms()[0, 0] if cursor.memory and self.system.problem.has_mass else 0
+        return self._causes.next(entry, self.start.params, cursor.column, False, slope)
+
+    def _over_start(self, carry: ForwardCarry, entry: Entry, at: Phase, due: Flag) -> ForwardCarry:
+        """Give a DAE its consistent series. That is all there is to a step of no length."""
+        system, cursor, memory = self.system, carry.cursor, carry.cursor.memory
+        assert memory is not None
+        is_whole = entry.is_step & (entry.end <= at.t[0])
+        # All the switches of an instant are timed by the state on its left.
+        aside = ~entry.is_step & (entry.trigger < 0) & (entry.slot < 0)
+        anchor = at._replace(y=choose(memory.holds, at.y, cursor.at.y))
+        signs = choose(cursor.inside, entry.after, entry.signs)
+        if system.has_causes:
+            signs = when(
+                due & ~entry.is_step, lambda: self._next_cause(cursor, entry).nudges, signs
+            )
+        scale = jnp.where(entry.is_step, entry.scale, jnp.maximum(memory.longest, memory.scale))
+        own = entry._replace(
+            kind=jnp.int32(Kind.IMPLICIT), at=anchor, signs=signs, after=signs, end=at.t[0]
+        )
+        piece = piece_of(system, own._replace(scale=scale), anchor, own.end, ~due, jnp.int32(0))
+        solve = functools.partial(self._solving(piece).consistent, at.y, due)
+        found = when(due, solve, Consistent.of(memory.table, memory.scale))
+        reading = Reading(system, self.form, piece._replace(scale=found.scale), system.order)
+        last = jnp.where(due & is_whole, entry.until, -np.inf)
+        cursor, results, tape = self._save(carry, reading, found.table, last)
+        solution = Solution.of(found.table)._replace(terms=found.known, aside=aside)
+        own = own._replace(
+            scale=found.scale,
+            slot=jnp.int32(-1),
+            since=jnp.where(is_whole, entry.since, np.inf),
+            solution=self._for_tape(solution),
+        )
+        new = cursor._replace(
+            at=anchor._replace(y=choose(aside, anchor.y, found.table[0].reshape(at.y.shape))),
+            place=cursor.place + is_whole,
+            pace=cursor.pace._replace(
+                status=jnp.where(found.status > 0, Status.NOT_FINITE.value, found.status)
+            ),
+            memory=memory.started(found),
+        )
+        # A sweep of a higher level makes its own starts.
+        tape = system.format.write(tape, own, due & (is_whole | system.guides))
+        return ForwardCarry(choose(due, new, cursor), results, tape)
+
     def _over_piece(self, carry: ForwardCarry, entry: Entry, at: Phase, due: Flag) -> ForwardCarry:
         system, cursor, t = self.system, carry.cursor, at.t[0]
         length = cursor.pace.length(entry.end - t)
@@ -197,13 +248,13 @@ class Forward:
         like = table_type(system), jax.ShapeDtypeStruct((at.y.size,), at.y.dtype)
         solves = piece.implicit & (piece.length > 0)
         expands = due & ~(solves & memory.holds) if memory else due
-        table, defect = on_its_branch(system, self.form, piece, expands, self._expand, like)
+        if system.problem.has_mass:
+            table, defect = (jnp.zeros(x.shape, x.dtype) for x in like)
+        else:
+            table, defect = on_its_branch(system, self.form, piece, expands, self._expand, like)
         own_ratio, solution = jnp.zeros_like(t), None
         if memory:
-            solving = ImplicitPiece(
-                system, self.form, piece, self.start.params, self.accuracy, self._direction
-            )
-            solved = functools.partial(solving.solved, memory, table, due & solves)
+            solved = functools.partial(self._solving(piece).solved, memory, table, due & solves)
             unsolved = Solution.of(memory.table)
             solution, own_ratio = when(due & solves, solved, (unsolved, own_ratio))
             table = choose(solves, fitted(solution.table, len(table)), table)
@@ -265,7 +316,7 @@ class Forward:
             memory = memory._replace(holds=memory.holds & ~due, offsets=offsets)
 
         def act() -> tuple[Cause, Phase, Flag]:
-            cause = causes.next(entry, params, cursor.column, backwards=False)
+            cause = self._next_cause(cursor, entry)
             jumps = jnp.array(False)
             if causes.order > 1 and len(entry.signs):
                 jumps = (entry.kind == Kind.SWITCH.value) & causes.is_jump(entry, cause, params)
@@ -306,6 +357,9 @@ class Forward:
             *(jnp.concatenate([a, b[half:]]) for a, b in zip(entry.at, cursor.at, strict=True))
         )
         at = choose(cursor.inside, cursor.at, taken)
+        if self.system.problem.has_mass and (memory := cursor.memory):
+            starts = active & (~memory.holds | (entry.is_step & (entry.end <= at.t[0])))
+            carry, active = self._over_start(carry, entry, at, starts), active & ~starts
         carry = self._over_piece(carry, entry, at, active & entry.is_step)
         if self.system.has_causes:
             carry = self._over_cause(carry, entry, at, active & ~entry.is_step)

@@ -262,13 +262,17 @@ class Reverse:
         like = table_type(system.parent), vector, vector, vector
         return on_its_branch(system.parent, self.form, piece, due, pull, Pulled._make(like))
 
+    def _is_solved(self, piece: Piece) -> Flag:
+        """Whether its table comes from Newton's method. With a mass, so does that of a start."""
+        return piece.implicit & ((piece.length > 0) | self.system.problem.has_mass)
+
     def _pull_either(
         self, entry: Entry, piece: Piece, seeds: Table, carried: Carried, due: Flag
     ) -> tuple[Pulled, Carried, Flag]:
         """A piece on a guide's tape, what it carries back, and whether its adjoint was found."""
-        solution, params, has_length = entry.solution, self.start.params, piece.length > 0
+        solution, params, has_mass = entry.solution, self.start.params, self.system.problem.has_mass
         assert solution is not None
-        solves = due & piece.implicit & has_length
+        solves = due & self._is_solved(piece)
 
         def adjoint() -> Adjoint:
             given = solution, fitted(seeds, ROWS) + carried.seeds(piece), solves
@@ -280,7 +284,10 @@ class Reverse:
         # A piece that had no polynomial to go on from started from an explicit series.
         expands = ~solves | (~solution.carried & (solution.known > 1))
         seeds = choose(solves, fitted(found.start, len(seeds)), seeds)
-        pulled = self._pull_explicit(piece, seeds, due & expands)
+        if has_mass:
+            expands, pulled = jnp.array(False), Pulled(seeds, *[jnp.zeros_like(found.gradient)] * 3)
+        else:
+            pulled = self._pull_explicit(piece, seeds, due & expands)
         transposing = Transposing(
             self.system, Expanding(self.system.parent, self.form, False, piece), params
         )
@@ -291,16 +298,21 @@ class Reverse:
         )
         higher = solves & solution.carried & (np.arange(ROWS) > 0)[:, None]
         back = Carried(jnp.where(higher, found.start, 0), piece.scale, 0 * carried.offsets)
-        return pulled, choose(has_length, back, carried), ~solves | found.converged
+        return (
+            pulled,
+            choose((piece.length > 0) | has_mass, back, carried),
+            ~solves | found.converged,
+        )
 
     def _over_piece(self, carry: ReverseCarry, entry: Entry, due: Flag) -> ReverseCarry:
         system, cursor = self.system, carry.cursor
-        piece = self._next_piece(cursor, entry)
+        piece, passed = self._next_piece(cursor, entry), 0
         if entry.solution is not None:
             before = functools.partial(self._before_gauge, cursor, piece, entry.solution.table)
-            cursor = cursor._replace(
-                adjoint=when(due & entry.solution.gauged, before, cursor.adjoint)
-            )
+            adjoint = when(due & entry.solution.gauged, before, cursor.adjoint)
+            if system.problem.has_mass:
+                passed = jnp.where(due & entry.solution.aside, adjoint.y, 0)
+            cursor = cursor._replace(adjoint=adjoint._replace(y=adjoint.y - passed))
             carry = carry._replace(cursor=cursor)
         completes = piece.at.t[0] == entry.at.t[0]
         reading = Reading(system.parent, self.form, piece, system.order * system.timed)
@@ -308,7 +320,7 @@ class Reverse:
         seeds, left = self._seeds(cursor, reading, since)
         # Where nothing has a cotangent yet, as on the way to a failure, there is nothing to do.
         works = due & (_any(row(seeds, 0)) | _any(row(seeds, 1)) | _any(cursor.adjoint.t))
-        carried, solves = cursor.carried, piece.implicit & (piece.length > 0)
+        carried, solves = cursor.carried, self._is_solved(piece)
         if carried is None:
             pulled = self._pull_explicit(piece, seeds, works)
             ratio, relative = self._excess(cursor, piece, seeds, pulled)
@@ -331,7 +343,8 @@ class Reverse:
             pace = pace._replace(status=jnp.where(beyond, Status.UNREACHED.value, pace.status))
 
         adjoint, added = self._parts(jnp.where(works, pulled.gradient, 0), piece.at)
-        adjoint, of_stops = adjoint._replace(timers=cursor.adjoint.timers), carry.of_stops
+        adjoint = adjoint._replace(y=adjoint.y + passed, timers=cursor.adjoint.timers)
+        of_stops = carry.of_stops
         if system.timed:
             total, of_stops = self._timed(carry, reading, pulled.table, left, stands & works)
             adjoint = adjoint._replace(t=adjoint.t + jnp.where(works, total, 0))

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import ArrayLike
 
 from .._backends.engine import Scalar, Vector
 from .._compiler.kernel import Form
@@ -104,7 +105,13 @@ class Causes:
 
         return function
 
-    def _ties(self, entry: Entry, params: Params) -> tuple[Array, Array]:
+    def _slope(self, nudges: Array, surface: Array) -> _Local:
+        """A DAE's field gives no slope, so there the offsets are all of the solution's series."""
+        if self.system.problem.has_mass:
+            return lambda t, y, params: jnp.zeros_like(y)
+        return self._on_branch("y", nudges, surface)
+
+    def _ties(self, entry: Entry, params: Params, offset: ArrayLike) -> tuple[Array, Array]:
         """The switches that the entry crosses, and the nudges that hold its left limit."""
         problem, field = self.system.problem, self.system.problem.expander.field
         t, y, left = entry.at.t[0], entry.at.y[0], jnp.sign(entry.signs)
@@ -113,10 +120,10 @@ class Causes:
 
         def on_the_left(nudges: Array) -> tuple[Array, Array, Array]:
             """The switching functions, their rates and their noise."""
-            slope, functions, noise = (
-                self._on_branch(name, nudges, entry.surface) for name in ("y", "switches", "noise")
+            functions, noise = (
+                self._on_branch(name, nudges, entry.surface) for name in ("switches", "noise")
             )
-            motion = jnp.ones_like(t), slope(t, y, params)
+            motion = jnp.ones_like(t), self._slope(nudges, entry.surface)(t, y, params) + offset
             value, rate = jax.jvp(lambda t, y: functions(t, y, params), (t, y), motion)
             return value, rate, noise(t, y, params)
 
@@ -130,18 +137,23 @@ class Causes:
         tied = (jnp.abs(value) <= band) & (left != 0)
         jumps = np.append(np.tile(field.jumps, 2), [False] * 2) if problem.slides else field.jumps
         # A kink has no first-order term, unless the field's derivative is infinite beside it.
-        matters = columns.crossing & (jumps | (self.order > 1) | entry.special)
+        matters = columns.crossing & (jumps | (self.order > 1) | entry.special | problem.has_mass)
         crossed = tied & matters & (left != jnp.sign(entry.after)) & (left * rate < 0)
         return crossed, jnp.where(tied, 2 * left * band, entry.after)
 
-    def next(self, entry: Entry, params: Params, done: Count, backwards: bool) -> Cause:
-        """The entry's cause that comes after the column `done`, or its first if that is −1."""
+    def next(
+        self, entry: Entry, params: Params, done: Count, backwards: bool, slope: ArrayLike = 0
+    ) -> Cause:
+        """The entry's cause that comes after the column `done`, or its first if that is −1.
+
+        The `slope` is that of a DAE's solution.
+        """
         field, width = self.system.problem.expander.field, len(entry.signs)
         timer = width + field.triggers + jnp.minimum(entry.trigger, entry.at.timers.shape[1])
         own = jnp.where(entry.kind == Kind.RESET.value, timer, entry.column)
         if not width:
             return Cause(entry.signs, own, jnp.array(True))
-        crossed, nudges = self._ties(entry, params)
+        crossed, nudges = self._ties(entry, params, slope)
         places, switch = np.arange(width, dtype=np.int32), entry.kind == Kind.SWITCH.value
         if backwards:
             waiting = crossed & ((places < done) | (done < 0))
@@ -196,11 +208,12 @@ class Causes:
         """
 
         def one_copy(at: Phase, params: Params) -> Array:
-            slope = self._on_branch("y", entry.signs, entry.surface)
+            slope = self._slope(entry.signs, entry.surface)
             return jnp.stack(_local_flow(slope, at.t, at.y, params, self.order)[1:])
 
         found = terms[:, : self.order] - self.system.lift(one_copy)(at, params)
-        found = jnp.where(jnp.isfinite(found) & ~entry.special, found, 0)
+        trusted = ~entry.special | self.system.problem.has_mass
+        found = jnp.where(jnp.isfinite(found) & trusted, found, 0)
         return jnp.pad(found, ((0, 0), (0, terms.shape[1] - self.order), (0, 0)))
 
     def apply(
@@ -210,7 +223,7 @@ class Causes:
         problem, is_reset = self.system.problem, entry.kind == Kind.RESET.value
 
         def one_copy(given: tuple[Phase, Array | None], params: Params) -> Phase:
-            (at, offsets), slope = given, self._on_branch("y", cause.nudges, entry.surface)
+            (at, offsets), slope = given, self._slope(cause.nudges, entry.surface)
             flow = _local_flow(slope, at.t, at.y, params, self.order)
             if offsets is not None:
                 flow[1:] = map(jnp.add, flow[1:], offsets)

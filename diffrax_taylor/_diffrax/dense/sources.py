@@ -153,8 +153,8 @@ class CrowdedStep(eqx.Module):
         params = dataclasses.replace(self.params, live=live)
         return type(self)(self.y0, self.crowded, params, self.model)
 
-    def _accuracy(self, layout: Layout) -> Accuracy:
-        return plain.tightest(layout)
+    def _accuracy(self, problem: Problem) -> Accuracy:
+        return plain.tightest(problem.layout)
 
     def _solved(self, t0: Scalar, t: Scalar, slope: bool, due: Array, otherwise: Vector) -> Vector:
         """The state at t or its slope where that is `due`, and else `otherwise`."""
@@ -166,7 +166,7 @@ class CrowdedStep(eqx.Module):
         inputs = Inputs(t0, self.y0, prepared.values(params))
 
         def solved(t: Scalar) -> Vector:
-            return plain.end_state(problem, inputs, t, self._accuracy(problem.layout))[0]
+            return plain.end_state(problem, inputs, t, self._accuracy(problem))[0]
 
         found = jax.jvp(solved, [t], [jnp.ones_like(t)])[1] if slope else solved(t)
         return jnp.where(due, found, otherwise)
@@ -184,8 +184,8 @@ class CrowdedStep(eqx.Module):
 class ImplicitStep(CrowdedStep):
     """The start of a step of `ImplicitTaylor`. Its derivatives always come from solving again."""
 
-    def _accuracy(self, layout: Layout) -> Accuracy:
-        return plain.near_rounding(layout, self.y0)
+    def _accuracy(self, problem: Problem) -> Accuracy:
+        return plain.near_rounding(problem.layout, self.y0, problem.has_mass)
 
     def _with_derivatives(self, t0: Scalar, t: Scalar, slope: bool, value: Vector) -> Vector:
         def solved() -> Vector:

@@ -21,6 +21,7 @@ _MAX_STEPS = 1 << 24
 _TIGHT_ULPS = 64  # Tight enough to pass for exact, and clear of the field's own rounding.
 _IMPLICIT_ULPS, _LOOSEST = 1 << 13, 3e-5  # Newton's method needs more room, if the dtype has it.
 _SMALL = 1e-6  # A component under this share of the largest is held as if it were that large.
+_SMALL_WITH_MASS = 1e-3  # An algebraic variable has the rounding errors of larger ones.
 
 
 def tightest(layout: Layout) -> Accuracy:
@@ -28,11 +29,12 @@ def tightest(layout: Layout) -> Accuracy:
     return Accuracy(tolerance, tolerance)
 
 
-def near_rounding(layout: Layout, y: Vector) -> Accuracy:
+def near_rounding(layout: Layout, y: Vector, has_mass: bool) -> Accuracy:
     """For implicit steps from y that are not told the tolerance."""
     size = lax.stop_gradient(jnp.max(jnp.abs(y), initial=0))
     relative = jnp.asarray(min(_IMPLICIT_ULPS * layout.eps, _LOOSEST), layout.dtype)
-    return Accuracy(relative, relative * _SMALL * jnp.where(size > 0, size, 1))
+    small = _SMALL_WITH_MASS if has_mass else _SMALL
+    return Accuracy(relative, relative * small * jnp.where(size > 0, size, 1))
 
 
 def _as_reported(

@@ -34,7 +34,14 @@ from ..._stepping.tolerance import Tolerance
 from ..._sweeps.linear import Arrays, Marks, deferred, differentiable_as
 from ..dense.interpolation import Polynomial
 from ..dense.sources import CrowdedStep, ImplicitStep, Model
-from ..terms import Condition, backsolved_size, flat_field, solvers_events, varying_leaves
+from ..terms import (
+    Condition,
+    backsolved_size,
+    flat_field,
+    solvers_events,
+    split_mass,
+    varying_leaves,
+)
 from . import guards
 from .plain import near_rounding, plain_problem, tightest
 from .replay import Dense, replay_dense, replay_state
@@ -97,7 +104,8 @@ class Stepper:
         """`conditions` are those of events and of triggers. By default they are the solver's."""
         policy, layout = policy or solver.policy, Layout.of(y, t.dtype)
         conditions = conditions or (solvers_events(solver, terms, t, y, args), ())
-        function = flat_field(terms, args, layout, t.dtype, *conditions)
+        right_side, mass = split_mass(terms) if solver.policy.stiff else (terms, None)
+        function = flat_field(right_side, args, layout, t.dtype, *conditions, mass)
         settings = layout.size, layout.dtype, policy.max_rows, solver.backend, solver.simplify, wide
         owner = tuple(id(x) for x in jax.tree.leaves(terms) if callable(x))
         varying = varying_leaves(terms, args) if (size := backsolved_size(terms, y)) else None
@@ -105,7 +113,7 @@ class Stepper:
         expander, params = prepared.expander, prepared.values(closed_over)
         policy = policy.for_field(expander)
         if isinstance(policy, FixedOrder) and policy.tolerance.rtol is None:
-            tolerance = Tolerance(*near_rounding(layout, layout.flatten(y)))
+            tolerance = Tolerance(*near_rounding(layout, layout.flatten(y), mass is not None))
             policy = dataclasses.replace(policy, tolerance=tolerance)
         return cls(
             solver, policy, layout, t.dtype, function, expander, params, size, prepared, closed_over

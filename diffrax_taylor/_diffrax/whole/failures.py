@@ -24,7 +24,7 @@ class CAUSES(eqx.Enumeration):
     none = ""
     chattering = (
         "The solution chatters on a switch. Only `AdaptiveTaylor` follows sliding motion, and only "
-        "along one surface: sliding on two at once is not supported. Smooth one of the switches."
+        "along one surface and without a mass matrix. Smooth one of the switches."
     )
     stiff = (
         "The problem is stiff: stability keeps the explicit steps too short to reach `t1` within "
@@ -39,6 +39,30 @@ class CAUSES(eqx.Enumeration):
         "A component fell so far under `atol` that it was set to zero, and would since have grown "
         "back. Lower `atol`, or solve for the component's logarithm."
     )
+    no_consistent_state = (
+        "No consistent values of the algebraic variables were found, at the start or after a "
+        "switch or a reset. Give a nearer guess, or check that their equations have a solution."
+    )
+    off_constraint = (
+        "The state is off a constraint of higher index, at the start or after a switch or a reset, "
+        "and no choice of the algebraic variables mends that. Give a state that meets each "
+        "constraint to the tolerance, and for index 3 its derivative in time too."
+    )
+    singular_pencil = (
+        "The pencil z·M − J is singular, so the equations do not determine all the variables. Look "
+        "for a variable that no equation holds, for an equation that repeats others, or for a "
+        "guess at which an algebraic equation has no slope."
+    )
+    impasse = (
+        "The step size collapsed. The solution may have reached an impasse point, where the "
+        "algebraic equations lose their root, or a pole. If it has not, the index is over 3 or the "
+        "tolerance is too tight for it."
+    )
+    out_of_reach = (
+        "The tolerance is out of reach: rounding alone moves the algebraic variables by far more. "
+        "Loosen it, or look for an impasse point or for equations that nearly repeat one another. "
+        "Above index 1, `ImplicitTaylor` also needs an order of at most 13."
+    )
 
 
 _CAUSE_OF = {
@@ -47,6 +71,11 @@ _CAUSE_OF = {
     Status.RECORD_FULL: CAUSES.record_full,
     Status.PILED_UP: CAUSES.piled_up,
     Status.UNDER_ATOL: CAUSES.under_atol,
+    Status.NO_START: CAUSES.no_consistent_state,
+    Status.OFF_CONSTRAINT: CAUSES.off_constraint,
+    Status.SINGULAR_PENCIL: CAUSES.singular_pencil,
+    Status.IMPASSE: CAUSES.impasse,
+    Status.OUT_OF_REACH: CAUSES.out_of_reach,
 }
 
 

@@ -39,7 +39,7 @@ from ..controller import AdaptiveDegreeController
 from ..private import LoopState, save_y
 from ..steps.plain import near_rounding, tightest
 from ..steps.stepper import Stepper
-from ..terms import direction_of
+from ..terms import direction_of, split_mass
 from ..triggers import Schedule, Trigger
 from .events import Events
 from .timetable import timetable
@@ -137,9 +137,8 @@ class Request:
     @functools.cached_property
     def _accuracy(self) -> Accuracy:
         layout, implicit = self.layout, self.given["solver"].policy.stiff
-        exact = (
-            near_rounding(layout, layout.flatten(self.start.y)) if implicit else tightest(layout)
-        )
+        y, mass = layout.flatten(self.start.y), split_mass(self.given["terms"])[1]
+        exact = near_rounding(layout, y, mass is not None) if implicit else tightest(layout)
         return _accuracy(self.given["stepsize_controller"], exact)
 
     @functools.cached_property
@@ -270,8 +269,13 @@ class Request:
         def reached(event: Array) -> Array:
             return jnp.any(jnp.stack([(event == i) | self.events.values[i] for i in steady]))
 
-        slope = Closed(lambda t, y: self.stepper.function(t, y).slope, self._point, self.params)
-        return Rest(Closed(reached, [jnp.int32(0)], self.params), slope)
+        def slope(t: Scalar, y: Vector) -> Vector:
+            return self.stepper.function(t, y).slope
+
+        _, term = split_mass(self.given["terms"])
+        mass = term and Closed(lambda: term.matrix(self.layout).dense(), [], self.params)
+        reaches = Closed(reached, [jnp.int32(0)], self.params)
+        return Rest(reaches, Closed(slope, self._point, self.params), mass)
 
     def _resumed(self) -> State | None:
         """A solver's state knows nothing of triggers, implicit steps, or an event not its own."""

@@ -13,9 +13,11 @@ from jax import Array
 
 from ..._jaxpr.checks import contains, is_error_check, prints
 from ..._jaxpr.indexing import MOVES
+from ..._jaxpr.pattern import Pattern
 from ..._jaxpr.primitives import ARITHMETIC
 from ..._jaxpr.rewriting.complexes import Realifier
 from ..._jaxpr.rewriting.components import ComponentSplitter
+from ..._jaxpr.sparse import SparseMatrix
 from ..loops.bodies import loops_cost
 from ..lowering.recurrences import lower
 from ..nodes import Graph, Level, Node, evaluate, reachable
@@ -41,6 +43,7 @@ class Values(NamedTuple):
     slope: Array
     events: Sequence[Array] = ()
     triggers: Sequence[Array] = ()
+    mass: SparseMatrix | None = None  # With one, `slope` is the right side of M·y′ = f(t, y).
 
 
 FieldFunction = Callable[[Array, Array], Values]
@@ -61,13 +64,15 @@ class Columns(NamedTuple):
 class Field:
     """The series graph of y′ = f(t, y), free of run-time values.
 
-    Its inputs are t, y, the signs of its tied switching functions, and parameters.
+    Its inputs are t, y, the signs of its tied switching functions, and parameters. The entries of
+    a mass come last, though the graph does not use them.
     """
 
     graph: Graph
     inputs: tuple[Node, ...]
     outputs: Outputs[Node]
     columns: Columns
+    mass: Pattern | None
     jumps: np.ndarray  # The switches at which it may jump. At the others it has only a kink.
     trigger_jumps: np.ndarray  # For each trigger, the switches at which its function may jump.
     may_slide: bool  # It may jump on a surface that depends on y.
@@ -191,7 +196,8 @@ def trace_field(
     tracer = Tracer(order, WIDE_RULES if wide else RULES, wide, graph)
     t, y = (graph.leaf(x.shape, dtype, Level.SERIES) for x in types)
     roots = tracer.run(ComponentSplitter().rewritten(Realifier().rewritten(jaxpr)), [t, y])
-    slope, events, triggers = jax.tree.structure(shapes).unflatten(roots)
+    slope, events, triggers, mass = jax.tree.structure(shapes).unflatten(roots)
+    roots, of_mass = [slope, *events, *triggers], evaluate(jax.tree.leaves(mass), tracer.captured)
     live = tracer.close(roots)
     switches = gather_switches(graph, tracer.switches, live, events, dtype)
     validity = tracer.validity(roots, live)
@@ -203,17 +209,20 @@ def trace_field(
         trigger_noise=graph.flatten(rounding_noise(graph, live, triggers), dtype),
         **{name: graph.flatten(nodes, dtype) for name, nodes in validity._asdict().items()},
     )
-    may_slide = _may_slide(slope, y, switches)
+    may_slide = mass is None and _may_slide(slope, y, switches)
     causes = {node for node, x in tracer.captured.items() if any(x is v for v in varying or ())}
     moving = None if varying is None else switches.jumping_with({y, *causes})
     inside = np.array([switches.inside(x) for x in triggers], bool)
+    inside |= mass is not None  # An algebraic variable may jump at any switch.
     params, values = _hoist(tracer, outputs)
+    params += [graph.leaf(np.shape(x), dtype, Level.CONSTANT) for x in of_mass]
     columns, inputs = Columns(switches.crossing, len(events)), (t, y, switches.signs, *params)
     field = Field(
         graph=graph,
         inputs=inputs,
         outputs=outputs,
         columns=columns,
+        mass=mass and mass.pattern,
         jumps=switches.jumps,
         trigger_jumps=inside.reshape(len(triggers), len(switches.crossing)),
         may_slide=may_slide,
@@ -223,4 +232,4 @@ def trace_field(
         simplify=simplify,
         wide=wide,
     )
-    return field, [jnp.asarray(x) for x in values]
+    return field, [jnp.asarray(x) for x in [*values, *of_mass]]

@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 from ..._backends.engine import Scalar, Table, Vector
 from ..._graph.lowering.following import Path
 from ..._graph.switches import firm
+from ..._jaxpr.sparse import sparse_product
 from ..._stepping import collapse
 from ..._stepping.adaptive import MIN_ORDER, AdaptiveDegree, FixedOrder
 from ..._stepping.collapse import Status
@@ -26,8 +27,26 @@ from ..._switches.triggers import Series
 from ..method import Aim, Attempt, Expansion, Position
 from ..planning import plan_along, snapped
 from . import small
-from .newton import PASSING, Equations, Solved, continued, fitted, rescaled, solve_step, truncated
-from .obreschkoff import MAX_TERMS, ROWS, STARTING_TERMS, chosen_formula, of_order
+from .newton import (
+    PASSING,
+    Equations,
+    Mass,
+    Solved,
+    continued,
+    fitted,
+    rescaled,
+    solve_step,
+    truncated,
+)
+from .obreschkoff import (
+    MAX_TERMS,
+    MAX_TRUSTED,
+    ROWS,
+    STARTING_TERMS,
+    chosen_formula,
+    for_index,
+    of_order,
+)
 
 WATCHED_DEGREE = 20  # Of the series along an implicit polynomial, which has fewer terms itself.
 
@@ -42,12 +61,16 @@ _QUICK, _SLOW = 2, 4  # Newton's method takes terms/2 passes, and about so many 
 _TRIES_FROM_SERIES = 3  # After so many rejections, the coefficients at the start are not trusted.
 # A step goes on to the solve's end if that is within this factor, and so far switches are sought.
 _STRETCH = 1.02
+_OUT_OF_REACH = 100.0  # A DAE fails where rounding alone may cause so many tolerances of error.
 _RESOLVED = 1024  # In resolutions of time, the shortest explicit step whose series is of any use.
 
 
 def equations(setting: Setting, signs: Vector) -> Equations:
     expander, form = setting.expander, setting.form
-    motion = expander.motion(form)
+    motion, mass = expander.motion(form), None
+    if (pattern := setting.field.mass) is not None:
+        own = setting.params[-1]
+        mass = Mass(expander.shifted.mass_entries(own), lambda x: sparse_product(pattern, own, x))
     return Equations(
         form,
         motion,
@@ -55,6 +78,7 @@ def equations(setting: Setting, signs: Vector) -> Equations:
         motion,
         expander.over_orders(form),
         expander.shifted,
+        mass,
     )
 
 
@@ -125,35 +149,41 @@ class ImplicitMethod:
         """Its `terms` and `known`, and whether it is what the controller expects."""
         alone = state.known == 1
         terms = jnp.minimum(state.terms, jnp.where(alone, STARTING_TERMS, state.known))
-        own = terms, jnp.where(alone, 1, terms)
+        own = for_index(terms, jnp.where(alone, 1, terms), state.higher)
         if not isinstance(self.policy, FixedOrder):
             return *own, jnp.array(True)
         terms, known = map(jnp.int32, of_order(self.policy.order))
+        terms, known = for_index(terms, known, state.higher)
         # Where the controller has had to come down to the resolution of time, pieces take over.
         resolved = aim.t1 - plan.t > PASSING * self.setting.resolution(plan.t)
         possible = ~alone & (state.known >= known) & resolved
         return *choose(aim.controlled & possible, (terms, known), own), possible
 
-    def _scaled(self, error: Vector, y0: Vector, y1: Vector) -> PyTree:
+    def _scaled(self, state: Implicit, error: Vector, y0: Vector, y1: Vector) -> PyTree:
         tolerance, layout = self.policy.tolerance, self.setting.layout
-        return tolerance.scaled(layout, error, y0, y1, tolerance.following(layout, y0, y1))
+        atol = tolerance.following(layout, y0, y1)
+        if state.higher is not None:  # A multiplier that should be zero is all rounding error.
+            atol = jax.tree.map(
+                lambda x: jnp.where(state.higher, tolerance.atol, x).astype(x.dtype), atol
+            )
+        return tolerance.scaled(layout, error, y0, y1, atol)
 
     def _solve(self, at: Position, t1: Scalar, terms: Count, known: Count, due: Flag) -> _Step:
-        setting, plan, length = self.setting, at.plan, t1 - at.plan.t
+        setting, plan, length, state = self.setting, at.plan, t1 - at.plan.t, at.plan.implicit
+        assert state is not None
 
         def norm(error: Vector, end: Vector) -> Scalar:
-            scaled = self._scaled(error, at.y, end)
+            scaled = self._scaled(state, error, at.y, end)
             return jnp.sqrt(self.policy.tolerance.squared(setting.layout, scaled))
 
         passes_over = (known == 1) & (length <= PASSING * setting.resolution(plan.t))
         start = set_row(rescaled(at.expansion.table, length / plan.scale), 0, at.y)
         # The field may have no value at the very start, so every other try guesses a straight line.
-        assert plan.implicit is not None
-        rejections = plan.implicit.rejections
+        rejections = state.rejections
         start = choose(known == 1, truncated(start, 1 + rejections % 2), start)
         # A branch may be undefined just past its end, so the shortest retries are not held to it.
         signs = jnp.where(passes_over & (rejections > 0), 0, setting.held(plan))
-        formula = chosen_formula(terms, known, length.dtype)
+        formula = chosen_formula(terms, known, state.higher, length.dtype)
         solved = solve_step(
             equations(setting, signs), formula, (plan.t, length), start, norm, passes_over, due
         )
@@ -168,9 +198,29 @@ class ImplicitMethod:
             jnp.where(ratio < np.inf, ratio, np.inf),
         )
 
-    def _watch(self, at: Position, step: _Step, due: Flag) -> Expansion:
-        """The step's polynomial, with the branch that it lies on and what ends it."""
-        setting, table = self.setting, fitted(step.solved.table, len(at.expansion.table))
+    def watched(self, along: Expansion, due: Flag) -> Expansion:
+        """A polynomial over the scale of its plan, with the branch it lies on and what ends it."""
+        setting, (plan, table, series), length = self.setting, along, along.plan.scale
+        if not setting.field.is_watched:
+            return along
+
+        def watched() -> tuple[Plan, Series]:
+            seen = small.without_underflow(table)
+            path = Path(jnp.array(True), row(seen, 1) / length, seen)
+            degree = jnp.maximum(plan.degree, min(WATCHED_DEGREE, self.policy.max_order))
+            own, before = dataclasses.replace(setting, path=path), plan._replace(degree=degree)
+            found = Expansion.of(*plan_along(own, length, before, _STRETCH))
+            # The triggers' own series may ask for a shorter step.
+            short = found.plan.step_size < length
+            limit = jnp.minimum(
+                found.plan.limit, jnp.where(short, plan.t + found.plan.step_size, np.inf)
+            )
+            return before._replace(limit=limit, switches=found.plan.switches), found.series
+
+        plan, series = when(due, watched, (plan, series))
+        return Expansion(plan, table, series)
+
+    def _polynomial(self, at: Position, step: _Step) -> Expansion:
         assert at.plan.implicit is not None
         plan = at.plan._replace(
             scale=step.length,
@@ -179,24 +229,8 @@ class ImplicitMethod:
             step_size=step.length,
             implicit=at.plan.implicit._replace(terms=step.terms, known=step.known),
         )
-        if not setting.field.is_watched:
-            return Expansion(plan, table, at.expansion.series)
-
-        def watched() -> tuple[Plan, Series]:
-            seen = small.without_underflow(table)
-            path = Path(jnp.array(True), row(seen, 1) / step.length, seen)
-            degree = jnp.maximum(plan.degree, min(WATCHED_DEGREE, self.policy.max_order))
-            own, before = dataclasses.replace(setting, path=path), plan._replace(degree=degree)
-            found = Expansion.of(*plan_along(own, step.length, before, _STRETCH))
-            # The triggers' own series may ask for a shorter step.
-            short = found.plan.step_size < step.length
-            limit = jnp.minimum(
-                found.plan.limit, jnp.where(short, plan.t + found.plan.step_size, np.inf)
-            )
-            return before._replace(limit=limit, switches=found.plan.switches), found.series
-
-        new, series = when(due, watched, (plan, at.expansion.series))
-        return Expansion(new, table, series)
+        table = fitted(step.solved.table, len(at.expansion.table))
+        return Expansion(plan, table, at.expansion.series)
 
     def _factor(self, step: _Step) -> Scalar:
         """By what to multiply the step for its error to meet the aim."""
@@ -257,12 +291,13 @@ class ImplicitMethod:
         zeroed = small.given_up(
             self.policy.tolerance, self.setting.layout, at.y, y1, solved.error, cut
         )
+        shifted, entries = self.setting.expander.shifted, taken * solved.jacobian
+        if shifted.mass is not None:
+            plain, entries = small.over_mass(shifted, entries, self.setting.params[-1])
+            zeroed &= plain
         table = jnp.where(zeroed, 0, set_row(table, 0, y1))
         state, length = self._after_step(state, step, taken)
-        shifted = self.setting.expander.shifted
-        state = state._replace(
-            lost=small.still_lost(shifted, state.lost, taken * solved.jacobian, zeroed, y1)
-        )
+        state = state._replace(lost=small.still_lost(shifted, state.lost, entries, zeroed, y1))
         window, plan = plan.window_at(t1), plan.without_end(t1)
         plan = plan._replace(
             scale=taken,
@@ -277,7 +312,7 @@ class ImplicitMethod:
 
     def _noted(self, state: Implicit, y: Vector, solved: Solved) -> Implicit:
         """The state with what every attempt adds to it, whether or not that is kept."""
-        scaled = self.setting.layout.flatten(self._scaled(solved.error, y, solved.end))
+        scaled = self.setting.layout.flatten(self._scaled(state, solved.error, y, solved.end))
         worst = jnp.argmax(jnp.abs(scaled)).astype(np.int32)
         return state._replace(
             rate=self.setting.expander.shifted.rate(solved.jacobian),
@@ -301,6 +336,21 @@ class ImplicitMethod:
         regrows = when(due, lambda: jnp.any(lost > quick_log(noticeable)), jnp.array(False))
         return jnp.where(regrows, Status.UNDER_ATOL.value, status)
 
+    def _with_mass(
+        self, status: Count, y0: Vector, step: _Step, state: Implicit, kept: Flag
+    ) -> Count:
+        """The status of a DAE, which has failures of its own."""
+        policy, solved = self.policy, step.solved
+        floor = policy.tolerance.error_norm(self.setting.layout, solved.floor, y0, solved.end)
+        hopeless = kept & (floor > _OUT_OF_REACH**2)
+        if isinstance(policy, FixedOrder) and policy.order > 2 * MAX_TRUSTED + 1:
+            hopeless |= state.higher  # pyright: ignore[reportOperatorIssue]
+        collapsed = status == Status.COLLAPSED.value
+        status = jnp.where(collapsed, Status.IMPASSE.value, status)
+        return jnp.where(
+            hopeless & (status == Status.FINE.value), Status.OUT_OF_REACH.value, status
+        )
+
     def attempt(self, at: Position, aim: Aim, due: Flag) -> Attempt:
         setting, state = self.setting, at.plan.implicit
         assert state is not None
@@ -310,7 +360,7 @@ class ImplicitMethod:
         usable = jnp.where(judged_outside, step.ratio < np.inf, step.ratio <= 1)
         state = self._noted(state, at.y, step.solved)
 
-        along = self._watch(at, step, due & usable)
+        along = self.watched(self._polynomial(at, step), due & usable)
         plan, t1 = snapped(setting, along.plan, aim.t1, aim.end)
         along, whole = along._replace(plan=plan), t1 <= plan.stop
         t1, held = setting.representable(jnp.minimum(t1, plan.stop)), setting.held(plan)
@@ -341,6 +391,8 @@ class ImplicitMethod:
         status = self._status(
             y1, (verdict.collapsed & ~judged_outside) | progress.collapsed, plan, end.plan
         )
+        if state.higher is not None:
+            status = self._with_mass(status, at.y, step, state, usable)
         if not self.policy.proposes:
             still = set_row(jnp.zeros_like(along.table), 0, at.y)
             along = along._replace(table=choose(usable, along.table, still))

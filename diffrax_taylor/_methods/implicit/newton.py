@@ -23,7 +23,7 @@ from ..._compiler.uniform import highest
 from ..._graph.lowering.linearised import Recurrence
 from ..._graph.program import Order
 from ..._jaxpr.interpreter import subroutine
-from ..._stepping.control import choose, repeat, row, set_row, until
+from ..._stepping.control import choose, repeat, row, set_row, until, when
 from ..._stepping.plan import Count, Effort, Flag
 from .obreschkoff import MAX_TERMS, PASCAL, POLES, PROBES, ROWS, Formula
 
@@ -36,6 +36,8 @@ PASSING = 2.0**14
 _PASSING_FILTERS = 8  # What is left of a transient after so many solves is far under any tolerance.
 _PASSING_ROUNDS = 8  # Such a step has no guess, so it may form the Jacobian so many times.
 _NOISE_ULPS = 8  # A correction or a defect this small may be rounding error.
+_MET_ULPS = 4  # An equation of a DAE is met if its terms cancel to within this.
+_FILTERS = 4  # After so many solves, nothing is left of the part of a defect that has index 3.
 
 # Of an error and the state at the step's end. An error that is just allowed gives 1.
 Norm = Callable[[Vector, Vector], Scalar]
@@ -79,6 +81,11 @@ class Linearisation(NamedTuple):
     in_time: Vector
 
 
+class Mass(NamedTuple):
+    entries: Array  # As `Shifted` has them.
+    times: Callable[[Table], Table]  # Applies it to each row, with all of its copies.
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equations:
     """y′ = f(t, y) on one branch, for a state that may be followed by copies with its tangents.
@@ -92,6 +99,7 @@ class Equations:
     base: Recurrence  # Of the first copy alone. It takes the first of those inputs.
     over_orders: OverOrders
     shifted: Shifted
+    mass: Mass | None  # With one, they are M·y′ = f(t, y).
 
     @functools.cached_property
     def _start(self) -> Callable[..., tuple[Arrays, Arrays]]:
@@ -142,6 +150,30 @@ class Equations:
         lasts = length / (1 + length * jnp.abs(shifted.diagonal(near.entries)))
         return (_NOISE_ULPS * jnp.finfo(y.dtype).eps * (sizes + lasts * fluxes)).ravel()
 
+    def left_side(self, slopes: Table) -> Table:
+        return slopes if self.mass is None else self.mass.times(slopes)
+
+    def magnitudes(self, entries: Array, rows: Table, transposed: bool = False) -> Table:
+        """The sum of the sizes of the terms in a matrix's product with each row."""
+        copies = jnp.abs(rows).reshape(-1, self.shifted.size)
+        return self.shifted.times(jnp.abs(entries), copies, transposed).reshape(rows.shape)
+
+    def operands(self, near: Linearisation, times: tuple[Scalar, Scalar], table: Table) -> Table:
+        """The sizes of what each order of a DAE's recurrence adds up, for these rows of v."""
+        assert self.mass is not None
+        (t, length), orders = times, np.arange(1, len(table), dtype=table.dtype)[:, None]
+        of_time = jnp.pad(jnp.abs(t * near.in_time), (0, table.shape[1] - len(near.in_time)))
+        right = self.magnitudes(near.entries, table[:-1]).at[0].add(of_time)
+        return right * (length / orders) + self.magnitudes(self.mass.entries, table[1:])
+
+    def factor(self, shifts: Array, entries: Array) -> Factors:
+        """`entries` are those of hJ."""
+        return self.shifted.factor(self.form, shifts, entries, self.mass and self.mass.entries)
+
+    def correction(self, formula: Formula, factors: Factors, residuals: Table) -> Table:
+        """Of v₀ … v_Q, by Newton's method."""
+        return formula.from_poles @ self.solve(factors, across(residuals, formula.to_poles)).T
+
     def solve(self, factors: Factors, sides: Array, transposed: bool = False) -> Array:
         """Each copy has the first one's matrix."""
         systems = sides.reshape(-1, self.shifted.size, 2, POLES)
@@ -155,9 +187,10 @@ class Solved(NamedTuple):
     converged: Flag
     effort: Effort
     jacobian: Array  # Its entries.
+    floor: Vector  # The error that rounding alone may cause.
 
 
-class _Newton(NamedTuple):
+class Iterate(NamedTuple):
     unknowns: Table
     size: Scalar  # Of the last correction.
     passes: Count
@@ -177,33 +210,92 @@ def _guess(formula: Formula, start: Table) -> Table:
     return set_row(unknowns, formula.terms, row(unknowns, formula.terms) + formula.start @ start)
 
 
+def without_noise(residuals: Table, operands: Table) -> Table:
+    """A DAE's matrix can magnify rounding errors without bound, so it must not be given them."""
+    met = jnp.abs(residuals) <= _MET_ULPS * jnp.finfo(operands.dtype).eps * operands
+    return jnp.where(met & (operands < np.inf), 0, residuals)
+
+
+def iterated(
+    equations: Equations,
+    formula: Formula,
+    times: tuple[Scalar, Scalar],
+    matrix: tuple[Linearisation, Factors],
+    guess: Table,
+    noise: Vector,
+    norm: Norm,
+    due: Flag,
+    fewest: ArrayLike = 0,
+) -> Iterate:
+    """Newton's method with one matrix, for at least the `fewest` passes. v is about `times[0]`."""
+    (t, length), terms, (near, factors) = times, formula.terms, matrix
+    rounding = _NOISE_ULPS * jnp.finfo(guess.dtype).eps
+
+    def iterate(last: Iterate) -> Iterate:
+        old = last.unknowns
+        residuals = equations.response(t, old, length, terms) - equations.left_side(old[1:])
+        if equations.mass is not None:
+            residuals = without_noise(residuals, equations.operands(near, times, old))
+        change = equations.correction(formula, factors, residuals)
+        new, passes = old + change, last.passes + 1
+        beyond = formula.weights @ (jnp.abs(change) - rounding * jnp.abs(new)) - noise
+        size = norm(jnp.maximum(beyond, 0), new[0])
+        # An error moves up one order a pass, so corrections may grow at first and still end.
+        ratio, settled = size / last.size, 2 * passes > terms + 2
+        close = (size <= _CONVERGED) | (settled & (ratio * size <= _CONVERGED / 4))
+        fails = ~(size < np.inf) | (settled & (ratio > _STALLED) & ~close) | (passes >= _MAX_PASSES)
+        converged = close & (passes >= fewest)
+        return choose(last.done, last, Iterate(new, size, passes, converged, converged | fails))
+
+    first = Iterate(guess, jnp.full_like(t, np.inf), jnp.int32(0), jnp.array(False), ~due)
+    return until(lambda x: x.done, iterate, first)
+
+
 def _defect(
     equations: Equations,
     formula: Formula,
-    factors: Factors,
+    matrix: tuple[Linearisation, Factors],
     times: tuple[Scalar, Scalar],
     table: Table,
-    passes_over: Flag,
-) -> Vector:
+    filters: Count,
+) -> tuple[Vector, Vector]:
     """The error that the defects inside imply. In a stiff component, that is the defect over hλ.
 
-    If the step `passes_over` a transient, only what that leaves in the slow components counts.
+    More `filters` leave only the error in the slow components. With a mass, the second result is
+    the error that rounding implies in the same way.
     """
     (t, length), orders, places = times, np.arange(ROWS), np.array(PROBES)[:, None]
+    (near, factors), count = matrix, len(PROBES)
     values, slopes = (
         x.astype(table.dtype) @ table for x in (places**orders, orders * places ** (orders - 1.0))
     )
     inside = t + length * np.array(PROBES, table.dtype)
-    defects = length * lax.map(lambda x: equations.slope(*x), (inside, values)) - slopes
-    sides = across(defects, np.eye(len(PROBES), 2 * POLES, dtype=table.dtype))
+    defects = length * lax.map(lambda x: equations.slope(*x), (inside, values))
+    defects -= equations.left_side(slopes)
+    if equations.mass is not None:
+        signs = np.random.default_rng(0).choice([-1, 1], (POLES - count, table.shape[1]))
+        sizes = equations.operands(near, times, jnp.stack([values[0], slopes[0]]))
+        noise = _NOISE_ULPS * jnp.finfo(table.dtype).eps * sizes * signs.astype(table.dtype)
+        defects = jnp.concatenate([defects, noise])
+    sides = across(defects, np.eye(len(defects), 2 * POLES, dtype=table.dtype))
     moduli = jnp.tile(jnp.sqrt(jnp.sum(jnp.square(formula.poles), 0)), 2)
-    filters = jnp.where(passes_over, jnp.int32(_PASSING_FILTERS), 1)
 
     def filtered(state: tuple[Count, Array]) -> tuple[Count, Array]:
-        return state[0] + 1, equations.solve(factors, state[1]) * moduli
+        done, sides = state
+        if equations.mass is not None:
+            sides = when(done > 0, lambda: equations.left_side(state[1].T).T, sides)
+        return done + 1, equations.solve(factors, sides) * moduli
 
     sides = repeat(lambda state: state[0] < filters, filtered, (jnp.int32(0), sides))[1]
-    return jnp.sqrt(jnp.sum(jnp.square(sides), 1)) / 2
+    of_defects = np.arange(2 * POLES) % POLES < count
+    parts = (jnp.square(sides) @ x.astype(table.dtype) for x in (of_defects, ~of_defects))
+    return tuple(jnp.sqrt(x) / 2 for x in parts)  # pyright: ignore[reportReturnType]
+
+
+def _last_term(formula: Formula, table: Table) -> Vector:
+    """What the highest coefficient that the polynomial was fitted to adds to it, at the most."""
+    degree = formula.trusted + formula.known - 1
+    return jnp.abs(row(table, degree)) * row(0.5 ** jnp.arange(ROWS, dtype=table.dtype), degree)
 
 
 def _hermite(formula: Formula, start: Table, unknowns: Table) -> Table:
@@ -226,41 +318,33 @@ def solve_step(
 
     Its rows past those that the formula takes serve the first guess alone.
     """
-    (t, length), terms, shifted = times, formula.terms, equations.shifted
+    (t, length), has_mass = times, equations.mass is not None
     end, rounding = t + length, _NOISE_ULPS * jnp.finfo(start.dtype).eps
+    # A defect in a constraint of higher index says little of the error in its multiplier.
+    spare = (formula.trusted < formula.terms) & has_mass
+    filters = jnp.where(passes_over, jnp.int32(_PASSING_FILTERS), jnp.where(spare, _FILTERS, 1))
 
     def with_one_jacobian(state: tuple[Table, Solved]) -> tuple[Table, Solved]:
         guess, effort = state[0], state[1].effort
         near = equations.linearised(end, guess[0])
-        factors = shifted.factor(equations.form, formula.poles, length * near.entries, None)
+        matrix = near, equations.factor(formula.poles, length * near.entries)
         # A guess may be wild, so the smaller of the two ends says how large the operands are.
-        noise = equations.noise(
-            near, end, jnp.minimum(jnp.abs(start[0]), jnp.abs(guess[0])), length
-        )
-
-        def iterate(last: _Newton) -> _Newton:
-            old = last.unknowns
-            residuals = equations.response(end, old, length, terms) - old[1:]
-            change = (
-                formula.from_poles @ equations.solve(factors, across(residuals, formula.to_poles)).T
-            )
-            new, passes = old + change, last.passes + 1
-            beyond = formula.weights @ (jnp.abs(change) - rounding * jnp.abs(new)) - noise
-            size = norm(jnp.maximum(beyond, 0), new[0])
-            # An error moves up one order a pass, so corrections may grow at first and still end.
-            ratio, settled = size / last.size, 2 * passes > terms + 2
-            converged = (size <= _CONVERGED) | (settled & (ratio * size <= _CONVERGED / 4))
-            fails = ~(size < np.inf) | (settled & (ratio > _STALLED)) | (passes >= _MAX_PASSES)
-            return choose(last.done, last, _Newton(new, size, passes, converged, converged | fails))
-
-        first = _Newton(guess, jnp.full_like(t, np.inf), jnp.int32(0), jnp.array(False), ~due)
-        found = until(lambda x: x.done, iterate, first)
+        sizes = jnp.minimum(jnp.abs(start[0]), jnp.abs(guess[0]))
+        noise = rounding * sizes if has_mass else equations.noise(near, end, sizes, length)
+        found = iterated(equations, formula, (end, length), matrix, guess, noise, norm, due)
         table, y1 = _hermite(formula, start, found.unknowns), found.unknowns[0]
-        error = _defect(equations, formula, factors, times, table, passes_over)
+        error, floor = _defect(equations, formula, matrix, times, table, filters)
         noise += rounding * jnp.maximum(jnp.abs(y1), jnp.abs(start[0]))
+        if has_mass:
+            error = jnp.maximum(
+                error, jnp.where(spare & ~passes_over, _last_term(formula, table), 0)
+            )
+            error -= floor
         error = jnp.where(found.converged, jnp.maximum(error - _SMALLEST_DEFECT * noise, 0), np.inf)
         effort = Effort(effort.iterations + found.passes, effort.factorisations + 1)
-        return found.unknowns, Solved(table, y1, error, found.converged, effort, near.entries)
+        floor = floor if has_mass else noise
+        solved = Solved(table, y1, error, found.converged, effort, near.entries, floor)
+        return found.unknowns, solved
 
     def unsolved(state: tuple[Table, Solved]) -> Flag:
         rounds = state[1].effort.factorisations
@@ -268,5 +352,6 @@ def solve_step(
         return due & ~state[1].converged & ((rounds == 0) | again)
 
     y, none = start[0], Effort(jnp.int32(0), jnp.int32(0))
-    blank = Solved(start, y, y, jnp.array(False), none, jnp.zeros(len(shifted.pattern), y.dtype))
+    entries = jnp.zeros(len(equations.shifted.pattern), y.dtype)
+    blank = Solved(start, y, y, jnp.array(False), none, entries, jnp.zeros_like(y))
     return repeat(unsolved, with_one_jacobian, (_guess(formula, start), blank))[1]

@@ -10,6 +10,9 @@ M = Q − 2. With M = 0 it needs nothing but the state, so a solve can start wit
 one damps every mode within 83° of the negative axis, up to Q = 4. The formula says that one
 polynomial of degree Q + M has all those coefficients, and that is the step's own.
 
+In a DAE of index 2 or 3 the top rows of v are not the solution's. The formula then has two spare
+terms, and the polynomial takes only the *trusted* rows under them.
+
 All arrays are padded with zeros, so that Q and M can change from step to step.
 """
 
@@ -22,11 +25,13 @@ import numpy as np
 from jax import Array
 
 from ..._stepping.control import row
-from ..._stepping.plan import Count
+from ..._stepping.plan import Count, Flag
 
 MAX_TERMS = 8  # Their poles, one of each conjugate pair, fill a vector of four.
 MAX_ORDER = 2 * MAX_TERMS - 1
 STARTING_TERMS = 4  # The most with M = 0. With more, some poles lie among the decaying modes.
+SPARE = 2
+MAX_TRUSTED = MAX_TERMS - SPARE
 POLES, ROWS = MAX_TERMS // 2, 2 * MAX_TERMS
 _REAL = 1e-9  # A pole whose imaginary part is under this is real.
 PROBES = (3 - 5**0.5) / 2, (5**0.5 - 1) / 2  # Where the defect is taken, at no simple fraction.
@@ -38,16 +43,17 @@ PASCAL = np.array([[math.comb(j, k) for j in range(ROWS)] for k in range(ROWS)],
 class Formula(NamedTuple):
     terms: Array
     known: Array  # M + 1, the number of coefficients that it takes at the start.
+    trusted: Array
+    reach: Array  # The τ at which v is the series.
     start: Array  # The weights of u₀, u₁, …, divided by that of v_Q.
     weights: Array  # The sizes of those of v₀, v₁, …
-    guess: (
-        Array  # From a table at the start to v₀ … v_Q, but for the part of v_Q that `start` gives.
-    )
+    # From a table at the start to v₀ … v_Q, but for the part of v_Q that `start` gives.
+    guess: Array
     # Newton's matrix splits into one system z − hJ for each pole z of the stability function.
     poles: Array
     to_poles: Array  # From the residuals of v₁ … v_Q to those systems' right sides,
     from_poles: Array  # and from their solutions to the corrections of v₀ … v_Q.
-    carried: Array  # From a table at the start to its own v₀ … v_{Q−1},
+    carried: Array  # From a table at the start to its own trusted rows of v,
     hermite: Array  # and from what those lack to the higher coefficients that make up for it.
 
 
@@ -74,10 +80,12 @@ def _hermite(terms: int, known: int) -> np.ndarray:
     return np.transpose(columns)
 
 
-@functools.cache
-def formula(terms: int, known: int) -> Formula:
-    orders, degree = np.arange(terms + 1), known - 1
-    end = np.array([(-1) ** k * _weight(terms, degree, k) for k in range(terms + 1)])
+def _built(
+    end: np.ndarray, start: list[float], shift: np.ndarray, hermite: np.ndarray, reach: float
+) -> Formula:
+    """For Σ endₖ·vₖ = Σ startₖ·uₖ. `shift` takes a table at the start to one where v is."""
+    terms, trusted = len(end) - 1, hermite.shape[1]
+    orders = np.arange(terms + 1)
     # The eigenvector of the pole z is zᵏ/k!, for the coefficients of exp(z·τ).
     factorials = np.array([math.factorial(k) for k in orders], float)
     roots = np.roots((end / factorials)[::-1]).astype(complex)
@@ -94,16 +102,36 @@ def formula(terms: int, known: int) -> Formula:
 
     return Formula(
         terms=_count(terms),
-        known=_count(known),
-        start=_padded([_weight(degree, terms, k) / end[-1] for k in range(known)], ROWS),
-        weights=_padded(np.abs(end), MAX_TERMS + 1),
-        guess=_padded(completed @ PASCAL[:terms], MAX_TERMS + 1, ROWS),
+        known=_count(len(start)),
+        trusted=_count(trusted),
+        reach=np.array(reach),
+        start=_padded(np.divide(start, end[-1]), ROWS),
+        weights=_padded(np.abs(end[: trusted + (trusted == terms)]), MAX_TERMS + 1),
+        guess=_padded(completed @ shift[:terms], MAX_TERMS + 1, ROWS),
         poles=_padded([np.real(poles), np.imag(poles)], 2, POLES),
         to_poles=_padded(parts(into.T), MAX_TERMS, 2 * POLES),
         from_poles=_padded(completed @ parts(back[:-1].conj()), MAX_TERMS + 1, 2 * POLES),
-        carried=_padded(PASCAL[:terms], MAX_TERMS, ROWS),
-        hermite=_padded(_hermite(terms, known), ROWS, MAX_TERMS),
+        carried=_padded(shift[:trusted], MAX_TERMS, ROWS),
+        hermite=_padded(hermite, ROWS, MAX_TERMS),
     )
+
+
+@functools.cache
+def formula(trusted: int, known: int, spare: int = 0) -> Formula:
+    terms, degree = trusted + spare, known - 1
+    end = np.array([(-1) ** k * _weight(terms, degree, k) for k in range(terms + 1)])
+    start = [_weight(degree, terms, k) for k in range(known)]
+    return _built(end, start, PASCAL, _hermite(trusted, known), 1.0)
+
+
+def _at_the_start(terms: int) -> Formula:
+    """v₀ ± v_Q = u₀, where v is the series at the start itself.
+
+    A mode of rate λ keeps 1/(1 ± (hλ)^Q/Q!) of its size. For a short h that is all of it, and for
+    an algebraic variable, whose rate is infinite, none. So v₀ is the consistent state beside u₀.
+    """
+    end, same = np.r_[1, np.zeros(terms - 1), (-1) ** terms], np.eye(ROWS)
+    return _built(end, [1.0], same, same[:, : max(terms - SPARE, 1)], 0.0)
 
 
 def of_order(order: int) -> tuple[int, int]:
@@ -111,16 +139,43 @@ def of_order(order: int) -> tuple[int, int]:
     return order // 2 + 1, (order + 1) // 2
 
 
+def _stacked(formulas: list[Formula]) -> Formula:
+    return Formula._make(map(np.stack, zip(*formulas, strict=True)))
+
+
 @functools.cache
-def _every_formula() -> Formula:
-    pairs = [
-        *map(of_order, range(1, MAX_ORDER + 1)),
-        *((q, 1) for q in range(1, STARTING_TERMS + 1)),
-    ]
-    return Formula._make(map(np.stack, zip(*(formula(*pair) for pair in pairs), strict=True)))
+def _every_formula(with_mass: bool) -> Formula:
+    formulas = [formula(*of_order(order)) for order in range(1, MAX_ORDER + 1)]
+    formulas += [formula(terms, 1) for terms in range(1, STARTING_TERMS + 1)]
+    if with_mass:
+        formulas += [formula(max(known, 2), known, SPARE) for known in range(1, MAX_TRUSTED + 1)]
+        formulas += [_at_the_start(1), _at_the_start(MAX_TERMS)]
+    return _stacked(formulas)
 
 
-def chosen_formula(terms: Count, known: Count, dtype: np.dtype) -> Formula:
-    """`formula`, for numbers that are known at run time."""
+def _at_place(place: Count, with_mass: bool, dtype: np.dtype) -> Formula:
+    tables = _every_formula(with_mass)
+    return Formula._make(
+        row(jnp.asarray(x, dtype if x.dtype.kind == "f" else None), place) for x in tables
+    )
+
+
+def for_index(terms: Count, known: Count, higher: Flag | None) -> tuple[Count, Count]:
+    """The nearest trusted terms and `known` that there are, if the index may be `higher` than 1."""
+    if higher is None:
+        return terms, known
+    own = jnp.where(known == 1, 1, jnp.minimum(terms, MAX_TRUSTED))
+    return jnp.where(higher, jnp.maximum(own, 2), terms), jnp.where(higher, own, known)
+
+
+def chosen_formula(terms: Count, known: Count, higher: Flag | None, dtype: np.dtype) -> Formula:
+    """`formula` at run time, for what `for_index` gave. `higher` is None if there is no mass."""
     place = jnp.where(known == 1, MAX_ORDER + terms - 1, terms + known - 2)
-    return Formula(terms, known, *(row(jnp.asarray(x, dtype), place) for x in _every_formula()[2:]))
+    if higher is not None:
+        place = jnp.where(higher, MAX_ORDER + STARTING_TERMS + known - 1, place)
+    return _at_place(place, higher is not None, dtype)
+
+
+def starting_formula(has_series: Flag, dtype: np.dtype) -> Formula:
+    """The one that finds a consistent state, and its series where the field has one."""
+    return _at_place(jnp.int32(MAX_ORDER + STARTING_TERMS + MAX_TRUSTED) + has_series, True, dtype)

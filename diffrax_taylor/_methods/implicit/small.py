@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from ..._backends.engine import Scalar, Table, Vector
 from ..._backends.linear.shifted import Shifted
+from ..._jaxpr.sparse import taken
 from ..._stepping.control import when
 from ..._stepping.layout import Layout
 from ..._stepping.logarithm import quick_log
@@ -77,6 +78,14 @@ def _growth(shifted: Shifted, entries: Array, among: Array) -> Vector:
     rate = (gain - loss) / jnp.sum(left * right)
     rate = jnp.where(gain > _SURE_GAIN * loss, rate, jnp.minimum(rate, 0))
     return jnp.where(losses > _IN_LOOP * loss, jnp.maximum(own, rate), own)
+
+
+def over_mass(shifted: Shifted, entries: Array, mass: Array) -> tuple[Array, Array]:
+    """Marks the variables whose equation has no other's slope, and gives those rows of M⁻¹·J."""
+    mass = shifted.mass_entries(mass)
+    own = shifted.diagonal(mass)
+    plain = (own != 0) & (shifted.times(jnp.abs(mass), jnp.ones_like(own)) == jnp.abs(own))
+    return plain, entries * taken(jnp.where(plain, 1 / own, 0), shifted.pattern.rows)
 
 
 def still_lost(shifted: Shifted, lost: Vector, entries: Array, zeroed: Array, y1: Vector) -> Vector:

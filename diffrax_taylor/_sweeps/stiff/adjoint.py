@@ -16,15 +16,22 @@ from ..._backends.engine import Scalar, Table, Vector
 from ..._compiler.kernel import Form
 from ..._driver.problem import Accuracy, Params
 from ..._driver.tape import Phase, Solution
-from ..._methods.implicit.newton import across, fitted, rescaled
-from ..._methods.implicit.obreschkoff import MAX_TERMS, PASCAL, ROWS, Formula, chosen_formula
+from ..._methods.implicit.newton import across, fitted, rescaled, without_noise
+from ..._methods.implicit.obreschkoff import (
+    MAX_TERMS,
+    PASCAL,
+    ROWS,
+    Formula,
+    chosen_formula,
+    starting_formula,
+)
 from ..._stepping.control import choose, row, set_row, until
 from ..._stepping.plan import Count, Flag
 from ..errors import SweepTolerance, excess
 from ..pieces import Expanding, Piece
 from ..system import System
 from ..transpose import Transposing, Variables
-from .solving import equations_of
+from .solving import equations_of, mass_times
 
 _CONVERGED = 0.1  # The share of the tolerance that the iteration may leave.
 _MAX_PASSES = 64  # It starts from nothing, and so may need more than the piece's own did.
@@ -53,7 +60,8 @@ class Carried(NamedTuple):
 
     def seeds(self, piece: Piece) -> Table:
         """Of that piece's own table."""
-        return jnp.asarray(PASCAL.T, self.table.dtype) @ self.of_end(piece)
+        of_end = self.of_end(piece)
+        return choose(piece.length > 0, jnp.asarray(PASCAL.T, of_end.dtype) @ of_end, of_end)
 
 
 class Adjoint(NamedTuple):
@@ -92,18 +100,25 @@ def pull_piece(
     due: Flag,
 ) -> Adjoint:
     """The piece is of the parent of `system`, and `seeds` are the cotangents of its table."""
-    parent, terms, dtype, shape = system.parent, solution.terms, seeds.dtype, piece.at.y.shape
-    formula, orders = (
-        chosen_formula(terms, solution.known, dtype),
-        np.arange(MAX_TERMS + 1, dtype=np.int32),
-    )
-    of_start, of_end = _through_hermite(formula, seeds)
+    parent, dtype, shape = system.parent, seeds.dtype, piece.at.y.shape
+    has_mass, orders = system.problem.has_mass, np.arange(MAX_TERMS + 1, dtype=np.int32)
+    higher = solution.higher if has_mass else None
+    formula, fewest = chosen_formula(solution.terms, solution.known, higher, dtype), 0
+    if has_mass:
+        formula = choose(piece.length > 0, formula, starting_formula(solution.terms > 1, dtype))
+        # The cotangents of a start's higher rows dwarf the others, and hide their corrections.
+        fewest = jnp.where(piece.length > 0, 0, formula.terms + 2)
+    terms, (of_start, of_end) = formula.terms, _through_hermite(formula, seeds)
 
-    path = fitted(formula.carried @ solution.table, MAX_TERMS + 1)
+    path = formula.guess @ solution.table
+    if has_mass:
+        start = set_row(solution.table, 0, piece.at.y.ravel())
+        path = set_row(path, terms, row(path, terms) + formula.start @ start)
     end = piece.at._replace(t=set_row(piece.at.t, 0, piece.end), y=path[0].reshape(shape))
     following = Expanding(parent, form, False, piece._replace(at=end, degree=terms), path)
     _, pull = Transposing(system, following, params).down_the_orders()
-    layout, first = Variables.of(system, end, params).layout, end.t.size
+    point = Variables.of(system, end, params)
+    layout, first = point.layout, end.t.size
     state = (np.arange(layout.size) >= first) & (np.arange(layout.size) < first + end.y.size)
 
     def residuals(multipliers: Table) -> tuple[Table, Vector]:
@@ -114,12 +129,25 @@ def pull_piece(
         reversal = (orders[:, None] + orders == following.stop).astype(dtype)
         rows = reversal @ jnp.where(written[:, None], falling, 0)
         rows = set_row(rows, 0, gradient[first : first + end.y.size])
-        return of_end + rows - jnp.pad(multipliers, ((1, 0), (0, 0))), jnp.where(state, 0, gradient)
+        gradient, below = jnp.where(state, 0, gradient), ((1, 0), (0, 0))
+        if equations.mass is None:
+            return of_end + rows - jnp.pad(multipliers, below), gradient
+        of_params, of_slopes = jax.vjp(left_side, point, path[1:])[1](multipliers)
+        left, right = (
+            equations.magnitudes(x, multipliers, transposed=True)
+            for x in (equations.mass.entries, piece.scale * near.entries)
+        )
+        operands = jnp.abs(of_end) + jnp.pad(left, below) + fitted(right, MAX_TERMS + 1)
+        left_over = without_noise(of_end + rows - jnp.pad(of_slopes, below), operands)
+        return left_over, gradient - of_params.flat()
+
+    def left_side(x: Variables, slopes: Table) -> Table:
+        return mass_times(parent, x.all_params(system, params), slopes)
 
     equations = equations_of(parent, form, piece, params)
     shifted, near = equations.shifted, equations.linearised(piece.end, path[0])
     conjugates = formula.poles * np.array([[1], [-1]], dtype)
-    factors = shifted.factor(form, conjugates, piece.scale * near.entries, None)
+    factors = equations.factor(conjugates, piece.scale * near.entries)
     tolerance = SweepTolerance.at(accuracy, piece.at.y[0])
 
     def largest(rows: Table) -> jax.Array:
@@ -127,7 +155,8 @@ def pull_piece(
 
     # A component that no variable moves adds nothing to the gradient, however its multipliers fare.
     damping = jnp.tile(1 + piece.scale * jnp.abs(shifted.diagonal(near.entries)), len(end.t))
-    weights = solution.tangents * damping
+    # With a mass, the multipliers belong to equations and not to components.
+    weights = jnp.ones_like(damping) if has_mass else solution.tangents * damping
 
     def iterate(last: _Iterate) -> _Iterate:
         solved = equations.solve(
@@ -151,7 +180,9 @@ def pull_piece(
             & (size < last.size / 4)
         )
         size = jnp.where(foreseen, 0, size)
-        done = (size <= _CONVERGED) | ~(size < np.inf) | (passes >= _MAX_PASSES)
+        done = (
+            ((size <= _CONVERGED) & (passes >= fewest)) | ~(size < np.inf) | (passes >= _MAX_PASSES)
+        )
         return choose(
             last.done, last, _Iterate(multipliers, *residuals(multipliers), size, passes, done)
         )

@@ -43,12 +43,18 @@ def _rested(
     if y.size > MAX_SIZE:
         raise ValueError(_TOO_LARGE)
     jacobian = jnp.where(due, jax.jacfwd(functools.partial(slope, params, t))(y), 0)
-    rates = jnp.abs(jnp.linalg.eigvals(jnp.where(jnp.isfinite(jacobian), jacobian, 0)))
-    moving = rates > _CONSERVED * problem.layout.eps * jnp.max(rates)
+    finite, rounding = jnp.where(jnp.isfinite(jacobian), jacobian, 0), problem.layout.eps
+    if problem.rest.mass is None:
+        mass, rates = jnp.eye(y.size, dtype=y.dtype), jnp.abs(jnp.linalg.eigvals(finite))
+        fastest = jnp.max(rates)
+    else:  # The algebraic variables have infinite rates.
+        mass = jnp.where(due, problem.rest.mass(params), jnp.eye(y.size, dtype=y.dtype))
+        fastest = jnp.where(due, jnp.linalg.norm(finite) / jnp.linalg.norm(mass), 1)
+        inverses = jnp.linalg.eigvals(jnp.linalg.solve(fastest * mass - finite, mass))
+        rates = jnp.where(inverses == 0, np.inf, jnp.abs(fastest - 1 / inverses))
+    moving = (rates > _CONSERVED * rounding * fastest) & (rates <= fastest / rounding**0.25)
     slowest = jnp.where(jnp.any(moving), jnp.min(jnp.where(moving, rates, np.inf)), 1)
-    factors = jax.scipy.linalg.lu_factor(
-        slowest / _LENGTH * np.eye(y.size, dtype=y.dtype) - jacobian
-    )
+    factors = jax.scipy.linalg.lu_factor(slowest / _LENGTH * mass - jacobian)
 
     def steps(inputs: Arrays) -> tuple[Vector, Vector]:
         def step(y: Vector, _: None) -> tuple[Vector, Vector]:

@@ -1,6 +1,7 @@
 """A piece of an implicit step, taken implicitly by a sweep too, so that the sweep is stable."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,17 +12,20 @@ from ..._backends.engine import Scalar, Table, Vector
 from ..._compiler.kernel import Form
 from ..._driver.problem import Accuracy, Params
 from ..._driver.tape import Phase, Solution
+from ..._jaxpr.sparse import sparse_product
+from ..._methods.implicit.consistent import Consistent, consistent_series
 from ..._methods.implicit.newton import (
     PASSING,
     Equations,
+    Mass,
     continued,
     rescaled,
     solve_step,
     truncated,
 )
-from ..._methods.implicit.obreschkoff import ROWS, STARTING_TERMS, chosen_formula
+from ..._methods.implicit.obreschkoff import ROWS, STARTING_TERMS, chosen_formula, for_index
 from ..._stepping.control import choose, set_row
-from ..._stepping.plan import Flag
+from ..._stepping.plan import Count, Flag
 from ..errors import SweepTolerance, excess, shortest_piece
 from ..pieces import Piece
 from ..system import System
@@ -70,6 +74,8 @@ class Memory(NamedTuple):
     offsets: Array  # For `Causes.apply`, at the boundary that follows.
     longest: Scalar  # Of all the pieces so far.
     fast: Flag  # The last one ended inside a fast jump.
+    known: Count  # How many rows of the table hold.
+    higher: Flag  # The index of a DAE is over 1.
 
     @classmethod
     def blank(cls, at: Phase, order: int) -> "Memory":
@@ -78,27 +84,35 @@ class Memory(NamedTuple):
             jnp.zeros((ROWS, at.y.size), dtype),
             jnp.zeros((copies, order, size), dtype),
         )
-        return cls(
-            table,
-            jnp.ones((), dtype),
-            jnp.array(False),
-            offsets,
-            jnp.zeros((), dtype),
-            jnp.array(False),
-        )
+        one, no = jnp.ones((), dtype), jnp.array(False)
+        return cls(table, one, no, offsets, 0 * one, no, jnp.int32(ROWS), no)
+
+    def started(self, found: Consistent) -> "Memory":
+        """After a DAE's start."""
+        series = {name: getattr(found, name) for name in ("table", "scale", "known", "higher")}
+        return self._replace(holds=jnp.array(True), **series)
 
     def after(self, piece: Piece, table: Table, units: Vector) -> "Memory":
         ended = continued(table, jnp.ones_like(self.scale))
         longest, slope = jnp.maximum(self.longest, piece.length), ended[1, : len(units)]
         fast = jnp.max(jnp.abs(slope) / units) * longest > _JUMP * piece.scale
         fast &= _JUMP * piece.length < longest
-        new = Memory(ended, piece.scale, ~is_unresolved(piece), 0 * self.offsets, longest, fast)
+        holds, rows = ~is_unresolved(piece), jnp.int32(ROWS)
+        new = Memory(ended, piece.scale, holds, 0 * self.offsets, longest, fast, rows, self.higher)
         new = choose(piece.length > 0, new, self)
         return new._replace(holds=new.holds & piece.implicit)
 
     def terms(self) -> Array:
         """The coefficients in t from order 1 on, laid out as the offsets are."""
         return by_copies(rescaled(self.table, 1 / self.scale)[1:], self.offsets)
+
+
+def mass_times(system: System, params: Params, rows: Table) -> Table:
+    """The mass's product with each row, whose tangents have those of the mass in them too."""
+    expander, pattern = system.problem.expander, system.problem.expander.field.mass
+    assert pattern is not None
+    product = system.lift(lambda x, ps: sparse_product(pattern, ps[expander.parameters - 1], x))
+    return as_rows(product(rows.reshape(len(rows), system.copies, -1).swapaxes(0, 1), params))
 
 
 def equations_of(system: System, form: Form, piece: Piece, params: Params) -> Equations:
@@ -110,7 +124,11 @@ def equations_of(system: System, form: Form, piece: Piece, params: Params) -> Eq
 
     base = dataclasses.replace(system, levels=()).recurrence(form, False)
     recurrence, over_orders = system.recurrence(form, False), expander.for_sweeps.over_orders(form)
-    return Equations(form, recurrence, inputs, base, over_orders, expander.shifted)
+    mass = None
+    if system.problem.has_mass:
+        entries = expander.shifted.mass_entries(params[expander.parameters - 1])
+        mass = Mass(entries, functools.partial(mass_times, system, params))
+    return Equations(form, recurrence, inputs, base, over_orders, expander.shifted, mass)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,6 +153,12 @@ class ImplicitPiece:
         )
         return excess(error.reshape(at.y.shape), allowed)
 
+    def consistent(self, guess: Array, due: Flag) -> Consistent:
+        """A DAE's series from the start of a piece that has no length."""
+        piece, equations = self.piece, equations_of(self.system, self.form, self.piece, self.params)
+        times, states = (piece.at.t[0], piece.scale), (piece.at.y.ravel(), guess.ravel())
+        return consistent_series(equations, times, states, self._excess, True, due)
+
     def solved(self, memory: Memory, explicit: Table, due: Flag) -> tuple[Solution, Scalar]:
         """Its solution, and its error over what is allowed. With no memory it starts `explicit`."""
         piece = self.piece
@@ -143,17 +167,18 @@ class ImplicitPiece:
             np.arange(ROWS, dtype=np.int32)[:, None] <= piece.degree, explicit[:ROWS], 0
         )
         start = choose(memory.holds, rescaled(memory.table, piece.scale / memory.scale), own)
-        start, terms = set_row(start, 0, piece.at.y.ravel()), (piece.degree + 1) // 2
-        passes_over = is_unresolved(piece)
-        alone = passes_over | ~jnp.all(jnp.isfinite(start))
+        start, passes_over = set_row(start, 0, piece.at.y.ravel()), is_unresolved(piece)
+        terms = jnp.minimum((piece.degree + 1) // 2, memory.known)
+        alone = passes_over | ~jnp.all(jnp.isfinite(start)) | (terms == 1)
         terms, start = choose(
             alone, (jnp.int32(STARTING_TERMS), truncated(start, jnp.int32(1))), (terms, start)
         )
-        formula = chosen_formula(terms, jnp.where(alone, 1, terms), start.dtype)
+        higher = memory.higher if self.system.problem.has_mass else None
+        terms, known = for_index(terms, jnp.where(alone, 1, terms), higher)
+        formula = chosen_formula(terms, known, higher, start.dtype)
         equations = equations_of(self.system, self.form, piece, self.params)
         times = piece.at.t[0], piece.scale
         solved = solve_step(equations, formula, times, start, self._excess, passes_over, due)
         solution = Solution.of(solved.table, memory.holds & ~alone)
-        return solution._replace(terms=terms, known=formula.known), self._excess(
-            solved.error, solved.end
-        )
+        solution = solution._replace(terms=terms, known=known, higher=memory.higher)
+        return solution, self._excess(solved.error, solved.end)

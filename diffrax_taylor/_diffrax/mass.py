@@ -1,0 +1,149 @@
+"""The term of a differential-algebraic equation."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import BCOO, BCSR
+from jaxtyping import ArrayLike, PyTree
+
+from .._backends.engine import Real
+from .._jaxpr.sparse import SparseMatrix
+from .._stepping.layout import Layout
+
+ONLY_IMPLICIT = (
+    "A `MassMatrixTerm` can be solved by `diffrax_taylor.solve` and by `ImplicitTaylor` alone, as "
+    "the one term and without `BacksolveAdjoint`. Anything else would ignore its mass."
+)
+
+
+class _Part(eqx.Module):
+    """An array of the mass, as one row that leaves out what is known to be zero."""
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+    row: SparseMatrix
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], places: np.ndarray, values: ArrayLike) -> "_Part":
+        if jnp.iscomplexobj(values):
+            raise ValueError("A mass must be real. Split the system into real and imaginary parts.")
+        if not isinstance(values, jax.core.Tracer):
+            values = np.asarray(values, float)
+            if not np.all(np.isfinite(values)):
+                raise ValueError("The mass has an entry that is NaN or infinite.")
+            places, values = places[values != 0], values[values != 0]
+        return cls(shape, SparseMatrix.of((1, math.prod(shape)), 0 * places, places, values))
+
+
+def _is_matrix(x: Any) -> bool:
+    return isinstance(x, lx.AbstractLinearOperator | BCOO | BCSR) or scipy.sparse.issparse(x)
+
+
+def _from_operator(operator: lx.AbstractLinearOperator) -> _Part:
+    size = operator.in_size()
+    square, places = operator.out_size() == size, np.arange(size) * (size + 1)
+    if square and lx.is_diagonal(operator):
+        return _Part.of((size, size), places, lx.diagonal(operator))
+    if square and lx.is_tridiagonal(operator):
+        places = np.concatenate([places, places[:-1] + size, places[:-1] + 1])
+        return _Part.of((size, size), places, jnp.concatenate(lx.tridiagonal(operator)))
+    return _part(operator.as_matrix())
+
+
+def _part(x: Any) -> _Part:
+    if isinstance(x, lx.AbstractLinearOperator):
+        return _from_operator(x)
+    if scipy.sparse.issparse(x):
+        x = x.tocoo()
+        return _Part.of(x.shape, np.ravel_multi_index((x.row, x.col), x.shape), x.data)
+    if isinstance(x, BCOO | BCSR):
+        x = x.to_bcoo() if isinstance(x, BCSR) else x
+        if isinstance(x.indices, jax.core.Tracer) or x.n_batch or x.n_dense:
+            return _part(x.todense())
+        indices = np.asarray(x.indices)
+        real = np.flatnonzero(np.all(indices < x.shape, 1))  # The others are padding.
+        return _Part.of(
+            x.shape, np.ravel_multi_index(tuple(indices[real].T), x.shape), x.data[real]
+        )
+    if not eqx.is_array_like(x):
+        raise TypeError(f"A mass is made of arrays, and this one has a `{type(x).__name__}`.")
+    values = x.ravel() if isinstance(x, jax.core.Tracer) else np.ravel(x)
+    return _Part.of(np.shape(x), np.arange(values.size), values)
+
+
+class MassMatrixTerm(diffrax.AbstractTerm):
+    """M·y′ = f(t, y, args), where the mass M is constant and may be singular.
+
+    Pass it to [`diffrax_taylor.solve`][], or to `diffeqsolve` with
+    [`diffrax_taylor.ImplicitTaylor`][]. The index may be up to 3. M·y0 is kept, and the rest of y0
+    is a guess from which the consistent values are found.
+
+    **Arguments:**
+
+    - `vector_field`: `f(t, y, args)`, as for `diffrax.ODETerm`.
+    - `mass`: a matrix on the flat state, a pytree like y for a diagonal, or a Lineax operator. A
+        matrix may be dense, SciPy's sparse or JAX's `BCOO`. Zeros that are known here are left
+        out, so make the term inside a function that is differentiated in the mass.
+    """
+
+    vector_field: Callable[[Any, PyTree, PyTree], PyTree]
+    parts: PyTree
+
+    def __init__(self, vector_field: Callable[[Any, PyTree, PyTree], PyTree], mass: PyTree) -> None:
+        if not callable(vector_field):
+            raise TypeError("`vector_field` must be a function `f(t, y, args)`.")
+        self.vector_field = vector_field
+        with jax.ensure_compile_time_eval():
+            self.parts = jax.tree.map(_part, mass, is_leaf=_is_matrix)
+
+    def vf(self, t: Real, y: PyTree, args: PyTree) -> PyTree:
+        """The right side, which is not the slope."""
+        return diffrax.ODETerm(self.vector_field).vf(t, y, args)
+
+    def contr(self, t0: Real, t1: Real, **kwargs: Any) -> Any:
+        return t1 - t0
+
+    def prod(self, vf: PyTree, control: Any) -> NoReturn:
+        """Any other solver comes here for its step."""
+        raise ValueError(ONLY_IMPLICIT)
+
+    def matrix(self, layout: Layout) -> SparseMatrix:
+        """On the flat state."""
+        parts, tree = jax.tree.flatten(self.parts, is_leaf=lambda x: isinstance(x, _Part))
+        size, shapes = layout.size, [x.shape for x in layout.leaves]
+        given = tree.unflatten([x.shape for x in parts])
+        if any(x.dtype.kind == "c" for x in layout.leaves):
+            raise ValueError("A mass needs a real state. Split y into real and imaginary parts.")
+        alone = jax.tree_util.treedef_is_leaf(tree) and parts
+        if alone and parts[0].shape == (size, size):
+            row = parts[0].row
+            rows, columns = np.divmod(row.pattern.columns, size)
+            return SparseMatrix.of((size, size), rows, columns, row.entries.astype(layout.dtype))
+        if alone and parts[0].shape in ((), (size,)):
+            tree, shapes = layout.tree, [(size,)]
+        if tree != layout.tree or any(
+            x.shape not in ((), s) for x, s in zip(parts, shapes, strict=True)
+        ):
+            raise ValueError(
+                f"The mass must be a {size} × {size} array or a diagonal shaped like y, which is "
+                f"{layout.tree.unflatten([x.shape for x in layout.leaves])}. This one is "
+                f"{given}."
+            )
+        places, entries, first = [], [], 0
+        for part, count in zip(parts, map(math.prod, shapes), strict=True):
+            own, values = part.row.pattern.columns, part.row.entries.astype(layout.dtype)
+            if not part.shape:
+                own, values = np.arange(count * len(own)), jnp.repeat(values, count)
+            places.append(first + own)
+            entries.append(values)
+            first += count
+        places = np.concatenate(places)
+        return SparseMatrix.of((size, size), places, places, jnp.concatenate(entries))

@@ -1,0 +1,184 @@
+"""The consistent state of a DAE at one instant, and the solution's series there.
+
+It comes from the same recurrence and the same Newton iteration as a step does, with a formula that
+stays at the start. That keeps M·y and replaces the rest, as long as its scale h is short beside
+every true mode. So h is shortened until M·y has stopped moving.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._backends.engine import Scalar, Table, Vector
+from ..._backends.linear.shifted import Factors
+from ..._stepping.collapse import Status
+from ..._stepping.control import repeat, set_row, when
+from ..._stepping.plan import Count, Effort, Flag
+from .newton import Equations, Linearisation, Norm, across, fitted, iterated, truncated
+from .obreschkoff import MAX_TERMS, POLES, ROWS, Formula, starting_formula
+
+_OF_STEP, _OF_RATE = 1 / 256, 1e-2  # The first h, beside a step and beside the fastest rate's time.
+_SHRINK, _MAX_SHRINKS = 1 / 16, 12
+_MAX_ROUNDS = 200  # Newton's method comes down an exponential by one factor of e in each.
+_MAX_HALVINGS = 40
+_KEPT = 0.01  # The share of the tolerance by which M·y may move,
+_ON_CONSTRAINT = 10.0  # or this share, if that is what brings it on to a constraint.
+_ROUNDING_ULPS = 16
+
+
+class Consistent(NamedTuple):
+    table: Table
+    scale: Scalar
+    known: Count  # How many of its rows hold. It is 1 where the field has no series.
+    higher: Flag  # The index is over 1.
+    status: Count
+    effort: Effort
+
+    @classmethod
+    def of(cls, table: Table, scale: Scalar) -> "Consistent":
+        zero = jnp.int32(0)
+        return cls(table, scale, zero + 1, jnp.array(False), zero, Effort(zero, zero))
+
+
+class _Round(NamedTuple):
+    found: Consistent
+    guess: Vector
+    shrinks: Count
+    converged: Flag  # The table is that of an iteration which did.
+    done: Flag
+
+
+def _in_mass(equations: Equations, a: Vector, b: Vector) -> Vector:
+    """By about how much each variable differs between two states, as far as the mass sees that."""
+    assert equations.mass is not None
+    entries, (change,) = equations.mass.entries, equations.left_side((a - b)[None])
+    sizes, weights = equations.magnitudes(entries, jnp.stack([jnp.abs(a) + jnp.abs(b), 1 + 0 * a]))
+    change = jnp.maximum(jnp.abs(change) - _ROUNDING_ULPS * jnp.finfo(a.dtype).eps * sizes, 0)
+    shares = jnp.where(weights > 0, change / weights / weights, 0)
+    return equations.magnitudes(entries, shares, transposed=True)
+
+
+def _rate(equations: Equations, near: Linearisation) -> Scalar:
+    """About the fastest of the differential equations' own."""
+    assert equations.mass is not None
+    ones = jnp.ones_like(near.in_time)
+    left, right = (equations.magnitudes(x, ones) for x in (equations.mass.entries, near.entries))
+    return jnp.max(jnp.where(left > 0, right / left, 0))
+
+
+def _pencil(
+    equations: Equations, entries: jax.Array, poles: jax.Array, y: Vector
+) -> tuple[Flag, Flag]:
+    """Whether z·M − hJ is regular, and whether its index is over 1.
+
+    z·(z·M − hJ)⁻¹·M is bounded as z grows if the index is at most 1, and else it is not.
+    """
+    assert equations.mass is not None
+    size, far = len(y), float(jnp.finfo(y.dtype).eps) ** -0.4
+    factors = np.repeat([1, far], POLES // 2).astype(y.dtype)
+    largest = jnp.max(jnp.abs(y))
+    x = (jnp.abs(y) + jnp.where(largest > 0, largest / far, 1)) * np.random.default_rng(0).uniform(
+        0.5, 1.5, size
+    ).astype(y.dtype)
+    side = equations.shifted.times(equations.mass.entries, x)
+    sides = across(side[None], np.r_[factors, 0 * factors][None])
+    solved = equations.solve(equations.factor(poles * factors, entries), sides)
+    near, distant = jnp.sum(jnp.abs(solved).reshape(size, 2, 2, -1), (1, 3)).T
+    return jnp.all(near < np.inf), jnp.any(distant > far**0.5 * (near + x))
+
+
+def _unknowns(formula: Formula, anchor: Vector, guess: Vector) -> Table:
+    unknowns = set_row(jnp.zeros((MAX_TERMS + 1, len(guess)), guess.dtype), 0, guess)
+    return set_row(unknowns, formula.terms, formula.start[0] * (anchor - guess))
+
+
+def _better_guess(
+    equations: Equations,
+    formula: Formula,
+    factors: Factors,
+    times: tuple[Scalar, Scalar],
+    states: tuple[Vector, Vector],
+    norm: Norm,
+) -> tuple[Vector, Flag]:
+    """One damped step of Newton's method on the state alone, and whether that is of any use."""
+    (t, scale), (anchor, guess) = times, states
+    own = np.arange(len(guess)) < equations.shifted.size  # Tangents have linear equations.
+
+    def correction(y: Vector) -> Vector:
+        residuals = -equations.left_side(_unknowns(formula, anchor, y)[1:])
+        residuals = residuals.at[0].add(scale * equations.slope(t, y))
+        return jnp.where(own, equations.correction(formula, factors, residuals)[0], 0)
+
+    step = correction(guess)
+    size = norm(step, guess + step)
+
+    def overshoots(share: Scalar) -> Flag:
+        left = norm(correction(guess + share * step), guess + step)
+        return ~(left <= (1 - share / 4) * size) & (share > 0.5**_MAX_HALVINGS)
+
+    def halved(state: tuple[Scalar, Flag]) -> tuple[Scalar, Flag]:
+        return state[0] / 2, overshoots(state[0] / 2)
+
+    # A step that moves M·y is of a scale that is too long, or of a start that cannot be mended.
+    useful = (size > 1) & (norm(_in_mass(equations, guess + step, guess), guess + step) < size / 8)
+    share = repeat(lambda state: state[1], halved, (jnp.full_like(t, 2), useful))[0]
+    useful &= share > 0.5**_MAX_HALVINGS
+    return jnp.where(useful, guess + share * step, guess), useful
+
+
+def consistent_series(
+    equations: Equations,
+    times: tuple[Scalar, Scalar],
+    states: tuple[Vector, Vector],
+    norm: Norm,
+    projects: bool,
+    due: Flag,
+) -> Consistent:
+    """`times` are t and the length of a step. `states` are the one whose M·y is kept, and a guess.
+
+    If it `projects`, a start that is off a constraint of higher index is brought on to it.
+    """
+    (t, length), (anchor, guess), no = times, states, jnp.array(False)
+    rounding = _ROUNDING_ULPS * jnp.finfo(anchor.dtype).eps
+
+    def one(last: _Round) -> _Round:
+        guess, effort = last.guess, last.found.effort
+        near = equations.linearised(t, guess)
+        scale = jnp.minimum(last.found.scale, _OF_RATE / _rate(equations, near))
+        still = fitted(guess[None], MAX_TERMS + 1)
+        has_series = jnp.all(jnp.isfinite(equations.response(t, still, scale, jnp.int32(2))[1]))
+        formula = starting_formula(has_series, anchor.dtype)
+        entries = scale * near.entries
+        factors, unknowns = (
+            equations.factor(formula.poles, entries),
+            _unknowns(formula, anchor, guess),
+        )
+        # The tolerance cannot see the higher rows at so short a scale, and each needs a pass.
+        how = rounding * jnp.abs(guess), norm, due, formula.terms + 2 * has_series
+        solved = iterated(equations, formula, (t, scale), (near, factors), unknowns, *how)
+        y = jnp.where(solved.converged, solved.unknowns[0], guess)
+        regular, higher = _pencil(equations, entries, formula.poles, y[: len(near.in_time)])
+
+        moved, drift = (norm(_in_mass(equations, y, x), y) for x in (anchor, last.found.table[0]))
+        settled = last.converged & (drift <= _KEPT * _ON_CONSTRAINT)
+        fine = (moved <= _KEPT) | (settled & ((moved <= _ON_CONSTRAINT) | (higher & projects)))
+        fine &= solved.converged
+        better = (equations, formula, factors, (t, scale), (anchor, guess), norm)
+        guess, improved = when(due & ~solved.converged, lambda: _better_guess(*better), (guess, no))
+        failure = jnp.where(higher, jnp.int32(Status.OFF_CONSTRAINT), Status.NO_START.value)
+        found = Consistent(
+            table=set_row(truncated(fitted(solved.unknowns, ROWS), formula.trusted), 0, y),
+            scale=jnp.where(fine | improved, scale, _SHRINK * scale),
+            known=formula.trusted,
+            higher=higher,
+            status=jnp.where(fine, 0, jnp.where(regular, failure, Status.SINGULAR_PENCIL.value)),
+            effort=Effort(effort.iterations + solved.passes, effort.factorisations + 1),
+        )
+        shrinks = last.shrinks + ~improved
+        spent = (shrinks > _MAX_SHRINKS) | (effort.factorisations >= _MAX_ROUNDS)
+        return _Round(found, guess, shrinks, solved.converged, fine | spent)
+
+    blank, zero = Consistent.of(fitted(guess[None], ROWS), _OF_STEP * length), jnp.int32(0)
+    return repeat(lambda x: ~x.done, one, _Round(blank, guess, zero, no, ~due)).found
