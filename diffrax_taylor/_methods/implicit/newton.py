@@ -240,10 +240,9 @@ def iterated(
         new, passes = old + change, last.passes + 1
         beyond = formula.weights @ (jnp.abs(change) - rounding * jnp.abs(new)) - noise
         size = norm(jnp.maximum(beyond, 0), new[0])
-        # An error moves up one order a pass, so corrections may grow at first and still end.
-        ratio, settled = size / last.size, 2 * passes > terms + 2
-        close = (size <= _CONVERGED) | (settled & (ratio * size <= _CONVERGED / 4))
-        fails = ~(size < np.inf) | (settled & (ratio > _STALLED) & ~close) | (passes >= _MAX_PASSES)
+        ratio, steady = size / last.size, formula.is_steady(passes)
+        close = (size <= _CONVERGED) | (steady & (ratio * size <= _CONVERGED / 4))
+        fails = ~(size < np.inf) | (steady & (ratio > _STALLED) & ~close) | (passes >= _MAX_PASSES)
         converged = close & (passes >= fewest)
         return choose(last.done, last, Iterate(new, size, passes, converged, converged | fails))
 

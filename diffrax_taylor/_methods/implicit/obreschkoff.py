@@ -56,6 +56,14 @@ class Formula(NamedTuple):
     carried: Array  # From a table at the start to its own trusted rows of v,
     hermite: Array  # and from what those lack to the higher coefficients that make up for it.
 
+    def is_steady(self, passes: Count) -> Flag:
+        """Whether Newton's next correction can be foreseen from the last two.
+
+        An error moves up one order a pass, so they may grow at first. With spare terms they shrink
+        by fits and starts.
+        """
+        return (2 * passes > self.terms + 2) & (self.trusted == self.terms)
+
 
 def _weight(a: int, b: int, k: int) -> float:
     return math.perm(a, k) / math.perm(a + b, k)

@@ -35,9 +35,8 @@ from .solving import equations_of, mass_times
 
 _CONVERGED = 0.1  # The share of the tolerance that the iteration may leave.
 _MAX_PASSES = 64  # It starts from nothing, and so may need more than the piece's own did.
-_ROUNDING = (
-    1e-7  # Corrections that have stopped shrinking are put down to rounding up to this size.
-)
+# Corrections that have not shrunk for so many passes are put down to rounding, up to this size.
+_IDLE, _ROUNDING = 3, 1e-7
 
 
 class Carried(NamedTuple):
@@ -74,7 +73,9 @@ class _Iterate(NamedTuple):
     multipliers: Table
     residuals: Table  # What they leave of the cotangents of v.
     gradient: Vector
-    size: Scalar  # Of the last correction.
+    size: Scalar  # Of the last correction,
+    least: Scalar  # and of the smallest,
+    idle: Count  # which was so many passes ago.
     passes: Count
     done: Flag
 
@@ -171,24 +172,22 @@ def pull_piece(
             change * weights, tolerance.relative * jnp.max(jnp.abs(multipliers) * weights)
         )
         size = jnp.where(passes > _MAX_PASSES // 2, jnp.minimum(size, in_effect), size)
-        stalls = (passes > terms) & (size > last.size) & (size * tolerance.relative <= _ROUNDING)
+        least, idle = jnp.minimum(size, last.least), jnp.where(size < last.least, 0, last.idle + 1)
+        stalls = (passes > terms) & (idle >= _IDLE) & (size * tolerance.relative <= _ROUNDING)
         size = jnp.where(stalls, 0, size)
         # Once corrections shrink steadily, the next one is foreseen and not made.
-        foreseen = (
-            (2 * passes > terms + 2)
-            & (size * size <= _CONVERGED * last.size)
-            & (size < last.size / 4)
-        )
+        foreseen = formula.is_steady(passes) & (size < last.size / 4)
+        foreseen &= size * size <= _CONVERGED * last.size
         size = jnp.where(foreseen, 0, size)
         done = (
             ((size <= _CONVERGED) & (passes >= fewest)) | ~(size < np.inf) | (passes >= _MAX_PASSES)
         )
-        return choose(
-            last.done, last, _Iterate(multipliers, *residuals(multipliers), size, passes, done)
-        )
+        new = _Iterate(multipliers, *residuals(multipliers), size, least, idle, passes, done)
+        return choose(last.done, last, new)
 
     nothing, never = jnp.zeros(layout.size, dtype), jnp.full((), np.inf, dtype)
-    start = _Iterate(jnp.zeros_like(of_end[1:]), of_end, nothing, never, jnp.int32(0), ~due)
+    zero = jnp.int32(0)
+    start = _Iterate(jnp.zeros_like(of_end[1:]), of_end, nothing, never, never, zero, zero, ~due)
     found = until(lambda x: x.done, iterate, start)
     # The formula gives v_Q its share of u.
     of_start += formula.start[:, None] * row(found.residuals, terms)
