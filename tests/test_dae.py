@@ -184,7 +184,7 @@ def test_saved_times_see_the_side_of_a_jump_that_they_ask_for():
     def field(t, y, _):
         return charging(t, y, jnp.where(t >= 1, 4.0, 0))
 
-    dose = Schedule([0.0, 2.0], lambda t, y, args, i: y.at[0].set(2.0 * i), before_saving=True)
+    dose = Schedule([0.0, 2.0], lambda t, y, args, i: y.at[0].set(t), before_saving=True)
     jump = Trigger(lambda t, y, _: y[1] - 1.9, direction=True)
     ts = jnp.array([0.0, 1, 2])
     solution = run(field, FIRST, 2.0, np.ones(2), ts=ts, triggers=[dose, jump])

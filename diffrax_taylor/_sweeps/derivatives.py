@@ -100,15 +100,22 @@ def _push(system: System, at: _Linearisation, tangents: Arrays) -> list[Array]:
     )
 
 
-def _guiding(level: Variation, at: _Linearisation) -> list[Array]:
+def _guiding(system: System, at: _Linearisation) -> list[Array]:
     """Tangents in which each number that varies moves by about its own size, and no time does."""
     start, generator = at.start, np.random.default_rng(0)
-    y, params = start.at.y, marked(start.params, level.params)
+    y, level, expander = start.at.y, system.levels[-1], system.problem.expander
+    moves = [
+        generic(generator, x) if x_moves else x
+        for x, x_moves in zip(start.params, level.params, strict=True)
+    ]
+    if (mass := expander.field.mass) is not None:  # Its rows are scaled, which keeps its rank.
+        place, scales = expander.parameters - 1, generic(generator, jnp.ones_like(y[0]))
+        moves[place] = start.params[place] * scales[mass.rows]
     units = SweepTolerance.at(at.known.accuracy, y[0]).units * (level.state or level.start)
     return [
         *[jnp.zeros_like(start.at.t)] * level.start,
         generic(generator, y, jnp.broadcast_to(units, y.shape)),
-        *(generic(generator, x) for x in params),
+        *marked(moves, level.params),
         *(jnp.zeros_like(x) for x in start.stops if level.stops),
     ]
 
@@ -162,7 +169,7 @@ def _pull(system: System, at: _Linearisation, cotangents: Arrays) -> list[Array]
                 system.marks, system.series_marks
             ):
                 return _pull_by_columns(system, at, like, cotangents)
-            sweep = sweep._replace(start=_doubled(level, at.start, _guiding(level, at)))
+            sweep = sweep._replace(start=_doubled(level, at.start, _guiding(system, at)))
         given = jax.tree.structure(at.known.results).unflatten(cotangents)
         adjoint, gradient, stops = sweep_backwards(system, sweep, given)
         params = map(jnp.conj, system.varied(at.start.params).unflatten(gradient))

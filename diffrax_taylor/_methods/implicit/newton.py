@@ -334,11 +334,11 @@ def solve_step(
         table, y1 = _hermite(formula, start, found.unknowns), found.unknowns[0]
         error, floor = _defect(equations, formula, matrix, times, table, filters)
         noise += rounding * jnp.maximum(jnp.abs(y1), jnp.abs(start[0]))
-        if has_mass:
-            error = jnp.maximum(
-                error, jnp.where(spare & ~passes_over, _last_term(formula, table), 0)
-            )
-            error -= floor
+        if equations.mass is not None:
+            inertia = equations.magnitudes(equations.mass.entries, 1 + 0 * y1, transposed=True)
+            error, floor = (jnp.where(spare & (inertia == 0), 0, x) for x in (error, floor))
+            last = jnp.where(spare & ~passes_over, _last_term(formula, table), 0)
+            error = jnp.maximum(error - floor, last)
         error = jnp.where(found.converged, jnp.maximum(error - _SMALLEST_DEFECT * noise, 0), np.inf)
         effort = Effort(effort.iterations + found.passes, effort.factorisations + 1)
         floor = floor if has_mass else noise
