@@ -14,11 +14,13 @@ from typing import Any
 import jax
 
 from . import (
+    dae,
     derivatives,
     events,
     extended,
     fits,
     julia,
+    models,
     peers,
     plots,
     races,
@@ -31,7 +33,7 @@ from .problems import Problem
 
 _RACES = (
     *(races.long, races.workloads, races.clients, races.large, races.ensemble, races.switches),
-    *(fits.fits, stiff.stiff, stiff.stiff_gradient),
+    *(fits.fits, stiff.stiff, stiff.stiff_gradient, models.stiff_models, dae.dae),
     *(derivatives.gradient, derivatives.transition, derivatives.maps, events.triggers),
     *(races.work, races.degrees, races.algebra, races.precision),
 )

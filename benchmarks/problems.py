@@ -10,6 +10,8 @@ import diffrax
 import jax.numpy as jnp
 import numpy as np
 
+from diffrax_taylor import MassMatrixTerm
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
@@ -24,6 +26,7 @@ class Problem:
     y0: Sequence[float] | np.ndarray
     t1: float
     exact: Callable[[float], Any] | None = None
+    mass: np.ndarray | None = None  # A matrix, which multiplies y′.
 
     def until(self, t1: float) -> "Problem":
         return dataclasses.replace(self, t1=t1)
@@ -33,8 +36,11 @@ class Problem:
         return jnp.stack(slope) if isinstance(slope, list) else slope
 
     @property
-    def term(self) -> diffrax.ODETerm:
-        return diffrax.ODETerm(lambda t, y, args: self.vector_field(t, y, args))
+    def term(self) -> diffrax.AbstractTerm:
+        def field(t: Any, y: Any, args: Any) -> Any:
+            return self.vector_field(t, y, args)
+
+        return diffrax.ODETerm(field) if self.mass is None else MassMatrixTerm(field, self.mass)
 
 
 def over_objects(library: Any) -> Any:

@@ -36,6 +36,11 @@ def under_pid(solver: Any) -> Setup:
     )
 
 
+def with_absolute(setup: Setup, share: float) -> Setup:
+    """The absolute tolerance is this share of the relative one."""
+    return lambda tol: setup(tol, share * tol)
+
+
 def adaptive(backend: Any = "auto", simplify: bool = True, **options: Any) -> Setup:
     def setup(tol: Any, atol: Any = None) -> tuple[Any, Any]:
         controller = AdaptiveDegreeController(tol, tol if atol is None else atol, **options)

@@ -15,10 +15,10 @@ from scipy.integrate import solve_ivp
 
 from diffrax_taylor import ImplicitTaylor
 
-from . import cvode, solvers
+from . import compiled, solvers
 from .measure import Effort, Races, end_state, jitted, race
 from .problems import Problem
-from .solvers import Setup, front_door, under_pid
+from .solvers import Setup, front_door, under_pid, with_absolute
 
 _ABSOLUTE = 1e-4  # The absolute tolerance, as a share of the relative one.
 
@@ -114,19 +114,19 @@ def brusselator(points: int) -> Problem:
     return Problem(f"Brusselator ({2 * points})", field, y0, 10.0, by_radau)
 
 
-def _published(name: str, field: Any, y0: Any, t1: float, end: str) -> Problem:
+def published(name: str, field: Any, y0: Any, t1: float, end: str) -> Problem:
     return Problem(name, field, np.array(y0, float), t1, lambda _: np.array(end.split(), float))
 
 
 PROBLEMS = [
-    _published(
+    published(
         "Robertson",
         _robertson,
         [1, 0, 0],
         1e11,
         "0.2083340149701255e-7 0.8333360770334713e-13 0.9999999791665050",
     ),
-    _published(
+    published(
         "HIRES",
         _hires,
         [1, 0, 0, 0, 0, 0, 0, 0.0057],
@@ -134,21 +134,21 @@ PROBLEMS = [
         """0.7371312573325668e-3 0.1442485726316185e-3 0.5888729740967575e-4 0.1175651343283149e-2
         0.2386356198831331e-2 0.6238968252742796e-2 0.2849998395185769e-2 0.2850001604814231e-2""",
     ),
-    _published(
+    published(
         "Van der Pol",
         lambda t, y, xp: [y[1], 1e6 * ((1 - y[0] ** 2) * y[1] - y[0])],
         [2, 0],
         2.0,
         "1.706167732170483 -0.8928097010247975",
     ),
-    _published(
+    published(
         "Oregonator",
         _oregonator,
         [1, 2, 3],
         360.0,
         "1.000814870318523 1228.178521549917 132.0554942846706",
     ),
-    _published(
+    published(
         "POLLU",
         _pollution,
         [0, 0.2, 0, 0.04, 0, 0, 0.1, 0.3, 0.01, 0, 0, 0, 0, 0, 0, 0, 0.007, 0, 0, 0],
@@ -163,10 +163,6 @@ PROBLEMS = [
 ]
 
 
-def _with_absolute(setup: Setup, share: float) -> Setup:
-    return lambda tol: setup(tol, share * tol)
-
-
 _KVAERNO = under_pid(diffrax.Kvaerno5())
 
 
@@ -177,7 +173,7 @@ def _values(problem: Problem, effort: Effort) -> dict[str, Any]:
     share = 1e-9 if problem.name == "Robertson" else _ABSOLUTE
 
     def contender(setup: Setup, **options: Any) -> Any:
-        return jitted(end_state(problem, _with_absolute(setup, share), **options), problem.y0)
+        return jitted(end_state(problem, with_absolute(setup, share), **options), problem.y0)
 
     def judge(got: Any) -> float:
         """Relative in each component, or to the absolute tolerance's share where that is larger."""
@@ -188,8 +184,7 @@ def _values(problem: Problem, effort: Effort) -> dict[str, Any]:
         contenders['"auto"'] = contender(front_door, stiff="auto")
         contenders["ImplicitTaylor"] = contender(under_pid(ImplicitTaylor()))
         contenders["Kvaerno5"] = contender(_KVAERNO, max_steps=10**5)
-    if cvode.prefix() and not effort.quick:
-        contenders["CVODE"] = cvode.contender(problem, share)
+        contenders |= compiled.sundials(problem, share)
     return race(
         problem.name, contenders, judge, [1e-4, 1e-8, 1e-12], effort, 1e-3, step=1.0, longest=0.5
     )
@@ -202,7 +197,7 @@ def _gradient(problem: Problem, ts: np.ndarray, effort: Effort) -> dict[str, Any
 
     def states(setup: Setup, logs: Any, tol: Any, **options: Any) -> diffrax.Solution:
         options |= {"saveat": diffrax.SaveAt(ts=ts), "max_steps": 1 << 14, "throw": False}
-        own = _with_absolute(setup, _ABSOLUTE)
+        own = with_absolute(setup, _ABSOLUTE)
         return solvers.run(own, tol, term, ts[-1], problem.y0, rates * jnp.exp(logs), **options)
 
     def with_tangent(direction: np.ndarray) -> list[np.ndarray]:
@@ -243,8 +238,8 @@ def _gradient(problem: Problem, ts: np.ndarray, effort: Effort) -> dict[str, Any
 
 def stiff(effort: Effort) -> Races:
     """Stiff problems against CVODE and `Kvaerno5`, at equal relative error in the end state."""
-    if not cvode.prefix() and not effort.quick:
-        print(cvode.MISSING)
+    if not compiled.sundials_root() and not effort.quick:
+        print(compiled.NO_SUNDIALS)
     return [_values(problem, effort) for problem in (PROBLEMS[1:2] if effort.quick else PROBLEMS)]
 
 
