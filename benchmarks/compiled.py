@@ -16,7 +16,7 @@ from .measure import Contender
 from .problems import Problem, over_objects
 
 NO_SUNDIALS = "CVODE and IDA are left out. To add them, set SUNDIALS_ROOT to SUNDIALS 7 with KLU."
-NO_RADAU = "RADAU5 is left out. To add it, set RADAU5_LIBRARY to a library that has `radau5_`."
+NO_RADAU = "RADAU5 is left out. To add it, set RADAU5_LIBRARY to the deSolve.so of R's deSolve."
 
 
 def sundials_root() -> pathlib.Path | None:

@@ -1,8 +1,12 @@
 
-/* Drives Hairer and Wanner's RADAU5 with full matrices. The model's code comes before this. */
+/* Drives Hairer and Wanner's RADAU5 with full matrices, as R's deSolve builds it: there the Jacobian
+   is also told its bands. The model's code comes before this. */
 #include <string.h>
 
 void radau5_();
+
+/* A failure would print through R, which is not running. */
+void Rprintf(const char *format, ...) {}
 
 static void spread(const double *entries, double *matrix, int stride) {
   for (int j = 0; j < SIZE; j++) memset(matrix + j * stride, 0, SIZE * sizeof(double));
@@ -11,7 +15,8 @@ static void spread(const double *entries, double *matrix, int stride) {
 
 static void function(int *size, double *t, double *y, double *out) { field(*t, y, out); }
 
-static void derivative(int *size, double *t, double *y, double *matrix, int *stride) {
+static void derivative(int *size, double *t, double *y, int *lower, int *upper, double *matrix,
+                       int *stride) {
   double entries[ENTRIES];
   jacobian(*t, y, entries);
   spread(entries, matrix, *stride);
