@@ -1,7 +1,7 @@
 """The product of a sparse matrix with vectors, as a primitive."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +16,10 @@ from jaxtyping import ArrayLike
 from .pattern import Pattern
 from .primitives import own_primitive
 
+Product = Callable[..., Array]  # Of x, and of whether the matrix is transposed.
+
+_DENSE, _MAX_DENSE = 8, 32  # A small matrix with over one entry in so many is multiplied in full.
+
 sparse_product_p = own_primitive("sparse_product")
 
 
@@ -29,6 +33,19 @@ def taken(x: Array, places: np.ndarray) -> Array:
     return x.at[..., places.astype(np.int32)].get(
         mode="promise_in_bounds", wrap_negative_indices=False
     )
+
+
+def multiplier(pattern: Pattern, entries: Array) -> Product:
+    """`sparse_product` with a square matrix, in the quickest form for one that is used often."""
+    size, padded = pattern.shape[0], jnp.append(entries, jnp.zeros(1, entries.dtype))
+    if np.array_equal(pattern.rows, pattern.columns):
+        diagonal = taken(padded, pattern.find(*[np.arange(size)] * 2))
+        return lambda x, transposed=False: x * diagonal
+    if size * size <= _DENSE * len(pattern) and size <= _MAX_DENSE:
+        places = pattern.find(*np.indices(pattern.shape))
+        full = taken(padded, places.T), taken(padded, places)
+        return lambda x, transposed=False: x @ full[transposed]
+    return functools.partial(sparse_product, pattern, entries)
 
 
 def _ends(pattern: Pattern, transposed: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -62,20 +62,32 @@ def sparse_dot(
     start, column = (arrays.lookup(table) for table in (own.starts, own.columns))
     place = arrays.lookup(pattern.find(own.columns, own.rows)) if transposed else str
 
-    def one_vector(number: str) -> None:
-        source, target = (arrays.view(a, number, a.shape[-1:], a.shape[-1]) for a in (x, result))
+    def some_vectors(count: int, first: Index) -> None:
+        """They share each entry and its place."""
+        numbers = [builder.index("add", first, j) for j in range(count)]
+        sources, targets = (
+            [arrays.view(a, j, a.shape[-1:], a.shape[-1]) for j in numbers] for a in (x, result)
+        )
 
-        def term(k: str, total: str) -> list[str]:
-            factors = arrays.item(entries, place(k)), arrays.item(source, column(k))
-            return [math("fmuladd", *factors, total)]
+        def term(k: str, *totals: str) -> list[str]:
+            entry, j = arrays.item(entries, place(k)), column(k)
+            pairs = zip(sources, totals, strict=True)
+            return [math("fmuladd", entry, arrays.item(source, j), y) for source, y in pairs]
 
         def one_row(i: str) -> None:
             ends = start(i), start(builder.index("add", i, 1))
-            arrays.put(target, i, builder.loop(*ends, term, [(math.kind, math.number(0))])[0])
+            totals = builder.loop(*ends, term, [(math.kind, math.number(0))] * count)
+            for target, total in zip(targets, totals, strict=True):
+                arrays.put(target, i, total)
 
         builder.loop(0, shape[-1], one_row)
 
-    builder.loop(0, result.size // shape[-1], one_vector)
+    vectors = result.size // shape[-1]
+    whole = vectors - vectors % _TILE
+    if whole:
+        builder.loop(0, whole, functools.partial(some_vectors, _TILE), step=_TILE)
+    if whole < vectors:
+        some_vectors(vectors - whole, whole)
     return result
 
 

@@ -53,18 +53,18 @@ class _Round(NamedTuple):
 def _in_mass(equations: Equations, a: Vector, b: Vector) -> Vector:
     """By about how much each variable differs between two states, as far as the mass sees that."""
     assert equations.mass is not None
-    entries, (change,) = equations.mass.entries, equations.left_side((a - b)[None])
-    sizes, weights = equations.magnitudes(entries, jnp.stack([jnp.abs(a) + jnp.abs(b), 1 + 0 * a]))
+    magnitudes, (change,) = equations.mass.magnitudes, equations.left_side((a - b)[None])
+    sizes, weights = magnitudes(jnp.stack([jnp.abs(a) + jnp.abs(b), 1 + 0 * a]))
     change = jnp.maximum(jnp.abs(change) - _ROUNDING_ULPS * jnp.finfo(a.dtype).eps * sizes, 0)
     shares = jnp.where(weights > 0, change / weights / weights, 0)
-    return equations.magnitudes(entries, shares, transposed=True)
+    return magnitudes(shares, transposed=True)
 
 
 def _rate(equations: Equations, near: Linearisation) -> Scalar:
     """About the fastest of the differential equations' own."""
     assert equations.mass is not None
     ones = jnp.ones_like(near.in_time)
-    left, right = (equations.magnitudes(x, ones) for x in (equations.mass.entries, near.entries))
+    left, right = equations.mass.magnitudes(ones), equations.magnitudes(near.entries)(ones)
     return jnp.max(jnp.where(left > 0, right / left, 0))
 
 

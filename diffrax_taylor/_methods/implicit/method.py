@@ -16,7 +16,6 @@ from jaxtyping import PyTree
 from ..._backends.engine import Scalar, Table, Vector
 from ..._graph.lowering.following import Path
 from ..._graph.switches import firm
-from ..._jaxpr.sparse import sparse_product
 from ..._stepping import collapse
 from ..._stepping.adaptive import MIN_ORDER, AdaptiveDegree, FixedOrder
 from ..._stepping.collapse import Status
@@ -67,10 +66,8 @@ _RESOLVED = 1024  # In resolutions of time, the shortest explicit step whose ser
 
 def equations(setting: Setting, signs: Vector) -> Equations:
     expander, form = setting.expander, setting.form
-    motion, mass = expander.motion(form), None
-    if (pattern := setting.field.mass) is not None:
-        own = setting.params[-1]
-        mass = Mass(expander.shifted.mass_entries(own), lambda x: sparse_product(pattern, own, x))
+    motion = expander.motion(form)
+    mass = None if setting.field.mass is None else Mass.of(expander.shifted, setting.params[-1])
     return Equations(
         form,
         motion,

@@ -23,6 +23,8 @@ from ..._compiler.uniform import highest
 from ..._graph.lowering.linearised import Recurrence
 from ..._graph.program import Order
 from ..._jaxpr.interpreter import subroutine
+from ..._jaxpr.pattern import Pattern
+from ..._jaxpr.sparse import Product, multiplier
 from ..._stepping.control import choose, repeat, row, set_row, until, when
 from ..._stepping.plan import Count, Effort, Flag
 from .obreschkoff import MAX_TERMS, PASCAL, POLES, PROBES, ROWS, Formula
@@ -81,9 +83,28 @@ class Linearisation(NamedTuple):
     in_time: Vector
 
 
+def _magnitudes(pattern: Pattern, entries: Array) -> Product:
+    product = multiplier(pattern, jnp.abs(entries))
+
+    def of_copies(rows: Table, transposed: bool = False) -> Table:
+        return product(jnp.abs(rows).reshape(-1, pattern.shape[0]), transposed).reshape(rows.shape)
+
+    return of_copies
+
+
 class Mass(NamedTuple):
     entries: Array  # As `Shifted` has them.
     times: Callable[[Table], Table]  # Applies it to each row, with all of its copies.
+    magnitudes: Product  # As in `Equations`.
+
+    @classmethod
+    def of(
+        cls, shifted: Shifted, own: Array, times: Callable[[Table], Table] | None = None
+    ) -> "Mass":
+        """From the entries that its own pattern lists."""
+        assert shifted.mass is not None
+        times = times or multiplier(shifted.mass, own)
+        return cls(shifted.mass_entries(own), times, _magnitudes(shifted.mass, own))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -153,18 +174,24 @@ class Equations:
     def left_side(self, slopes: Table) -> Table:
         return slopes if self.mass is None else self.mass.times(slopes)
 
-    def magnitudes(self, entries: Array, rows: Table, transposed: bool = False) -> Table:
-        """The sum of the sizes of the terms in a matrix's product with each row."""
-        copies = jnp.abs(rows).reshape(-1, self.shifted.size)
-        return self.shifted.times(jnp.abs(entries), copies, transposed).reshape(rows.shape)
+    def magnitudes(self, entries: Array) -> Product:
+        """Gives the sum of the sizes of the terms in a matrix's product with each row."""
+        return _magnitudes(self.shifted.pattern, entries)
 
-    def operands(self, near: Linearisation, times: tuple[Scalar, Scalar], table: Table) -> Table:
-        """The sizes of what each order of a DAE's recurrence adds up, for these rows of v."""
-        assert self.mass is not None
-        (t, length), orders = times, np.arange(1, len(table), dtype=table.dtype)[:, None]
-        of_time = jnp.pad(jnp.abs(t * near.in_time), (0, table.shape[1] - len(near.in_time)))
-        right = self.magnitudes(near.entries, table[:-1]).at[0].add(of_time)
-        return right * (length / orders) + self.magnitudes(self.mass.entries, table[1:])
+    def operands(
+        self, near: Linearisation, times: tuple[Scalar, Scalar]
+    ) -> Callable[[Table], Table]:
+        """Gives the sizes of what each order of a DAE's recurrence adds up, for rows of v."""
+        (t, length), mass, of_field = times, self.mass, self.magnitudes(near.entries)
+        assert mass is not None
+
+        def sizes(table: Table) -> Table:
+            orders = np.arange(1, len(table), dtype=table.dtype)[:, None]
+            of_time = jnp.pad(jnp.abs(t * near.in_time), (0, table.shape[1] - len(near.in_time)))
+            right = of_field(table[:-1]) + jnp.where(orders == 1, of_time, 0)
+            return right * (length / orders) + mass.magnitudes(table[1:])
+
+        return sizes
 
     def factor(self, shifts: Array, entries: Array) -> Factors:
         """`entries` are those of hJ."""
@@ -230,12 +257,12 @@ def iterated(
     """Newton's method with one matrix, for at least the `fewest` passes. v is about `times[0]`."""
     (t, length), terms, (near, factors) = times, formula.terms, matrix
     rounding = _NOISE_ULPS * jnp.finfo(guess.dtype).eps
+    operands = equations.mass and equations.operands(near, times)
 
     def iterate(last: Iterate) -> Iterate:
         old = last.unknowns
         residuals = equations.response(t, old, length, terms) - equations.left_side(old[1:])
-        if equations.mass is not None:
-            residuals = without_noise(residuals, equations.operands(near, times, old))
+        residuals = without_noise(residuals, operands(old)) if operands else residuals
         change = equations.correction(formula, factors, residuals)
         new, passes = old + change, last.passes + 1
         beyond = formula.weights @ (jnp.abs(change) - rounding * jnp.abs(new)) - noise
@@ -273,7 +300,7 @@ def _defect(
     defects -= equations.left_side(slopes)
     if equations.mass is not None:
         signs = np.random.default_rng(0).choice([-1, 1], (POLES - count, table.shape[1]))
-        sizes = equations.operands(near, times, jnp.stack([values[0], slopes[0]]))
+        sizes = equations.operands(near, times)(jnp.stack([values[0], slopes[0]]))
         noise = _NOISE_ULPS * jnp.finfo(table.dtype).eps * sizes * signs.astype(table.dtype)
         defects = jnp.concatenate([defects, noise])
     sides = across(defects, np.eye(len(defects), 2 * POLES, dtype=table.dtype))
@@ -294,7 +321,9 @@ def _defect(
 def _last_term(formula: Formula, table: Table) -> Vector:
     """What the highest coefficient that the polynomial was fitted to adds to it, at the most."""
     degree = formula.trusted + formula.known - 1
-    return jnp.abs(row(table, degree)) * row(0.5 ** jnp.arange(ROWS, dtype=table.dtype), degree)
+    return jnp.abs(row(table, degree)) * row(
+        jnp.asarray(0.5 ** np.arange(ROWS), table.dtype), degree
+    )
 
 
 def _hermite(formula: Formula, start: Table, unknowns: Table) -> Table:
@@ -335,7 +364,7 @@ def solve_step(
         error, floor = _defect(equations, formula, matrix, times, table, filters)
         noise += rounding * jnp.maximum(jnp.abs(y1), jnp.abs(start[0]))
         if equations.mass is not None:
-            inertia = equations.magnitudes(equations.mass.entries, 1 + 0 * y1, transposed=True)
+            inertia = equations.mass.magnitudes(jnp.ones_like(y1), transposed=True)
             error, floor = (jnp.where(spare & (inertia == 0), 0, x) for x in (error, floor))
             last = jnp.where(spare & ~passes_over, _last_term(formula, table), 0)
             error = jnp.maximum(error - floor, last)

@@ -134,10 +134,7 @@ def pull_piece(
         if equations.mass is None:
             return of_end + rows - jnp.pad(multipliers, below), gradient
         of_params, of_slopes = jax.vjp(left_side, point, path[1:])[1](multipliers)
-        left, right = (
-            equations.magnitudes(x, multipliers, transposed=True)
-            for x in (equations.mass.entries, piece.scale * near.entries)
-        )
+        left, right = (f(multipliers, True) for f in (equations.mass.magnitudes, of_field))
         operands = jnp.abs(of_end) + jnp.pad(left, below) + fitted(right, MAX_TERMS + 1)
         left_over = without_noise(of_end + rows - jnp.pad(of_slopes, below), operands)
         return left_over, gradient - of_params.flat()
@@ -147,6 +144,7 @@ def pull_piece(
 
     equations = equations_of(parent, form, piece, params)
     shifted, near = equations.shifted, equations.linearised(piece.end, path[0])
+    of_field = equations.magnitudes(piece.scale * near.entries)
     conjugates = formula.poles * np.array([[1], [-1]], dtype)
     factors = equations.factor(conjugates, piece.scale * near.entries)
     tolerance = SweepTolerance.at(accuracy, piece.at.y[0])

@@ -12,7 +12,7 @@ from ..._backends.engine import Scalar, Table, Vector
 from ..._compiler.kernel import Form
 from ..._driver.problem import Accuracy, Params
 from ..._driver.tape import Phase, Solution
-from ..._jaxpr.sparse import sparse_product
+from ..._jaxpr.sparse import multiplier
 from ..._methods.implicit.consistent import Consistent, consistent_series
 from ..._methods.implicit.newton import (
     PASSING,
@@ -111,7 +111,7 @@ def mass_times(system: System, params: Params, rows: Table) -> Table:
     """The mass's product with each row, whose tangents have those of the mass in them too."""
     expander, pattern = system.problem.expander, system.problem.expander.field.mass
     assert pattern is not None
-    product = system.lift(lambda x, ps: sparse_product(pattern, ps[expander.parameters - 1], x))
+    product = system.lift(lambda x, ps: multiplier(pattern, ps[expander.parameters - 1])(x))
     return as_rows(product(rows.reshape(len(rows), system.copies, -1).swapaxes(0, 1), params))
 
 
@@ -126,8 +126,8 @@ def equations_of(system: System, form: Form, piece: Piece, params: Params) -> Eq
     recurrence, over_orders = system.recurrence(form, False), expander.for_sweeps.over_orders(form)
     mass = None
     if system.problem.has_mass:
-        entries = expander.shifted.mass_entries(params[expander.parameters - 1])
-        mass = Mass(entries, functools.partial(mass_times, system, params))
+        times = functools.partial(mass_times, system, params)
+        mass = Mass.of(expander.shifted, params[expander.parameters - 1], times)
     return Equations(form, recurrence, inputs, base, over_orders, expander.shifted, mass)
 
 
