@@ -27,10 +27,13 @@ class Fit:
     t1: float
     params: np.ndarray
     samples: int
+    knots: np.ndarray | None = None  # Of its forcing. Runge–Kutta is told them.
 
     def states(self, setup: Setup, params: Any, tol: Any) -> diffrax.Solution:
         options = {"saveat": diffrax.SaveAt(ts=np.linspace(0, self.t1, self.samples))}
         term, y0 = diffrax.ODETerm(self.field), jnp.asarray(self.y0)
+        if self.knots is not None:
+            setup = solvers.with_step_ts(setup, self.knots)
         return solvers.run(setup, tol, term, self.t1, y0, params, max_steps=_MAX_STEPS, **options)
 
     def loss(self, setup: Setup, data: Any) -> Callable[[Any, Any], Any]:
@@ -79,6 +82,25 @@ def _shaken(t: Any, y: Any, k: Any) -> Any:
     )
 
 
+def _phases(t: Any, y: Any, weights: Any) -> Any:
+    """Eight phase oscillators, each pulled by all the others."""
+    return _FREQUENCIES + jnp.sum(weights * jnp.sin(y[None] - y[:, None]), 1)
+
+
+def _hill_ring(t: Any, y: Any, p: Any) -> Any:
+    (messenger, protein), (rate, exponent, leak, decay) = y, p
+    made = rate / (1 + jnp.roll(protein, 1) ** exponent) + leak
+    return jnp.stack([made - messenger, decay * (messenger - protein)])
+
+
+_FREQUENCIES = np.linspace(0.5, 2, 8)
+_FEW_KNOTS = np.linspace(0, 40, 81)
+
+
+def _driven(t: Any, y: Any, k: Any) -> Any:
+    return jnp.stack([y[1], jnp.interp(t, _FEW_KNOTS, _FORCE[:81]) - k[0] * y[0] - k[1] * y[1]])
+
+
 _MEETINGS = 0.3 * _RANDOM.normal(size=(7, 7))
 _SPECIES = np.c_[
     _RANDOM.uniform(0.5, 1, 7), _RANDOM.uniform(0, 0.3, 7), _MEETINGS - _MEETINGS.T - np.eye(7) / 2
@@ -104,7 +126,17 @@ FITS = [
         120,
     ),
     Fit("Community", _community, np.full(7, 0.5), 50.0, _SPECIES, 100),
-    Fit("Measured forcing", _shaken, np.zeros(2), 60.0, np.array([1, 0.2, 0.3]), 600),
+    Fit("Measured forcing", _shaken, np.zeros(2), 60.0, np.array([1, 0.2, 0.3]), 600, _KNOTS),
+    Fit("Linear, 80 knots", _driven, np.zeros(2), 40.0, np.array([1, 0.2]), 100, _FEW_KNOTS),
+    Fit("Phases", _phases, np.linspace(0, 5, 8), 20.0, _RANDOM.uniform(0, 0.15, (8, 8)), 100),
+    Fit(
+        "Hill ring",
+        _hill_ring,
+        np.array([[1.0, 0, 2], [2, 1, 3]]),
+        60.0,
+        np.array([20, 2.3, 0.02, 1]),
+        1000,
+    ),
 ]
 
 
@@ -125,10 +157,7 @@ def _fit(fit: Fit, effort: Effort) -> dict[str, Any]:
 
     setups = SOLVE | DOPRI8 | ({} if effort.quick else {"Tsit5": RUNGE_KUTTA["Tsit5"]})
     contenders = {label: with_gradient(setup) for label, setup in setups.items()}
-    # Runge–Kutta does not find the forcing's kinks, so there it is no reference.
-    expected = np.asarray(
-        with_gradient(SOLVE["solve"] if fit.field is _shaken else tight)(1e-14)()[0][1]
-    )
+    expected = np.asarray(with_gradient(tight)(1e-14)()[0][1])
 
     def judge(got: Any) -> float:
         return float(np.max(np.abs(got[1] - expected)) / np.max(np.abs(expected)))

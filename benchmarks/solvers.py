@@ -41,6 +41,16 @@ def with_absolute(setup: Setup, share: float) -> Setup:
     return lambda tol: setup(tol, share * tol)
 
 
+def with_step_ts(setup: Setup, ts: Any) -> Setup:
+    """A diffrax solver's steps end at these times. `solve` finds kinks by itself."""
+
+    def told(*tolerances: Any) -> tuple[Any, Any]:
+        method, control = setup(*tolerances)
+        return method, diffrax.ClipStepSizeController(control, ts) if method else control
+
+    return told
+
+
 def adaptive(backend: Any = "auto", simplify: bool = True, **options: Any) -> Setup:
     def setup(tol: Any, atol: Any = None) -> tuple[Any, Any]:
         controller = AdaptiveDegreeController(tol, tol if atol is None else atol, **options)

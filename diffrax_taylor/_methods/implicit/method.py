@@ -57,6 +57,8 @@ _AFTER_DIVERGENCE = 0.4  # or this, if it has no error to go by.
 _AGAIN = 0.25  # From the third rejection in a row, it is also multiplied by this.
 _AFTER_CUT = 1.5  # What cut a step short is likely to lie ahead too, so it grows by this at most.
 _QUICK, _SLOW = 2, 4  # Newton's method takes terms/2 passes, and about so many more.
+# What Newton's method leaves spoils the next step's guess, so it works to this tolerance at least.
+_LOOSEST_NEWTON = 1e-4
 _TRIES_FROM_SERIES = 3  # After so many rejections, the coefficients at the start are not trusted.
 # A step goes on to the solve's end if that is within this factor, and so far switches are sought.
 _STRETCH = 1.02
@@ -181,9 +183,9 @@ class ImplicitMethod:
         # A branch may be undefined just past its end, so the shortest retries are not held to it.
         signs = jnp.where(passes_over & (rejections > 0), 0, setting.held(plan))
         formula = chosen_formula(terms, known, state.higher, length.dtype)
-        solved = solve_step(
-            equations(setting, signs), formula, (plan.t, length), start, norm, passes_over, due
-        )
+        stricter = jnp.maximum(self.policy.tolerance.relative(at.y) / _LOOSEST_NEWTON, 1)
+        given = formula, (plan.t, length), start, lambda *xs: stricter * norm(*xs), passes_over
+        solved = solve_step(equations(setting, signs), *given, due)
         ratio = norm(solved.error, solved.end)
         return _Step(
             terms,
