@@ -74,9 +74,8 @@ def _sided(kinds: Columns, branch: Branch, degree: Count, singular: Flag) -> Sid
     noise = jnp.where(active, noise * jnp.abs(weight), 0)
     shift = jnp.where(events, 4 * noise, jnp.where(branch.tied, noise, -noise))
     value = jnp.where(active, jnp.maximum(weight * value, 0), 1)
-    return Sided(
-        table, degree, weight, value, noise, shift, active, jnp.where(singular, 1, degree + 2)
-    )
+    terms = kinds.highest(jnp.where(singular, 1, degree + 2))
+    return Sided(table, degree, weight, value, noise, shift, active, terms)
 
 
 def _trusted(columns: Sided, reach: Scalar, share: Array, floor: Array) -> Array:

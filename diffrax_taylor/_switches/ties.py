@@ -92,7 +92,7 @@ def settle(
         reach = jnp.where(jnp.isfinite(speed), speed * (window / scale), 0)
         band = jnp.maximum(last.branch.band, 2 * tables.noise + reach)
         tied = (jnp.abs(value) <= band) & ~columns.is_event
-        towards, flat = heading(tables.switches, tables.noise, top)
+        towards, flat = heading(tables.switches, tables.noise, columns.highest(top - 1) + 1)
         # A function that never leaves its rounding error, such as the residual of an iteration that
         # has converged, keeps the sign that it had. Either branch is as good there.
         wanted = jnp.where(tied, jnp.where(flat | (towards == 0), signs, towards), 0)

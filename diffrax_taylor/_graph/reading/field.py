@@ -54,6 +54,11 @@ class Columns(NamedTuple):
 
     crossing: np.ndarray  # Whether the branch changes where each one passes through zero.
     events: int  # So many of the last ones are events.
+    straight: bool = False  # Within a step they are all linear in t, as a table's knots are.
+
+    def highest(self, order: Array) -> Array:
+        """The highest order up to this one at which any of them can have a term."""
+        return jnp.minimum(order, 1) if self.straight else order
 
     @property
     def is_event(self) -> np.ndarray:
@@ -168,6 +173,19 @@ def _hoist(tracer: Tracer, outputs: Sequence[Node]) -> tuple[list[Node], list[An
     return params, values
 
 
+def _is_straight(functions: Node, t: Node) -> bool:
+    """Whether the series of these are made from that of t by linear operations alone."""
+
+    def is_linear(node: Node) -> bool:
+        moving = [x.is_series for x in node.args]
+        if node.op in ("mul", "div"):
+            return moving == [True, False] or (node.op == "mul" and moving == [False, True])
+        return node.op in ("add", "sub", "neg", "anchor", "select_n") or node.op in MOVES
+
+    nodes = reachable([functions], lambda node: node.args if node.is_series else ())
+    return all(x is t or is_linear(x) for x in nodes if x.is_series)
+
+
 def _may_slide(slope: Node, y: Node, switches: Gathered) -> bool:
     """To hold the solution, a jump must change the slope of a variable that its surface is in."""
     jumps = switches.jumping_with({y}, sliding=True)
@@ -216,10 +234,10 @@ def trace_field(
     inside |= mass is not None  # An algebraic variable may jump at any switch.
     params, values = _hoist(tracer, outputs)
     params += [graph.leaf(np.shape(x), dtype, Level.CONSTANT) for x in of_mass]
-    columns, inputs = Columns(switches.crossing, len(events)), (t, y, switches.signs, *params)
+    columns = Columns(switches.crossing, len(events), _is_straight(switches.functions, t))
     field = Field(
         graph=graph,
-        inputs=inputs,
+        inputs=(t, y, switches.signs, *params),
         outputs=outputs,
         columns=columns,
         mass=mass and mass.pattern,
