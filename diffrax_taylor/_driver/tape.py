@@ -26,7 +26,7 @@ from .problem import Problem
 # For one trajectory. Half is for the chunks in use, and half for the checkpoints between them.
 BUDGET = 64 << 20
 MAX_ENTRIES = 8192
-_MIN_ENTRIES = 64
+_MIN_ENTRIES = 32
 # The instants at which triggers may fire within one polynomial. It ends at the last of them.
 MAX_INSTANTS = 8
 # The entries of a step, a switch and a landing on it, or of a step, a crossing and its reset.
