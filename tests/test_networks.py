@@ -114,3 +114,15 @@ def test_gradients_agree_with_differences():
             [] if abs(found - expected) < 1e-4 * (1 + abs(expected)) else [(seed, found, expected)]
         )
     assert not wrong
+
+
+def test_a_gradient_in_the_rates_of_a_fast_equilibrium():
+    """Fluxes of 1e7 cancel in it, so the adjoint's iteration must go on well past the tolerance."""
+    net = draw(1506)
+
+    def last(log_rates):
+        return states(net._replace(log_rates=log_rates), True)[-1, 4]
+
+    # It comes to rest where 4 → 0 with the partner 0 balances 0 → 4.
+    rest = np.exp(net.log_rates[1] - net.log_rates[3])
+    np.testing.assert_allclose(jax.grad(last)(net.log_rates)[1:4], [rest, 0, -rest], atol=1e-7)

@@ -34,6 +34,7 @@ from ..transpose import Transposing, Variables
 from .solving import equations_of, mass_times
 
 _CONVERGED = 0.1  # The share of the tolerance that the iteration may leave.
+_OF_GRADIENT = 10  # A parameter's gradient is held to this many tolerances of the largest.
 _MAX_PASSES = 64  # It starts from nothing, and so may need more than the piece's own did.
 # Corrections that have not shrunk for so many passes are put down to rounding, up to this size.
 _IDLE, _ROUNDING = 3, 1e-7
@@ -157,14 +158,23 @@ def pull_piece(
     # With a mass, the multipliers belong to equations and not to components.
     weights = jnp.ones_like(damping) if has_mass else solution.tangents * damping
 
+    sizes = jnp.abs(point._replace(at=jax.tree.map(jnp.zeros_like, end)).flat())
+    sizes = jnp.where(sizes < np.inf, sizes, 0)
+
     def iterate(last: _Iterate) -> _Iterate:
         solved = equations.solve(
             factors, across(last.residuals, formula.from_poles), transposed=True
         )
         change, passes = jnp.where(weights > 0, formula.to_poles @ solved.T, 0), last.passes + 1
         multipliers = last.multipliers + change
-        allowed = tolerance.allowed(largest(multipliers), 1 / tolerance.units)[0]
-        size = excess(largest(change), allowed)
+        left_over, gradient = residuals(multipliers)
+        allowed, norm = tolerance.allowed(largest(multipliers), 1 / tolerance.units)
+        # The gradient in the rates of a fast equilibrium is a small difference of multipliers.
+        effect = jnp.maximum(jnp.max(jnp.abs(gradient) * sizes), jnp.max(norm))
+        of_gradient = excess(
+            (gradient - last.gradient) * sizes, _OF_GRADIENT * tolerance.relative * effect
+        )
+        size = jnp.maximum(excess(largest(change), allowed), of_gradient)
         # One that they barely move was not resolved by the guide, and in the end counts as little.
         in_effect = excess(
             change * weights, tolerance.relative * jnp.max(jnp.abs(multipliers) * weights)
@@ -180,7 +190,7 @@ def pull_piece(
         done = (
             ((size <= _CONVERGED) & (passes >= fewest)) | ~(size < np.inf) | (passes >= _MAX_PASSES)
         )
-        new = _Iterate(multipliers, *residuals(multipliers), size, least, idle, passes, done)
+        new = _Iterate(multipliers, left_over, gradient, size, least, idle, passes, done)
         return choose(last.done, last, new)
 
     nothing, never = jnp.zeros(layout.size, dtype), jnp.full((), np.inf, dtype)
