@@ -24,6 +24,7 @@ from .wide import no_wide_form
 _Emitted = Sequence[Value]
 
 _SMALL_IN_LOOPS = 16  # Elements. A loop may index a larger carry, which needs it in memory.
+_MAX_PADDED = 1024  # Elements of an array that is mostly zeros, and is kept as a list of them.
 
 
 def _result(eqn: JaxprEqn) -> tuple[Shape, np.dtype]:
@@ -83,6 +84,32 @@ def _arithmetic(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> _Emitte
         return compiler.math(dtype, width)(op, *alike, **params)
 
     return [compiler.map(function, args, *_result(eqn))]
+
+
+def _is_mostly_zero(compiler: Compiler, x: Value) -> bool:
+    zero = compiler.item(compiler.known(0, x.dtype), 0)
+    return isinstance(x.items, list) and 2 * x.items.count(zero) > x.size > compiler.small
+
+
+def _pad(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> _Emitted:
+    """The transpose of `y[i]` pads with zeros, which `_add` can skip if they are kept in a list."""
+    (x, filler), (shape, dtype) = args, _result(eqn)
+    few = 0 < x.size <= compiler.small < np.prod(shape) <= _MAX_PADDED
+    if not (few and filler.known is not None and filler.known == 0):
+        return _rearranged(compiler, eqn, args)
+    items = [*compiler.items(x), compiler.item(filler, 0)]
+    places = MOVES["pad"](eqn.params, np.arange(x.size).reshape(x.shape), np.array(x.size))
+    return [Value(shape, dtype, [items[i] for i in places.ravel().tolist()])]
+
+
+def _add(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> _Emitted:
+    if eqn.primitive.name != "add_any" or not any(_is_mostly_zero(compiler, x) for x in args):
+        return _arithmetic(compiler, eqn, args)
+    shape, dtype = _result(eqn)
+    zero, math = compiler.item(compiler.known(0, dtype), 0), compiler.math(dtype)
+    pairs = zip(*map(compiler.items, args), strict=True)
+    items = [a if b == zero else b if a == zero else math("add", a, b) for a, b in pairs]
+    return [Value(shape, dtype, items)]
 
 
 def _conversion(method: str) -> Emitter:
@@ -217,6 +244,8 @@ _ON_ARRAYS: dict[str, Emitter] = {
     **dict.fromkeys([*_REARRANGING, "iota"], _rearranged),
     **dict.fromkeys(lookups.READS, _read),
     **dict.fromkeys(lookups.UPDATES, _update),
+    "add": _add,
+    "pad": _pad,
     "bitcast_convert_type": _conversion("reinterpret"),
     "convert_element_type": _conversion("cast"),
     "dot_general": _dot,
