@@ -195,3 +195,32 @@ def test_the_drop_in_counts_its_pieces_against_max_steps():
     solution = dropped_in(field, 100.0, 0.0, None, **options)
     assert solution.result == diffrax.RESULTS.max_steps_reached
     assert solution.stats["num_steps"] == 100
+
+
+@pytest.mark.parametrize("stiff", [True, "auto"])
+def test_sliding_beside_fast_modes(stiff):
+    """A block with stiff drag sticks until a lagged force outgrows friction, and then creeps."""
+
+    def field(t, y, rate):
+        lag, speed = y
+        return jnp.stack([rate * (t / 4 - lag), lag - jnp.sign(speed) - 1e4 * speed])
+
+    def run(rate):
+        options = {"saveat": diffrax.SaveAt(ts=jnp.array([1.0, 3.9, 8])), "max_steps": 2000}
+        y0 = jnp.array([0.0, 1])
+        return dt.solve(field, 0, 8, y0, rate, rtol=1e-9, atol=1e-12, stiff=stiff, **options).ys
+
+    rates = np.geomspace(1e3, 1e10, 8)
+    lags = np.array([1, 3.9, 8]) / 4 - 0.25 / rates[:, None]
+    speeds = np.maximum(lags - 1 - 0.25e-4, 0) / 1e4
+    np.testing.assert_allclose(jax.vmap(run)(rates), np.stack([lags, speeds], -1), 1e-8, 1e-11)
+
+
+def test_stiff_sliding_on_a_circle():
+    def field(t, y, _):
+        turning = jnp.stack([-y[1], y[0]]) * y[2] - jnp.sign(y[0] ** 2 + y[1] ** 2 - 1) * y[:2]
+        return jnp.append(turning, 1e8 * (1 + t - y[2]))
+
+    options = {"rtol": 1e-9, "atol": 1e-9, "stiff": True, "max_steps": 2000}
+    end = dt.solve(field, 0, 4, jnp.array([2.0, 0, 1]), **options).ys[0]
+    np.testing.assert_allclose(end, [np.cos(12 - 4e-8), np.sin(12 - 4e-8), 5 - 1e-8], atol=2e-8)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
 import jax
@@ -89,7 +89,7 @@ class Expander:
     function: Callable[..., Array] | None = None  # The field itself, for "jet".
     # How many times the field's own code it is compiled into. More keeps matrices whole sooner.
     code_factor: int = 1
-    _built: dict[tuple[Form, str], Any] = dataclasses.field(default_factory=dict, init=False)
+    _built: dict[Hashable, Any] = dataclasses.field(default_factory=dict, init=False)
 
     @functools.cached_property
     def _factors(self) -> list[Node]:
@@ -185,36 +185,31 @@ class Expander:
         square, linear, fixed = self.cycles
         return Work(linear / square, fixed / square)
 
-    def _engine(self, form: Form, variant: str) -> Engine:
+    def _engine(self, form: Form, slides: bool, follows: bool) -> Engine:
         """One for each form, so that a kernel that expands often holds its recurrence once."""
-        if (form, variant) not in self._built:
-            program, rows = self.program(form), self.rows + (variant == "sliding")
-            if variant == "sliding":
-                program = sliding(
-                    program.as_subroutines(), self.field.inputs[1].size, self.field.dtype
-                )
-            elif variant == "following":
+        if (key := (form, slides, follows)) not in self._built:
+            program, rows = self.program(form), self.rows + slides
+            if slides:
+                size = self.field.inputs[1].size
+                program = sliding(program.as_subroutines(), size, self.field.dtype, follows)
+            elif follows:
                 program = following(program)
-            self._built[form, variant] = (
+            self._built[key] = (
                 recurrence.engine(program, rows, self._unrolled)
                 if form is Form.NATIVE
                 else xla.engine(program, rows, form is Form.REVERSIBLE)
             )
-        return self._built[form, variant]
+        return self._built[key]
 
-    def engine(self, form: Form) -> Engine:
+    def engine(self, form: Form, path: Path | None = None, slides: bool = False) -> Engine:
+        """It may follow a path. That of the sliding recurrence has one more row."""
         if self.function is not None:
             from . import jet
 
             return jet.engine(self.function, self.rows)
-        return self._engine(form, "plain")
-
-    def sliding_engine(self, form: Form) -> Engine:
-        """The engine of the sliding recurrence, which has one more row."""
-        return self._engine(form, "sliding")
-
-    def following_engine(self, form: Form, path: Path) -> Engine:
-        inner = self._engine(form, "following")
+        inner = self._engine(form, slides, path is not None)
+        if path is None:
+            return inner
 
         def with_path(point: Point) -> Point:
             return point._replace(params=[*point.params, *path])

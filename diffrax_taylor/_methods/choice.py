@@ -1,8 +1,8 @@
 """Chooses between the explicit and the implicit method, step by step.
 
 At a start and at a boundary the explicit method finds the branch ahead, and its series gives an
-implicit step its first coefficients. It also takes the steps of sliding motion. A DAE has no
-explicit series, and starts from a consistent one.
+implicit step its first coefficients. A DAE has no explicit series, and starts from a consistent
+one.
 """
 
 import dataclasses
@@ -65,12 +65,22 @@ class _Either:
 
         return when(closely & ~stiff, by_jacobian, stiff)
 
+    def _slides_explicitly(self, at: Expansion, due: Flag) -> Flag:
+        """Sliding motion is swept explicitly, so its steps are implicit only where it is stiff."""
+        setting, switches = self.implicit.setting, at.plan.switches
+        assert switches is not None
+        if not setting.slides_implicitly:
+            return switches.sliding
+        tolerance = self.implicit.policy.tolerance
+        stiff = functools.partial(is_stiff, setting, tolerance, at.plan, at.table)
+        return when(due & switches.sliding, lambda: ~stiff(), switches.sliding)
+
     def _next_plan(self, at: Expansion, progress: collapse.Progress, due: Flag) -> Plan:
         """An explicit plan, or the implicit one that takes its place."""
         plan, state, length = at.plan, at.plan.implicit, at.plan.step_size / 2
         assert state is not None
         if plan.switches is not None:
-            due &= ~plan.switches.sliding & plan.switches.consistent
+            due &= plan.switches.consistent & ~self._slides_explicitly(at, due)
         if self._chooses:
             # Implicit steps resume at once after a boundary, and after a wait if they did not pay.
             resumes, gave_up = state.active & (state.idle < _GRACE), state.idle >= _GRACE

@@ -1,5 +1,6 @@
 """Expands at a point and works out how far a step from there may go."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -125,6 +126,9 @@ class _Planner:
         point = point._replace(signs=jnp.zeros(len(columns.crossing), point.y.dtype))
         engine = sliding_engine(setting, surface)
         branch = settle(engine, columns, point, self.scale, self.top, window)
+        if (path := setting.path) is not None:
+            y = choose(path.given, path.table, branch.tables.y)
+            branch = branch._replace(tables=branch.tables._replace(y=y))
         sliding = self.plan(branch.tables, (columns, branch))
         assert sliding.switches is not None
         # The surface's own switches have no side, and the two shares are positive.
@@ -178,7 +182,10 @@ def plan_along(setting: Setting, scale: Scalar, before: Plan, most: float) -> tu
         tables = setting.engine.expand(point, scale, planner.top, np.nan)
         return planner.plan(tables), tables
     plan, branch = planner.on_branch(point)
-    return plan, branch.tables
+    if (surface := before.switches.surface) is None or not setting.slides_implicitly:
+        return plan, branch.tables
+    on_surface = functools.partial(planner.on_surface, point, surface, plan, branch.tables)
+    return when(before.switches.sliding, on_surface, (plan, branch.tables))
 
 
 def snapped(setting: Setting, plan: Plan, t1: Scalar, end: Scalar) -> tuple[Plan, Scalar]:

@@ -9,6 +9,7 @@ from .._backends.engine import Scalar, Table, Vector
 from .._stepping.control import row, until, when
 from .._stepping.plan import Count, Flag, Plan, Setting
 from .._stepping.tolerance import Tolerance
+from .._switches.sliding import slope_in_motion
 
 EVERY = 32  # Steps, between two looks in an explicit solve.
 _AT_THE_EDGE = 0.75  # The share of the stable length from which a step counts as limited by it.
@@ -48,7 +49,7 @@ def is_stiff(setting: Setting, tolerance: Tolerance, plan: Plan, table: Table) -
         order, term = last
         nudge = setting.layout.eps**0.5 / (tolerance.relative(y) * norm(term))
         point = setting.point(plan.t, y + nudge * term)._replace(signs=setting.held(plan))
-        change = plan.scale * setting.engine.slope(point) - row(table, 1)
+        change = plan.scale * slope_in_motion(setting, plan, point) - row(table, 1)
         return order + 1, change / (nudge * (order + 1))
 
     def is_linear() -> Flag:

@@ -248,9 +248,12 @@ class Setting:
 
     @property
     def engine(self) -> Engine:
-        if self.path is None:
-            return self.expander.engine(self.form)
-        return self.expander.following_engine(self.form, self.path)
+        return self.expander.engine(self.form, self.path)
+
+    @property
+    def slides_implicitly(self) -> bool:
+        """Along an implicit polynomial, a trigger that rests on the surface might seem to move."""
+        return can_slide(self.policy, self.field) and not self.field.triggers
 
     def held(self, plan: Plan) -> Vector:
         """The signs of a `Point` that hold the plan's branch."""

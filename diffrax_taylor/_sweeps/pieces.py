@@ -77,8 +77,8 @@ def piece_of(
     probed = first & (entry.special | rigid) & (length > 0)
     scale, implicit = jnp.where(length > 0, length, entry.scale), jnp.array(False)
     if system.problem.policy.stiff:
-        implicit = entry.kind == Kind.IMPLICIT.value
-        implicit |= stiffens & ~rigid & ~jnp.any(entry.surface != 0)
+        implicit = (entry.kind == Kind.IMPLICIT.value) | (stiffens & ~rigid)
+        implicit &= ~jnp.any(entry.surface != 0)
         order = jnp.clip(entry.degree + 2, _LOWEST_ORDER, MAX_ORDER)
         degree = jnp.where(implicit & (length > 0), order, degree)
     keeps_delay = rigid | implicit | (length == 0)

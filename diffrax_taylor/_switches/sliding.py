@@ -8,7 +8,8 @@ from jaxtyping import ArrayLike
 from .._backends.engine import Engine, Point, Scalar, Tables, Vector
 from .._graph.lowering.sliding import Surface
 from .._graph.reading.field import Columns
-from .._stepping.plan import Setting
+from .._stepping.control import when
+from .._stepping.plan import Plan, Setting
 from .ties import Branch
 
 
@@ -27,7 +28,8 @@ def surface_between(columns: Columns, branch: Branch, before: Array) -> Surface:
 
 def sliding_engine(setting: Setting, surface: Surface) -> Engine:
     """Its switching functions are those of `sliding_columns`."""
-    inner, triggers = setting.expander.sliding_engine(setting.form), setting.field.triggers
+    inner = setting.expander.engine(setting.form, setting.path, slides=True)
+    triggers = setting.field.triggers
     held = jnp.tile(surface.sides != 0, 2)
 
     def on_surface(point: Point) -> Point:
@@ -56,3 +58,12 @@ def sliding_engine(setting: Setting, surface: Surface) -> Engine:
         return inner.slope(on_surface(point._replace(signs=signs)))
 
     return inner._replace(expand=expand, slope=slope)
+
+
+def slope_in_motion(setting: Setting, plan: Plan, point: Point) -> Vector:
+    """The field's at this point, or that along the surface if the plan slides."""
+    slope, switches = setting.engine.slope(point), plan.switches
+    if switches is None or switches.surface is None:
+        return slope
+    engine = sliding_engine(setting, switches.surface)
+    return when(switches.sliding, lambda: engine.slope(point), slope)

@@ -19,6 +19,10 @@ class Path(NamedTuple):
     slope: Array  # In t.
     table: Array
 
+    def term(self, k: Array) -> Array:
+        k = k.astype(np.int32)
+        return lax.dynamic_index_in_dim(self.table, k, keepdims=False, allow_negative_indices=False)
+
 
 def following(program: Program) -> Program:
     """All that the field watches then has its series along the path."""
@@ -26,13 +30,12 @@ def following(program: Program) -> Program:
     def start(inputs: Sequence[Any]) -> tuple[list[Any], list[Any]]:
         path = Path(*inputs[-3:])
         (slope, *others), kept = program.start(inputs[:-3])
-        return [jnp.where(path.given, path.slope, slope), *others], [*kept, path.given, path.table]
+        return [jnp.where(path.given, path.slope, slope), *others], [*kept, path]
 
     def advance(order: Order, series: Any, kept: PyTree, sums: Any) -> tuple[list[Any], list[Any]]:
-        *own, given, table = kept
+        *own, path = kept
         (y, *others), rows = program.advance(order, series, own, sums)
-        k = order.k.astype(np.int32) + 1
-        term = lax.dynamic_index_in_dim(table, k, keepdims=False, allow_negative_indices=False)
-        return [jnp.where(given, jnp.where(order.gain == 0, 0, term), y), *others], rows
+        term = jnp.where(order.gain == 0, 0, path.term(order.k + 1))
+        return [jnp.where(path.given, term, y), *others], rows
 
     return dataclasses.replace(program, start=start, advance=advance)

@@ -19,6 +19,7 @@ from ..outputs import Outputs
 from ..program import Order, Program, Sum
 from ..reading.field import Columns
 from ..switches import firm
+from .following import Path
 
 
 class Surface(NamedTuple):
@@ -57,10 +58,13 @@ def sliding_columns(columns: Columns) -> Columns:
     return Columns(np.concatenate([inner, columns.crossing, [True, True]]), columns.events + 2)
 
 
-def sliding(program: Program, size: int, dtype: np.dtype) -> Program:
+def sliding(program: Program, size: int, dtype: np.dtype, follows: bool = False) -> Program:
     """Its table of triggers has the completed rows of y appended. Its last switching function is
     α at order 0, and at order k is coefficient k − 1 of α times the scale. The triggers' noise is
     followed by how much the rate of each one's function differs between the two branches.
+
+    If it `follows`, a `Path` comes after the surface. Where that is given, each completed row is
+    what the path's earlier rows lead to.
     """
     sums, rows = len(program.sums), len(program.rows)
 
@@ -68,7 +72,8 @@ def sliding(program: Program, size: int, dtype: np.dtype) -> Program:
         return Outputs(*map(jnp.append, minus, plus))
 
     def start(inputs: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-        t, y, signs, *params, sides, chosen = inputs
+        path = Path(*inputs[-3:]) if follows else None
+        t, y, signs, *params, sides, chosen = inputs[:-3] if follows else inputs
         (minus, kept_minus), (plus, kept_plus) = (
             program.start([t, y, jnp.where(sides == 0, given, firm(side * sides)), *params])
             for given, side in zip(BothBranches.of(signs), (-1, 1), strict=False)
@@ -100,12 +105,12 @@ def sliding(program: Program, size: int, dtype: np.dtype) -> Program:
                 trigger_noise=jnp.append(plus.trigger_noise, across.triggers),
                 noise=jnp.append(out.noise, jnp.full(2, noise)),
             )
-        ), [kept_minus, kept_plus, gap, normal, share, chosen]
+        ), [kept_minus, kept_plus, gap, normal, share, chosen, path]
 
     def advance(
         order: Order, inputs: Sequence[Any], kept: Sequence[Any], totals: Sequence[Any]
     ) -> tuple[list[Any], list[Any]]:
-        (dt, y), (kept_minus, kept_plus, gap, normal, share, chosen) = inputs, kept
+        (dt, y), (kept_minus, kept_plus, gap, normal, share, chosen, path) = inputs, kept
         plain = order._replace(gain=jnp.ones_like(order.gain))
 
         def branch(y: Array, kept: PyTree, first: int) -> tuple[Outputs[Array], list[Array]]:
@@ -115,10 +120,9 @@ def sliding(program: Program, size: int, dtype: np.dtype) -> Program:
         y = y + totals[-1] / order.k
         correction = -jnp.sum(jnp.where(chosen, branch(y, kept_plus, sums)[0].switches, 0)) / normal
         y = y + correction * gap
-        (minus, rows_minus), (plus, rows_plus) = (
-            branch(y, kept_minus, 0),
-            branch(y, kept_plus, sums),
-        )
+        used = y if path is None else jnp.where(path.given, path.term(order.k), y)
+        minus, rows_minus = branch(used, kept_minus, 0)
+        plus, rows_plus = branch(used, kept_plus, sums)
         coefficient = jnp.where(order.k > 1, correction * order.k, 0)
         out, difference = merged(minus, plus), plus.y - minus.y
         out = out._replace(

@@ -12,7 +12,7 @@ from ..._compiler.kernel import Form
 from ..._stepping.control import row, when
 from ..._stepping.plan import Plan, Setting
 from ..._stepping.polynomial import evaluate
-from ..._switches.sliding import sliding_engine
+from ..._switches.sliding import slope_in_motion
 from ..method import Endpoint
 
 INSIDE = (5**0.5 - 1) / 2  # Where to probe a step, away from any simple fraction of it.
@@ -50,10 +50,8 @@ def probe(setting: Setting, plan: Plan, table: Table, length: Scalar, share: Arr
     end = follow(setting.form, plan, table, t - plan.t)
     y = row(table, 0) + end.increment
     point, switches = setting.point(t, y), plan.switches
-    slope = setting.engine.slope(point._replace(signs=switches.resting) if switches else point)
-    if switches is not None and switches.surface is not None:
-        engine = sliding_engine(setting, switches.surface)
-        slope = when(switches.sliding, lambda: engine.slope(point), slope)
+    point = point._replace(signs=switches.resting) if switches else point
+    slope = slope_in_motion(setting, plan, point)
     return defect(setting, plan, y, end, slope, length)
 
 

@@ -46,6 +46,7 @@ from .obreschkoff import (
     for_index,
     of_order,
 )
+from .sliding import SlidingEquations
 
 WATCHED_DEGREE = 20  # Of the series along an implicit polynomial, which has fewer terms itself.
 
@@ -167,6 +168,13 @@ class ImplicitMethod:
             )
         return tolerance.scaled(layout, error, y0, y1, atol)
 
+    def _equations(self, at: Position, signs: Vector) -> Equations:
+        setting, switches = self.setting, at.plan.switches
+        if switches is None or switches.surface is None or not setting.slides_implicitly:
+            return equations(setting, signs)
+        own = equations(setting, signs + switches.surface.sides)
+        return SlidingEquations.of(own, setting, at.plan, at.y)
+
     def _solve(self, at: Position, t1: Scalar, terms: Count, known: Count, due: Flag) -> _Step:
         setting, plan, length, state = self.setting, at.plan, t1 - at.plan.t, at.plan.implicit
         assert state is not None
@@ -185,7 +193,7 @@ class ImplicitMethod:
         formula = chosen_formula(terms, known, state.higher, length.dtype)
         stricter = jnp.maximum(self.policy.tolerance.relative(at.y) / _LOOSEST_NEWTON, 1)
         given = formula, (plan.t, length), start, lambda *xs: stricter * norm(*xs), passes_over
-        solved = solve_step(equations(setting, signs), *given, due)
+        solved = solve_step(self._equations(at, signs), *given, due)
         ratio = norm(solved.error, solved.end)
         return _Step(
             terms,
@@ -364,6 +372,8 @@ class ImplicitMethod:
         along, whole = along._replace(plan=plan), t1 <= plan.stop
         t1, held = setting.representable(jnp.minimum(t1, plan.stop)), setting.held(plan)
         same_branch = jnp.all(held * step.signs >= 0)
+        if plan.switches is not None and at.plan.switches is not None:
+            same_branch &= plan.switches.sliding == at.plan.switches.sliding
         # A switch that was left to its comparison may have changed sides within what was solved.
         loose = jnp.any((step.signs == 0) & (held != 0)) & ~whole & ~step.passes_over
 

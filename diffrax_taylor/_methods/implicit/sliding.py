@@ -1,0 +1,105 @@
+"""The equations of an implicit step that may slide along a surface.
+
+The sliding field's Jacobian is about that of one branch, less what would leave the surface. That
+differs by rank one, so the same factors serve.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._backends.engine import Scalar, Table, Vector
+from ..._backends.native.lanes import for_each
+from ..._graph.lowering.following import Path
+from ..._graph.outputs import Outputs
+from ..._graph.switches import firm
+from ..._stepping.control import if_needed, when
+from ..._stepping.plan import Count, Plan, Setting, Switches
+from ..._switches.sliding import sliding_engine
+from .newton import Equations, fitted
+from .obreschkoff import MAX_TERMS, POLES
+
+
+def _product(a: Array, b: Array) -> Array:
+    """Of complex numbers, whose two parts are on the last axis but one."""
+    (p, q), (r, s) = (jnp.moveaxis(x, -2, 0) for x in (a, b))
+    return jnp.stack([p * r - q * s, p * s + q * r], -2)
+
+
+def _inverse(z: Array) -> Array:
+    return z * np.array([[1], [-1]], z.dtype) / jnp.sum(z * z, 0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SlidingEquations(Equations):
+    """Where the plan does not slide, they are those of its branch."""
+
+    setting: Setting
+    switches: Switches
+    gap: Vector  # f⁺ − f⁻ at the step's start,
+    normal: Vector  # and the gradient of the surface's function.
+
+    @classmethod
+    def of(cls, own: Equations, setting: Setting, plan: Plan, y: Vector) -> "SlidingEquations":
+        """`own` are the equations of the branch f⁺."""
+        assert plan.switches is not None and (surface := plan.switches.surface) is not None
+        t, program = plan.t, setting.expander.program(setting.form)
+
+        def on_side(side: int, y: Vector) -> Outputs[Array]:
+            signs = firm(setting.held(plan) + side * surface.sides)
+            return Outputs(*program.start([t, y, signs, *setting.params])[0])
+
+        def component(i: Count) -> Array:
+            unit = (np.arange(len(y), dtype=np.int32) == i).astype(y.dtype)
+            rates = jax.jvp(lambda y: on_side(1, y).switches, [y], [unit])[1]
+            return jnp.sum(jnp.where(surface.chosen, rates, 0), keepdims=True)
+
+        def vectors() -> tuple[Vector, Vector]:
+            minus, plus = jax.lax.map(lambda side: on_side(side, y).y, np.array([-1, 1], y.dtype))
+            return plus - minus, for_each(setting.form, component, len(y))[:, 0]
+
+        parts = (getattr(own, x.name) for x in dataclasses.fields(own))
+        return cls(
+            *parts, setting, plan.switches, *if_needed(plan.switches.sliding, vectors, (y, y))
+        )  # pyright: ignore[reportCallIssue]
+
+    def _along(self, t: Scalar, table: Table, length: Scalar, terms: Count) -> Table:
+        assert self.switches.surface is not None
+        path = Path(jnp.array(True), table[0], fitted(table, self.setting.expander.rows + 1))
+        engine = sliding_engine(dataclasses.replace(self.setting, path=path), self.switches.surface)
+        point = self.setting.point(t, table[0])._replace(signs=firm(self.switches.sides.sign))
+        rows = fitted(engine.expand(point, length, terms, np.nan).y[1:], MAX_TERMS)
+        return jnp.where(np.arange(MAX_TERMS, dtype=np.int32)[:, None] < terms, rows, 0)
+
+    def slope(self, t: Scalar, y: Vector) -> Vector:
+        sliding = functools.partial(self._along, t, y[None], jnp.ones_like(t), jnp.int32(1))
+        return when(self.switches.sliding, lambda: sliding()[0], super().slope(t, y))
+
+    def response(self, t: Scalar, table: Table, length: Scalar, terms: Count) -> Table:
+        sliding = functools.partial(self._along, t, table, length, terms)
+        return when(self.switches.sliding, sliding, super().response(t, table, length, terms))
+
+    def factor(self, shifts: Array, entries: Array) -> Any:
+        return super().factor(shifts, entries), shifts
+
+    def solve(self, factors: Any, sides: Array, transposed: bool = False) -> Array:
+        """The field cannot move the surface's function, so z times its change is the side's."""
+        (own, shifts), shape = factors, (-1, 2, POLES)
+        solve = functools.partial(super().solve, own)
+        plain = solve(sides)
+
+        def across(x: Array) -> Array:
+            return (self.normal @ x).reshape(shape[1:])
+
+        def on_surface() -> Array:
+            pushed = solve(self.gap[:, None] * (np.arange(2 * POLES) < POLES).astype(sides.dtype))
+            lacking = _product(across(sides), _inverse(shifts)) - across(plain)
+            share = _product(lacking, _inverse(across(pushed)))
+            return plain + _product(pushed.reshape(shape), share).reshape(sides.shape)
+
+        return when(self.switches.sliding, on_surface, plain)
