@@ -11,6 +11,7 @@ import numpy as np
 
 from . import solvers
 from .measure import Effort, Races, jitted, race
+from .sampling import dosing_under_nuts
 from .solvers import DOPRI8, RUNGE_KUTTA, SOLVE, Setup
 
 _MAX_STEPS = 1 << 14  # diffrax's default adjoint takes its number of checkpoints from this.
@@ -176,4 +177,6 @@ def _fit(fit: Fit, effort: Effort) -> dict[str, Any]:
 
 def fits(effort: Effort) -> Races:
     """`jax.value_and_grad` of a mean square over saved times, at equal error in the gradient."""
-    return [_fit(fit, effort) for fit in (FITS[:1] if effort.quick else FITS)]
+    if effort.quick:
+        return [_fit(FITS[0], effort)]
+    return [*(_fit(fit, effort) for fit in FITS), dosing_under_nuts(effort)]

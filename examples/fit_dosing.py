@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import optimistix as optx
 
-from diffrax_taylor import Trigger, solve
+from diffrax_taylor import Schedule, solve
 
 jax.config.update("jax_enable_x64", True)
 
-PERIOD, DOSE = 8.0, 100.0  # Hours and milligrams.
+TAKEN, AMOUNTS = jnp.array([0.0, 8, 15, 24]), jnp.array([150.0, 100, 100, 100])  # In h and mg.
 
 
 def vector_field(t, y, params):
@@ -18,20 +18,11 @@ def vector_field(t, y, params):
     return jnp.stack([-absorption * gut, absorption * gut - clearance * blood])
 
 
-# The sine rises through zero one lag after each dose is taken.
-dose = Trigger(
-    lambda t, y, params: jnp.sin(2 * jnp.pi * (t - params[0]) / PERIOD),
-    direction=True,
-    reset=lambda t, y, params: y.at[0].add(DOSE),
-)
-
-
 @jax.jit
 def in_blood(params, ts):
-    options = {"saveat": diffrax.SaveAt(ts=ts), "triggers": [dose], "max_triggers": 8}
-    return solve(vector_field, 0, 32, jnp.zeros(2), params, rtol=1e-9, atol=1e-9, **options).ys[
-        :, 1
-    ]
+    doses = Schedule(TAKEN + params[0], lambda t, y, params, i: y.at[0].add(AMOUNTS[i]))
+    options = {"rtol": 1e-9, "atol": 1e-9, "saveat": diffrax.SaveAt(ts=ts), "triggers": [doses]}
+    return solve(vector_field, 0, 32, jnp.zeros(2), params, **options).ys[:, 1]
 
 
 ts = jnp.linspace(0.5, 32, 64)

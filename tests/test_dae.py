@@ -1,5 +1,7 @@
 """Differential-algebraic equations, against closed forms and the same systems as ODEs."""
 
+import os
+
 import diffrax
 import equinox as eqx
 import jax
@@ -373,3 +375,42 @@ def test_nothing_ignores_the_mass():
             call()
     with pytest.raises(ValueError, match="must be a 2 × 2 array"):
         run(charging, np.ones(3), 1.0, y0, 1.0)
+
+
+@pytest.mark.parametrize("index", [1, 2, 3])
+def test_drawn_linear_systems_are_right_or_fail(index):
+    """Two modes, of which one is fast, beside a chain N·z′ = z − sin(ω·t)·b, all mixed together.
+
+    Mixing leaves the mass singular only to rounding error, which may put index 3 out of reach.
+    """
+    count, generator = int(os.environ.get("LINEAR_DAES", 60)), np.random.default_rng(index)
+    ts, chain = np.linspace(0, 5, 21), np.eye(3, k=1) * (np.arange(3) < index)
+
+    @jax.jit
+    def solved(mass, matrix, forcing, omega, y0):
+        def field(t, y, _):
+            return matrix @ y - forcing * jnp.sin(omega * t)
+
+        options = {"rtol": 1e-8, "atol": 1e-8, "throw": False, "max_steps": 5000}
+        solution = run(field, mass, 5.0, y0, ts=ts, **options)
+        return solution.ys, solution.result == RESULTS.successful
+
+    failures = 0
+    for draw in range(count):
+        left, right = (np.linalg.qr(generator.normal(size=(5, 5)))[0] for _ in range(2))
+        right = right if draw % 2 else np.eye(5)
+        rates, omega = -(10 ** generator.uniform([-1, 0], [0.5, 6])), generator.uniform(0.5, 3)
+        b, first = generator.normal(size=3), generator.normal(size=2)
+        powers = [np.linalg.matrix_power(1j * omega * chain, k) @ b for k in range(3)]
+        z = np.outer(np.exp(1j * omega * ts), sum(powers)).imag
+        expected = np.c_[first * np.exp(np.outer(ts, rates)), z] @ right
+        guess = expected[0] + generator.normal() * right[2]  # The mass does not see this part.
+        mass, matrix = (
+            left @ scipy.linalg.block_diag(*x) @ right
+            for x in ((np.eye(2), chain), (np.diag(rates), np.eye(3)))
+        )
+        got, succeeded = solved(mass, matrix, left[:, 2:] @ b, omega, guess)
+        failures += not succeeded
+        assert not succeeded or np.abs(got - expected).max() < 1e-6 * np.abs(expected).max(), draw
+    print(index, failures)
+    assert failures <= count * (index - 1) / 2

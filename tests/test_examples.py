@@ -21,6 +21,7 @@ CHECKS = {
     "degree_and_step": lambda x: x["error"] < 1e-9,
     "fit_parameters": lambda x: np.allclose(x["rates"], [1.5, 1, 3, 1], rtol=1e-5),
     "fit_dosing": lambda x: np.allclose(x["found"], x["truth"], rtol=0.1),
+    "fit_mechanism": lambda x: np.allclose(x["found"], x["truth"], rtol=0.1) and x["drift"] < 1e-7,
     "fit_reaction": lambda x: np.allclose(x["found"], x["truth"], rtol=0.05),
     "lorenz_horizon": lambda x: 30 < x["horizons"]["float64"] < x["horizons"]["double-double"] - 25,
     "solar_system": lambda x: abs(x["drift"]).max() < 1e-13,

@@ -224,3 +224,18 @@ def test_stiff_sliding_on_a_circle():
     options = {"rtol": 1e-9, "atol": 1e-9, "stiff": True, "max_steps": 2000}
     end = dt.solve(field, 0, 4, jnp.array([2.0, 0, 1]), **options).ys[0]
     np.testing.assert_allclose(end, [np.cos(12 - 4e-8), np.sin(12 - 4e-8), 5 - 1e-8], atol=2e-8)
+
+
+def test_an_outbreak_that_would_come_back_through_two_stages_is_not_lost():
+    """Both stages decay by themselves, and only together grow again when the season turns."""
+
+    def field(t, y, _):
+        contact = jnp.where(t < 200, 0.0, 9.0)
+        return jnp.stack([contact * y[1] - y[0], y[0] - y[1]])
+
+    solution = solved(field, 0, 295, [1.0, 0], max_steps=5000, throw=False)
+    exact = np.exp(-10) * 601 * np.array([1, 1 / 3]) / 2
+    if solution.result == diffrax.RESULTS.successful:
+        np.testing.assert_allclose(solution.ys[0], exact, 1e-2)
+    else:
+        assert solution.stats["cause"] == dt.CAUSES.under_atol

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from .._backends.engine import Point, Scalar, Tables, Vector
 from .._backends.expander import extra_rows
@@ -104,9 +105,9 @@ class _Planner:
         limit = self._time(jnp.minimum(jnp.maximum(found.limit, _CLEAR * least), landing))
         return plan._replace(limit=limit, switches=switches)
 
-    def on_branch(self, point: Point) -> tuple[Plan, Branch]:
+    def on_branch(self, point: Point, band: ArrayLike = 0) -> tuple[Plan, Branch]:
         columns, window = self.setting.field.columns, self.resolution + self.window
-        branch = settle(self.setting.engine, columns, point, self.scale, self.top, window)
+        branch = settle(self.setting.engine, columns, point, self.scale, self.top, window, band)
         plan = self.plan(branch.tables, (columns, branch))
         assert plan.switches is not None and self.before.switches is not None
         if (last := self.before.switches.surface) is None:
@@ -181,8 +182,10 @@ def plan_along(setting: Setting, scale: Scalar, before: Plan, most: float) -> tu
     if before.switches is None:
         tables = setting.engine.expand(point, scale, planner.top, np.nan)
         return planner.plan(tables), tables
-    plan, branch = planner.on_branch(point)
-    if (surface := before.switches.surface) is None or not setting.slides_implicitly:
+    # A switch may have tied on the way to it alone, and the path starts after it.
+    band, surface = before.switches.sides.band, before.switches.surface
+    plan, branch = planner.on_branch(point, band if surface is None else BothBranches.of(band).plus)
+    if surface is None or not setting.slides_implicitly:
         return plan, branch.tables
     on_surface = functools.partial(planner.on_surface, point, surface, plan, branch.tables)
     return when(before.switches.sliding, on_surface, (plan, branch.tables))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 from .._backends.engine import Engine, Point, Scalar, Table, Tables
 from .._graph.reading.field import Columns
@@ -77,12 +77,19 @@ def heading(table: Table, noise: Array, top: Count) -> tuple[Signs, Array]:
 
 
 def settle(
-    engine: Engine, columns: Columns, point: Point, scale: Scalar, top: Count, window: Scalar
+    engine: Engine,
+    columns: Columns,
+    point: Point,
+    scale: Scalar,
+    top: Count,
+    window: Scalar,
+    band: ArrayLike = 0,
 ) -> Branch:
     """Expand on the branch that the solution is moving into.
 
     A switching function ties when it is within its noise of zero, or gets there within the time
-    `window`. Its higher terms depend on the branch, so the choice is iterated to a fixed point.
+    `window`, or is within a given `band`. Its higher terms depend on the branch, so the choice is
+    iterated to a fixed point.
     """
 
     def attempt(last: _Pass) -> _Pass:
@@ -119,6 +126,6 @@ def settle(
     zeros, no = jnp.zeros_like(point.signs), jnp.array(False)
     shapes = jax.eval_shape(lambda: engine.expand(point, scale, top, np.nan))
     tables = jax.tree.map(lambda x: lax.empty(x.shape, x.dtype), shapes)
-    blank = Branch(tables, zeros, zeros != 0, zeros, zeros, zeros != 0, no, zeros, no)
+    blank = Branch(tables, zeros, zeros != 0, zeros + band, zeros, zeros != 0, no, zeros, no)
     start = _Pass(blank, zeros, jnp.int32(1), no)
     return until(lambda last: last.done, attempt, start).branch
