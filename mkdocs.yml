@@ -10,6 +10,7 @@ nav:
   - switches.md
   - triggers.md
   - stiff.md
+  - dae.md
   - precision.md
   - transformations.md
   - fitting.md

@@ -381,7 +381,8 @@ def test_nothing_ignores_the_mass():
 def test_drawn_linear_systems_are_right_or_fail(index):
     """Two modes, of which one is fast, beside a chain N·z′ = z − sin(ω·t)·b, all mixed together.
 
-    Mixing leaves the mass singular only to rounding error, which may put index 3 out of reach.
+    Mixing puts the fast mode's rounding errors into the constraints, and in every other draw the
+    mass is singular only to rounding error. Either may put a higher index out of reach.
     """
     count, generator = int(os.environ.get("LINEAR_DAES", 60)), np.random.default_rng(index)
     ts, chain = np.linspace(0, 5, 21), np.eye(3, k=1) * (np.arange(3) < index)
@@ -395,7 +396,6 @@ def test_drawn_linear_systems_are_right_or_fail(index):
         solution = run(field, mass, 5.0, y0, ts=ts, **options)
         return solution.ys, solution.result == RESULTS.successful
 
-    failures = 0
     for draw in range(count):
         left, right = (np.linalg.qr(generator.normal(size=(5, 5)))[0] for _ in range(2))
         right = right if draw % 2 else np.eye(5)
@@ -410,7 +410,7 @@ def test_drawn_linear_systems_are_right_or_fail(index):
             for x in ((np.eye(2), chain), (np.diag(rates), np.eye(3)))
         )
         got, succeeded = solved(mass, matrix, left[:, 2:] @ b, omega, guess)
-        failures += not succeeded
-        assert not succeeded or np.abs(got - expected).max() < 1e-6 * np.abs(expected).max(), draw
-    print(index, failures)
-    assert failures <= count * (index - 1) / 2
+        if succeeded:
+            assert np.abs(got - expected).max() < 1e-6 * np.abs(expected).max(), draw
+        else:
+            assert (index > 1 and rates[1] < -1e3) or (index == 3 and draw % 2), draw

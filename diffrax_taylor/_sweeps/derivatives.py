@@ -172,7 +172,7 @@ def _pull(system: System, at: _Linearisation, cotangents: Arrays) -> list[Array]
             sweep = sweep._replace(start=_doubled(level, at.start, _guiding(system, at)))
         given = jax.tree.structure(at.known.results).unflatten(cotangents)
         adjoint, gradient, stops = sweep_backwards(system, sweep, given)
-        params = map(jnp.conj, system.varied(at.start.params).unflatten(gradient))
+        params = map(jnp.conj, gradient)
         return [*[adjoint.t] * level.start, adjoint.y, *params, *stops]
 
     def transpose(point: Arrays, tangents: Arrays) -> Arrays:

@@ -18,6 +18,8 @@ from .._compiler.kernel import Form
 from .._driver.problem import Accuracy
 from .._driver.saving import upcoming
 from .._driver.tape import Entry, Kind, Phase, Tape
+from .._graph.lowering.linearised import marked
+from .._jaxpr.interpreter import merge
 from .._methods.implicit.newton import continued, fitted
 from .._methods.implicit.obreschkoff import ROWS
 from .._stepping.collapse import Status
@@ -43,7 +45,8 @@ _CANCELLING = 1e-2
 
 class ReverseCursor(NamedTuple):
     adjoint: Phase
-    gradient: Vector  # In the parameters.
+    of_causes: Vector  # The gradient in the parameters that the causes gave,
+    gradient: Vector  # and that of the steps, in those that they have.
     sizes: Vector  # The sum of the magnitudes of what has been added to it.
     done: Count  # How many of the chunk's entries, from its end.
     inside: Flag  # Some of the next entry has been done:
@@ -63,9 +66,12 @@ class ReverseCarry(NamedTuple):
 
 def first_cursor(system: System, start: Start) -> ReverseCursor:
     dtype, zero = start.at.t.dtype, jnp.int32(0)
-    gradient = jnp.zeros(system.varied(start.params).size, dtype)
+    of_causes, gradient = (
+        jnp.zeros(x.varied(start.params).size, dtype) for x in (system, system.within_steps)
+    )
     return ReverseCursor(
         adjoint=jax.tree.map(jnp.zeros_like, start.at),
+        of_causes=of_causes,
         gradient=gradient,
         sizes=gradient,
         done=zero,
@@ -78,6 +84,15 @@ def first_cursor(system: System, start: Start) -> ReverseCursor:
         stops=[jnp.sum(x[:, 0] < np.inf, dtype=np.int32) for x in start.stops],
         carried=Carried.blank(start.at, system.order + 1) if system.source.guides else None,
     )
+
+
+def gradient_of(system: System, start: Start, cursor: ReverseCursor) -> list[Array]:
+    """In each parameter that varies."""
+    inner, params = system.within_steps, start.params
+    marks = marked(inner.levels[-1].params, system.levels[-1].params)
+    of_causes = system.varied(params).unflatten(cursor.of_causes)
+    of_steps = inner.varied(params).unflatten(cursor.gradient)
+    return merge(of_causes, marks, list(map(jnp.add, marked(of_causes, marks), of_steps)))
 
 
 def _any(tree: Phase | Array) -> Flag:
@@ -224,7 +239,7 @@ class Reverse:
         sizes = jnp.maximum(new.y, jnp.abs(row(seeds, 0)).reshape(at.y.shape))
         allowed, norm = tolerance.allowed(sizes, 1 / tolerance.units)
         # A parameter's gradient if a change by its own size, or by 1, moved the whole state.
-        values = Variables.of(self.system, at, self.start.params)
+        values = Variables.of(self.system.within_steps, at, self.start.params)
         typical = jnp.max(norm) / jnp.maximum(jnp.abs(self._parts(values.flat(), at)[1]), 1)
         own = (
             _OF_OWN_SIZE
@@ -250,11 +265,11 @@ class Reverse:
         return gauge.pull(cursor.adjoint, cursor.carried.of_end(piece))
 
     def _gradient_type(self, piece: Piece) -> jax.ShapeDtypeStruct:
-        layout = Variables.of(self.system, piece.at, self.start.params).layout
+        layout = Variables.of(self.system.within_steps, piece.at, self.start.params).layout
         return jax.ShapeDtypeStruct((layout.size,), piece.scale.dtype)
 
     def _pull_explicit(self, piece: Piece, seeds: Table, due: Flag) -> Pulled:
-        system, vector = self.system, self._gradient_type(piece)
+        system, vector = self.system.within_steps, self._gradient_type(piece)
 
         def pull(expanding: Expanding) -> Pulled:
             return Transposing(system, expanding, self.start.params)(seeds)
@@ -276,7 +291,9 @@ class Reverse:
 
         def adjoint() -> Adjoint:
             given = solution, fitted(seeds, ROWS) + carried.seeds(piece), solves
-            return pull_piece(self.system, self.form, piece, params, self.accuracy, *given)
+            return pull_piece(
+                self.system.within_steps, self.form, piece, params, self.accuracy, *given
+            )
 
         found = if_needed(
             solves, adjoint, Adjoint._make((carried.table, self._gradient_type(piece), due))
@@ -289,7 +306,7 @@ class Reverse:
         else:
             pulled = self._pull_explicit(piece, seeds, due & expands)
         transposing = Transposing(
-            self.system, Expanding(self.system.parent, self.form, False, piece), params
+            self.system.within_steps, Expanding(self.system.parent, self.form, False, piece), params
         )
         gradient = choose(expands, pulled.gradient, transposing.of_start(found.start[0]))
         pulled = pulled._replace(
@@ -394,12 +411,12 @@ class Reverse:
                 pull_back(function, point, (adjoint, carried and carried.offsets)), adjoint
             )
 
-        rest = jnp.zeros(len(cursor.gradient), cursor.gradient.dtype)
+        rest = jnp.zeros_like(cursor.of_causes)
         rest = rest if carried is None else jnp.append(rest, carried.offsets)
         acts = (cause.column >= 0) & _any(adjoint)
         acts |= _any(carried.offsets) if carried else False
         adjoint, rest = when(acts, pulled, (adjoint, rest))
-        added, of_given = jnp.split(rest, [len(cursor.gradient)])
+        added, of_given = jnp.split(rest, [len(cursor.of_causes)])
         if carried is not None and entry.solution is not None:
             of_given, were_terms = of_given.reshape(carried.offsets.shape), entry.solution.carried
             rows = fitted(jnp.pad(as_rows(of_given), ((1, 0), (0, 0))), ROWS)
@@ -410,8 +427,7 @@ class Reverse:
             )
         return cursor._replace(
             adjoint=adjoint,
-            gradient=cursor.gradient + added,
-            sizes=cursor.sizes + jnp.abs(added),
+            of_causes=cursor.of_causes + added,
             done=cursor.done + cause.last,
             column=jnp.where(cause.last, -1, cause.column),
             carried=carried,

@@ -346,8 +346,8 @@ class _Checkpoints(NamedTuple):
 
 def sweep_backwards(
     system: System, sweep: Sweep, cotangents: Results
-) -> tuple[Phase, Array, list[Array]]:
-    """The cotangents of the start, of the varied parameters as one vector, and of varied stops.
+) -> tuple[Phase, list[Array], list[Array]]:
+    """The cotangents of the start, and of the parameters and the stops that vary.
 
     `sweep` is that of the source of `system`.
     """
@@ -385,5 +385,6 @@ def sweep_backwards(
     lost = status != Status.FINE.value
     for stops, marks, given in zip(start.stops, sweep.wanted.saved, cotangents.saved, strict=True):
         lost |= jnp.any(marks & (stops[:, 0] == np.inf) & jnp.any(given != 0, (1, 2)))
-    results = _checked(system, (cursor.adjoint, cursor.gradient, of_stops), status)
+    gradient = reverse.gradient_of(system, start, cursor)
+    results = _checked(system, (cursor.adjoint, gradient, of_stops), status)
     return jax.tree.map(lambda x: jnp.where(lost, np.nan, x), results)

@@ -123,6 +123,13 @@ class System:
         """The one whose tape the reverse sweep of this one reads."""
         return dataclasses.replace(self, guides=True) if self.problem.policy.stiff else self.parent
 
+    @functools.cached_property
+    def within_steps(self) -> "System":
+        """It leaves out the parameters that only resets have, which may be a long table."""
+        used, level = {x.place for x in self.parent.sources if x.part == "params"}, self.levels[-1]
+        params = tuple(x and i in used for i, x in enumerate(level.params))
+        return self.parent.tangent(level._replace(params=params))
+
     @property
     def has_causes(self) -> bool:
         problem, field = self.problem, self.problem.expander.field
