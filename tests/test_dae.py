@@ -310,6 +310,13 @@ def test_under_diffeqsolve(adjoint):
     assert_close(*(jax.grad(lambda x, f=f: f(x).sum())(2.0) for f in (ours, expected)), 1e-6)
 
 
+def test_a_bad_start_fails_under_diffeqsolve_too():
+    given = MassMatrixTerm(rod, ROD), ImplicitTaylor(), 0, 1, None, jnp.asarray(1.2 * LEVEL), 1.0
+    pid = diffrax.PIDController(1e-6, 1e-6)
+    solution = diffrax.diffeqsolve(*given, stepsize_controller=pid, throw=False)
+    assert solution.result != RESULTS.successful
+
+
 def test_derivatives_of_dense_output_and_of_a_steady_state():
     def inside(source):
         return run(charging, FIRST, 3.0, np.zeros(2), source, saveat=SaveAt(dense=True)).evaluate(
@@ -373,7 +380,7 @@ def test_nothing_ignores_the_mass():
     ):
         with pytest.raises(ValueError, match="would ignore its mass"):
             call()
-    with pytest.raises(ValueError, match="must be a 2 × 2 array"):
+    with pytest.raises(ValueError, match="must be a 2 × 2 array,"):
         run(charging, np.ones(3), 1.0, y0, 1.0)
 
 

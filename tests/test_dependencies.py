@@ -24,7 +24,7 @@ def fields(cls):
 
 
 def test_what_diffrax_gives_an_adjoint():
-    """`_diffrax/request.py` reads these, and `_diffrax/results.py` fills them."""
+    """`_diffrax/whole/request.py` reads these, and `results.py` beside it fills them."""
     given = {}
 
     class Spy(diffrax.RecursiveCheckpointAdjoint):
@@ -61,7 +61,7 @@ def test_an_equinox_check_is_told_from_other_callbacks():
 
 
 def test_the_operands_of_a_lineax_solve():
-    """`_graph/implicit.py` takes them apart in this order."""
+    """`_graph/reading/linear_solves.py` takes them apart in this order."""
     found = []
     traced = jax.make_jaxpr(
         lambda a: lineax.linear_solve(lineax.MatrixLinearOperator(a), a[0]).value

@@ -225,3 +225,22 @@ def test_an_optimistix_root_in_the_field_stays_native_in_both_modes():
 
     for implicit in (False, True):
         assert_close(promoting(jax.value_and_grad(falling))(1.0, implicit), [0.5, -1], 1e-8)
+
+
+@pytest.mark.parametrize(
+    "adjoint", [diffrax.DirectAdjoint(), diffrax.ImplicitAdjoint()], ids=["direct", "implicit"]
+)
+def test_the_drop_in_as_a_simulator_of_models_calls_it(adjoint):
+    """A fast pool is fed from a time in `jump_ts` on, until an event finds it at rest."""
+
+    def field(t, y, rate):
+        return jnp.stack([1e5 * (jnp.where(t >= 0.5, 2.0, 1.0) - y[0]), y[0] - rate * y[1]])
+
+    def rested(rate):
+        pid = diffrax.ClipStepSizeController(diffrax.PIDController(1e-9, 1e-9), jump_ts=[0.5])
+        options = {"event": diffrax.Event(diffrax.steady_state_event(1e-8, 1e-8)), "max_steps": 256}
+        given = diffrax.ODETerm(field), ImplicitTaylor(), 0.0, np.inf, None, jnp.zeros(2), rate
+        solution = diffrax.diffeqsolve(*given, stepsize_controller=pid, adjoint=adjoint, **options)
+        return solution.ys[0, 1]
+
+    assert_close(promoting(jax.value_and_grad(rested))(2.0), [1, -0.5], 1e-6)

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from .._backends.engine import Real
+from .._driver.march import END_ULPS
 from .._jaxpr.precision import epsilon
 from .._stepping.adaptive import MAX_ORDER, MIN_ORDER, AdaptiveDegree, StepProposal, log_work
 from .._stepping.tolerance import Tolerance
@@ -29,8 +30,6 @@ _BAD_TOLERANCES = (
     "`rtol` and `atol` must be finite, not negative, and not both zero. "
     "Write, for example, `AdaptiveDegreeController(rtol=1e-12, atol=1e-12)`."
 )
-
-_END_ULPS = 100  # diffrax moves a step that ends this near the end of the solve.
 
 
 def _bad_tolerances(xp: Any, rtol: Real, atol: Real) -> Any:
@@ -223,7 +222,7 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
         start, stop, last = (x.astype(end.dtype) for x in y_error[1:])
         # diffrax overrules a retry that ends this close to the end, with half of what is left.
         # A resumed solve still holds the end of the one before, so any such short retry counts.
-        near = _END_ULPS * epsilon(end.dtype) * jnp.abs(stop)
+        near = END_ULPS * epsilon(end.dtype) * jnp.abs(stop)
         overruled = (stop > end - near) & (last <= start + 0.5 * (end - start))
         stuck = ~keep & jnp.where(start < end, overruled, last - start < near)
         result = RESULTS.where(stuck, RESULTS.dt_min_reached, RESULTS.successful)

@@ -63,20 +63,33 @@ def _part(x: Any) -> _Part:
         return _from_operator(x)
     if scipy.sparse.issparse(x):
         x = x.tocoo()
-        return _Part.of(x.shape, np.ravel_multi_index((x.row, x.col), x.shape), x.data)
+        return _Part.of(x.shape, x.row.astype(int) * x.shape[1] + x.col, x.data)
     if isinstance(x, BCOO | BCSR):
         x = x.to_bcoo() if isinstance(x, BCSR) else x
         if isinstance(x.indices, jax.core.Tracer) or x.n_batch or x.n_dense:
             return _part(x.todense())
         indices = np.asarray(x.indices)
         real = np.flatnonzero(np.all(indices < x.shape, 1))  # The others are padding.
-        return _Part.of(
-            x.shape, np.ravel_multi_index(tuple(indices[real].T), x.shape), x.data[real]
-        )
+        places = np.ravel_multi_index(tuple(indices[real].T), x.shape)
+        return _Part.of(x.shape, np.asarray(places), x.data[real])
     if not eqx.is_array_like(x):
         raise TypeError(f"A mass is made of arrays, and this one has a `{type(x).__name__}`.")
     values = x.ravel() if isinstance(x, jax.core.Tracer) else np.ravel(x)
     return _Part.of(np.shape(x), np.arange(values.size), values)
+
+
+def _diagonal(parts: list[_Part], sizes: list[int], dtype: np.dtype) -> SparseMatrix:
+    """From its stretches of these sizes. A number stands for all of its stretch."""
+    places, entries, first = [], [], 0
+    for part, size in zip(parts, sizes, strict=True):
+        own, values = part.row.pattern.columns, part.row.entries.astype(dtype)
+        if not part.shape:
+            own, values = np.arange(size * len(own)), jnp.repeat(values, size)
+        places.append(first + own)
+        entries.append(values)
+        first += size
+    diagonal = np.concatenate(places)
+    return SparseMatrix.of((first, first), diagonal, diagonal, jnp.concatenate(entries))
 
 
 class MassMatrixTerm(diffrax.AbstractTerm):
@@ -119,31 +132,20 @@ class MassMatrixTerm(diffrax.AbstractTerm):
         """On the flat state."""
         parts, tree = jax.tree.flatten(self.parts, is_leaf=lambda x: isinstance(x, _Part))
         size, shapes = layout.size, [x.shape for x in layout.leaves]
-        given = tree.unflatten([x.shape for x in parts])
         if any(x.dtype.kind == "c" for x in layout.leaves):
             raise ValueError("A mass needs a real state. Split y into real and imaginary parts.")
-        alone = jax.tree_util.treedef_is_leaf(tree) and parts
-        if alone and parts[0].shape == (size, size):
-            row = parts[0].row
-            rows, columns = np.divmod(row.pattern.columns, size)
-            return SparseMatrix.of((size, size), rows, columns, row.entries.astype(layout.dtype))
-        if alone and parts[0].shape in ((), (size,)):
-            tree, shapes = layout.tree, [(size,)]
-        if tree != layout.tree or any(
-            x.shape not in ((), s) for x, s in zip(parts, shapes, strict=True)
-        ):
-            raise ValueError(
-                f"The mass must be a {size} × {size} array or a diagonal shaped like y, which is "
-                f"{layout.tree.unflatten([x.shape for x in layout.leaves])}. This one is "
-                f"{given}."
+        alone = parts[0].shape if isinstance(self.parts, _Part) else None
+        if alone == (size, size):
+            rows, columns = np.divmod(parts[0].row.pattern.columns, size)
+            return SparseMatrix.of(
+                (size, size), rows, columns, parts[0].row.entries.astype(layout.dtype)
             )
-        places, entries, first = [], [], 0
-        for part, count in zip(parts, map(math.prod, shapes), strict=True):
-            own, values = part.row.pattern.columns, part.row.entries.astype(layout.dtype)
-            if not part.shape:
-                own, values = np.arange(count * len(own)), jnp.repeat(values, count)
-            places.append(first + own)
-            entries.append(values)
-            first += count
-        places = np.concatenate(places)
-        return SparseMatrix.of((size, size), places, places, jnp.concatenate(entries))
+        if alone in ((), (size,)):
+            return _diagonal(parts, [size], layout.dtype)
+        pairs = zip(parts, shapes, strict=True)
+        if tree != layout.tree or any(x.shape not in ((), shape) for x, shape in pairs):
+            raise ValueError(
+                f"The mass must be a {size} × {size} array, or a diagonal shaped like y, which is "
+                f"{layout.tree.unflatten(shapes)}. Got {tree.unflatten(x.shape for x in parts)}."
+            )
+        return _diagonal(parts, list(map(math.prod, shapes)), layout.dtype)

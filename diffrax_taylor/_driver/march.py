@@ -36,7 +36,7 @@ from .tape import Format, Tape
 from .trail import Trail, Writer
 from .watch import Ending, Kept, Log, Watch, Watcher, first_of
 
-_END_ULPS = 100  # As in diffrax, a step that would end this near the end of the solve goes to it.
+END_ULPS = 100  # As in diffrax, a step that would end this near the end of the solve goes to it.
 _PATIENCE = 0.05  # Seconds, roughly, for which an explicit solve bears with stiffness.
 _PATIENT_SHARE = 16  # Or this share of `max_steps`, if that is less,
 _PATIENT_LOOKS = 8  # but for at least so many looks.
@@ -181,7 +181,7 @@ class March:
     def _last_end(self) -> Scalar:
         """A step that would end after this time goes on to the end of the solve."""
         t1 = self.given.t1
-        near = _END_ULPS * _spacing(t1.astype(self.problem.time))
+        near = END_ULPS * _spacing(t1.astype(self.problem.time))
         return jnp.where(t1 < np.inf, t1 - near, np.inf)
 
     @property

@@ -93,7 +93,7 @@ def _propagate(node: Node, args: Sequence[list[Sets] | None]) -> list[Sets]:
     if node.op == "pick" and args[0]:
         return [args[0][node.params["index"]]]
     with contextlib.suppress(_TooManyError):
-        if found := _by_elements(node, [x and x[0] for x in args]):
+        if found := _by_elements(node, [x[0] if x else None for x in args]):
             return found
     whole = _union(x for results in args for sets in results or () for x in sets.flat)[0]
     return [np.broadcast_to(np.array(whole), shape) for shape, _ in node.types]

@@ -1,4 +1,7 @@
-"""Shortens a step to where the field's nonlinear nodes stay valid. See `_graph/validity.py`."""
+"""Shortens a step to where the field's nonlinear nodes stay valid.
+
+`_graph/reading/validity.py` chooses the nodes.
+"""
 
 import math
 

@@ -72,7 +72,7 @@ class Builder:
         self._counter = itertools.count()
 
     @contextlib.contextmanager
-    def having(self, **flags: bool) -> Iterator[None]:
+    def having(self, **flags: int) -> Iterator[None]:
         before = {name: getattr(self, name) for name in flags}
         vars(self).update(flags)
         yield

@@ -78,10 +78,8 @@ def _pencil(
     assert equations.mass is not None
     size, far = len(y), float(jnp.finfo(y.dtype).eps) ** -0.4
     factors = np.repeat([1, far], POLES // 2).astype(y.dtype)
-    largest = jnp.max(jnp.abs(y))
-    x = (jnp.abs(y) + jnp.where(largest > 0, largest / far, 1)) * np.random.default_rng(0).uniform(
-        0.5, 1.5, size
-    ).astype(y.dtype)
+    largest, generic = jnp.max(jnp.abs(y)), np.random.default_rng(0).uniform(0.5, 1.5, size)
+    x = (jnp.abs(y) + jnp.where(largest > 0, largest / far, 1)) * generic.astype(y.dtype)
     side = equations.shifted.times(equations.mass.entries, x)
     sides = across(side[None], np.r_[factors, 0 * factors][None])
     solved = equations.solve(equations.factor(poles * factors, entries), sides)

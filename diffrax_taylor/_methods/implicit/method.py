@@ -162,10 +162,9 @@ class ImplicitMethod:
     def _scaled(self, state: Implicit, error: Vector, y0: Vector, y1: Vector) -> PyTree:
         tolerance, layout = self.policy.tolerance, self.setting.layout
         atol = tolerance.following(layout, y0, y1)
-        if state.higher is not None:  # A multiplier that should be zero is all rounding error.
-            atol = jax.tree.map(
-                lambda x: jnp.where(state.higher, tolerance.atol, x).astype(x.dtype), atol
-            )
+        if (higher := state.higher) is not None:  # A multiplier at zero is all rounding error.
+            plain = tolerance.atol
+            atol = jax.tree.map(lambda x: jnp.where(higher, plain, x).astype(x.dtype), atol)
         return tolerance.scaled(layout, error, y0, y1, atol)
 
     def _equations(self, at: Position, signs: Vector) -> Equations:

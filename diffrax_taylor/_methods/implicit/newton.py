@@ -293,7 +293,8 @@ def _defect(
     (t, length), orders, places = times, np.arange(ROWS), np.array(PROBES)[:, None]
     (near, factors), count = matrix, len(PROBES)
     values, slopes = (
-        x.astype(table.dtype) @ table for x in (places**orders, orders * places ** (orders - 1.0))
+        jnp.asarray(x, table.dtype) @ table
+        for x in (places**orders, orders * places ** (orders - 1.0))
     )
     inside = t + length * np.array(PROBES, table.dtype)
     defects = length * lax.map(lambda x: equations.slope(*x), (inside, values))

@@ -44,7 +44,6 @@ class Formula(NamedTuple):
     terms: Array
     known: Array  # M + 1, the number of coefficients that it takes at the start.
     trusted: Array
-    reach: Array  # The τ at which v is the series.
     start: Array  # The weights of u₀, u₁, …, divided by that of v_Q.
     weights: Array  # The sizes of those of v₀, v₁, …
     # From a table at the start to v₀ … v_Q, but for the part of v_Q that `start` gives.
@@ -88,9 +87,7 @@ def _hermite(terms: int, known: int) -> np.ndarray:
     return np.transpose(columns)
 
 
-def _built(
-    end: np.ndarray, start: list[float], shift: np.ndarray, hermite: np.ndarray, reach: float
-) -> Formula:
+def _built(end: np.ndarray, start: list[float], shift: np.ndarray, hermite: np.ndarray) -> Formula:
     """For Σ endₖ·vₖ = Σ startₖ·uₖ. `shift` takes a table at the start to one where v is."""
     terms, trusted = len(end) - 1, hermite.shape[1]
     orders = np.arange(terms + 1)
@@ -112,7 +109,6 @@ def _built(
         terms=_count(terms),
         known=_count(len(start)),
         trusted=_count(trusted),
-        reach=np.array(reach),
         start=_padded(np.divide(start, end[-1]), ROWS),
         weights=_padded(np.abs(end[: trusted + (trusted == terms)]), MAX_TERMS + 1),
         guess=_padded(completed @ shift[:terms], MAX_TERMS + 1, ROWS),
@@ -129,7 +125,7 @@ def formula(trusted: int, known: int, spare: int = 0) -> Formula:
     terms, degree = trusted + spare, known - 1
     end = np.array([(-1) ** k * _weight(terms, degree, k) for k in range(terms + 1)])
     start = [_weight(degree, terms, k) for k in range(known)]
-    return _built(end, start, PASCAL, _hermite(trusted, known), 1.0)
+    return _built(end, start, PASCAL, _hermite(trusted, known))
 
 
 def _at_the_start(terms: int) -> Formula:
@@ -139,7 +135,7 @@ def _at_the_start(terms: int) -> Formula:
     an algebraic variable, whose rate is infinite, none. So v₀ is the consistent state beside u₀.
     """
     end, same = np.r_[1, np.zeros(terms - 1), (-1) ** terms], np.eye(ROWS)
-    return _built(end, [1.0], same, same[:, : max(terms - SPARE, 1)], 0.0)
+    return _built(end, [1.0], same, same[:, : max(terms - SPARE, 1)])
 
 
 def of_order(order: int) -> tuple[int, int]:

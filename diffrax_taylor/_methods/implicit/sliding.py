@@ -63,10 +63,9 @@ class SlidingEquations(Equations):
             minus, plus = jax.lax.map(lambda side: on_side(side, y).y, np.array([-1, 1], y.dtype))
             return plus - minus, for_each(setting.form, component, len(y))[:, 0]
 
-        parts = (getattr(own, x.name) for x in dataclasses.fields(own))
-        return cls(
-            *parts, setting, plan.switches, *if_needed(plan.switches.sliding, vectors, (y, y))
-        )  # pyright: ignore[reportCallIssue]
+        gap, normal = if_needed(plan.switches.sliding, vectors, (y, y))
+        parts = {x.name: getattr(own, x.name) for x in dataclasses.fields(own)}
+        return cls(**parts, setting=setting, switches=plan.switches, gap=gap, normal=normal)
 
     def _along(self, t: Scalar, table: Table, length: Scalar, terms: Count) -> Table:
         assert self.switches.surface is not None
