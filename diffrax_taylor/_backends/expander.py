@@ -45,6 +45,7 @@ _MAX_SCALARS_XLA = 120
 _MIN_DENSE = 128  # Elements, from which a matrix product fills the SIMD registers.
 _MIN_LAYER = 16  # Elements, from which a function of a vector does.
 _MAX_MATRIX_NATIVE = 1 << 18  # Elements. XLA's threaded products win on larger matrices.
+_WORTH_OWN_CODE = 0.6  # The share of a field's cost up to which a part of it is compiled apart.
 
 _TYPICAL_DEGREE, _CYCLES_PER_SECOND = 30, 3e9
 
@@ -117,6 +118,13 @@ class Expander:
     def for_sweeps(self) -> "Expander":
         return dataclasses.replace(self, code_factor=4)
 
+    @functools.cached_property
+    def watching(self) -> "Expander":
+        """For use along a path. It is this one, unless the field without its slope is far less."""
+        watched = self.field.without_slope
+        pays = watched.cost <= _WORTH_OWN_CODE * self.field.cost and not self.field.cost_in_loops
+        return dataclasses.replace(self, field=watched) if pays else self
+
     def over_orders(self, form: Form) -> OverOrders:
         if form is Form.NATIVE:
             return functools.partial(orders.over_orders, scalar=self._unrolled)
@@ -185,13 +193,19 @@ class Expander:
         square, linear, fixed = self.cycles
         return Work(linear / square, fixed / square)
 
+    def subroutines(self, form: Form) -> Program:
+        """The program for the several places in which sliding motion runs it."""
+        if (form, "subroutines") not in self._built:
+            self._built[form, "subroutines"] = self.program(form).as_subroutines()
+        return self._built[form, "subroutines"]
+
     def _engine(self, form: Form, slides: bool, follows: bool) -> Engine:
         """One for each form, so that a kernel that expands often holds its recurrence once."""
         if (key := (form, slides, follows)) not in self._built:
             program, rows = self.program(form), self.rows + slides
             if slides:
                 size = self.field.inputs[1].size
-                program = sliding(program.as_subroutines(), size, self.field.dtype, follows)
+                program = sliding(self.subroutines(form), size, self.field.dtype, follows)
             elif follows:
                 program = following(program)
             self._built[key] = (
@@ -207,9 +221,12 @@ class Expander:
             from . import jet
 
             return jet.engine(self.function, self.rows)
-        inner = self._engine(form, slides, path is not None)
-        if path is None:
-            return inner
+        if path is not None and not slides and self.watching is not self:
+            return self.engine(form) if path.given is np.False_ else self.watching.along(form, path)
+        return self._engine(form, slides, False) if path is None else self.along(form, path, slides)
+
+    def along(self, form: Form, path: Path, slides: bool = False) -> Engine:
+        inner = self._engine(form, slides, True)
 
         def with_path(point: Point) -> Point:
             return point._replace(params=[*point.params, *path])

@@ -13,9 +13,10 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.typing import DTypeLike
 
-from .._jaxpr.indexing import Params, Shape
+from .._jaxpr.indexing import MOVES, Params, Shape
 from .._jaxpr.precision import is_exact
 from .._jaxpr.primitives import BILINEAR, COMPARISONS, ELEMENTWISE, fold, linear_operands
+from .._jaxpr.sparse import taken
 
 Type = tuple[Shape, Any]
 
@@ -92,7 +93,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "join": lambda *xs, shape: jnp.stack(xs).reshape(shape),
     "or": lax.bitwise_or,
     "pick": lambda results, index: results[index],
-    "take": lambda x, numbers: jnp.ravel(x).at[numbers].get(mode="promise_in_bounds"),
+    "take": lambda x, numbers: taken(jnp.ravel(x), numbers),
 }
 
 
@@ -296,6 +297,11 @@ class Graph:
             return a
         return self.apply("reshape", [a], {"new_sizes": shape}, [(shape, a.dtype)])
 
+    def take(self, a: Node, numbers: np.ndarray) -> Node:
+        """The elements of `a` at these places in its flat form."""
+        types = [(numbers.shape, a.dtype)]
+        return self.apply("take", [a], {"numbers": numbers}, types, identity=numbers.tobytes())
+
     def flatten(self, parts: Sequence[Node], dtype: DTypeLike) -> Node:
         """All the elements of `parts`, in one vector."""
         flat = [self.reshape(self.cast(part, dtype), (part.size,)) for part in parts if part.size]
@@ -353,6 +359,14 @@ def reachable(
                 queue.extend(later(node))
             stack.pop()
     return list(done)
+
+
+def rearranged(node: Node) -> tuple[Node, np.ndarray]:
+    """The node that this one only rearranges, and the element of it that is in each place."""
+    if node.op not in MOVES or len(node.args) != 1 or node.multiple:
+        return node, np.arange(node.size).reshape(node.shape)
+    source, numbers = rearranged(node.args[0])
+    return source, MOVES[node.op](node.params, numbers)
 
 
 def evaluate(outputs: Sequence[Node], inputs: Mapping[Node, Any]) -> list[Any]:

@@ -9,7 +9,10 @@ import numpy as np
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pattern:
-    """The entries go row by row, and from left to right. Two that are alike are equal."""
+    """The entries go row by row. Two patterns that are alike are equal.
+
+    Within a row they go from left to right, unless the pattern serves products alone.
+    """
 
     shape: tuple[int, int]
     starts: np.ndarray  # The first entry of each row, and then the number of them all.

@@ -48,7 +48,7 @@ def multiplier(pattern: Pattern, entries: Array) -> Product:
     return functools.partial(sparse_product, pattern, entries)
 
 
-def _ends(pattern: Pattern, transposed: bool) -> tuple[np.ndarray, np.ndarray]:
+def ends_of(pattern: Pattern, transposed: bool) -> tuple[np.ndarray, np.ndarray]:
     """For each entry, the element of the result that it adds to and the one of x that it takes."""
     return (pattern.columns, pattern.rows) if transposed else (pattern.rows, pattern.columns)
 
@@ -59,7 +59,7 @@ def _type(_: Any, x: Any, *, pattern: Pattern, transposed: bool) -> jax.core.Sha
 
 @jax.numpy_rank_promotion("allow")
 def _in_jax(entries: Array, x: Array, *, pattern: Pattern, transposed: bool) -> Array:
-    targets, sources = _ends(pattern, transposed)
+    targets, sources = ends_of(pattern, transposed)
     zeros = jnp.zeros((*x.shape[:-1], pattern.shape[transposed]), x.dtype)
     return zeros.at[..., targets.astype(np.int32)].add(entries * taken(jnp.asarray(x), sources))
 
@@ -70,7 +70,7 @@ def _transpose(
     cotangent = ad.instantiate_zeros(cotangent)
     if ad.is_undefined_primal(x):
         return [None, sparse_product(pattern, entries, cotangent, not transposed)]
-    targets, sources = _ends(pattern, transposed)
+    targets, sources = ends_of(pattern, transposed)
     products = taken(jnp.asarray(cotangent), targets) * taken(jnp.asarray(x), sources)
     return [jnp.sum(products, range(x.ndim - 1)), None]
 

@@ -70,7 +70,10 @@ class _Planner:
             broken = jnp.any(defined & ~jnp.isfinite(row(tables.switches, self.top - 1)))
             singular |= search[1].undefined | broken
         cautious = self._singular_step()
-        reach = jnp.maximum(valid_reach(tables, self.top, choice.reach, singular), _CLEAR * least)
+        reach = jnp.maximum(
+            valid_reach(tables, self.top, choice.reach, singular, self.most is not None),
+            _CLEAR * least,
+        )
         reach = jnp.where(singular, cautious / scale, reach)
         plan = Plan(
             t=self.t,

@@ -29,6 +29,7 @@ MORE_PIECES = 64
 _SMALL, _RANGE = 1e3, 1e-9
 _DEFECT_ULPS = 64
 _SHRINKS, _GROWTH = (1 / 16, 0.7), 4  # The factors on a piece that fails, and on one that stands.
+_AFTER_DIVERGENCE = 0.4  # The factor when Newton's method first fails in a step.
 _AIM = 0.2  # The share of the tolerance that a shortened piece is sized to.
 # A piece that time's resolution keeps from being shortened stands if its relative error is under
 # this. Otherwise the derivative is infinite there, or as good as infinite.
@@ -129,6 +130,8 @@ class Pace(NamedTuple):
 
         def resized() -> Scalar:
             factor = (_AIM / ratio) ** (1 / piece.degree.astype(ratio.dtype))
+            diverged = piece.implicit & ~(ratio < np.inf) & ~self.broken
+            factor = jnp.where(diverged, _AFTER_DIVERGENCE, factor)
             return jnp.maximum(
                 piece.length
                 * jnp.clip(factor, _SHRINKS[0], jnp.where(stands, _GROWTH, _SHRINKS[1])),

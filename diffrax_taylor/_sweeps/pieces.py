@@ -125,7 +125,9 @@ class Expanding:
 
     def heads(self, at: Phase, params: Params) -> tuple[Arrays, Arrays]:
         """The slope of each copy, and the recurrence's residuals."""
-        outputs, kept = self.recurrence.start(self.system.inputs(at, self.piece.branch, params))
+        recurrence, shares = self.recurrence, self.system.problem.policy.stiff or self.slides
+        start = recurrence.shared_start if shares else recurrence.start
+        outputs, kept = start(self.system.inputs(at, self.piece.branch, params))
         return outputs[::2], kept
 
     def expand(self, slopes: Arrays, kept: Arrays, transposed: bool = False) -> Expansion:

@@ -28,6 +28,7 @@ from .._graph.nodes import struct
 from .._graph.outputs import Outputs
 from .._graph.switches import firm
 from .._jaxpr.closures import Closed, Evaluator
+from .._jaxpr.interpreter import subroutine
 from .._jaxpr.precision import epsilon
 from .._stepping.plan import Count, Flag
 from .pieces import polynomial
@@ -87,7 +88,7 @@ class Causes:
         t, y, _, *params = map(struct, field.inputs)
         entry = jax.eval_shape(self.system.format.blank)
         closed = Closed(part, [t, y, entry.signs, entry.surface, *params], [])
-        return lambda *inputs: jnp.asarray(closed([], *inputs, by=Evaluator()))
+        return subroutine(lambda *inputs: jnp.asarray(closed([], *inputs, by=Evaluator())))
 
     @functools.cached_property
     def _parts(self) -> Callable[[str, bool], Callable[..., Array]]:

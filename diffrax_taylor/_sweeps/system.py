@@ -72,7 +72,9 @@ def branch_program(problem: Problem, form: Form, slides: bool) -> Program:
     expander = problem.expander
     program, count = expander.for_sweeps.program(form), expander.field.switches
     if slides:
-        program = sliding(program, problem.layout.size, expander.field.dtype)
+        program = sliding(
+            expander.for_sweeps.subroutines(form), problem.layout.size, expander.field.dtype
+        )
 
     def start(inputs: Sequence[Array]) -> Any:
         t, y, signs, surface, *params = inputs

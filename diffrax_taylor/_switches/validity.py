@@ -3,6 +3,7 @@
 `_graph/reading/validity.py` chooses the nodes.
 """
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -17,6 +18,9 @@ from .._stepping.plan import Count, Flag
 # The share of a quotient's radius of convergence that a step may cover. A step that meets a
 # tight tolerance covers a half or less, so this binds only where the quotient is negligible.
 _OF_RADIUS = 0.75
+# Two discs that hold a step, by how far they reach behind its start and ahead of it, in steps.
+_DISCS = (1 / _OF_RADIUS, 1 / _OF_RADIUS), (0.3, 1.6)
+_EARLY = 6  # The terms that give a quotient's size along a path. One that starts at 0 lacks some.
 _MARGIN = 0.9  # The search aims this far under the bound, so as to end after a few tries.
 _MAX_TRIES = 64
 _MAX_LOG = 600.0
@@ -48,9 +52,44 @@ def _quotient_excess(tables: Tables, top: Count, tau: Scalar) -> Scalar:
     return jnp.where((last > 0) & (top > 4), jnp.exp(logarithm), 0)
 
 
-def valid_reach(tables: Tables, top: Count, reach: Scalar, singular: Flag) -> Scalar:
+@functools.cache
+def _re_expansions(rows: int) -> np.ndarray:
+    """For each of `_DISCS`, the matrix that takes a series in τ to the function's series in u.
+
+    τ = α·u/(1 − β·u) maps the unit disc on to that disc. The series in u converges on the unit disc
+    if the function has no pole in the other.
+    """
+    (behind, ahead), (k, j) = np.array(_DISCS).T[:, :, None, None], np.indices((rows, rows))
+    alpha, beta = 2 * behind * ahead / (ahead + behind), (ahead - behind) / (ahead + behind)
+    ways = np.vectorize(math.comb, [float])(np.maximum(k - 1, 0), np.where(j > 0, j - 1, k))
+    return np.where(j > k, 0, ways) * alpha**j * beta ** np.maximum(k - j, 0)
+
+
+def _quotient_excess_along_path(tables: Tables, top: Count, tau: Scalar) -> Scalar:
+    """`_quotient_excess` where the solution is known for the whole step.
+
+    Its series then need not converge about the start. It is enough that no pole lies in some disc
+    that holds the step, so a step may be far longer than the way back to a pole behind it.
+    """
+    table = tables.quotients
+    matrices = jnp.asarray(_re_expansions(len(table)).swapaxes(0, 1), tau.dtype)
+    powers = jnp.exp(np.arange(len(table), dtype=tau.dtype) * jnp.log(tau))
+    used = np.arange(len(table), dtype=np.int32)[:, None] < top
+    table = jnp.where(used, table * powers[:, None], 0)
+    weights = jnp.concatenate([row(matrices, top - 2), row(matrices, top - 1)])
+    last = jnp.maximum(*jnp.split(jnp.abs(weights @ table), 2))
+    early = np.diagonal(_re_expansions(_EARLY), 0, 1, 2).clip(max=1).astype(tau.dtype)
+    about_start, about_middle = last / (early @ jnp.abs(table[:_EARLY]) + tables.floor)
+    return _largest(jnp.where(about_middle < about_start, about_middle, about_start))
+
+
+def valid_reach(
+    tables: Tables, top: Count, reach: Scalar, singular: Flag, along_path: bool
+) -> Scalar:
     """The τ up to which a step is valid, or infinity if that is past `reach`."""
-    parts = [(_operand_excess, tables.operands), (_quotient_excess, tables.quotients)]
+    long = along_path and len(tables.quotients) > 2 * _EARLY
+    of_quotients = _quotient_excess_along_path if long else _quotient_excess
+    parts = [(_operand_excess, tables.operands), (of_quotients, tables.quotients)]
     measures = [measure for measure, table in parts if table.shape[1]]
     never = jnp.full_like(reach, np.inf)
     if not measures:

@@ -1,6 +1,7 @@
 """Runs a function for each of many numbers, with several of them in the lanes of a SIMD vector."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn, Primitive
 
 from ..._compiler.codegen.arrays import INT64, Value
-from ..._compiler.codegen.compiler import EMITTERS, Compiler
+from ..._compiler.codegen.compiler import EMITTERS, MIN_OUTLINED, Compiler
 from ..._compiler.kernel import Form
 from ..._jaxpr.closures import Closed
 from .orders import SMALL
@@ -59,7 +60,7 @@ def _in_every_lane(outer: Compiler, inner: Compiler, x: Value) -> Value:
     return Value(x.shape, x.dtype, pointer=copy.pointer, uniform=True)
 
 
-def _emit(outer: Compiler, eqn: JaxprEqn, args: Sequence[Value]) -> list[Value]:
+def _in_place(outer: Compiler, eqn: JaxprEqn, args: Sequence[Value]) -> list[Value]:
     aval: Any = eqn.outvars[0].aval
     builder, jaxpr, (count, size) = outer.builder, eqn.params["closed"].jaxpr, aval.shape
     # A kernel that already has lanes, or a large problem, takes one number at a time.
@@ -89,6 +90,12 @@ def _emit(outer: Compiler, eqn: JaxprEqn, args: Sequence[Value]) -> list[Value]:
 
     builder.loop(0, count, one_group, step=group)
     return [outer.view(result, 0, aval.shape)]
+
+
+def _emit(compiler: Compiler, eqn: JaxprEqn, args: Sequence[Value]) -> list[Value]:
+    if len(eqn.params["closed"].jaxpr.eqns) < MIN_OUTLINED:
+        return _in_place(compiler, eqn, args)
+    return compiler.outlined(functools.partial(_in_place, compiler, eqn), args, eqn)
 
 
 EMITTERS[_in_lanes_p] = _emit

@@ -48,6 +48,7 @@ class Sums:
             for i, s in enumerate(program.sums)
             if s.running
         }
+        self.partials: dict[int, Value] = {}  # What one order of a long sum leaves for the next.
         scalars = collections.defaultdict(list)
         for i, s in enumerate(program.sums):
             if s.product is None and s.type.shape == ():
@@ -55,6 +56,9 @@ class Sums:
             else:
                 left = self._history([s.left], () if s.repeats else program.rows[s.left].shape)
                 self.arrays[i] = left, self._history([s.right], program.rows[s.right].shape)
+                plain = s.product is None and not s.running and left is not self.arrays[i][1]
+                if plain and s.type.size >= _LONG_ROW:
+                    self.partials[i] = compiler.fresh(s.type.shape, s.type.dtype)
         for dtype, members in scalars.items():
             members.sort(key=lambda i: program.sums[i].left != program.sums[i].right)
             size = self.builder.width(dtype) if compiler.lanes == 1 else 1
@@ -214,12 +218,10 @@ class Sums:
         # The next order needs the total, so its readers may not change it in place.
         return dataclasses.replace(compiler.fill(total, add), mutable=False)
 
-    def _long_sum(self, left: Value, right: Value, k: str, result: Value) -> Value:
+    def _long_sum(self, left: Value, right: Value, k: str, result: Value, partial: Value) -> Value:
         """A sum that is bound by memory. An odd order also forms most of the next one's."""
         builder, compiler, dtype = self.builder, self.compiler, result.dtype
-        partial, last = compiler.fresh(result.shape, dtype), builder.index("sub", k, 1)
-
-        read = self._read
+        read, last = self._read, builder.index("sub", k, 1)
 
         def both(at: Index, width: int) -> str:
             math = compiler.math(dtype, width)
@@ -263,8 +265,8 @@ class Sums:
             return [self._row(left, j), self._row(right, builder.index("sub", k, j))]
 
         product = s.product
-        if product is None and left is not right and result.size >= _LONG_ROW:
-            return self._long_sum(left, right, k, result)
+        if number in self.partials:
+            return self._long_sum(left, right, k, result, self.partials[number])
         if product is None:
             return compiler.fill(
                 result, lambda at, width: self._convolve([(left, right, width)], k, at)[0], unroll=4

@@ -16,6 +16,7 @@ from .wide import WideArithmetic
 BOOL, INT64 = np.dtype(bool), np.dtype(np.int64)
 
 _MAX_RUNS = 48  # Of a rearrangement that is done by block copies, not by an index table.
+_UNROLLED = 4  # Elements that go through such a table in each pass of its loop.
 _MIN_ROW = 4  # Rows, and elements in each, from which one is done row by row.
 _MIN_PACKED, _MAX_PACKED = 3, 16  # Elements of a small array that is worked on as one vector.
 
@@ -323,11 +324,7 @@ class Arrays:
         result = self.fresh(shape, dtype)
         breaks = np.flatnonzero((np.diff(places) != 1) | (np.diff(owners) != 0)) + 1
         if len(breaks) >= max(_MAX_RUNS, len(args)):
-            pool, table = self._pool(args), self.builder.table(flat.astype(np.int32))
-            self.builder.loop(
-                0, flat.size, lambda i: self.put(result, i, self.item(pool, self.entry(table, i)))
-            )
-            return result
+            return self._by_table(self._pool(args), flat, result)
         for first, last in zip([0, *breaks.tolist()], [*breaks.tolist(), flat.size], strict=True):
             x, place, run = args[owners[first]], int(places[first]), (last - first,)
             if x.items is None:
@@ -335,6 +332,19 @@ class Arrays:
             else:
                 x = Value(run, dtype, x.items if x.is_splat else x.items[place : place + run[0]])
             self.write(self.view(result, first, run), x)
+        return result
+
+    def _by_table(self, x: Value, places: np.ndarray, result: Value) -> Value:
+        builder, place = self.builder, self.lookup(places)
+
+        def some(first: Index, count: int) -> None:
+            numbers = [builder.index("add", first, i) for i in range(count)]
+            for i, item in zip(numbers, [self.item(x, place(i)) for i in numbers], strict=True):
+                self.put(result, i, item)
+
+        whole = len(places) - len(places) % _UNROLLED
+        builder.loop(0, whole, lambda first: some(first, _UNROLLED), step=_UNROLLED)
+        some(whole, len(places) - whole)
         return result
 
     def _by_rows(self, x: Value, places: np.ndarray) -> Value | None:
@@ -437,6 +447,20 @@ class Arrays:
 
         return self.fill(self.fresh(shape, x.dtype), chunk, overlap=True)
 
+    def _one_by_one(self, op: str, x: Value, rows: np.ndarray) -> Value:
+        """`combine` for rows that are mostly padding, as those of a scatter may be."""
+        result, flat = self.fresh(rows.shape[:-1], x.dtype), rows.reshape(-1, rows.shape[-1]).T
+        self.write(result, self.known(np.full(result.shape, _neutral(op, x.dtype)), x.dtype))
+        target, source = self.lookup(np.nonzero(flat >= 0)[1]), self.lookup(flat[flat >= 0])
+
+        def one(k: str) -> None:
+            i = target(k)
+            operands = self.item(result, i), self.item(x, source(k))
+            self.put(result, i, self.math(x.dtype)(op, *operands))
+
+        self.builder.loop(0, int(np.count_nonzero(flat >= 0)), one)
+        return result
+
     def combine(self, op: str, args: Sequence[Value], rows: np.ndarray) -> Value:
         """Reduce the numbered elements along the last axis of `rows`, skipping -1."""
         shape, length, dtype = rows.shape[:-1], rows.shape[-1], args[0].dtype
@@ -453,6 +477,8 @@ class Arrays:
         ):
             return self._down_columns(op, self.stored(args[0]), shape)
         neutral = self.known(_neutral(op, dtype), dtype)
+        if 2 * np.count_nonzero(rows >= 0) < rows.size:
+            return self._one_by_one(op, self._pool(args), rows)
         rows = np.where(rows < 0, sum(x.size for x in args), rows)
         if length < math.prod(shape) and length <= 8:  # Vectorise across the results.
             result = self.take([*args, neutral], rows[..., 0])

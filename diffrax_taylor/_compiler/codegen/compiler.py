@@ -1,6 +1,8 @@
 """Emits a jaxpr as LLVM code."""
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -23,6 +25,7 @@ Emitter = Callable[["Compiler", JaxprEqn, list[Value]], Sequence[Value]]
 EMITTERS: dict[str | Primitive, Emitter] = {}
 
 _FUSING = IDENTITIES | {"bitcast_convert_type", "convert_element_type", "select_n"}
+MIN_OUTLINED = 200  # Equations of a loop's body that get a function of their own.
 _MIN_SUBROUTINE = 100  # Equations. A shorter one is written out wherever it is called.
 
 
@@ -53,14 +56,9 @@ class Compiler(Control):
             results, self.errors_as_nan = self.run(body, args), outer
             return results
 
-        def define(given: list[Value], out: list[Value]) -> None:
-            inner = Compiler(self.builder, self.small)
-            inner.errors_as_nan = True
-            slots = [self.builder.slot(self.memory(target)) for target in out]
-            for target, slot, x in zip(out, slots, inner.run(body, given), strict=True):
-                inner.deliver(target, slot, x)
-
-        return self.call_function(opened(body), define, args, eqn)
+        inner = Compiler(self.builder, self.small)
+        inner.errors_as_nan = True
+        return self.outlined(functools.partial(inner.run, body), args, eqn, opened(body))
 
     def call_function(
         self,
@@ -69,21 +67,45 @@ class Compiler(Control):
         args: Sequence[Value],
         eqn: JaxprEqn,
     ) -> list[Value]:
-        """The results of `eqn`, from an LLVM function that is written once for each key."""
+        """The results of `eqn`, from an LLVM function that is written once for each key.
+
+        With None for a key the function serves this call alone, and sees the operands that are
+        known. That is for long code, since LLVM's time grows faster than a function's length.
+        """
         builder = self.builder
         avals: list[Any] = [var.aval for var in eqn.outvars]
         out = [self.fresh(aval.shape, aval.dtype) for aval in avals]
-        key = key, self.lanes
+        passed = [key is not None or x.known is None for x in args] + [True] * len(out)
+        values, key = [*args, *out], (object() if key is None else key, self.lanes)
         if key not in builder.functions:
             name = builder.functions[key] = builder.name("@function")
-            given = [Value(x.shape, x.dtype, pointer=builder.name("%p")) for x in (*args, *out)]
-            signature = ", ".join(f"ptr {x.pointer}" for x in given)
-            with builder.function(f"internal void {name}(ptr %scratch, {signature})"):
+            given = [
+                Value(x.shape, x.dtype, pointer=builder.name("%p")) if by_address else x
+                for x, by_address in zip(values, passed, strict=True)
+            ]
+            signature = "".join(f", ptr {x.pointer}" for x in itertools.compress(given, passed))
+            with builder.function(f"internal void {name}(ptr %scratch{signature})"):
                 define(given[: len(args)], given[len(args) :])
                 builder.do("ret void")
-        pointers = ", ".join(f"ptr {self.memory(x)}" for x in (*args, *out))
-        builder.do(f"call void {builder.functions[key]}(ptr %scratch, {pointers})")
+        pointers = "".join(f", ptr {self.memory(x)}" for x in itertools.compress(values, passed))
+        builder.do(f"call void {builder.functions[key]}(ptr %scratch{pointers})")
         return out
+
+    def outlined(
+        self,
+        emit: Callable[[list[Value]], Sequence[Value]],
+        args: Sequence[Value],
+        eqn: JaxprEqn,
+        key: Hashable = None,
+    ) -> list[Value]:
+        """`emit(args)`, as a `call_function`."""
+
+        def define(given: list[Value], out: list[Value]) -> None:
+            slots = [self.builder.slot(self.memory(target)) for target in out]
+            for target, slot, x in zip(out, slots, emit(given), strict=True):
+                self.deliver(target, slot, x)
+
+        return self.call_function(key, define, args, eqn)
 
     def equation(self, eqn: JaxprEqn, args: list[Value], last: Sequence[bool]) -> Sequence[Value]:
         """An array is changed in place only by its last user, so the others may keep no view."""

@@ -18,7 +18,8 @@ from . import arithmetic, lookups
 from .arrays import BOOL, Value
 from .compiler import EMITTERS, Compiler, Emitter
 from .expansions import EXPANSIONS, ROUNDED
-from .products import dot, sparse_dot
+from .products import dot
+from .sparse import sparse_dot
 from .wide import no_wide_form
 
 _Emitted = Sequence[Value]

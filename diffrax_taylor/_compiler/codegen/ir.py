@@ -6,13 +6,19 @@ vector of lanes, and element e of an array in memory starts at offset e·lanes.
 
 import contextlib
 import itertools
+import re
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .scratch import AFTER_LOOP, ANNOUNCE, LOOP_HEAD, laid_out
+
 Index = int | str  # A number, or the name of an i64.
+
+_CALLED = re.compile(r"call void (@\w+)\(ptr %scratch")
+_IN_SCRATCH = "getelementptr inbounds i8, ptr %scratch, i64"
 
 
 class Slot(NamedTuple):
@@ -59,7 +65,7 @@ class Builder:
     def __init__(self, lanes: int, vector_bytes: int, wide: bool = False) -> None:
         self.lanes, self.vector_bytes = lanes, vector_bytes
         self.wide = wide  # Each float64 is a double-double: its high part, then its low part.
-        self.scratch = 0
+        self._scratch: dict[str, int] = {}  # The bytes that each function needs, with its callees.
         self.functions: dict[Any, str] = {}
         self._globals: dict[str, None] = {}
         self._tables: dict[Any, str] = {}
@@ -127,16 +133,21 @@ class Builder:
         outer = self._lines, self._entry, self._block
         self._lines, self._entry, self._block = [], {}, "entry"
         yield
-        places = [f"{name} = {self._placed(x)}" for name, x in self._entry.items()]
-        body = "\n".join([*places, *self._lines])
-        self.declare(f"define {signature} #0 {{\nentry:\n{body}\n}}")
+        body = "\n".join(self._lines)
+        start = max((self._scratch[x] for x in _CALLED.findall(body)), default=0)
+        sizes = {name: x for name, x in self._entry.items() if isinstance(x, int)}
+        offsets = laid_out(self._lines, sizes, start)
+        ends = (offsets[name] + size for name, size in sizes.items())
+        self._scratch[signature[signature.index("@") : signature.index("(")]] = max([start, *ends])
+        code = self._entry | {name: f"{_IN_SCRATCH} {x}" for name, x in offsets.items()}
+        places = "".join(f"{name} = {x}\n" for name, x in code.items())
+        self.declare(f"define {signature} #0 {{\nentry:\n{places}{body}\n}}")
         self._lines, self._entry, self._block = outer
 
-    def _placed(self, piece: int | str) -> str:
-        if isinstance(piece, str):
-            return piece
-        start, self.scratch = self.scratch, self.scratch + piece
-        return f"getelementptr inbounds i8, ptr %scratch, i64 {start}"
+    @property
+    def scratch(self) -> int:
+        """Bytes of working memory."""
+        return max(self._scratch.values(), default=0)
 
     def call(self, name: str, result: str, *args: tuple[str, str]) -> str:
         # `nobuiltin` keeps LLVM from trading a call for one to a function that may be missing.
@@ -168,6 +179,7 @@ class Builder:
         """Working memory for `size` elements."""
         name = self.name()
         self._entry[name], self._sizes[name] = -(-size * self.size_of(dtype) // 64) * 64, size
+        self.do(ANNOUNCE + name)
         return name
 
     def stack(self, size: int) -> str:
@@ -283,7 +295,7 @@ class Builder:
         body: Callable[[list[str]], Sequence[str]],
     ) -> list[str]:
         """A while loop over values of these types."""
-        head, inside, after = (self.name(part) for part in ("head", "body", "after"))
+        head, inside, after = (self.name(part) for part in (LOOP_HEAD, "body", AFTER_LOOP))
         before, carried = self._block, [self.name() for _ in kinds]
         self.do(f"br label %{head}")
         self.label(head)

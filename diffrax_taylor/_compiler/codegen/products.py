@@ -1,4 +1,4 @@
-"""LLVM code for products with dense and with sparse matrices."""
+"""LLVM code for products of full matrices."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ..._jaxpr.indexing import Shape, dot_layout
-from ..._jaxpr.pattern import Pattern
 from .arrays import Arrays, Value, is_range
 from .ir import Index
 
@@ -49,45 +48,6 @@ def dot(arrays: Arrays, params: Mapping[str, Any], a: Value, b: Value, shape: Sh
         )
 
     builder.loop(0, len(left) * rows, one_row)
-    return result
-
-
-def sparse_dot(
-    arrays: Arrays, pattern: Pattern, transposed: bool, entries: Value, x: Value, shape: Shape
-) -> Value:
-    builder, math, own = arrays.builder, arrays.math(x.dtype), pattern
-    entries, x, result = arrays.stored(entries), arrays.stored(x), arrays.fresh(shape, x.dtype)
-    if transposed:
-        own = pattern.transposed
-    start, column = (arrays.lookup(table) for table in (own.starts, own.columns))
-    place = arrays.lookup(pattern.find(own.columns, own.rows)) if transposed else str
-
-    def some_vectors(count: int, first: Index) -> None:
-        """They share each entry and its place."""
-        numbers = [builder.index("add", first, j) for j in range(count)]
-        sources, targets = (
-            [arrays.view(a, j, a.shape[-1:], a.shape[-1]) for j in numbers] for a in (x, result)
-        )
-
-        def term(k: str, *totals: str) -> list[str]:
-            entry, j = arrays.item(entries, place(k)), column(k)
-            pairs = zip(sources, totals, strict=True)
-            return [math("fmuladd", entry, arrays.item(source, j), y) for source, y in pairs]
-
-        def one_row(i: str) -> None:
-            ends = start(i), start(builder.index("add", i, 1))
-            totals = builder.loop(*ends, term, [(math.kind, math.number(0))] * count)
-            for target, total in zip(targets, totals, strict=True):
-                arrays.put(target, i, total)
-
-        builder.loop(0, shape[-1], one_row)
-
-    vectors = result.size // shape[-1]
-    whole = vectors - vectors % _TILE
-    if whole:
-        builder.loop(0, whole, functools.partial(some_vectors, _TILE), step=_TILE)
-    if whole < vectors:
-        some_vectors(vectors - whole, whole)
     return result
 
 

@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 
 from ..._jaxpr.closures import Evaluator
 from ..._jaxpr.dependence import Marks, influenced, required, reverses
-from ..._jaxpr.interpreter import partial_jvp
+from ..._jaxpr.interpreter import partial_jvp, subroutine
 from ..outputs import Outputs
 from ..program import Order, Program, Sum
 
@@ -94,6 +94,11 @@ class Recurrence:
     def start(self, inputs: Sequence[Array]) -> tuple[list[Array], list[Array]]:
         results = _run(self.first, inputs)
         return results[: self.outputs], results[self.outputs :]
+
+    @functools.cached_property
+    def shared_start(self) -> Callable[[Sequence[Array]], tuple[list[Array], list[Array]]]:
+        """`start`, for a kernel that runs it in several places."""
+        return subroutine(self.start)
 
     def advance(
         self, order: Order, series: Sequence[Array], kept: Sequence[Array], sums: Sequence[Array]

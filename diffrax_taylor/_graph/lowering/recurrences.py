@@ -365,6 +365,7 @@ def lower(
 
     later = reachable(tails, lambda n: n.args if n.level > Level.CONSTANT else (), history)
     lowered = Lowered(
+        graph=lowering.plain,
         inputs=[lowering.heads[node] for node in inputs],
         heads=heads,
         series=[*order, *(lowering.tails[node] for node in inputs if node.is_series)],

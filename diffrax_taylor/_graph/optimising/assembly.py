@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from ..nodes import Level, Node, evaluate, reachable, struct
+from ..nodes import Graph, Level, Node, evaluate, reachable, struct
 from ..program import Order, Program, Sum
 from ..reading.matrices import scalar_of
 from .grouping import Members, Schedule
@@ -31,6 +31,7 @@ def _repeats(x: Node | Members) -> bool:
 
 
 class Lowered(NamedTuple):
+    graph: Graph
     inputs: list[Node]  # At order 0,
     heads: list[Node]  # and the outputs there.
     series: list[Node]  # The parts of an `Order`, then the inputs at order k,
@@ -107,7 +108,7 @@ class Lowered(NamedTuple):
             return None
         residuals = dict.fromkeys(self._residuals(), "fixed")
         leaves = residuals | dict.fromkeys(self.sums, "sum") | {x: x for x in self.series}
-        later = Schedule([*self.tails, *_rows(self.sums)], leaves)
+        later = Schedule(self.graph, [*self.tails, *_rows(self.sums)], leaves)
         if sum(x[0].op != "element" for x in later.steps) > _WORTH_GROUPING * count:
             return None
         sums = self._vector_sums(later)
@@ -116,10 +117,10 @@ class Lowered(NamedTuple):
         kept: dict[Node | Members, None] = {}
         for x in later.operands():
             members = x if isinstance(x, tuple) else (x,)
-            fixed = [y for y in members if y in residuals]
-            whole = fixed and all(y in residuals or y.value is not None for y in members)
+            fixed = [y for y in members if y.level is Level.CONSTANT]
+            whole = fixed and all(y.level <= Level.CONSTANT for y in members)
             kept |= dict.fromkeys([x] if whole else fixed)
-        first = Schedule([*self.heads, *kept], {x: x for x in self.inputs})
+        first = Schedule(self.graph, [*self.heads, *kept], {x: x for x in self.inputs})
         program = self._program(sums, list(kept), first.run, later.run)
         return dataclasses.replace(program, grouped=True)
 

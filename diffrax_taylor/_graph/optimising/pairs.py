@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._jaxpr.indexing import MOVES, Params
+from ..._jaxpr.indexing import Params
 from ..._jaxpr.primitives import ELEMENTWISE
-from ..nodes import Graph, Node, Type
+from ..nodes import Graph, Node, Type, rearranged
 from ..reading.matrices import scalar_of
 
 _MIN_BODIES = 10  # Fewer are split into scalars, where the algebra finds the pairs.
@@ -30,14 +30,6 @@ def _places(size: int) -> np.ndarray:
     places = np.zeros((size, size), np.int32)
     places[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
     return np.maximum(places, places.T)
-
-
-def _origin(node: Node) -> tuple[Node, np.ndarray]:
-    """The node that this one only rearranges, and the element of it that is in each place."""
-    if node.op not in MOVES or len(node.args) != 1 or node.multiple:
-        return node, np.arange(node.size).reshape(node.shape)
-    source, numbers = _origin(node.args[0])
-    return source, MOVES[node.op](node.params, numbers)
 
 
 class PairGraph(Graph):
@@ -62,24 +54,20 @@ class PairGraph(Graph):
             if found := self._difference(op, args) or self._operands(op, args):
                 (weight, operands), size = found, shape[0] * (shape[0] + 1) // 2
                 triangle = super().apply(op, operands, params, [((size,), dtype)], function)
-                whole = [self.cast(weight, dtype), self._take(triangle, _places(shape[0]))]
+                whole = [self.cast(weight, dtype), self.take(triangle, _places(shape[0]))]
                 node = super().apply("mul", whole, {}, types)
                 self._paired[node] = _Paired(whole[0], triangle)
                 return node
         return super().apply(op, args, params, types, function, multiple, identity)
 
-    def _take(self, x: Node, numbers: np.ndarray) -> Node:
-        types = [(numbers.shape, x.dtype)]
-        return self.apply("take", [x], {"numbers": numbers}, types, identity=numbers.tobytes())
-
     def _difference(self, op: str, args: Sequence[Node]) -> tuple[Node, list[Node]] | None:
         if op != "sub":
             return None
-        (source, a), (other, b) = map(_origin, args)
+        (source, a), (other, b) = map(rearranged, args)
         if source is not other or not np.array_equal(a, b.T):
             return None
         sign, upper = self.like(args[0], 1 - 2 * np.tri(len(a), k=-1)), np.triu_indices(len(a))
-        return sign, [self._take(source, x[upper]) for x in (a, b)]
+        return sign, [self.take(source, x[upper]) for x in (a, b)]
 
     def _as_paired(self, x: Node) -> _Paired | None:
         one, upper = self.like(x, 1), np.triu_indices(x.shape[0])

@@ -25,7 +25,8 @@ def scalar_cost(graph: Graph, outputs: Sequence[Node]) -> float:
     """About how many scalar operations the split graph has."""
     cost = 0.0
     for node in _live(graph, outputs):
-        size = max([node.size, *(arg.size for arg in node.args if arg.is_series)])
+        read = () if node.op in MOVES else node.args
+        size = max([node.size, *(arg.size for arg in read if arg.is_series)])
         if node.op == "dot_general":
             contracted = node.params["dimension_numbers"][0][0]
             size = node.size * math.prod(node.args[0].shape[axis] for axis in contracted)
@@ -99,7 +100,21 @@ class _IntoScalars:
         else:
             args = [self.whole(arg) for arg in node.args]
             rebuilt = self._map(node.op, args, node) if node.op in ELEMENTWISE else None
-            self.wholes[node] = rebuilt or self.graph.redo(node, args)
+            self.wholes[node] = rebuilt or self._taken(node, args) or self.graph.redo(node, args)
+
+    def _taken(self, node: Node, args: Sequence[Node]) -> Node | None:
+        """A look-up at known places as a `take`, which also absorbs any rearrangement after it."""
+        follows = node.op in MOVES and len(args) == 1 and args[0].op == "take"
+        follows = follows and not node.multiple and node.size <= args[0].size
+        if not (node.is_series and node.size and (follows or node.op == "gather")):
+            return None
+        shapes, known = [x.shape for x in args], [x.value for x in args]
+        if not (maps := sources(node.op, node.params, shapes, node.shape, known)):
+            return None
+        source, numbers = args[0], maps[0][..., 0]
+        if source.op == "take":
+            source, numbers = source.args[0], source.params["numbers"].ravel()[numbers]
+        return self.graph.take(source, np.asarray(numbers))
 
     def _is_of_loop(self, node: Node) -> bool:
         """Whether it is a long result of a loop, which is only handed on."""
@@ -110,7 +125,8 @@ class _IntoScalars:
     def _split(self, node: Node) -> list[np.ndarray] | None:
         op, args = node.op, node.args
         large = max([node.size, *(arg.size for arg in args if op not in MOVES)]) > _MAX_FIXED
-        if not self._to_scalars or (op in MOVES and node.size > _MAX_MOVED):
+        in_parts = all(arg in self._parts or not arg.shape for arg in args) and len(args) > 1
+        if not self._to_scalars or (op in MOVES and node.size > _MAX_MOVED and not in_parts):
             return None
         if large and not node.is_series and not any(arg in self._parts for arg in args):
             return None

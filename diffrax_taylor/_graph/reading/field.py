@@ -105,6 +105,12 @@ class Field:
         return any(x.size for x in self.outputs[1:SERIES])
 
     @functools.cached_property
+    def without_slope(self) -> "Field":
+        """Only what it watches, for use along a solution that is known."""
+        outputs = self.outputs._replace(y=self.graph.like(self.outputs.y, 0))
+        return dataclasses.replace(self, outputs=outputs)
+
+    @functools.cached_property
     def cost(self) -> float:
         return scalar_cost(self.graph, self.outputs)
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from .rules import freeze, maximum, minimum
 
 Combine = Callable[[Array, Array], Array]
 
+_FEW = 3  # So many elements are combined in turn, with no arrays of pairs.
 _COMBINATIONS: dict[str, tuple[Combine, float]] = {
     "max": (maximum, -np.inf),
     "min": (minimum, np.inf),
@@ -35,12 +37,13 @@ def _tournament(combine: Callable[..., Any], operands: Any, axes: Sequence[int])
         return jax.tree.map(lambda x: x[slice(*where)], tree)
 
     operands = jax.tree.map(lead, operands)
-    while (size := len(jax.tree.leaves(operands)[0])) > 1:
+    while (size := len(jax.tree.leaves(operands)[0])) > _FEW:
         even = size - size % 2
         winners = combine(take(operands, 0, even, 2), take(operands, 1, even, 2))
         odd = take(operands, even, None)
         operands = jax.tree.map(lambda *parts: jnp.concatenate(parts), winners, odd)
-    return jax.tree.map(lambda x: x[0], operands)
+    rest = [jax.tree.map(operator.itemgetter(i), operands) for i in range(size)]
+    return functools.reduce(combine, rest)
 
 
 def _reduce(op: str, x: Array, *, axes: Sequence[int], **_: object) -> Array:
@@ -48,6 +51,17 @@ def _reduce(op: str, x: Array, *, axes: Sequence[int], **_: object) -> Array:
     if x.size:
         return _tournament(combine, x, axes)
     return jnp.full([n for axis, n in enumerate(x.shape) if axis not in axes], neutral, x.dtype)
+
+
+def monomials(numbers: np.ndarray, exponents: np.ndarray, axes: Sequence[int], x: Array) -> Array:
+    """The product over `axes` of the elements of x that have these `numbers`, to these powers."""
+    numbers, exponents = (np.moveaxis(a, axes, range(-len(axes), 0)) for a in (numbers, exponents))
+    shape = numbers.shape[: numbers.ndim - len(axes)]
+    rows = zip(*(a.reshape(math.prod(shape), -1) for a in (numbers, exponents)), strict=True)
+    factors = [np.repeat(*row) for row in rows]
+    most = max(1, *map(len, factors))
+    places = np.array([np.pad(f, (0, most - len(f)), constant_values=x.size) for f in factors])
+    return _reduce("mul", jnp.append(x, jnp.ones(1, x.dtype))[places], axes=(1,)).reshape(shape)
 
 
 def _cumulative(combine: Combine) -> Callable[..., Array]:
@@ -120,10 +134,13 @@ def scatter_reduction(
         each = jnp.eye(updates.size, dtype=np.int32).reshape(updates.size, *updates.shape)
         falls = jax.vmap(functools.partial(_hits, params, x, indices), out_axes=-1)(each) > 0
         candidates = jnp.concatenate([x[..., None], jnp.where(falls, updates.ravel(), neutral)], -1)
-    else:
-        flat = jnp.concatenate([x.ravel(), jnp.zeros(indices.size, x.dtype), updates.ravel()])
-        candidates = jnp.where(rows < 0, neutral, flat[np.maximum(rows, 0)])
-    return _reduce(op, candidates, axes=(x.ndim,))
+        return _reduce(op, candidates, axes=(x.ndim,))
+    rows = rows.reshape(x.size, rows.shape[-1])
+    hit = np.flatnonzero(np.any(rows[:, 1:] >= 0, 1))
+    own, others = x.ravel()[hit], rows[hit, 1:] - x.size - indices.size
+    candidates = jnp.where(others < 0, neutral, updates.ravel()[np.maximum(others, 0)])
+    new = _reduce(op, jnp.concatenate([own[None], candidates.T]), axes=(0,)) if len(hit) else own
+    return x.ravel().at[hit].set(new, unique_indices=True).reshape(x.shape)
 
 
 def _scatter_apply(x: Array, indices: Array, updates: Array, **params: Any) -> Array:

@@ -19,7 +19,7 @@ from ..._jaxpr.interpreter import callee, while_operands
 from ..._jaxpr.primitives import ANNOTATIONS, COMPARISONS, UNKNOWN, operation
 from ..loops.scans import read_scan
 from ..loops.whiles import read_while
-from ..nodes import Level, Node, hashable, is_inexact
+from ..nodes import Level, Node, hashable, is_inexact, rearranged
 from ..switches import compare
 from . import knots, orderings, rules
 from .angles import Wrap, unwrapped
@@ -135,10 +135,23 @@ def _power(tracer: Tracer, _: JaxprEqn, args: list[Node]) -> Read:
         return tracer.inline(rules.varying_power, base, exponent)
     n: Any = exponent.value if exponent.scalar is None else np.asarray(exponent.scalar)
     if n is not None and np.all((n == np.round(n.real)) & (np.abs(n) < 2**16)):
-        return tracer.inline(lambda x: rules.integer_power(x, n.real), base)
+        (result,) = tracer.inline(lambda x: rules.integer_power(x, n.real), base)
+        tracer.powers[result] = base, np.broadcast_to(n.real.astype(int), shape)
+        return [result]
     if exponent.scalar is None and base.dtype.kind == "f":
         return tracer.inline(rules.unknown_power, base, exponent)
     return [graph.map("power", base, exponent)]
+
+
+def _reduce_prod(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
+    """Mass action, written as a product of powers, has few factors that are not 1."""
+    if args[0] in tracer.powers:
+        (base, exponents), axes = tracer.powers[args[0]], tuple(eqn.params["axes"])
+        if base.size and exponents.min() >= 0 and 2 * exponents.sum() < base.size:
+            source, numbers = rearranged(base)
+            product = functools.partial(orderings.monomials, numbers, exponents, axes)
+            return tracer.inline(product, source)
+    return restated(orderings.JUMPING["reduce_prod"])(tracer, eqn, args)
 
 
 def _cond(tracer: Tracer, eqn: JaxprEqn, operands: list[Node]) -> Read:
@@ -236,6 +249,7 @@ RULES: dict[str, Rule] = {
     "linear_solve": Rule(_lineax_solve),
     "mul": Rule(_multiplication),
     "pow": Rule(_power),
+    "reduce_prod": Rule(_reduce_prod),
     "scan": Rule(lambda tracer, eqn, args: read_scan(tracer, eqn.params, args)),
     "while": Rule(_while),
     **_refused(

@@ -132,7 +132,7 @@ class ImplicitMethod:
         digits = -quick_log(tolerance.relative(row(explicit.table, 0))) / np.log(10)
         state = plan.implicit._replace(
             active=jnp.array(True),
-            terms=self._terms((_MIN_TERMS + (digits - 1) / 2).astype(np.int32)),
+            terms=self._terms((_MIN_TERMS + (digits + 1) / 2).astype(np.int32)),
             known=jnp.where(has_series, jnp.minimum(plan.degree, ROWS), 1),
             rejections=jnp.int32(0),
             allowed=jnp.zeros_like(length),

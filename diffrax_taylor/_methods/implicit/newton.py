@@ -6,7 +6,6 @@ the step. That bounds the error at the end, and that of saved times and dense ou
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -22,7 +21,6 @@ from ..._compiler.kernel import Form
 from ..._compiler.uniform import highest
 from ..._graph.lowering.linearised import Recurrence
 from ..._graph.program import Order
-from ..._jaxpr.interpreter import subroutine
 from ..._jaxpr.pattern import Pattern
 from ..._jaxpr.sparse import Product, multiplier
 from ..._stepping.control import choose, repeat, row, set_row, until, when
@@ -122,35 +120,30 @@ class Equations:
     shifted: Shifted
     mass: Mass | None  # With one, they are M·y′ = f(t, y).
 
-    @functools.cached_property
-    def _start(self) -> Callable[..., tuple[Arrays, Arrays]]:
-        return subroutine(self.recurrence.start)
-
     def slope(self, t: Scalar, y: Vector) -> Vector:
-        return jnp.concatenate(self._start(self.inputs(t, y))[0][::2])
+        return jnp.concatenate(self.recurrence.shared_start(self.inputs(t, y))[0][::2])
 
     def response(self, t: Scalar, table: Table, length: Scalar, terms: Count) -> Table:
         """Rows 1 to `terms` as the field gives them, each from the rows before it in `table`."""
-        (outputs, kept), recurrence = self._start(self.inputs(t, table[0])), self.recurrence
+        recurrence = self.recurrence
+        outputs, kept = recurrence.shared_start(self.inputs(t, table[0]))
 
         def body(k: Array, _: Arrays, entries: Arrays, totals: Arrays) -> tuple[Arrays, ...]:
             number = k.astype(length.dtype)
             order = Order(number, length / (number + 1), jnp.zeros_like(length))
             series = [jnp.where(k == 1, length, 0), *jnp.split(entries[0], recurrence.series - 1)]
             new, rows = recurrence.advance(order, series, kept, totals)
-            return [], rows, [jnp.where(k < terms, jnp.concatenate(new[::2]), 0)]
+            return [], rows, [jnp.concatenate(new[::2])]
 
         orders = Orders(body, recurrence.sums, recurrence.rows, MAX_TERMS)  # pyright: ignore[reportArgumentType]
-        stop = highest(terms)
-        (rows,) = self.over_orders(orders, stop, [], [table], [])[1]
+        (rows,) = self.over_orders(orders, highest(terms), [], [table], [])[1]
         rows = set_row(rows, 0, length * jnp.concatenate(outputs[::2]))
-        return jnp.where(np.arange(MAX_TERMS, dtype=np.int32)[:, None] < stop, rows, 0)
+        return jnp.where(np.arange(MAX_TERMS, dtype=np.int32)[:, None] < terms, rows, 0)
 
     def linearised(self, t: Scalar, y: Vector) -> Linearisation:
         """Order 1 of the recurrence is the product with the field's derivative."""
         base, one, colours = self.base, jnp.ones_like(t), self.shifted.colours
-        start = self._start if base is self.recurrence else base.start
-        kept = start(self.inputs(t, y)[: len(base.inputs)])[1]
+        kept = base.shared_start(self.inputs(t, y)[: len(base.inputs)])[1]
         count = int(colours.max(initial=0)) + 1
 
         def product(colour: Count) -> Vector:

@@ -8,15 +8,14 @@ import dataclasses
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..._backends.engine import Scalar, Table, Vector
-from ..._backends.native.lanes import for_each
 from ..._graph.lowering.following import Path
 from ..._graph.outputs import Outputs
+from ..._graph.program import Order
 from ..._graph.switches import firm
 from ..._stepping.control import if_needed, when
 from ..._stepping.plan import Count, Plan, Setting, Switches
@@ -48,20 +47,24 @@ class SlidingEquations(Equations):
     def of(cls, own: Equations, setting: Setting, plan: Plan, y: Vector) -> "SlidingEquations":
         """`own` are the equations of the branch f⁺."""
         assert plan.switches is not None and (surface := plan.switches.surface) is not None
-        t, program = plan.t, setting.expander.program(setting.form)
-
-        def on_side(side: int, y: Vector) -> Outputs[Array]:
-            signs = firm(setting.held(plan) + side * surface.sides)
-            return Outputs(*program.start([t, y, signs, *setting.params])[0])
-
-        def component(i: Count) -> Array:
-            unit = (np.arange(len(y), dtype=np.int32) == i).astype(y.dtype)
-            rates = jax.jvp(lambda y: on_side(1, y).switches, [y], [unit])[1]
-            return jnp.sum(jnp.where(surface.chosen, rates, 0), keepdims=True)
+        t, program = plan.t, setting.expander.subroutines(setting.form)
 
         def vectors() -> tuple[Vector, Vector]:
-            minus, plus = jax.lax.map(lambda side: on_side(side, y).y, np.array([-1, 1], y.dtype))
-            return plus - minus, for_each(setting.form, component, len(y))[:, 0]
+            (minus, _), (plus, kept) = (
+                program.start([t, y, firm(setting.held(plan) + x), *setting.params])
+                for x in (-surface.sides, surface.sides)
+            )
+            one, sums = (
+                jnp.ones_like(t),
+                [jnp.zeros(s.type.shape, s.type.dtype) for s in program.sums],
+            )
+
+            def component(i: Count) -> Scalar:
+                unit = (np.arange(len(y), dtype=np.int32) == i).astype(y.dtype)
+                rates = program.advance(Order(one, one, 0 * one), [0 * one, unit], kept, sums)[0]
+                return jnp.sum(jnp.where(surface.chosen, Outputs(*rates).switches, 0))
+
+            return plus[0] - minus[0], lax.map(component, jnp.arange(len(y), dtype=np.int32))
 
         gap, normal = if_needed(plan.switches.sliding, vectors, (y, y))
         parts = {x.name: getattr(own, x.name) for x in dataclasses.fields(own)}

@@ -34,6 +34,9 @@ from ..transpose import Transposing, Variables
 from .solving import equations_of, mass_times
 
 _CONVERGED = 0.1  # The share of the tolerance that the iteration may leave.
+# It starts from nothing, so what it leaves has the same sign in every piece, and adds up. That is
+# why its effect on the gradient along the guide counts so many times.
+_BIAS = 10
 _OF_GRADIENT = 10  # A parameter's gradient is held to this many tolerances of the largest.
 _MAX_PASSES = 64  # It starts from nothing, and so may need more than the piece's own did.
 # Corrections that have not shrunk for so many passes are put down to rounding, up to this size.
@@ -175,11 +178,16 @@ def pull_piece(
             (gradient - last.gradient) * sizes, _OF_GRADIENT * tolerance.relative * effect
         )
         size = jnp.maximum(excess(largest(change), allowed), of_gradient)
-        # One that they barely move was not resolved by the guide, and in the end counts as little.
         in_effect = excess(
             change * weights, tolerance.relative * jnp.max(jnp.abs(multipliers) * weights)
         )
-        size = jnp.where(passes > _MAX_PASSES // 2, jnp.minimum(size, in_effect), size)
+        # A component that the variables barely move was not resolved by the guide. If it keeps the
+        # iteration from ending, it counts as little.
+        size = jnp.where(
+            passes > _MAX_PASSES // 2,
+            jnp.minimum(size, in_effect),
+            jnp.maximum(size, _BIAS * in_effect),
+        )
         least, idle = jnp.minimum(size, last.least), jnp.where(size < last.least, 0, last.idle + 1)
         stalls = (passes > terms) & (idle >= _IDLE) & (size * tolerance.relative <= _ROUNDING)
         size = jnp.where(stalls, 0, size)
