@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 
+import diffrax_taylor
 from diffrax_taylor import AdaptiveDegreeController, AdaptiveTaylor, Taylor, TaylorAdjoint
 
 both_solvers = pytest.mark.parametrize("kind", ["fixed", "adaptive"])
@@ -26,7 +27,13 @@ def pair(kind, tol=1e-11, **options):
 def solve(
     field, y0, t1, kind="adaptive", *, t0=0.0, dt0=None, tol=1e-11, backend="auto", **options
 ):
-    """`kind` is a name for `pair`, "native" for `TaylorAdjoint`, or a solver and its controller."""
+    """`kind` is a name for `pair`, "native" for `TaylorAdjoint`, or a solver and its controller.
+
+    "implicit" is the front door with `stiff=True`.
+    """
+    if isinstance(kind, str) and kind == "implicit":
+        options = {"rtol": tol, "atol": tol, "max_steps": 50_000, "backend": backend} | options
+        return diffrax_taylor.solve(field, t0, t1, y0, stiff=True, **options)
     if isinstance(kind, str) and kind == "native":
         options["adjoint"] = TaylorAdjoint()
     if isinstance(kind, str):

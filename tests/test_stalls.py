@@ -64,6 +64,18 @@ def test_growth_from_far_under_atol_is_followed_and_a_pole_is_not_passed():
     assert run(1e-8, 3e8, True).result != diffrax.RESULTS.successful
 
 
+def test_rounding_errors_on_a_fine_grid_are_not_taken_for_growing_modes():
+    size = 100_000
+    wave = np.sin(np.pi * np.arange(1, size + 1) / (size + 1))
+
+    def heat(t, y, _):
+        padded = jnp.pad(y, 1)
+        return 0.1 * (size + 1) ** 2 * (padded[2:] - 2 * y + padded[:-2])
+
+    solution = solved(heat, 0.0, 1.0, wave, rtol=1e-6, atol=1e-6, max_steps=40)
+    assert_close(solution.ys, wave * np.exp(-0.1 * np.pi**2), 1e-6)
+
+
 def test_a_component_that_was_given_up_and_would_grow_back_blames_atol():
     def field(t, y, _):
         return A([60 * (t - 2) * y[0], 1e5 * (1 - y[1])])

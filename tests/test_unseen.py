@@ -32,7 +32,8 @@ FEATURES = [
 
 
 @pytest.mark.parametrize(
-    "kind, backend", [("native", "llvm"), ("fixed", "llvm"), ("adaptive", "xla")]
+    "kind, backend",
+    [("native", "llvm"), ("implicit", "llvm"), ("fixed", "llvm"), ("adaptive", "xla")],
 )
 def test_features_in_t_and_in_y_either_way(kind, backend):
     def driven_by(feature):
@@ -69,6 +70,23 @@ HIDDEN = {
 def test_a_pulse_behind_a_custom_rule_or_a_swamped_divisor(name):
     pulse, area = HIDDEN[name]
     assert_close(final(lambda t, y, _: 100 * pulse(100 * (t - 3)), 0.0, 10.0), area)
+
+
+def test_an_implicit_step_that_leaves_a_pole_behind_still_sees_one_ahead():
+    """The steps grow from a pole just before the start. The pulse's tail is under the tolerance."""
+
+    def field(t, y, pulse):
+        centre, width, behind = pulse
+        bump = 1e-2 * width / ((y[0] - centre) ** 2 + width**2)
+        return jnp.stack([1.0, (1 + bump) / (y[0] + behind) * (y[0] + behind), 1 / (y[0] + behind)])
+
+    def area(pulse):
+        return final(field, jnp.zeros(3), 10.0, "implicit", args=pulse, tol=1e-6)[1] - 10
+
+    draws = np.random.default_rng(0).uniform([-2, -8, -5], [0.99, -5, 0], (400, 3))
+    centre, width, _ = (pulses := 10**draws).T
+    expected = 1e-2 * (np.arctan((10 - centre) / width) + np.arctan(centre / width))
+    assert_close(jax.jit(lambda x: lax.map(area, x))(pulses), expected, 1e-4)
 
 
 def test_a_sharp_corner_in_a_branch_that_is_not_taken():
@@ -199,7 +217,7 @@ def outcomes(tree, form, kind, seed):
 @given(
     st.recursive(st.sampled_from(list(ATOMS)), _grown, max_leaves=LEAVES),
     st.sampled_from(list(FORMS)),
-    st.sampled_from(["native", "fixed"]),
+    st.sampled_from(["native", "implicit", "fixed"]),
     st.integers(0, 2**32),
 )
 def test_random_fields_are_right(tree, form, kind, seed):

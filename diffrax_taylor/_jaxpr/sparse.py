@@ -53,6 +53,11 @@ def ends_of(pattern: Pattern, transposed: bool) -> tuple[np.ndarray, np.ndarray]
     return (pattern.columns, pattern.rows) if transposed else (pattern.rows, pattern.columns)
 
 
+def sum_of_no_terms(lengths: np.ndarray) -> float:
+    """For rows of these lengths. Only −0 keeps the sign of a sum of zeros, but an empty row is +0."""
+    return -0.0 if lengths.all() else 0.0
+
+
 def _type(_: Any, x: Any, *, pattern: Pattern, transposed: bool) -> jax.core.ShapedArray:
     return jax.core.ShapedArray((*x.shape[:-1], pattern.shape[transposed]), x.dtype)
 
@@ -60,7 +65,8 @@ def _type(_: Any, x: Any, *, pattern: Pattern, transposed: bool) -> jax.core.Sha
 @jax.numpy_rank_promotion("allow")
 def _in_jax(entries: Array, x: Array, *, pattern: Pattern, transposed: bool) -> Array:
     targets, sources = ends_of(pattern, transposed)
-    zeros = jnp.zeros((*x.shape[:-1], pattern.shape[transposed]), x.dtype)
+    lengths = np.bincount(targets, minlength=pattern.shape[transposed])
+    zeros = jnp.full((*x.shape[:-1], len(lengths)), sum_of_no_terms(lengths), x.dtype)
     return zeros.at[..., targets.astype(np.int32)].add(entries * taken(jnp.asarray(x), sources))
 
 

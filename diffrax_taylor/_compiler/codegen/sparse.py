@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._jaxpr.indexing import Shape
 from ..._jaxpr.pattern import Pattern
-from ..._jaxpr.sparse import ends_of
+from ..._jaxpr.sparse import ends_of, sum_of_no_terms
 from .arrays import Arrays, Value, is_range
 from .ir import Index
 
@@ -33,6 +33,8 @@ def sparse_dot(
     place = str if is_range(order) else arrays.lookup(order)
     entries, x = arrays.stored(entries), arrays.stored(x)
 
+    nothing = math.number(sum_of_no_terms(lengths))
+
     def some_vectors(count: int, first: Index) -> None:
         numbers = [builder.index("add", first, j) for j in range(count)]
         given, written = (
@@ -53,7 +55,7 @@ def sparse_dot(
         def some_rows(first: str) -> None:
             own = [builder.index("add", first, i) for i in range(height)]
             starts, common = list(map(start, own)), length(own[-1])
-            totals = added(starts, (0, common), [math.number(0)] * (count * height))
+            totals = added(starts, (0, common), [nothing] * (count * height))
             for i, number in enumerate(own):
                 sums = totals[i * count : (i + 1) * count]
                 if i < height - 1:

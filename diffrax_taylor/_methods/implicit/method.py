@@ -123,7 +123,10 @@ class ImplicitMethod:
         return self.policy.limited(jnp.minimum(length, scale * small.longest_step(table)))
 
     def start(self, explicit: Expansion, length: Scalar) -> Plan:
-        """The plan of an implicit step of about this length, in an explicit one's place."""
+        """The plan of an implicit step of about this length, in an explicit one's place.
+
+        Rejections at this point still count, so that starting again cannot undo them for ever.
+        """
         plan, setting, tolerance = explicit.plan, self.setting, self.policy.tolerance
         assert plan.implicit is not None
         resolution = setting.resolution(plan.t)
@@ -134,7 +137,6 @@ class ImplicitMethod:
             active=jnp.array(True),
             terms=self._terms((_MIN_TERMS + (digits + 1) / 2).astype(np.int32)),
             known=jnp.where(has_series, jnp.minimum(plan.degree, ROWS), 1),
-            rejections=jnp.int32(0),
             allowed=jnp.zeros_like(length),
             idle=jnp.int32(0),
         )

@@ -20,6 +20,7 @@ from ..._stepping.tolerance import Tolerance
 
 _MAX_EXPONENT = 3.0  # The h·λ up to which a step may follow a growing mode.
 _ALIKE = 0.1  # Rates that agree to within this share are those of one mode, and no accident.
+_NOISE_ULPS = 1024  # A mode that is a smaller part of its component may be rounding error.
 _RESOLVED = 0.1  # A component with a larger relative error is no longer being followed.
 _FALLS = 0.7  # One that falls by this factor in a step that had to be cut short may be the cause.
 _DROWNED = 7.0  # ln of the factor by which a new value must outweigh the one that was lost.
@@ -34,6 +35,9 @@ def longest_step(table: Table) -> Scalar:
     steady = (jnp.abs(third - 2 * second + first) < _ALIKE * second) & (
         third > (1 - _ALIKE) * first
     )
+    # Among many components, the rounding errors of some will look like such a mode.
+    amplitude = 2 * jnp.abs(table[2]) / jnp.square(second)
+    steady &= amplitude > _NOISE_ULPS * jnp.finfo(table.dtype).eps * jnp.abs(table[0])
     squared = 2 * table[2] / table[0]
     even = (jnp.abs(second * third - squared) < _ALIKE * squared) & (table[1] / table[0] >= 0)
     at_rest = (table[1] == 0) & (jnp.abs(12 * table[4] / table[2] - squared) < _ALIKE * squared)
