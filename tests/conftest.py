@@ -7,7 +7,7 @@ import platform
 import jax
 import pytest
 
-from diffrax_taylor._compiler.codegen.ir import Builder
+from diffrax_taylor._compiler.llvm.ir import Builder
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)

@@ -76,6 +76,33 @@ def test_rounding_errors_on_a_fine_grid_are_not_taken_for_growing_modes():
     assert_close(solution.ys, wave * np.exp(-0.1 * np.pi**2), 1e-6)
 
 
+def test_clamps_that_tie_at_the_edge_of_underflow():
+    """There a start and the next step can disagree on the branch, however often they are made."""
+
+    def chain(t, y, rates):
+        flux = rates * jnp.exp(jnp.log(jnp.maximum(y[:-1], 1e-300)))
+        return jnp.append(0.0, flux) - jnp.append(flux, 0.0)
+
+    run = jax.jit(lambda k: solved(chain, 0.0, 1.0, np.eye(4)[0], k, max_steps=3000).ys[0, :2])
+    for k in 10 ** np.random.default_rng(0).uniform([-8, 2, 3], [0, 6, 8], (10, 3)):
+        assert_close(run(k), np.exp(-k[0]) * np.array([1, k[0] / (k[1] - k[0])]), 1e-8)
+
+
+def test_the_adjoints_iteration_leaves_nothing_that_adds_up_over_many_periods():
+    def clock(t, y, logs):
+        (made, on, off), (free, bound) = jnp.exp(logs), y
+        binding = on * free * free - off * bound
+        return A([made / (1 + jnp.roll(bound, 1) ** 2) - free - 2 * binding, binding - bound / 10])
+
+    def end(logs, tol):
+        options = {"rtol": tol, "atol": tol / 100, "max_steps": 5000}
+        return solved(clock, 0.0, 300.0, [[1.0, 0, 2], [0, 0, 0]], logs, **options).ys[0, 0, 0]
+
+    logs = np.log([[20, 25, 30], [1e3, 2e3, 3e3], [1e4, 2e4, 1.5e4]])
+    expected = jax.jacfwd(end)(logs, 1e-12)
+    np.testing.assert_allclose(jax.grad(end)(logs, 1e-9), expected, rtol=5e-8)
+
+
 def test_a_component_that_was_given_up_and_would_grow_back_blames_atol():
     def field(t, y, _):
         return A([60 * (t - 2) * y[0], 1e5 * (1 - y[1])])

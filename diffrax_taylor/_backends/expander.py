@@ -13,8 +13,8 @@ from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 
 from .._compiler import kernel
-from .._compiler.codegen.ir import NotNativeError
 from .._compiler.kernel import Form, InPlace
+from .._compiler.llvm.ir import NotNativeError
 from .._compiler.widening import part, widened
 from .._graph.lowering.following import Path, following
 from .._graph.lowering.linearised import Recurrence, motion
@@ -103,11 +103,14 @@ class Expander:
 
     @functools.cached_property
     def _in_scalars(self) -> bool:
-        """Matrices are faster whole if most of the work is in them, and so is a network's layer."""
+        """Products that are most of the work are faster whole, as are functions of arrays."""
         sizes = (x.size if x.value is None else np.count_nonzero(x.value) for x in self._factors)
         weighted = (self.code_factor * int(size) for size in sizes)
         dense = sum(size for size in weighted if size >= _MIN_DENSE) > self.field.cost / 2
-        layered = any(x.size >= _MIN_LAYER and x.shape[1:] == () for x in self.field.graph.feedback)
+        layered = any(
+            self.code_factor * x.size >= _MIN_DENSE if x.shape[1:] else x.size >= _MIN_LAYER
+            for x in self.field.graph.feedback
+        )
         return (self.small or self.field.written_in_scalars) and not dense and not layered
 
     @property

@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 
-from .codegen.ir import NotNativeError
+from .llvm.ir import NotNativeError
 
 _MAJOR_VERSION = 0
 

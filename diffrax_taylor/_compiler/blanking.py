@@ -14,15 +14,15 @@ from jax.extend.core import JaxprEqn, Primitive
 from . import machine
 from .codegen.arrays import INT64, Value
 from .codegen.compiler import EMITTERS, Compiler
-from .codegen.ir import Builder
 from .kernel import Form
+from .llvm.ir import Builder
 
 _BYTE = np.dtype(np.uint8)
 _MIN_RELEASED = 16 * mmap.PAGESIZE  # Fewer bytes are written sooner than a system call is made.
 _MADV_DONTNEED = 4
 
 _blank_p = Primitive("blank_rows")
-_blank_p.def_abstract_eval(lambda table, _: table)
+_blank_p.def_abstract_eval(lambda table, _, **__: table)
 
 
 def _masked(table: Array, first: Array) -> Array:
@@ -30,13 +30,18 @@ def _masked(table: Array, first: Array) -> Array:
     return jnp.where(rows < first, table, 0)
 
 
-def blank_from(form: Form, table: Array, first: Array) -> Array:
-    """`table`, with zeros from this row on."""
-    return _blank_p.bind(table, first) if form is Form.NATIVE else _masked(table, first)
+def blank_from(form: Form, table: Array, first: Array, release: bool = True) -> Array:
+    """`table`, with zeros from this row on.
+
+    Do not `release` the pages of one that will be read in full. Each would then cost a page fault.
+    """
+    if form is not Form.NATIVE:
+        return _masked(table, first)
+    return _blank_p.bind(table, first, release=release)
 
 
-def _clear(builder: Builder, start: str, size: str) -> None:
-    if machine.host().system != "linux" or not machine.has_symbol("madvise"):
+def _clear(builder: Builder, start: str, size: str, release: bool) -> None:
+    if not release or machine.host().system != "linux" or not machine.has_symbol("madvise"):
         return builder.clear(start, size)
 
     def written() -> list[str]:
@@ -59,7 +64,7 @@ def _clear(builder: Builder, start: str, size: str) -> None:
     builder.branch(builder.emit(f"icmp slt i64 {size}, {_MIN_RELEASED}"), [], written, released)
 
 
-def _emit(compiler: Compiler, _: JaxprEqn, args: list[Value]) -> list[Value]:
+def _emit(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> list[Value]:
     (table, first), builder = args, compiler.builder
     if not table.size or not table.mutable or (compiler.lanes > 1 and not table.apart):
         return compiler.inline(_masked, args)
@@ -69,7 +74,8 @@ def _emit(compiler: Compiler, _: JaxprEqn, args: list[Value]) -> list[Value]:
         own = builder.extract(compiler.item(first, 0), first.dtype, compiler.lanes, lane)
         own = whole("clamp", "0", compiler.math(first.dtype, 1).cast(own, INT64), str(rows))
         start = builder.offset(pointer, _BYTE, builder.index("mul", own, width))
-        _clear(builder, start, str(builder.index("mul", builder.index("sub", rows, own), width)))
+        size = builder.index("mul", builder.index("sub", rows, own), width)
+        _clear(builder, start, str(size), eqn.params["release"])
     return [table]
 
 

@@ -11,7 +11,7 @@ from jax.extend.core import ClosedJaxpr
 from . import abi, machine, symbols, threads
 from .codegen.arrays import INT64, Value
 from .codegen.compiler import Compiler
-from .codegen.ir import Builder, Index
+from .llvm.ir import Builder, Index
 from .threads import follow
 
 _SMALL = 8  # Elements of an array that is kept in registers. Without lanes they share vectors.

@@ -21,7 +21,7 @@ from .._jaxpr.rewriting.complexes import Pair, Realifier, split
 from . import handler, machine, threads
 from .codegen.arrays import Value
 from .codegen.compiler import EMITTERS, Compiler
-from .codegen.ir import NotNativeError
+from .llvm.ir import NotNativeError
 
 # Up to this many perturbed numbers, a derivative is a Jacobian from the tangent kernel, with
 # one direction to a lane. Beyond that, XLA differentiates the portable form.

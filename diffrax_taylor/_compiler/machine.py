@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 
 from . import cache, symbols
-from .codegen.ir import NotNativeError
+from .llvm.ir import NotNativeError
 
 ENTRY = "kernel"
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from . import abi, machine, symbols
 from .codegen.arrays import INT64
-from .codegen.ir import Builder
+from .llvm.ir import Builder
 
 # The words of a job. The addresses of the kernel's buffers follow them.
 CLAIMED, FINISHED, COUNT, _USERS, _WORKERS, _BUFFERS = range(6)

@@ -17,8 +17,8 @@ from jax import Array
 
 from .._compiler import kernel
 from .._compiler.blanking import blank_from
-from .._compiler.codegen.ir import NotNativeError
 from .._compiler.kernel import Form, InPlace
+from .._compiler.llvm.ir import NotNativeError
 from .._compiler.widening import part, widened
 from .._stepping.collapse import Status
 from .._stepping.plan import Count, Flag
@@ -168,13 +168,13 @@ def march_on(problem: Problem, origin: Origin, last: Stretch) -> Stretch:
         cursor, outputs, tape = march.stretch(carry, passes_per_call(problem))
         going = march.going(cursor)
 
-        def blanked(table: Array, used: Count) -> Array:
+        def blanked(table: Array, used: Count, release: bool = True) -> Array:
             """No unwritten memory may leave the solve."""
-            return blank_from(form, table, jnp.where(going, len(table), used))
+            return blank_from(form, table, jnp.where(going, len(table), used), release)
 
         outputs = outputs._replace(
             tables=blanked(outputs.tables, cursor.polynomials),
-            pieces=blanked(outputs.pieces, cursor.polynomials),
+            pieces=blanked(outputs.pieces, cursor.polynomials, release=False),
         )
         rows = tape and blanked(tape.rows, tape.length)
         return (packing.pack(cursor), outputs, rows), without_rows(tape), going

@@ -54,7 +54,7 @@ def ends_of(pattern: Pattern, transposed: bool) -> tuple[np.ndarray, np.ndarray]
 
 
 def sum_of_no_terms(lengths: np.ndarray) -> float:
-    """For rows of these lengths. Only −0 keeps the sign of a sum of zeros, but an empty row is +0."""
+    """For rows of these lengths. Only −0 keeps the sign of a zero, but an empty row is +0."""
     return -0.0 if lengths.all() else 0.0
 
 

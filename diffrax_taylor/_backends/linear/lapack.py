@@ -13,7 +13,7 @@ from jax.extend.core import JaxprEqn, Primitive
 from ..._compiler import machine, symbols
 from ..._compiler.codegen.arrays import Value
 from ..._compiler.codegen.compiler import EMITTERS, Compiler
-from ..._compiler.codegen.ir import Index
+from ..._compiler.llvm.ir import Index
 from ..._jaxpr.pattern import Pattern
 
 _INT32 = np.dtype(np.int32)

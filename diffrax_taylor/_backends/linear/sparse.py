@@ -15,7 +15,7 @@ from jax.extend.core import JaxprEqn, Primitive
 
 from ..._compiler.codegen.arrays import INT64, Value
 from ..._compiler.codegen.compiler import EMITTERS, Compiler
-from ..._compiler.codegen.ir import Index
+from ..._compiler.llvm.ir import Index
 from ..._jaxpr.pattern import Pattern
 from .structure import PANEL, Structure
 

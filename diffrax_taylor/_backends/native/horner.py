@@ -11,7 +11,7 @@ from jax.extend.core import JaxprEqn, Primitive
 
 from ..._compiler.codegen.arrays import BOOL, INT64, Value
 from ..._compiler.codegen.compiler import EMITTERS, Compiler
-from ..._compiler.codegen.ir import Index
+from ..._compiler.llvm.ir import Index
 
 horner_p = Primitive("taylor_horner")
 horner_p.multiple_results = True

@@ -14,7 +14,7 @@ from jax.extend.core import JaxprEqn, Primitive
 
 from ..._compiler.codegen.arrays import INT64, Value
 from ..._compiler.codegen.compiler import EMITTERS, MIN_OUTLINED, Compiler
-from ..._compiler.codegen.ir import Index
+from ..._compiler.llvm.ir import Index
 from ..._jaxpr.closures import Closed
 from ..engine import Arrays, Orders
 from .sums import Sums

@@ -13,7 +13,7 @@ from jax.interpreters import ad
 
 from ..._compiler.codegen.arrays import INT64, Value
 from ..._compiler.codegen.compiler import EMITTERS, Compiler
-from ..._compiler.codegen.ir import Index
+from ..._compiler.llvm.ir import Index
 from ..._graph.lowering.linearised import Recurrence, marked
 from ..._graph.outputs import SERIES, Outputs
 from ..._graph.program import Program

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._compiler.codegen.arrays import INT64, Value
 from ..._compiler.codegen.compiler import Compiler
-from ..._compiler.codegen.ir import Index, Slot
+from ..._compiler.llvm.ir import Index, Slot
 from ..._graph.lowering.linearised import Recurrence
 from ..engine import Orders
 

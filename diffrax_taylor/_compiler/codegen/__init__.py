@@ -1,1 +1,1 @@
-"""LLVM code for arithmetic, arrays, control flow and each primitive."""
+"""From a jaxpr to LLVM code: arrays, control flow and each primitive."""

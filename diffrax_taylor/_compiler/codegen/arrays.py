@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..._jaxpr.indexing import Shape
-from .arithmetic import Arithmetic
-from .ir import Builder, Index, Slot, type_of
-from .wide import WideArithmetic
+from ..llvm.arithmetic import Arithmetic
+from ..llvm.ir import Builder, Index, Slot, type_of
+from ..llvm.wide import WideArithmetic
 
 BOOL, INT64 = np.dtype(bool), np.dtype(np.int64)
 

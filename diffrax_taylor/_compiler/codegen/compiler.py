@@ -14,10 +14,10 @@ from jax.extend.core import JaxprEqn, Primitive
 
 from ..._jaxpr.interpreter import AnyJaxpr, is_subroutine, opened
 from ..._jaxpr.primitives import IDENTITIES, operation
-from . import arithmetic
+from ..llvm import arithmetic
+from ..llvm.ir import NotNativeError, type_of
 from .arrays import Value
 from .control import Control
-from .ir import NotNativeError, type_of
 
 Emitter = Callable[["Compiler", JaxprEqn, list[Value]], Sequence[Value]]
 

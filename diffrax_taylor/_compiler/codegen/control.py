@@ -23,8 +23,8 @@ from ..._jaxpr.interpreter import (
     while_operands,
 )
 from ..._jaxpr.primitives import IDENTITIES, operation
+from ..llvm.ir import Slot
 from .arrays import BOOL, Arrays, Value
-from .ir import Slot
 from .lookups import UPDATES
 
 _updated: weakref.WeakKeyDictionary[Jaxpr, set[int]] = weakref.WeakKeyDictionary()

@@ -14,13 +14,14 @@ from ..._jaxpr.closures import ErrorsAsNan
 from ..._jaxpr.indexing import COMBINES, MOVES, Shape, sources
 from ..._jaxpr.precision import WIDE_EPSILON, epsilon_p, is_exact
 from ..._jaxpr.primitives import ANNOTATIONS, IDENTITIES, PRIMITIVES, fold, operation
-from . import arithmetic, lookups
+from ..llvm import arithmetic
+from ..llvm.wide import no_wide_form
+from . import lookups
 from .arrays import BOOL, Value
 from .compiler import EMITTERS, Compiler, Emitter
 from .expansions import EXPANSIONS, ROUNDED
 from .products import dot
 from .sparse import sparse_dot
-from .wide import no_wide_form
 
 _Emitted = Sequence[Value]
 

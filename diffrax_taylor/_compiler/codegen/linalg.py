@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .ir import NotNativeError
+from ..llvm.ir import NotNativeError
 
 T = TypeVar("T")
 

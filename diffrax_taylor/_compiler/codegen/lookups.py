@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._jaxpr.indexing import COMBINES, Params, Shape, clips, windows
+from ..llvm.ir import Index
 from .arrays import BOOL, INT64, Arrays, Value, is_range
-from .ir import Index
 
 READS = frozenset({"dynamic_slice", "gather"})
 UPDATES = frozenset(

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..._jaxpr.indexing import Shape, dot_layout
+from ..llvm.ir import Index
 from .arrays import Arrays, Value, is_range
-from .ir import Index
 
 _WIDE = 16  # Results, from which a sum of weighted rows has enough vectors to hide its latency.
 _TILE = 8  # Rows of a product whose sums stay in registers, and share each vector that is loaded.

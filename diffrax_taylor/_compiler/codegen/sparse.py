@@ -8,8 +8,8 @@ import numpy as np
 from ..._jaxpr.indexing import Shape
 from ..._jaxpr.pattern import Pattern
 from ..._jaxpr.sparse import ends_of, sum_of_no_terms
+from ..llvm.ir import Index
 from .arrays import Arrays, Value, is_range
-from .ir import Index
 
 _VECTORS = 8  # So many vectors share each entry that is loaded.
 _ROWS = 4  # A single vector takes so many rows at once, so that no sum waits for its own last term.

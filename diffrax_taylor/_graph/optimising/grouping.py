@@ -97,8 +97,9 @@ class Schedule:
     def _groups(self, alike: list[Node]) -> list[Members]:
         if not _is_scalar_operation(alike[0]):
             return [(node,) for node in alike]
-        groups = [tuple(self._ranked(alike))] if alike[0] in self._chains else self.aligned(alike)
-        for members in (x for x in groups if len(x) > 1 or x[0] in self._chains):
+        is_chain = alike[0] in self._chains
+        groups: list[Members] = [tuple(self._ranked(alike))] if is_chain else self.aligned(alike)
+        for members in (x for x in groups if len(x) > 1 or is_chain):
             for column in self._columns(members):
                 self._vectors += 1
                 if len(set(column)) > 1:
