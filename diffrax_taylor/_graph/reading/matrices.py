@@ -23,7 +23,7 @@ _MAX_TERMS = 6  # Each costs a product an order, and a typical order has twice a
 
 _MIN_BANDED = 64  # Elements.
 # A known matrix with so many elements is taken as sparse if no more than this share are not zero.
-_MIN_SPARSE, _SPARSE = 2048, 1 / 8
+_MIN_SPARSE, _SPARSE = 2048, 1 / 4
 # A scalar cannot be drawn out through these, though they are linear.
 _OPAQUE = SOLVES | {"conj", "gather", "select_n", "stop_gradient"}
 
