@@ -27,6 +27,9 @@ from .problem import Problem
 BUDGET = 64 << 20
 MAX_ENTRIES = 8192
 _MIN_ENTRIES = 32
+# A guide's entries hold whole polynomials, and its long steps are few. So its chunks may take this
+# many times the memory, and have this many times fewer entries at the most.
+_OF_GUIDE = 4
 # The instants at which triggers may fire within one polynomial. It ends at the last of them.
 MAX_INSTANTS = 8
 # The entries of a step, a switch and a landing on it, or of a step, a crossing and its reset.
@@ -152,7 +155,8 @@ class Format:
         """The shapes and dtypes of a chunk, as it lies outside a kernel."""
         problem, layout = self.problem, self.layout
         fitting = BUDGET // 4 // (layout.size * layout.dtype.itemsize * (1 + problem.wide))
-        entries = min(max(fitting, _MIN_ENTRIES), MAX_ENTRIES)
+        share = _OF_GUIDE if self.guides else 1
+        entries = min(max(share * fitting, _MIN_ENTRIES), MAX_ENTRIES // share)
         if self.always_fits:
             entries = _MOST_AT_A_BOUNDARY * (1 + problem.dense + problem.records)
             entries += (_MOST_AT_A_BOUNDARY + 1) * (

@@ -36,7 +36,7 @@ from .solving import equations_of, mass_times
 _CONVERGED = 0.1  # The share of the tolerance that the iteration may leave.
 # It starts from nothing, so what it leaves has the same sign in every piece, and adds up. That is
 # why its effect on the gradient along the guide counts so many times.
-_BIAS = 10
+_BIAS = 300
 _OF_GRADIENT = 10  # A parameter's gradient is held to this many tolerances of the largest.
 _MAX_PASSES = 64  # It starts from nothing, and so may need more than the piece's own did.
 # Corrections that have not shrunk for so many passes are put down to rounding, up to this size.

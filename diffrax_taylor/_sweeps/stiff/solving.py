@@ -30,7 +30,8 @@ from ..errors import SweepTolerance, excess, shortest_piece
 from ..pieces import Piece
 from ..system import System
 
-# The solution has met its tolerance on the whole step already, in a norm that may be milder.
+# The solution has met its tolerance on the whole step already, in a norm that may be milder than
+# that of the worst component. A guide's tangents are no result, and are given the same room.
 _OF_SOLUTION = 10
 # The solution's own error disturbs a derivative in the parameters. So that is held no closer than
 # this share of what the tolerance allows the solution, for a change of them by their own size.
@@ -147,7 +148,7 @@ class ImplicitPiece:
         of_solution = tolerance.relative * jnp.maximum(tolerance.units, sizes[0])
         allowed = tolerance.allowed(sizes, tolerance.units)[0]
         allowed += _DISTURBANCE * self.direction * of_solution
-        lower = (np.arange(len(sizes)) < len(sizes) // 2)[:, None]
+        lower = (np.arange(len(sizes)) < len(sizes) // 2)[:, None] | self.system.guides
         allowed = set_row(
             jnp.where(lower, _OF_SOLUTION * allowed, allowed), 0, _OF_SOLUTION * of_solution
         )
