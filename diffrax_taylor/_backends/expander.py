@@ -122,7 +122,7 @@ class Expander:
         return dataclasses.replace(self, code_factor=4)
 
     @functools.cached_property
-    def watching(self) -> "Expander":
+    def _watching(self) -> "Expander":
         """For use along a path. It is this one, unless the field without its slope is far less."""
         watched = self.field.without_slope
         pays = watched.cost <= _WORTH_OWN_CODE * self.field.cost and not self.field.cost_in_loops
@@ -224,12 +224,11 @@ class Expander:
             from . import jet
 
             return jet.engine(self.function, self.rows)
-        if path is not None and not slides and self.watching is not self:
-            return self.engine(form) if path.given is np.False_ else self.watching.along(form, path)
-        return self._engine(form, slides, False) if path is None else self.along(form, path, slides)
-
-    def along(self, form: Form, path: Path, slides: bool = False) -> Engine:
-        inner = self._engine(form, slides, True)
+        follower = self if slides or path is None else self._watching
+        # Unless a smaller field follows paths, one recurrence serves with a path and without.
+        if path is None or (follower is not self and path.given is np.False_):
+            return self._engine(form, slides, False)
+        inner = follower._engine(form, slides, True)
 
         def with_path(point: Point) -> Point:
             return point._replace(params=[*point.params, *path])

@@ -22,7 +22,7 @@ _MIN_RELEASED = 16 * mmap.PAGESIZE  # Fewer bytes are written sooner than a syst
 _MADV_DONTNEED = 4
 
 _blank_p = Primitive("blank_rows")
-_blank_p.def_abstract_eval(lambda table, _, **__: table)
+_blank_p.def_abstract_eval(lambda table, _: table)
 
 
 def _masked(table: Array, first: Array) -> Array:
@@ -30,18 +30,13 @@ def _masked(table: Array, first: Array) -> Array:
     return jnp.where(rows < first, table, 0)
 
 
-def blank_from(form: Form, table: Array, first: Array, release: bool = True) -> Array:
-    """`table`, with zeros from this row on.
-
-    Do not `release` the pages of one that will be read in full. Each would then cost a page fault.
-    """
-    if form is not Form.NATIVE:
-        return _masked(table, first)
-    return _blank_p.bind(table, first, release=release)
+def blank_from(form: Form, table: Array, first: Array) -> Array:
+    """`table`, with zeros from this row on."""
+    return _blank_p.bind(table, first) if form is Form.NATIVE else _masked(table, first)
 
 
-def _clear(builder: Builder, start: str, size: str, release: bool) -> None:
-    if not release or machine.host().system != "linux" or not machine.has_symbol("madvise"):
+def _clear(builder: Builder, start: str, size: str) -> None:
+    if machine.host().system != "linux" or not machine.has_symbol("madvise"):
         return builder.clear(start, size)
 
     def written() -> list[str]:
@@ -75,7 +70,7 @@ def _emit(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> list[Value]:
         own = whole("clamp", "0", compiler.math(first.dtype, 1).cast(own, INT64), str(rows))
         start = builder.offset(pointer, _BYTE, builder.index("mul", own, width))
         size = builder.index("mul", builder.index("sub", rows, own), width)
-        _clear(builder, start, str(size), eqn.params["release"])
+        _clear(builder, start, str(size))
     return [table]
 
 

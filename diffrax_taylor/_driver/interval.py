@@ -161,7 +161,7 @@ def cross(march: March, table: Table | None, made_jump: ArrayLike) -> Stepped:
     """`table` is the last step's, and is needed only where the state has no lookahead."""
     setting, (t0, y0, _), t1 = march.setting, march.inputs, march.given.t1
     first = _resumed(march, table, made_jump)
-    outputs = Buffers([], [], *[jnp.zeros(0, t0.dtype)] * 5)
+    outputs = Buffers([], [], *[jnp.zeros(0, t0.dtype)] * len(Buffers._fields[2:]))
 
     def going(cursor: MarchCursor) -> Flag:
         unfinished = (cursor.course.steps == 0) | (cursor.at.plan.t < cursor.course.goal)

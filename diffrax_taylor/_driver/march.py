@@ -316,6 +316,8 @@ class March:
         new = {
             "starts": jnp.append(trail.t, trail.y),
             "tables": step.table[: outputs.tables.shape[1]],
+            "scales": entry.scale,
+            "degrees": entry.degree.astype(entry.scale.dtype),
             "pieces": writer.format.layout.flatten(entry),
         }
         slot = jnp.maximum(step.slot, 0)

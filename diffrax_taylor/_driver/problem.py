@@ -199,6 +199,8 @@ class Buffers(NamedTuple):
     fired: Int[Array, " max_triggers"]  # Which trigger each record is of.
     starts: Float[Array, "dense numbers"]  # Of the polynomials of dense output.
     tables: Float[Array, "dense order state"]
+    scales: Float[Array, " dense"]
+    degrees: Float[Array, " dense"]
     pieces: Float[Array, "dense numbers"]  # Their entries of the tape.
 
 

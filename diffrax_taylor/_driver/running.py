@@ -151,6 +151,8 @@ def _blank(problem: Problem, origin: Origin) -> Buffers:
         fired=jnp.full(problem.max_triggers, -1, np.int32),
         starts=padding(problem.dense, 1 + y0.size),
         tables=unwritten(problem.dense, rows, y0.size),
+        scales=jnp.zeros(problem.dense, y0.dtype),
+        degrees=jnp.zeros(problem.dense, y0.dtype),
         pieces=unwritten(problem.dense, Format(problem).layout.size),
     )
 
@@ -168,13 +170,13 @@ def march_on(problem: Problem, origin: Origin, last: Stretch) -> Stretch:
         cursor, outputs, tape = march.stretch(carry, passes_per_call(problem))
         going = march.going(cursor)
 
-        def blanked(table: Array, used: Count, release: bool = True) -> Array:
+        def blanked(table: Array, used: Count) -> Array:
             """No unwritten memory may leave the solve."""
-            return blank_from(form, table, jnp.where(going, len(table), used), release)
+            return blank_from(form, table, jnp.where(going, len(table), used))
 
         outputs = outputs._replace(
             tables=blanked(outputs.tables, cursor.polynomials),
-            pieces=blanked(outputs.pieces, cursor.polynomials, release=False),
+            pieces=blanked(outputs.pieces, cursor.polynomials),
         )
         rows = tape and blanked(tape.rows, tape.length)
         return (packing.pack(cursor), outputs, rows), without_rows(tape), going

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from .._jaxpr.interpreter import subroutine
@@ -45,3 +46,11 @@ class Program:
         """The same program, for a recurrence that runs it in several places."""
         start, advance = map(subroutine, (self.start, self.advance))
         return dataclasses.replace(self, start=start, advance=advance)
+
+
+def derivative(
+    advance: Callable[..., Any], sums: Sequence[Sum], kept: Sequence[Any], dt: Array, dy: Array
+) -> list[Array]:
+    """That of a recurrence's outputs along (dt, dy). It is order 1, which has no inner sums."""
+    one, zeros = jnp.ones_like(dt), [jnp.zeros(s.type.shape, s.type.dtype) for s in sums]
+    return advance(Order(one, one, 0 * one), [dt, dy], kept, zeros)[0]

@@ -75,9 +75,9 @@ class Forward:
 
     @functools.cached_property
     def _causes(self) -> Causes:
-        return Causes(
-            self.system, self.form, self.system.order + (self.taped and not self.system.guides)
-        )
+        system, is_last = self.system, self._is_last
+        fixed = is_last and system.has_fixed_switches
+        return Causes(system, self.form, system.order + (not is_last), fixed)
 
     @functools.cached_property
     def _direction(self) -> Scalar:
@@ -157,8 +157,8 @@ class Forward:
         )
 
     @property
-    def _gauges(self) -> bool:
-        """A higher derivative reads this sweep's tangents as plain ones."""
+    def _is_last(self) -> bool:
+        """Otherwise a higher derivative reads its tape, and needs tangents that are not gauged."""
         return not self.taped or self.system.guides
 
     def _remembered(
@@ -167,7 +167,7 @@ class Forward:
         """The phase and the memory after a piece, and whether they were gauged."""
         units = SweepTolerance.at(self.accuracy, piece.at.y[0]).units
         memory = memory.after(piece, table, units)
-        due = memory.fast & memory.holds & (piece.length > 0) & self._gauges
+        due = memory.fast & memory.holds & (piece.length > 0) & self._is_last
 
         def gauged() -> tuple[Phase, Table]:
             gauge = Gauge.of(jnp.split(memory.table, 2, 1)[0], piece.scale, units)
@@ -239,7 +239,7 @@ class Forward:
         end = jnp.where(length < entry.end - t, t + length, entry.end)
         stiffens = _STIFF_SPLIT * cursor.pace.trial < entry.end - entry.at.t[0]
         if memory := cursor.memory:
-            stiffens |= (cursor.inside & memory.holds) | (memory.fast & self._gauges)
+            stiffens |= (cursor.inside & memory.holds) | (memory.fast & self._is_last)
         piece = piece_of(
             system, entry, at, end, cursor.pace.splitting, cursor.pace.orders, stiffens
         )

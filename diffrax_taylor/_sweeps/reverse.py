@@ -121,7 +121,8 @@ class Reverse:
 
     @functools.cached_property
     def _causes(self) -> Causes:
-        return Causes(self.system.parent, self.form, self.system.order)
+        system = self.system
+        return Causes(system.parent, self.form, system.order, system.has_fixed_switches)
 
     def _parts(self, gradient: Vector, like: Phase) -> tuple[Phase, Vector]:
         ends = np.cumsum([x.size for x in like])

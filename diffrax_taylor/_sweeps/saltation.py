@@ -70,6 +70,7 @@ class Causes:
     system: System
     form: Form
     order: int
+    fixed_switches: bool  # As `System.has_fixed_switches`, for all of those derivatives.
 
     def _part(self, name: str, slides: bool) -> Callable[..., Array]:
         """One of the field's outputs at a point. Switches are laid out as the tape's signs."""
@@ -152,7 +153,7 @@ class Causes:
         field, width = self.system.problem.expander.field, len(entry.signs)
         timer = width + field.triggers + jnp.minimum(entry.trigger, entry.at.timers.shape[1])
         own = jnp.where(entry.kind == Kind.RESET.value, timer, entry.column)
-        if not width:
+        if not width or self.fixed_switches:
             return Cause(entry.signs, own, jnp.array(True))
         crossed, nudges = self._ties(entry, params, slope)
         places, switch = np.arange(width, dtype=np.int32), entry.kind == Kind.SWITCH.value

@@ -139,6 +139,18 @@ class System:
         return bool(causes) and not self.one_step
 
     @property
+    def has_fixed_switches(self) -> bool:
+        """Whether every nearby solution meets each switch at the same time, as a forcing's knots.
+
+        An explicit step from a fixed time ends at one, so a switch then changes no derivative.
+        """
+        problem, field = self.problem, self.problem.expander.field
+        _, of_state, _, *of_params = field.in_switches
+        delays = problem.policy.stiff or field.triggers or problem.records or problem.timetable
+        moves = (x.start or any(marked(of_params, x.params)) for x in self.levels)
+        return not (delays or of_state or any(moves))
+
+    @property
     def timed(self) -> bool:
         """Whether any time may have a derivative."""
         moves = self.has_causes or bool(self.problem.policy.stiff)

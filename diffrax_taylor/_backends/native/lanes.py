@@ -1,7 +1,6 @@
 """Runs a function for each of many numbers, with several of them in the lanes of a SIMD vector."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn, Primitive
 
 from ..._compiler.codegen.arrays import INT64, Value
-from ..._compiler.codegen.compiler import EMITTERS, MIN_OUTLINED, Compiler
+from ..._compiler.codegen.compiler import EMITTERS, Compiler
 from ..._compiler.kernel import Form
 from ..._jaxpr.closures import Closed
 from .orders import SMALL
@@ -60,7 +59,7 @@ def _in_every_lane(outer: Compiler, inner: Compiler, x: Value) -> Value:
     return Value(x.shape, x.dtype, pointer=copy.pointer, uniform=True)
 
 
-def _in_place(outer: Compiler, eqn: JaxprEqn, args: Sequence[Value]) -> list[Value]:
+def _emit(outer: Compiler, eqn: JaxprEqn, args: Sequence[Value]) -> list[Value]:
     aval: Any = eqn.outvars[0].aval
     builder, jaxpr, (count, size) = outer.builder, eqn.params["closed"].jaxpr, aval.shape
     # A kernel that already has lanes, or a large problem, takes one number at a time.
@@ -92,10 +91,6 @@ def _in_place(outer: Compiler, eqn: JaxprEqn, args: Sequence[Value]) -> list[Val
     return [outer.view(result, 0, aval.shape)]
 
 
-def _emit(compiler: Compiler, eqn: JaxprEqn, args: Sequence[Value]) -> list[Value]:
-    if len(eqn.params["closed"].jaxpr.eqns) < MIN_OUTLINED:
-        return _in_place(compiler, eqn, args)
-    return compiler.outlined(functools.partial(_in_place, compiler, eqn), args, eqn)
-
-
-EMITTERS[_in_lanes_p] = _emit
+EMITTERS[_in_lanes_p] = lambda compiler, eqn, args: compiler.loop_with(
+    eqn.params["closed"].jaxpr, _emit, eqn, args
+)

@@ -1,7 +1,6 @@
 """The loop over the order as LLVM code, and the primitive that runs any `Orders` by it."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ from jax import Array
 from jax.extend.core import JaxprEqn, Primitive
 
 from ..._compiler.codegen.arrays import INT64, Value
-from ..._compiler.codegen.compiler import EMITTERS, MIN_OUTLINED, Compiler
+from ..._compiler.codegen.compiler import EMITTERS, Compiler
 from ..._compiler.llvm.ir import Index
 from ..._jaxpr.closures import Closed
 from ..engine import Arrays, Orders
@@ -82,7 +81,7 @@ def loop_over_orders(
     return compiler.iterate(initial, [False] * len(initial), going, one)
 
 
-def _in_place(compiler: Compiler, eqn: JaxprEqn, args: Sequence[Value]) -> list[Value]:
+def _emit(compiler: Compiler, eqn: JaxprEqn, args: Sequence[Value]) -> list[Value]:
     loop: _Loop = eqn.params["loop"]
     avals: list[Any] = [var.aval for var in eqn.outvars]
     builder, orders, whole = compiler.builder, loop.orders, args[0].dtype
@@ -114,11 +113,6 @@ def _in_place(compiler: Compiler, eqn: JaxprEqn, args: Sequence[Value]) -> list[
     return [*carry, *(dataclasses.replace(x, mutable=True) for x in tables)]
 
 
-def _emit(compiler: Compiler, eqn: JaxprEqn, args: Sequence[Value]) -> list[Value]:
-    if len(eqn.params["loop"].closed.jaxpr.eqns) < MIN_OUTLINED:
-        return _in_place(compiler, eqn, args)
-    inner = Compiler(compiler.builder, compiler.small)
-    return compiler.outlined(functools.partial(_in_place, inner, eqn), args, eqn)
-
-
-EMITTERS[_orders_p] = _emit
+EMITTERS[_orders_p] = lambda compiler, eqn, args: compiler.loop_with(
+    eqn.params["loop"].closed.jaxpr, _emit, eqn, args
+)

@@ -25,7 +25,7 @@ Emitter = Callable[["Compiler", JaxprEqn, list[Value]], Sequence[Value]]
 EMITTERS: dict[str | Primitive, Emitter] = {}
 
 _FUSING = IDENTITIES | {"bitcast_convert_type", "convert_element_type", "select_n"}
-MIN_OUTLINED = 200  # Equations of a loop's body that get a function of their own.
+_MIN_OUTLINED = 200  # Equations of a loop's body that get a function of their own.
 _MIN_SUBROUTINE = 100  # Equations. A shorter one is written out wherever it is called.
 
 
@@ -106,6 +106,15 @@ class Compiler(Control):
                 self.deliver(target, slot, x)
 
         return self.call_function(key, define, args, eqn)
+
+    def loop_with(
+        self, body: AnyJaxpr, emit: Emitter, eqn: JaxprEqn, args: list[Value]
+    ) -> Sequence[Value]:
+        """Emit a loop of the package's own. One with a long `body` gets a function to itself."""
+        if len(opened(body).eqns) < _MIN_OUTLINED:
+            return emit(self, eqn, args)
+        inner = Compiler(self.builder, self.small)
+        return self.outlined(functools.partial(emit, inner, eqn), args, eqn)
 
     def equation(self, eqn: JaxprEqn, args: list[Value], last: Sequence[bool]) -> Sequence[Value]:
         """An array is changed in place only by its last user, so the others may keep no view."""

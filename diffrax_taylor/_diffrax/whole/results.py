@@ -10,7 +10,6 @@ from diffrax import RESULTS
 from jax import Array, lax
 
 from ..._driver.problem import Accuracy, Buffers, Problem, Summary
-from ..._driver.tape import Format
 from ..._stepping.collapse import Status
 from ..._stepping.control import when
 from ..dense.interpolation import Polynomial, WidePolynomial
@@ -81,9 +80,7 @@ class Finished:
         count = self.summary.polynomials
         starts = lax.stop_gradient(outputs.starts[:, 0])
         ts = jnp.append(starts, np.inf).at[count].set(self.summary.t).astype(request.time)
-        entries, raw = Format(problem).layout.unflatten(outputs.pieces), request.stepper.closed_over
-        degrees = entries.degree.astype(entries.scale.dtype)
-        first = Polynomial(request.layout.unflatten(outputs.tables), entries.scale, degrees)
+        tables, raw = request.layout.unflatten(outputs.tables), request.stepper.closed_over
         kept = (
             self.accuracy,
             raw if sum(x.size for x in raw) * problem.dense <= MAX_IN_ALL else None,
@@ -91,17 +88,16 @@ class Finished:
         accuracies, parameters = jax.tree.map(lambda x: lax.broadcast(x, (problem.dense,)), kept)
         model, low = Model(problem, problem, request.stepper.prepared), self.summary.low
         infos: dict[str, Any] = {
-            "first": first,
+            "first": Polynomial(tables, outputs.scales, outputs.degrees),
             "source": TapedStep(
                 outputs.pieces, outputs.starts, accuracies, parameters, model, low and low.pieces
             ),
         }
         if low is not None:
-            scales = Format(problem).layout.unflatten(low.pieces).scale
             parts = (
                 (outputs.tables, low.tables),
                 (starts, low.starts[:, 0]),
-                (entries.scale, scales),
+                (outputs.scales, low.scales),
             )
             infos["wide"] = WidePolynomial(*(lax.stop_gradient(jnp.stack(x, -1)) for x in parts))
         return {"dense_ts": ts, "dense_infos": infos, "dense_save_index": count}

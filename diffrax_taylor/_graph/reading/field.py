@@ -105,6 +105,12 @@ class Field:
         return any(x.size for x in self.outputs[1:SERIES])
 
     @functools.cached_property
+    def in_switches(self) -> list[bool]:
+        """Marks the inputs that some switching function depends on."""
+        nodes = set(reachable([self.outputs.switches]))
+        return [x in nodes for x in self.inputs]
+
+    @functools.cached_property
     def without_slope(self) -> "Field":
         """Only what it watches, for use along a solution that is known."""
         outputs = self.outputs._replace(y=self.graph.like(self.outputs.y, 0))

@@ -23,6 +23,7 @@ from ..nodes import Level, Node, hashable, is_inexact, rearranged
 from ..switches import compare
 from . import knots, orderings, rules
 from .angles import Wrap, unwrapped
+from .coupling import as_coupling
 from .linear_solves import lineax_solve
 from .matrices import banded, distributed, elementwise_product, is_elementwise, with_sparse_matrix
 from .trace import Reader, Rule, Tracer
@@ -154,6 +155,21 @@ def _reduce_prod(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
     return restated(orderings.JUMPING["reduce_prod"])(tracer, eqn, args)
 
 
+def _subtraction(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
+    (result,) = tracer.apply(eqn, args)
+    if len(result.shape) == 2 and all(x.is_series for x in args):
+        left, right = (tracer.graph.broadcast(x, result.shape) for x in args)
+        tracer.differences[result] = left, right
+    return [result]
+
+
+def _reduce_sum(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
+    if len(args[0].shape) != 2 or len(axes := eqn.params["axes"]) != 1 or not args[0].size:
+        return None
+    coupling = as_coupling(tracer.graph, tracer.differences, args[0], axes[0])
+    return coupling and tracer.inline(*coupling)
+
+
 def _cond(tracer: Tracer, eqn: JaxprEqn, operands: list[Node]) -> Read:
     graph, branches, (index, *args) = tracer.graph, eqn.params["branches"], operands
     if is_error_check(eqn):  # One plain call of the field at each step makes the check.
@@ -250,6 +266,8 @@ RULES: dict[str, Rule] = {
     "mul": Rule(_multiplication),
     "pow": Rule(_power),
     "reduce_prod": Rule(_reduce_prod),
+    "reduce_sum": Rule(_reduce_sum),
+    "sub": Rule(_subtraction),
     "scan": Rule(lambda tracer, eqn, args: read_scan(tracer, eqn.params, args)),
     "while": Rule(_while),
     **_refused(

@@ -98,6 +98,8 @@ class Tracer(Interpreter[Node]):
     wraps: dict[Node, Wrap] = dataclasses.field(default_factory=dict)
     # The base and the known whole exponents of each such power.
     powers: dict[Node, tuple[Node, np.ndarray]] = dataclasses.field(default_factory=dict)
+    # The two operands of each difference of matrices.
+    differences: dict[Node, tuple[Node, Node]] = dataclasses.field(default_factory=dict)
     in_library: bool = False  # The code being read is not the user's, so their line stands.
     continuous: bool = False  # The comparisons being read make no jump in the field.
     guard: Node | None = None  # In a branch of a `cond`, whether that branch is taken.

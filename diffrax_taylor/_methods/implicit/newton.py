@@ -20,7 +20,7 @@ from ..._backends.native.lanes import for_each
 from ..._compiler.kernel import Form
 from ..._compiler.uniform import highest
 from ..._graph.lowering.linearised import Recurrence
-from ..._graph.program import Order
+from ..._graph.program import Order, derivative
 from ..._jaxpr.pattern import Pattern
 from ..._jaxpr.sparse import Product, multiplier
 from ..._stepping.control import choose, repeat, row, set_row, until, when
@@ -141,16 +141,14 @@ class Equations:
         return jnp.where(np.arange(MAX_TERMS, dtype=np.int32)[:, None] < terms, rows, 0)
 
     def linearised(self, t: Scalar, y: Vector) -> Linearisation:
-        """Order 1 of the recurrence is the product with the field's derivative."""
-        base, one, colours = self.base, jnp.ones_like(t), self.shifted.colours
+        base, colours = self.base, self.shifted.colours
         kept = base.shared_start(self.inputs(t, y)[: len(base.inputs)])[1]
         count = int(colours.max(initial=0)) + 1
 
         def product(colour: Count) -> Vector:
             """One more colour stands for t."""
             direction = [x.astype(y.dtype) for x in (colour == count, colour == colours)]
-            sums = [jnp.zeros(s.type.shape, s.type.dtype) for s in base.sums]
-            return base.advance(Order(one, one, 0 * one), direction, kept, sums)[0][0]
+            return derivative(base.advance, base.sums, kept, *direction)[0]
 
         products = for_each(self.form, product, count + 1)
         parts = self.shifted.entries(products), products[-1]

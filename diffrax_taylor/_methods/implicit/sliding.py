@@ -15,7 +15,7 @@ from jax import Array, lax
 from ..._backends.engine import Scalar, Table, Vector
 from ..._graph.lowering.following import Path
 from ..._graph.outputs import Outputs
-from ..._graph.program import Order
+from ..._graph.program import derivative
 from ..._graph.switches import firm
 from ..._stepping.control import if_needed, when
 from ..._stepping.plan import Count, Plan, Setting, Switches
@@ -54,14 +54,10 @@ class SlidingEquations(Equations):
                 program.start([t, y, firm(setting.held(plan) + x), *setting.params])
                 for x in (-surface.sides, surface.sides)
             )
-            one, sums = (
-                jnp.ones_like(t),
-                [jnp.zeros(s.type.shape, s.type.dtype) for s in program.sums],
-            )
 
             def component(i: Count) -> Scalar:
                 unit = (np.arange(len(y), dtype=np.int32) == i).astype(y.dtype)
-                rates = program.advance(Order(one, one, 0 * one), [0 * one, unit], kept, sums)[0]
+                rates = derivative(program.advance, program.sums, kept, jnp.zeros_like(t), unit)
                 return jnp.sum(jnp.where(surface.chosen, Outputs(*rates).switches, 0))
 
             return plus[0] - minus[0], lax.map(component, jnp.arange(len(y), dtype=np.int32))
