@@ -297,3 +297,16 @@ def test_a_state_stops_on_a_switch_however_its_arrival_rounds():
 
     for rate in [0.8, *np.random.default_rng(0).uniform(0.7, 0.9, 30)]:
         assert_close(end(rate), [1, 0])
+
+
+@both_modes
+def test_a_knot_that_only_the_outer_derivative_moves(mode):
+    def end(height, knot):
+        def field(t, y, _):
+            return jnp.where(t > knot, height * y, 0)
+
+        return dt.solve(field, 0.0, 2.0, 1.0, **TIGHT).ys[0]
+
+    # The end is exp(height·(2 − knot)).
+    assert_close(mode(end)(0.5, 0.8), 1.2 * math.exp(0.6))
+    assert_close(jax.jacfwd(mode(end), 1)(0.5, 0.8), -1.6 * math.exp(0.6))

@@ -66,9 +66,11 @@ def by_radau(net):
     for start, end in zip((0, *DOSE), (*DOSE, END), strict=True):
         middle, times = (start + end) / 2, [*TIMES[(TIMES > start) & (TIMES < end)], end]
         slope = functools.partial(lambda t, _, y: field(np, t, y, net), middle)
-        run = solve_ivp(
-            slope, (0, end - start), y, "Radau", np.subtract(times, start), rtol=1e-8, atol=1e-14
-        )
+        span, times = (0, end - start), np.subtract(times, start)
+        try:
+            run = solve_ivp(slope, span, y, "Radau", times, rtol=1e-8, atol=1e-14)
+        except ValueError:  # Its Jacobian by differences has overflowed.
+            return None
         if not run.success:
             return None
         y, rows = run.y[:, -1], [*rows, *run.y.T[:-1]]

@@ -210,3 +210,42 @@ def test_split_rows_end_at_the_first_failure():
     assert_close(solution.ts[:2], [0.5, 1], 1e-6)
     assert_close(solution.ys[0, :8], [*[1 + np.sin(0.5)] * 5, 4 / 3, 1 + np.sin(0.5), 2])
     assert np.isinf(solution.ys[2:]).all() and np.isinf(np.delete(solution.ys[1], 7)).all()
+
+
+COUPLINGS = {
+    "rows": lambda xp, y, w: xp.sum(w * xp.sin(y[None] - y[:, None]), 1),
+    "columns": lambda xp, y, w: xp.sum(w * xp.sin(y[None] - y[:, None]), 0),
+    "lagged": lambda xp, y, w: xp.mean(xp.sin(y[:, None] - y[None] - 0.3) * w * 5, 1),
+    "cosine": lambda xp, y, w: xp.sum(w * xp.cos(w.T + (y[:, None] - 2 * y[None])), 0),
+}
+
+
+@pytest.mark.parametrize("form, size", [*zip(COUPLINGS, (8, 7, 12, 11), strict=True)])
+def test_coupled_phases_take_sums_for_each_oscillator_and_not_each_pair(form, size):
+    rng, coupling = np.random.default_rng(size), COUPLINGS[form]
+    (start, own), (weights, change) = rng.normal(size=(2, size)), rng.normal(size=(2, size, size))
+
+    def field(t, y, w):
+        return own + promoting(coupling)(jnp, y, w)
+
+    def end(w):
+        return solve(field, 0.0, 1.0, start, w, **TIGHT).ys[0] @ own
+
+    def by_scipy(w):
+        slope = lambda _, y: own + coupling(np, y, w)  # noqa: E731
+        return solve_ivp(slope, (0, 1), start + 0j, "DOP853", rtol=1e-13, atol=1e-13).y[:, -1] @ own
+
+    assert explain(field, A(start), A(weights)).sums <= 8 * size
+    expected = by_scipy(weights + 1e-30j * change)
+    value, gradient = jax.value_and_grad(end)(weights)
+    assert_close([value, jnp.sum(gradient * change)], [expected.real, 1e30 * expected.imag])
+
+
+def test_a_rotation_that_coupled_phases_share_costs_no_steps():
+    def run(frequency):
+        field = promoting(lambda t, y, _: frequency + jnp.sin(y[None] - y[:, None]).mean(1))
+        return solve(field, 0.0, 10.0, np.linspace(0, 3, 8), rtol=0, atol=1e-9)
+
+    still, turning = jax.vmap(run)(A([0.0, 1e3])).ys[:, 0]
+    assert_close(turning - 1e4, still, 1e-8)
+    assert run(1e3).stats["num_steps"] < 30
