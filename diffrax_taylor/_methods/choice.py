@@ -9,6 +9,7 @@ import dataclasses
 import functools
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .._compiler.uniform import anywhere
@@ -18,7 +19,9 @@ from .._stepping.collapse import Status
 from .._stepping.control import choose, row, when
 from .._stepping.plan import Flag, Plan, Setting, Sides
 from .explicit.method import ExplicitMethod
+from .implicit import small
 from .implicit.method import ImplicitMethod, equations, ready_to_follow
+from .implicit.newton import PASSING
 from .implicit.starting import Starter
 from .method import Aim, Attempt, Expansion, Method, Position
 from .stiffness import is_at_the_edge, is_stiff, stable_length
@@ -52,10 +55,9 @@ class _Either:
         """Whether the series shows one fast mode or the solve crawls. A close look costs more."""
         setting, plan, y = self.implicit.setting, at.plan, at.table[0]
         tolerance, length = self.implicit.policy.tolerance, plan.target - plan.t
-        # Only an implicit step gives up a component that has become negligible.
-        vanishing = jnp.any((y != 0) & (jnp.abs(y) < tolerance.negligible(setting.layout)))
+        # Beside a pole, a stiff solution that wavers within the tolerance meets a limit every time.
         crawls = (
-            plan.singular | (progress.short_steps > 0) | (vanishing & (plan.limit <= plan.target))
+            plan.singular | (progress.short_steps > 0) | (closely & (plan.limit <= plan.target))
         )
         stiff = crawls | is_stiff(setting, tolerance, plan, at.table)
 
@@ -74,6 +76,17 @@ class _Either:
         tolerance = self.implicit.policy.tolerance
         stiff = functools.partial(is_stiff, setting, tolerance, at.plan, at.table)
         return when(due & switches.sliding, lambda: ~stiff(), switches.sliding)
+
+    def _needs_implicit(self, at: Expansion) -> Flag:
+        """Whether there is something to follow that only implicit steps can, stiff or not.
+
+        That is a component which the tolerance cannot see, or a change that time cannot resolve.
+        """
+        setting, plan = self.implicit.setting, at.plan
+        assert plan.implicit is not None
+        unseen = small.is_vanishing(self.implicit.policy.tolerance, setting.layout, at.table[0])
+        unseen |= plan.implicit.lost > np.log(jnp.finfo(plan.t.dtype).tiny)
+        return jnp.any(unseen) | (plan.step_size < PASSING * setting.resolution(plan.t))
 
     def _next_plan(self, at: Expansion, progress: collapse.Progress, due: Flag) -> Plan:
         """An explicit plan, or the implicit one that takes its place."""
@@ -94,7 +107,7 @@ class _Either:
                 looks=state.looks + looks,
                 idle=jnp.int32(0),
             )
-            due, length = due & (resumes | stiff), plan.step_size
+            due, length = due & (resumes | stiff | self._needs_implicit(at)), plan.step_size
         at = at._replace(plan=plan._replace(implicit=state._replace(active=jnp.array(False))))
         return when(due, lambda: self.implicit.start(at, length), at.plan)
 
@@ -103,6 +116,7 @@ class _Either:
         end, length = solved.end.plan, solved.t1 - at.plan.t
         assert end.implicit is not None
         pays = length * end.implicit.rate > _COST * stable_length(end.degree, length.dtype) / 2
+        pays |= self._needs_implicit(solved.end)
         state = end.implicit._replace(
             idle=jnp.where(pays, 0, end.implicit.idle + (end.step_size < _GROWING * length)),
             backoff=jnp.where(pays, 0, end.implicit.backoff),

@@ -21,7 +21,8 @@ _OF_OWN_SIZE = 1e-4
 # The same inside an implicit step, whose end is far more accurate than its middle.
 _OF_OWN_SIZE_INSIDE = 3e-2
 _UNDER_ATOL = 0.75  # The power of the rounding error, down to which share of `atol` that holds.
-_RISES = 32  # The factor by which a component may change in a step, and still count as followed.
+# A component rises if it grows by the first factor in a step, and its slope alone adds the second.
+_RISES, _STARTS_RISING = 32, 2
 
 
 class Tolerance(eqx.Module):
@@ -105,15 +106,13 @@ class Tolerance(eqx.Module):
     def error_norm(self, layout: Layout, error: Vector, y0: Vector, y1: Vector) -> Scalar:
         return self.squared(layout, self.scaled(layout, error, y0, y1))
 
-    def following(self, layout: Layout, y0: Vector, y1: Vector) -> PyTree:
+    def followed(self, y0: jax.Array, change: jax.Array, y1: jax.Array) -> jax.Array:
         """The absolute tolerances of an implicit step, in which small components count for more.
 
-        One that rises from next to nothing is driven by others, and has no digits to keep yet.
+        One that rises from next to nothing is driven by others, and has no digits to keep yet. The
+        `change` that its slope at the start foretells must agree, or an error would excuse itself.
         """
-
-        def absolute(y0: jax.Array, y1: jax.Array) -> jax.Array:
-            first, last = jnp.abs(y0), jnp.abs(y1)
-            size = jnp.where(last > _RISES * first, 0, last + first / _RISES)
-            return self._of_own_size(size, _OF_OWN_SIZE_INSIDE)
-
-        return jax.tree.map(absolute, layout.unflatten(y0), layout.unflatten(y1))
+        first, last = jnp.abs(y0), jnp.abs(y1)
+        foretold = ~(jnp.real(change * jnp.conj(jnp.sign(y0))) < _STARTS_RISING * first)
+        size = jnp.where(foretold & (last > _RISES * first), 0, last + first / _RISES)
+        return self._of_own_size(size, _OF_OWN_SIZE_INSIDE)

@@ -23,7 +23,7 @@ from .._methods.implicit.obreschkoff import ROWS
 from .._stepping.collapse import Status
 from .._stepping.control import at_most, choose, row, set_row, until, when
 from .._stepping.plan import Count, Flag
-from .errors import Pace, SweepTolerance, excess
+from .errors import Pace, SweepTolerance, excess, generic
 from .pieces import Expanding, Piece, Reading, on_its_branch, piece_of, table_type
 from .saltation import Cause, Causes
 from .stiff.gauge import Gauge
@@ -31,6 +31,7 @@ from .stiff.solving import ImplicitPiece, Memory, as_rows, released
 from .system import Results, Start, System
 
 _OF_CHANGE = 1 / 8  # A tangent that passes through zero is sized by this share of its change.
+_STIRRED = 1e-3  # The share of the tolerance that the least tangent of a guide is raised to.
 _STIFF_SPLIT = 24  # An explicit step that needs more pieces than this is swept by implicit ones.
 
 
@@ -183,6 +184,20 @@ class Forward:
         table, tangents = jnp.split(solution.table, 2, 1)
         return solution._replace(table=fitted(table, ROWS), tangents=jnp.max(jnp.abs(tangents), 0))
 
+    def _stirred(self, at: Phase) -> Phase:
+        """A guide's phase, with some tangent in every component.
+
+        An explicit piece is unstable for any fast mode that it holds, and a cotangent may hold one
+        that has died out in the guide. Stirred up again, it shows that the piece must be implicit.
+        """
+        half, tolerance = self.system.copies // 2, SweepTolerance.at(self.accuracy, at.y[0])
+        tangents = at.y[half:]
+        size = tolerance.allowed(jnp.abs(tangents), tolerance.units)[1] + self._direction
+        least = _STIRRED * tolerance.relative * size * tolerance.units
+        stirred = generic(np.random.default_rng(0), tangents, least)
+        tangents = jnp.where(jnp.abs(tangents) < least / 2, stirred, tangents)
+        return at._replace(y=jnp.concatenate([at.y[:half], tangents]))
+
     def _solving(self, piece: Piece) -> ImplicitPiece:
         given = self.start.params, self.accuracy, self._direction
         return ImplicitPiece(self.system, self.form, piece, *given)
@@ -245,6 +260,9 @@ class Forward:
         )
         if memory:
             piece = released(system, piece, cursor.pace.broken)
+        if system.guides:
+            at = choose(piece.implicit, at, self._stirred(at))
+            piece = piece._replace(at=at)
         like = table_type(system), jax.ShapeDtypeStruct((at.y.size,), at.y.dtype)
         solves = piece.implicit & (piece.length > 0)
         expands = due & ~(solves & memory.holds) if memory else due

@@ -73,18 +73,20 @@ class Lowering:
 
     def _power_head(self, x: Node, exponent: Node) -> Node:
         plain, a = self.plain, exponent.scalar
-        if not isinstance(a, float):
+        if x.dtype.kind != "f":
             return plain.map("pow", x, exponent)
         # A root's slope is infinite at zero. Stepping around it keeps NaN out of gradients.
-        zero = plain.map("eq", x, plain.like(x, 0))
-        base = plain.where(zero, plain.like(x, 1), x) if a > 0 else x
-        if abs(a) % 1 == 0.5 and abs(a) < 4:
+        zero = plain.like(x, 0)
+        positive = plain.map("gt", exponent, zero)
+        vanishes = plain.where(positive, plain.map("eq", x, zero), positive)
+        base = plain.where(vanishes, plain.like(x, 1), x)
+        if a is not None and abs(a) % 1 == 0.5 and abs(a) < 4:
             factors = [plain.map("sqrt", base), *[base] * int(abs(a))]
             value = functools.reduce(plain.mul, factors)
             value = value if a > 0 else plain.div(plain.like(x, 1), value)
         else:
             value = plain.map("pow", base, exponent)
-        return plain.where(zero, plain.like(x, 0), value) if a > 0 else value
+        return plain.where(vanishes, zero, value)
 
     def tail(self, node: Node) -> Any:
         """The node's coefficient k; a list of them for a node with several results."""

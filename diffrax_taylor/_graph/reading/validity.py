@@ -29,15 +29,16 @@ from ..powers import HIGH_POWER, SCALINGS, Carried, high_polynomials, high_power
 
 # Functions that are flat to rounding error, or overflow, except where their operand is near 0.
 _SATURATING = frozenset("cosh erf erfc exp exp2 expm1 sinh tanh".split())
+_SUM = "add", "sub"
 _KNEE = 4.0  # Their series resolve this much of the operand at any tolerance.
 # ln of the most that a node may grow in one step. What was under 1e-12 then stays under 1e-5.
 _MAX_GROWTH = 16.0
 # The share of its way to zero that a root's operand may cover. Ordinary steps stay within half
 # the radius of convergence, so they never get this far.
 _APPROACH = 31 / 32
-# A term swamps a sum if the others are under this share of it. Over this, the quotient's own
-# series shows them at any tolerance.
-_SWAMPS = 1e-3
+# A term swamps a sum if the others are under this share of it. Over this, the pole that they make
+# is so strong that the quotient's own series shows it, even where the solution is under `atol`.
+_SWAMPS = 0.1
 _NEGLIGIBLE = 1 / 3  # The power of the least normal number under which a value is ignored.
 _MAX_DEGREE = 2**30  # Repeated squaring makes degrees that no float holds.
 
@@ -206,6 +207,24 @@ class _Finder:
         if node.args[0].is_series and not node.args[0].vanishes:
             for factor in _factors(node.args[1]):
                 self._divisor(factor, self.masks.get(node))
+                self._saturation(node.args[0], factor, self.masks.get(node))
+
+    def _saturation(self, numerator: Node, divisor: Node, mask: Node | None) -> None:
+        """In (1 − u)/(K + 1 − u), what swamps K is no one term, but a factor of the numerator."""
+        graph, terms = self.graph, set(_series(_leaves(divisor, _SUM)))
+        for x in _factors(numerator, moves=()):
+            if (
+                x.op in _SUM
+                and x.shape == divisor.shape
+                and set(_series(_leaves(x, _SUM))) == terms
+            ):
+                rest = graph.map("abs", graph.sub(self._size(divisor), self._size(x)))
+                self._short_of_zero([x], self._swamps(x, rest), mask)
+
+    def _swamps(self, term: Node, rest: Node) -> Node:
+        graph = self.graph
+        hides = graph.map("lt", rest, graph.mul(self._size(term), graph.like(term, _SWAMPS)))
+        return graph.map("and", hides, graph.map("gt", rest, graph.like(rest, 0)))
 
     def solve(self, node: Node) -> None:
         for arg in _series(node.args[:-1]):
@@ -214,7 +233,7 @@ class _Finder:
 
     def _divisor(self, x: Node, mask: Node | None) -> None:
         """Far from 0, u⁸/(1 + u⁸) is exactly 1, and its series shows nothing of the notch there."""
-        graph, terms = self.graph, _leaves(x, ("add", "sub"))
+        graph, terms = self.graph, _leaves(x, _SUM)
         if x.op in (
             "dot_general",
             "reduce_sum",
@@ -223,9 +242,7 @@ class _Finder:
             self._short_of_zero([x], mask)
         for term in _series(terms) if len(terms) > 1 else ():
             rest = functools.reduce(graph.add, (self._size(x) for x in terms if x is not term))
-            bound = graph.mul(self._size(term), graph.like(term, _SWAMPS))
-            hides = graph.map("lt", rest, bound)
-            hides = graph.map("and", hides, graph.map("gt", rest, graph.like(rest, 0)))
+            hides = self._swamps(term, rest)
             factors = [graph.broadcast(x, hides.shape) for x in _factors(term, moves=())]
             self._short_of_zero(factors, hides, mask)
 

@@ -61,8 +61,13 @@ _QUICK, _SLOW = 2, 4  # Newton's method takes terms/2 passes, and about so many 
 # What Newton's method leaves spoils the next step's guess, so it works to this tolerance at least.
 _LOOSEST_NEWTON = 1e-4
 _TRIES_FROM_SERIES = 3  # After so many rejections, the coefficients at the start are not trusted.
+_SHORTEST = 4  # In resolutions of time, the step that is tried before a solve collapses,
+_SUDDEN = 128  # and one so short that a component which falls in it cannot be followed to zero.
 # A step goes on to the solve's end if that is within this factor, and so far switches are sought.
 _STRETCH = 1.02
+# A step that a limit cuts to under the first share of its length is judged again. Its error must
+# then also be under the second share of how far it has moved the state.
+_FAR_SHORT, _OF_CHANGE = 0.9, 0.1
 _OUT_OF_REACH = 100.0  # A DAE fails where rounding alone may cause so many tolerances of error.
 _RESOLVED = 1024  # In resolutions of time, the shortest explicit step whose series is of any use.
 
@@ -161,9 +166,10 @@ class ImplicitMethod:
         possible = ~alone & (state.known >= known) & resolved
         return *choose(aim.controlled & possible, (terms, known), own), possible
 
-    def _scaled(self, state: Implicit, error: Vector, y0: Vector, y1: Vector) -> PyTree:
-        tolerance, layout = self.policy.tolerance, self.setting.layout
-        atol = tolerance.following(layout, y0, y1)
+    def _scaled(self, state: Implicit, error: Vector, start: Table, y1: Vector) -> PyTree:
+        """The error of a step from the polynomial `start`, over its tolerance."""
+        tolerance, layout, y0 = self.policy.tolerance, self.setting.layout, start[0]
+        atol = jax.tree.map(tolerance.followed, *map(layout.unflatten, (y0, start[1], y1)))
         if (higher := state.higher) is not None:  # A multiplier at zero is all rounding error.
             plain = tolerance.atol
             atol = jax.tree.map(lambda x: jnp.where(higher, plain, x).astype(x.dtype), atol)
@@ -179,16 +185,17 @@ class ImplicitMethod:
     def _solve(self, at: Position, t1: Scalar, terms: Count, known: Count, due: Flag) -> _Step:
         setting, plan, length, state = self.setting, at.plan, t1 - at.plan.t, at.plan.implicit
         assert state is not None
+        series = set_row(rescaled(at.expansion.table, length / plan.scale), 0, at.y)
+        factors = small.magnifications(self.policy.tolerance, setting.layout, series)
 
         def norm(error: Vector, end: Vector) -> Scalar:
-            scaled = self._scaled(state, error, at.y, end)
+            scaled = self._scaled(state, factors * error, series, end)
             return jnp.sqrt(self.policy.tolerance.squared(setting.layout, scaled))
 
         passes_over = (known == 1) & (length <= PASSING * setting.resolution(plan.t))
-        start = set_row(rescaled(at.expansion.table, length / plan.scale), 0, at.y)
         # The field may have no value at the very start, so every other try guesses a straight line.
         rejections = state.rejections
-        start = choose(known == 1, truncated(start, 1 + rejections % 2), start)
+        start = choose(known == 1, truncated(series, 1 + rejections % 2), series)
         # A branch may be undefined just past its end, so the shortest retries are not held to it.
         signs = jnp.where(passes_over & (rejections > 0), 0, setting.held(plan))
         formula = chosen_formula(terms, known, state.higher, length.dtype)
@@ -250,8 +257,11 @@ class ImplicitMethod:
         factor = jnp.where(measured, jnp.clip(self._factor(step), *_SHRINKS), _AFTER_DIVERGENCE)
         length = step.length * factor * jnp.where(state.rejections > 1, _AGAIN, 1)
         # A transient that cannot be resolved is passed over best by the longest step that may.
-        passing = PASSING * self.setting.resolution(plan.t)
-        gives_up = (state.rejections + 1 >= _TRIES_FROM_SERIES) | (length < passing)
+        resolution = self.setting.resolution(plan.t)
+        passing = PASSING * resolution
+        unresolved = (length < passing) & ~(measured & (step.length <= passing))
+        gives_up = (state.rejections + 1 >= _TRIES_FROM_SERIES) | unresolved
+        length = jnp.maximum(length, jnp.minimum(_SHORTEST * resolution, step.length / 2))
         length = jnp.where((step.length > passing) & (length < passing), passing / 2, length)
         # A first failure there is tried again as it was, since a retry is solved differently.
         length = jnp.where(step.passes_over & (state.rejections == 0), step.length, length)
@@ -296,8 +306,9 @@ class ImplicitMethod:
         tau = tau if plan.switches is None else jnp.minimum(tau, plan.switches.landing)
         table = continued(solved.table, tau)
         y1 = jnp.where(cut, table[0], solved.end)
+        sudden = step.length <= _SUDDEN * self.setting.resolution(plan.t)
         zeroed = small.given_up(
-            self.policy.tolerance, self.setting.layout, at.y, y1, solved.error, cut
+            self.policy.tolerance, self.setting.layout, (at.y, y1), solved.error, cut, sudden
         )
         shifted, entries = self.setting.expander.shifted, taken * solved.jacobian
         if shifted.mass is not None:
@@ -311,17 +322,33 @@ class ImplicitMethod:
             scale=taken,
             degree=at.plan.degree,
             step_size=jnp.maximum(
-                self._proposal(length, table, taken), 4 * self.setting.resolution(t1)
+                self._proposal(length, table, taken), _SHORTEST * self.setting.resolution(t1)
             ),
             switches=plan.switches and plan.switches._replace(window=window),
             implicit=state,
         )
         return Expansion(plan, fitted(table, len(along.table)), along.series), jnp.any(zeroed)
 
-    def _noted(self, state: Implicit, y: Vector, solved: Solved) -> Implicit:
+    def _misleads(self, state: Implicit, step: _Step, end: Expansion) -> Flag:
+        """Whether a step that a limit has cut short must be solved again, up to that limit.
+
+        Its error was judged at its far end, and its Jacobian is from there. That may lie beyond a
+        pole, where a small component is large again, or where one that was lost seems to grow.
+        If the pole is nearer than the tolerance, steps could also creep over it by their errors.
+        """
+        assert end.plan.implicit is not None
+        start, y1 = step.solved.table, end.table[0]
+        error, change = (
+            self.policy.tolerance.squared(self.setting.layout, self._scaled(state, x, start, y1))
+            for x in (step.solved.error, y1 - start[0])
+        )
+        grows = (state.lost > -np.inf) & (end.plan.implicit.lost > state.lost)
+        return (error > jnp.minimum(_OF_CHANGE**2 * change, 1)) | jnp.any(grows)
+
+    def _noted(self, state: Implicit, solved: Solved) -> Implicit:
         """The state with what every attempt adds to it, whether or not that is kept."""
-        scaled = self.setting.layout.flatten(self._scaled(state, solved.error, y, solved.end))
-        worst = jnp.argmax(jnp.abs(scaled)).astype(np.int32)
+        scaled = self._scaled(state, solved.error, solved.table, solved.end)
+        worst = jnp.argmax(jnp.abs(self.setting.layout.flatten(scaled))).astype(np.int32)
         return state._replace(
             rate=self.setting.expander.shifted.rate(solved.jacobian),
             limiting=jnp.where(solved.converged, worst, state.limiting),
@@ -366,7 +393,7 @@ class ImplicitMethod:
         judged_outside = aim.controlled & (not self.policy.proposes)
         step = self._solve(at, aim.t1, terms, known, due & (expected | ~judged_outside))
         usable = jnp.where(judged_outside, step.ratio < np.inf, step.ratio <= 1)
-        state = self._noted(state, at.y, step.solved)
+        state = self._noted(state, step.solved)
 
         along = self.watched(self._polynomial(at, step), due & usable)
         plan, t1 = snapped(setting, along.plan, aim.t1, aim.end)
@@ -379,17 +406,19 @@ class ImplicitMethod:
         loose = jnp.any((step.signs == 0) & (held != 0)) & ~whole & ~step.passes_over
 
         end, zeroed = self._end(at, along, step, t1, state)
-        keep, retry = (
-            (step.ratio <= 1) & same_branch & ~loose,
-            self._after_rejection(at.plan, state, step),
+        limited = usable & ~plan.hits_switch(t1) & (t1 - plan.t < _FAR_SHORT * step.length)
+        too_long = loose | when(limited, lambda: self._misleads(state, step, end), jnp.array(False))
+        keep = (step.ratio <= 1) & same_branch & ~too_long
+        retry = self._after_rejection(at.plan, state, step)
+        length = jnp.where(
+            too_long, jnp.minimum(step.length, _STRETCH * (t1 - plan.t)), step.length
         )
-        length = jnp.where(loose, jnp.minimum(step.length, _STRETCH * (t1 - plan.t)), step.length)
         again = at.plan._replace(
             step_size=jnp.where(expected, length, at.plan.step_size), implicit=state
         )
-        retry = choose(judged_outside | loose, again, retry)
+        retry = choose(judged_outside | too_long, again, retry)
         if retry.switches is not None and plan.switches is not None:
-            sides = choose(loose, plan.switches.sides, retry.switches.sides)
+            sides = choose(too_long, plan.switches.sides, retry.switches.sides)
             retry = retry._replace(switches=retry.switches._replace(sides=sides))
         divides = judged_outside & (~expected | (usable & ~(whole & same_branch)))
         error = jnp.where(divides, 0, step.solved.error)
@@ -398,9 +427,8 @@ class ImplicitMethod:
         # A solve that fails here stays where it was.
         progress = collapse.track(setting, at.progress, plan, end.plan, t1)
         y1, t1 = jnp.where(usable, end.table[0], at.y), jnp.where(usable & ~divides, t1, aim.t1)
-        status = self._status(
-            y1, (verdict.collapsed & ~judged_outside) | progress.collapsed, plan, end.plan
-        )
+        collapsed = (verdict.collapsed & ~judged_outside) | progress.collapsed
+        status = self._status(y1, collapsed, plan, end.plan)
         if state.higher is not None:
             status = self._with_mass(status, at.y, step, state, usable)
         if not self.policy.proposes:
@@ -420,5 +448,7 @@ class ImplicitMethod:
             progress=progress,
             status=jnp.where(judged_outside & ~usable & ~divides, Status.DIVERGED.value, status),
             retry=retry,
-            outdated=jnp.where(same_branch, at_boundary & usable & ~loose, state.rejections == 0),
+            outdated=jnp.where(
+                same_branch, at_boundary & usable & ~too_long, state.rejections == 0
+            ),
         )

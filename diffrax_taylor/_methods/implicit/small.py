@@ -22,6 +22,7 @@ _MAX_EXPONENT = 3.0  # The h·λ up to which a step may follow a growing mode.
 _ALIKE = 0.1  # Rates that agree to within this share are those of one mode, and no accident.
 _NOISE_ULPS = 1024  # A mode that is a smaller part of its component may be rounding error.
 _RESOLVED = 0.1  # A component with a larger relative error is no longer being followed.
+_GROWING = 1e-3  # The relative error to which one that grows is held, so that its rate still shows.
 _FALLS = 0.7  # One that falls by this factor in a step that had to be cut short may be the cause.
 _DROWNED = 7.0  # ln of the factor by which a new value must outweigh the one that was lost.
 _GENERATIONS = 12  # Of the power method,
@@ -29,8 +30,8 @@ _SURE_GAIN = 1.01  # after which a loop's gain is known to be over 1 if it seems
 _IN_LOOP = 1e-2  # A component is in a loop if it has this share of the loop's turnover.
 
 
-def longest_step(table: Table) -> Scalar:
-    """In τ, for the components whose series is that of an exponential, a cosh or a pole."""
+def _growth_rates(table: Table) -> Vector:
+    """In τ, of the components whose series is that of an exponential, a cosh or a pole. Else 0."""
     first, second, third = ((k + 1) * table[k + 1] / table[k] for k in (1, 2, 3))
     steady = (jnp.abs(third - 2 * second + first) < _ALIKE * second) & (
         third > (1 - _ALIKE) * first
@@ -41,8 +42,28 @@ def longest_step(table: Table) -> Scalar:
     squared = 2 * table[2] / table[0]
     even = (jnp.abs(second * third - squared) < _ALIKE * squared) & (table[1] / table[0] >= 0)
     at_rest = (table[1] == 0) & (jnp.abs(12 * table[4] / table[2] - squared) < _ALIKE * squared)
-    rates = jnp.where(steady, third, jnp.where(even | at_rest, jnp.sqrt(squared), 0))
-    return _MAX_EXPONENT / jnp.max(rates, initial=0)
+    return jnp.where(steady, third, jnp.where(even | at_rest, jnp.sqrt(squared), 0))
+
+
+def longest_step(table: Table) -> Scalar:
+    return _MAX_EXPONENT / jnp.max(_growth_rates(table), initial=0)
+
+
+def is_vanishing(tolerance: Tolerance, layout: Layout, y: Vector) -> Array:
+    """Marks the components that are not zero, and that no norm of the tolerance can see."""
+    return (y != 0) & (jnp.abs(y) < tolerance.negligible(layout))
+
+
+def magnifications(tolerance: Tolerance, layout: Layout, table: Table) -> Vector:
+    """Factors on the errors, with which one that is vanishing but grows keeps its digits too."""
+    y, ones = table[0], jnp.ones_like(table[0])
+    vanishing = is_vanishing(tolerance, layout, y)
+
+    def factors() -> Vector:
+        grows = vanishing & (_growth_rates(table) > 0)
+        return jnp.where(grows, tolerance.negligible(layout) / (_GROWING * jnp.abs(y)), 1)
+
+    return when(jnp.any(vanishing), factors, ones)
 
 
 def without_underflow(table: Table) -> Table:
@@ -52,13 +73,22 @@ def without_underflow(table: Table) -> Table:
 
 
 def given_up(
-    tolerance: Tolerance, layout: Layout, y0: Vector, y1: Vector, error: Vector, cut: Flag
+    tolerance: Tolerance,
+    layout: Layout,
+    states: tuple[Vector, Vector],
+    error: Vector,
+    cut: Flag,
+    sudden: Flag,
 ) -> Array:
-    """Marks the components that are set to zero after a step. One that passes through is not."""
+    """Marks the components that are set to zero after a step. One that passes through is not.
+
+    After a `sudden` step, near the resolution of time, a fall cannot be followed much further.
+    """
+    (y0, y1), noticeable = states, tolerance.noticeable(layout)
     before, after = jnp.abs(y0), jnp.abs(y1)
-    small = (after < tolerance.negligible(layout)) & (before < tolerance.noticeable(layout))
+    small = (sudden | (after < tolerance.negligible(layout))) & (before < noticeable)
     unresolved = (error > _RESOLVED * after) | (jnp.sign(y0) != jnp.sign(y1))
-    return small & (after < before) & (unresolved | (cut & (after < _FALLS * before)))
+    return small & (after < before) & (unresolved | ((cut | sudden) & (after < _FALLS * before)))
 
 
 def _growth(shifted: Shifted, entries: Array, among: Array) -> Vector:

@@ -123,25 +123,28 @@ def pull_piece(
     following = Expanding(parent, form, False, piece._replace(at=end, degree=terms), path)
     _, pull = Transposing(system, following, params).down_the_orders()
     point = Variables.of(system, end, params)
-    layout, first = point.layout, end.t.size
+    layout, first, below = point.layout, end.t.size, ((1, 0), (0, 0))
     state = (np.arange(layout.size) >= first) & (np.arange(layout.size) < first + end.y.size)
 
-    def residuals(multipliers: Table) -> tuple[Table, Vector]:
-        gradient, (falling,) = pull(
-            fitted(multipliers, MAX_TERMS + 1), lambda _: jnp.ones((), dtype)
-        )
+    def effects(change: Table) -> tuple[Table, Vector]:
+        """What a change of the multipliers adds to the residuals and to the gradient."""
+        gradient, (falling,) = pull(fitted(change, MAX_TERMS + 1), lambda _: jnp.ones((), dtype))
         written = (orders > 0) & (orders < following.stop)
         reversal = (orders[:, None] + orders == following.stop).astype(dtype)
         rows = reversal @ jnp.where(written[:, None], falling, 0)
         rows = set_row(rows, 0, gradient[first : first + end.y.size])
-        gradient, below = jnp.where(state, 0, gradient), ((1, 0), (0, 0))
+        gradient = jnp.where(state, 0, gradient)
         if equations.mass is None:
-            return of_end + rows - jnp.pad(multipliers, below), gradient
-        of_params, of_slopes = jax.vjp(left_side, point, path[1:])[1](multipliers)
+            return rows - jnp.pad(change, below), gradient
+        of_params, of_slopes = jax.vjp(left_side, point, path[1:])[1](change)
+        return rows - jnp.pad(of_slopes, below), gradient - of_params.flat()
+
+    def denoised(residuals: Table, multipliers: Table) -> Table:
+        if equations.mass is None:
+            return residuals
         left, right = (f(multipliers, True) for f in (equations.mass.magnitudes, of_field))
         operands = jnp.abs(of_end) + jnp.pad(left, below) + fitted(right, MAX_TERMS + 1)
-        left_over = without_noise(of_end + rows - jnp.pad(of_slopes, below), operands)
-        return left_over, gradient - of_params.flat()
+        return without_noise(residuals, operands)
 
     def left_side(x: Variables, slopes: Table) -> Table:
         return mass_times(parent, x.all_params(system, params), slopes)
@@ -169,14 +172,14 @@ def pull_piece(
             factors, across(last.residuals, formula.from_poles), transposed=True
         )
         change, passes = jnp.where(weights > 0, formula.to_poles @ solved.T, 0), last.passes + 1
-        multipliers = last.multipliers + change
-        left_over, gradient = residuals(multipliers)
+        # The gradient in the rates of a fast equilibrium is a small difference of multipliers, and
+        # rounding their sum would lose it. So the effects of each change are added up instead.
+        multipliers, (of_residuals, added) = last.multipliers + change, effects(change)
+        left_over = denoised(last.residuals + of_residuals, multipliers)
+        gradient = last.gradient + added
         allowed, norm = tolerance.allowed(largest(multipliers), 1 / tolerance.units)
-        # The gradient in the rates of a fast equilibrium is a small difference of multipliers.
         effect = jnp.maximum(jnp.max(jnp.abs(gradient) * sizes), jnp.max(norm))
-        of_gradient = excess(
-            (gradient - last.gradient) * sizes, _OF_GRADIENT * tolerance.relative * effect
-        )
+        of_gradient = excess(added * sizes, _OF_GRADIENT * tolerance.relative * effect)
         size = jnp.maximum(excess(largest(change), allowed), of_gradient)
         in_effect = excess(
             change * weights, tolerance.relative * jnp.max(jnp.abs(multipliers) * weights)

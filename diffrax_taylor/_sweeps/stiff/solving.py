@@ -26,6 +26,7 @@ from ..._methods.implicit.newton import (
 from ..._methods.implicit.obreschkoff import ROWS, STARTING_TERMS, chosen_formula, for_index
 from ..._stepping.control import choose, set_row
 from ..._stepping.plan import Count, Flag
+from ..._stepping.tolerance import Tolerance
 from ..errors import SweepTolerance, excess, shortest_piece
 from ..pieces import Piece
 from ..system import System
@@ -141,7 +142,8 @@ class ImplicitPiece:
     accuracy: Accuracy
     direction: Scalar  # How far the parameters move, each beside its own size or 1.
 
-    def _excess(self, error: Vector, end: Vector) -> Scalar:
+    def _excess(self, change: Vector | None, error: Vector, end: Vector) -> Scalar:
+        """Given its slope's `change`, the solution keeps its small components, as in the march."""
         at = self.piece.at
         tolerance = SweepTolerance.at(self.accuracy, at.y[0])
         sizes = jnp.maximum(jnp.abs(at.y), jnp.abs(end).reshape(at.y.shape))
@@ -149,6 +151,10 @@ class ImplicitPiece:
         allowed = tolerance.allowed(sizes, tolerance.units)[0]
         allowed += _DISTURBANCE * self.direction * of_solution
         lower = (np.arange(len(sizes)) < len(sizes) // 2)[:, None] | self.system.guides
+        if change is not None:
+            y0, y1 = at.y[0], end[: at.y.shape[1]]
+            own = Tolerance(*self.accuracy).followed(y0, change[: len(y0)], y1)
+            of_solution = jnp.minimum(of_solution, own + tolerance.relative * sizes[0])
         allowed = set_row(
             jnp.where(lower, _OF_SOLUTION * allowed, allowed), 0, _OF_SOLUTION * of_solution
         )
@@ -158,7 +164,8 @@ class ImplicitPiece:
         """A DAE's series from the start of a piece that has no length."""
         piece, equations = self.piece, equations_of(self.system, self.form, self.piece, self.params)
         times, states = (piece.at.t[0], piece.scale), (piece.at.y.ravel(), guess.ravel())
-        return consistent_series(equations, times, states, self._excess, True, due)
+        norm = functools.partial(self._excess, None)
+        return consistent_series(equations, times, states, norm, True, due)
 
     def solved(self, memory: Memory, explicit: Table, due: Flag) -> tuple[Solution, Scalar]:
         """Its solution, and its error over what is allowed. With no memory it starts `explicit`."""
@@ -179,7 +186,8 @@ class ImplicitPiece:
         formula = chosen_formula(terms, known, higher, start.dtype)
         equations = equations_of(self.system, self.form, piece, self.params)
         times = piece.at.t[0], piece.scale
-        solved = solve_step(equations, formula, times, start, self._excess, passes_over, due)
+        norm = functools.partial(self._excess, start[1] if higher is None else None)
+        solved = solve_step(equations, formula, times, start, norm, passes_over, due)
         solution = Solution.of(solved.table, memory.holds & ~alone)
         solution = solution._replace(terms=terms, known=known, higher=memory.higher)
-        return solution, self._excess(solved.error, solved.end)
+        return solution, norm(solved.error, solved.end)

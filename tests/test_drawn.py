@@ -1,0 +1,172 @@
+"""Stiff solves with drawn parameters and tolerances, against closed forms. Each compiles once."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import diffrax_taylor as dt
+
+A = jnp.array
+DRAWS = 200
+both_ways = pytest.mark.parametrize("stiff", [True, "auto"])
+
+
+def end(field, t1, y0, p, tol, stiff=True, **options):
+    """It is NaN after a failure, and so are its derivatives."""
+    options |= {"rtol": tol, "atol": tol, "stiff": stiff, "max_steps": 3000, "throw": False}
+    solution = dt.solve(field, 0.0, t1, A(y0), p, **options)
+    return solution.ys[0] * jnp.where(diffrax.is_okay(solution.result), 1.0, np.nan)
+
+
+def check(found, expected, ranges, tolerances=(1e-9, 1e-4), allowed=100):
+    """The parameters and the tolerance are drawn evenly in their logarithms."""
+    low, high = np.log([*ranges, tolerances]).T
+    draws = np.exp(np.random.default_rng(0).uniform(low, high, (DRAWS, len(low))))
+    found, wrong = jax.jit(found), []
+    for *p, tol in draws:
+        answer = np.asarray(expected(np.array(p)), float)
+        error = np.max(np.abs(found(np.array(p), tol) - answer) / (1 + np.abs(answer)))
+        wrong += [] if error <= allowed * tol else [np.r_[p, tol, error].tolist()]
+    assert not wrong, f"{len(wrong)} draws, such as {wrong[:2]}"
+
+
+def in_logs(function):
+    """The gradient in the logarithms of its first argument."""
+    return lambda p, *rest: p * jax.grad(function)(p, *rest)
+
+
+def saturating(t, y, p):
+    """A substrate is used up at a nearly constant rate, and is later fed more slowly."""
+    rate = p[0] * y[0] / (p[1] + y[0])
+    return A([jnp.where(t > p[2], p[3], 0) - rate, rate])
+
+
+def product(p):
+    return 1 + p[3] * (10 - p[2]) - p[1] * p[3] / (p[0] - p[3])
+
+
+SATURATING = (1, 3), (1e-12, 1e-2), (2, 5), (0.01, 0.9)
+
+
+@both_ways
+def test_a_michaelis_constant_far_under_atol(stiff):
+    check(lambda p, tol: end(saturating, 10.0, [1.0, 0], p, tol, stiff)[1], product, SATURATING)
+
+
+def test_a_gradient_with_a_michaelis_constant_far_under_atol():
+    found = in_logs(lambda p, tol: end(saturating, 10.0, [1.0, 0], p, tol)[1])
+    check(found, jax.jit(in_logs(product)), SATURATING)
+
+
+def test_a_switch_between_two_saturated_enzymes():
+    """The pole at 1 + K may be nearer to the solution than the tolerance is."""
+
+    def field(t, y, p):
+        return p[0] * (2 * (1 - y) / (p[1] + 1 - y) - y / (p[2] + y))
+
+    def at_rest(p):
+        share = 1.0
+        for _ in range(20):
+            rate = share / (p[2] + share) / 2
+            share = 1 - p[1] * rate / (1 - rate)
+        return share
+
+    ranges = (1, 1e3), (1e-9, 1e-2), (1e-9, 1e-2)
+    check(lambda p, tol: end(field, 9.0, 0.5, p, tol), at_rest, ranges)
+
+
+def test_a_substrate_that_was_used_up_does_not_seem_to_grow_back():
+    def field(t, y, p):
+        return -(y / p) / (1 + jnp.sum(y / p))
+
+    check(lambda p, tol: end(field, 9.0, [1.0, 1], p, tol), lambda p: 0, [(1e-12, 0.1)] * 2)
+
+
+@both_ways
+def test_an_error_does_not_pass_for_a_rise(stiff):
+    """Robertson's problem runs away if a concentration turns negative."""
+
+    def field(t, y, k):
+        slow, back, fast = k[0] * y[0], k[1] * y[1] * y[2], k[2] * y[1] ** 2
+        return A([back - slow, slow - back - fast, fast])
+
+    ranges = (0.01, 0.1), (3e3, 3e4), (1e7, 1e8)
+    found = lambda p, tol: end(field, 1e13, [1.0, 0, 0], p, tol, stiff)  # noqa: E731
+    check(found, lambda p: [0, 0, 1], ranges, (1e-4, 1e-2), 1)
+
+
+@both_ways
+def test_a_tank_that_empties_abruptly(stiff):
+    def field(t, y, p):
+        return A([p[0] * (y[1] - y[0]), -(jnp.maximum(y[1], 0) ** p[1])])
+
+    ranges = (1e2, 1e10), (0.1, 0.5), (1e-4, 1)
+    check(lambda p, tol: end(field, 30.0, [p[2], p[2]], p, tol, stiff), lambda p: 0, ranges)
+
+
+def test_a_transient_of_some_hundred_resolutions_of_time():
+    def field(t, y, p):
+        return A([p[0] * (jnp.where(t < p[1], 1.0, -1.0) - y[0]), y[0]])
+
+    found = lambda p, tol: end(field, 3.0, [0.0, 0], p, tol, "auto")[1]  # noqa: E731
+    check(found, lambda p: 2 * p[1] - 3, [(3e12, 3e13), (0.3, 2.5)], (1e-10, 1e-8))
+
+
+def test_auto_follows_growth_from_any_size():
+    def found(p, tol):
+        field = lambda t, y, _: y[::-1]  # noqa: E731
+        return end(field, p[0], [jnp.exp(-p[0]), 0], p, tol, "auto")[0]
+
+    check(found, lambda p: 0.5, [(60, 200)], (1e-9, 1e-8), 1e5)
+
+
+def test_auto_does_not_lose_an_infection_that_comes_back():
+    """Between outbreaks it falls far under `atol`. The solve is right, or it fails."""
+
+    def field(t, y, births):
+        return A([births * (1 - y[0]) - 4 * y[0] * y[1], 4 * y[0] * y[1] - y[1]])
+
+    run = jax.jit(lambda births: end(field, 600.0, [1.0, 1e-4], births, 1e-9, "auto")[0])
+    for births in np.geomspace(6e-4, 1e-2, 12):
+
+        def logarithmic(t, u, births=births):
+            return births * (1 - u[0]) - 4 * u[0] * np.exp(u[1]), 4 * u[0] - 1
+
+        exact = solve_ivp(logarithmic, (0, 600), [1, np.log(1e-4)], rtol=1e-9, atol=1e-9).y[0, -1]
+        assert not abs(run(births) - exact) > 1e-2
+    assert np.isfinite(run(1e-2))
+
+
+def test_a_gradient_in_the_exponent_of_a_drug_that_is_gone():
+    def field(t, y, p):
+        return A([-p[0] * y[0], p[0] * y[0] ** p[1]])
+
+    found = in_logs(lambda p, tol: end(field, 100.0, [1.0, 0], p, tol)[1])
+    check(found, lambda p: [0, -1 / p[1]], [(10, 1e3), (0.6, 3)], (1e-8, 1e-4))
+
+
+def test_a_gradient_in_the_rates_of_an_equilibrium_however_fast():
+    def field(t, y, k):
+        return (k[0] * y[0] - k[1] * y[1]) * A([-1.0, 1])
+
+    def found(p, tol):
+        return in_logs(lambda k: end(field, p[1], [1.0, 1], k, tol)[0])(jnp.full(2, p[0]))
+
+    check(found, lambda p: [-0.5, 0.5], [(1e2, 1e10), (1, 1e4)], (1e-10, 1e-8))
+
+
+def test_a_gradient_under_auto_after_a_fast_mode_has_died_out():
+    def field(t, y, p):
+        return A([-p[0] * y[0], p[0] * y[0] - p[1] * y[1]])
+
+    def level(p, tol):
+        doses = dt.Schedule(A([0.0, p[2], 12]), lambda t, y, args, i: y + A([50.0, 0]))
+        return end(field, 24.0, [0.0, 0], p, tol, "auto", triggers=[doses])[1]
+
+    def exact(p):
+        return 50 * jnp.sum(jnp.exp(p[1] * (A([0.0, p[2], 12]) - 24))) / (1 - p[1] / p[0])
+
+    check(in_logs(level), jax.jit(in_logs(exact)), [(1e6, 1e9), (0.05, 1), (1, 11)])
