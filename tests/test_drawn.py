@@ -170,3 +170,14 @@ def test_a_gradient_under_auto_after_a_fast_mode_has_died_out():
         return 50 * jnp.sum(jnp.exp(p[1] * (A([0.0, p[2], 12]) - 24))) / (1 - p[1] / p[0])
 
     check(in_logs(level), jax.jit(in_logs(exact)), [(1e6, 1e9), (0.05, 1), (1, 11)])
+
+
+def test_a_gradient_through_a_tank_that_runs_dry_abruptly():
+    def field(t, y, p):
+        return A([-p[0] * jnp.maximum(y[0], 0) ** p[1], y[0]])
+
+    def integral(p):
+        return p[2] ** (2 - p[1]) / (2 - p[1]) / p[0]
+
+    found = in_logs(lambda p, tol: end(field, 3.0, [p[2], 0], p, tol)[1])
+    check(found, jax.jit(in_logs(integral)), [(1, 10), (0.05, 0.25), (0.1, 1)], (1e-9, 1e-5))

@@ -4,15 +4,30 @@ A nearby solution makes the jump a little earlier or later, so its tangent is a 
 field. Errors in proportion to that would outlast the jump. But to compare the two solutions at
 times that differ is to describe the same derivative, and the delay that takes the multiple away
 leaves a tangent of ordinary size.
+
+The same serves where a component runs dry in finite time. Its tangent then vanishes only in the
+last instant, which time cannot resolve, unless a delay has taken its place before.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ..._backends.engine import Scalar, Table, Vector
 from ..._driver.tape import Phase
+
+_ALIKE = 0.1  # A series is that of a power if its terms' ratios rise evenly, to within this share.
+_POWERS = 1.01, 2.5  # The lower is an ordinary crossing, and past the higher the tangent is gone.
+
+
+def runs_dry(table: Table) -> Array:
+    """Marks the components that fall to zero as a low power of the time that is left."""
+    first, second, third = ((k + 1) * table[k + 1] / table[k] for k in range(3))
+    nearness = second - first  # One over that time.
+    steady = jnp.abs(third - second - nearness) < _ALIKE * nearness
+    return steady & (-first > _POWERS[0] * nearness) & (-first < _POWERS[1] * nearness)
 
 
 class Gauge(NamedTuple):
@@ -26,6 +41,8 @@ class Gauge(NamedTuple):
         """`table` is the parent's polynomial about the piece's end."""
         orders = np.arange(1, len(table), dtype=table.dtype)[:, None]
         rates = jnp.pad(orders * table[1:] / scale, ((0, 1), (0, 0)))
+        dry = runs_dry(table[:, : len(units)])
+        units = jnp.where(dry | ~jnp.any(dry), units, np.inf)
         slope = rates[0, : len(units)] / units
         return cls(rates, -slope / (units * jnp.sum(jnp.square(slope))))
 

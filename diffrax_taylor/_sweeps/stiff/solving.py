@@ -30,6 +30,7 @@ from ..._stepping.tolerance import Tolerance
 from ..errors import SweepTolerance, excess, shortest_piece
 from ..pieces import Piece
 from ..system import System
+from .gauge import runs_dry
 
 # The solution has met its tolerance on the whole step already, in a norm that may be milder than
 # that of the worst component. A guide's tangents are no result, and are given the same room.
@@ -75,7 +76,7 @@ class Memory(NamedTuple):
     holds: Flag  # No boundary or explicit piece has come since.
     offsets: Array  # For `Causes.apply`, at the boundary that follows.
     longest: Scalar  # Of all the pieces so far.
-    fast: Flag  # The last one ended inside a fast jump.
+    fast: Flag  # The last one ended inside a fast jump, or as a component runs dry.
     known: Count  # How many rows of the table hold.
     higher: Flag  # The index of a DAE is over 1.
 
@@ -98,6 +99,7 @@ class Memory(NamedTuple):
         ended = continued(table, jnp.ones_like(self.scale))
         longest, slope = jnp.maximum(self.longest, piece.length), ended[1, : len(units)]
         fast = jnp.max(jnp.abs(slope) / units) * longest > _JUMP * piece.scale
+        fast |= jnp.any(runs_dry(ended[:, : len(units)]))
         fast &= _JUMP * piece.length < longest
         holds, rows = ~is_unresolved(piece), jnp.int32(ROWS)
         new = Memory(ended, piece.scale, holds, 0 * self.offsets, longest, fast, rows, self.higher)
