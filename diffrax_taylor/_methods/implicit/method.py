@@ -338,11 +338,13 @@ class ImplicitMethod:
         """
         assert end.plan.implicit is not None
         start, y1 = step.solved.table, end.table[0]
+        tolerance, layout = self.policy.tolerance, self.setting.layout
+        followed = jnp.abs(start[0]) >= tolerance.negligible(layout)
         error, change = (
-            self.policy.tolerance.squared(self.setting.layout, self._scaled(state, x, start, y1))
+            tolerance.squared(layout, self._scaled(state, jnp.where(followed, x, 0), start, y1))
             for x in (step.solved.error, y1 - start[0])
         )
-        grows = (state.lost > -np.inf) & (end.plan.implicit.lost > state.lost)
+        grows = (state.lost > -np.inf) & (start[0] == 0) & (end.plan.implicit.lost > state.lost)
         return (error > jnp.minimum(_OF_CHANGE**2 * change, 1)) | jnp.any(grows)
 
     def _noted(self, state: Implicit, solved: Solved) -> Implicit:
