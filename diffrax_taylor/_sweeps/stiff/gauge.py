@@ -22,11 +22,13 @@ _ALIKE = 0.1  # A series is that of a power if its terms' ratios rise evenly, to
 _POWERS = 1.01, 2.5  # The lower is an ordinary crossing, and past the higher the tangent is gone.
 
 
-def runs_dry(table: Table) -> Array:
+def runs_dry(table: Table, units: Vector) -> Array:
     """Marks the components that fall to zero as a low power of the time that is left."""
+    table = table[:, : len(units)]
     first, second, third = ((k + 1) * table[k + 1] / table[k] for k in range(3))
     nearness = second - first  # One over that time.
     steady = jnp.abs(third - second - nearness) < _ALIKE * nearness
+    steady &= jnp.abs(table[0]) > jnp.finfo(table.dtype).eps * units  # It is more than noise.
     return steady & (-first > _POWERS[0] * nearness) & (-first < _POWERS[1] * nearness)
 
 
@@ -41,7 +43,7 @@ class Gauge(NamedTuple):
         """`table` is the parent's polynomial about the piece's end."""
         orders = np.arange(1, len(table), dtype=table.dtype)[:, None]
         rates = jnp.pad(orders * table[1:] / scale, ((0, 1), (0, 0)))
-        dry = runs_dry(table[:, : len(units)])
+        dry = runs_dry(table, units)
         units = jnp.where(dry | ~jnp.any(dry), units, np.inf)
         slope = rates[0, : len(units)] / units
         return cls(rates, -slope / (units * jnp.sum(jnp.square(slope))))

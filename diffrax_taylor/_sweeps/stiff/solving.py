@@ -99,7 +99,7 @@ class Memory(NamedTuple):
         ended = continued(table, jnp.ones_like(self.scale))
         longest, slope = jnp.maximum(self.longest, piece.length), ended[1, : len(units)]
         fast = jnp.max(jnp.abs(slope) / units) * longest > _JUMP * piece.scale
-        fast |= jnp.any(runs_dry(ended[:, : len(units)]))
+        fast |= jnp.any(runs_dry(ended, units))
         fast &= _JUMP * piece.length < longest
         holds, rows = ~is_unresolved(piece), jnp.int32(ROWS)
         new = Memory(ended, piece.scale, holds, 0 * self.offsets, longest, fast, rows, self.higher)
