@@ -409,6 +409,7 @@ class ImplicitMethod:
 
         end, zeroed = self._end(at, along, step, t1, state)
         limited = usable & ~plan.hits_switch(t1) & (t1 - plan.t < _FAR_SHORT * step.length)
+        limited &= t1 - plan.t > _SHORTEST * setting.resolution(plan.t)
         too_long = loose | when(limited, lambda: self._misleads(state, step, end), jnp.array(False))
         keep = (step.ratio <= 1) & same_branch & ~too_long
         retry = self._after_rejection(at.plan, state, step)
