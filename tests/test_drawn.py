@@ -181,3 +181,12 @@ def test_a_gradient_through_a_tank_that_runs_dry_abruptly():
 
     found = in_logs(lambda p, tol: end(field, 3.0, [p[2], 0], p, tol)[1])
     check(found, jax.jit(in_logs(integral)), [(1, 10), (0.05, 0.25), (0.1, 1)], (1e-9, 1e-5))
+
+
+def test_a_blow_up_that_starts_far_under_atol_fails():
+    """y′ = y² has a pole at 1/y₀, so no solve gets past that time."""
+
+    def fails(p, tol):
+        return jnp.isnan(end(lambda t, y, p: y**2, p[1] / p[0], p[0], p, tol)).astype(float)
+
+    check(fails, lambda p: 1.0, [(1e-30, 1e3), (1.1, 1e3)], (1e-10, 1e-2), allowed=0)

@@ -30,17 +30,24 @@ _SURE_GAIN = 1.01  # after which a loop's gain is known to be over 1 if it seems
 _IN_LOOP = 1e-2  # A component is in a loop if it has this share of the loop's turnover.
 
 
+def _is_steady(first: Vector, second: Vector, third: Vector) -> Array:
+    """Whether these ratios of successive derivatives are those of an exponential or of a pole."""
+    return (jnp.abs(third - 2 * second + first) < _ALIKE * second) & (third > (1 - _ALIKE) * first)
+
+
 def _growth_rates(table: Table) -> Vector:
     """In τ, of the components whose series is that of an exponential, a cosh or a pole. Else 0."""
-    first, second, third = ((k + 1) * table[k + 1] / table[k] for k in (1, 2, 3))
-    steady = (jnp.abs(third - 2 * second + first) < _ALIKE * second) & (
-        third > (1 - _ALIKE) * first
-    )
+    own, first, second, third = ((k + 1) * table[k + 1] / table[k] for k in range(4))
+    # The shortest formulas leave no exact fourth derivative. A mode that is the whole component
+    # shows without it.
+    whole = (own > 0) & _is_steady(own, first, second)
+    third = jnp.where(whole, 2 * second - first, third)
+    steady = _is_steady(first, second, third)
     # Among many components, the rounding errors of some will look like such a mode.
     amplitude = 2 * jnp.abs(table[2]) / jnp.square(second)
     steady &= amplitude > _NOISE_ULPS * jnp.finfo(table.dtype).eps * jnp.abs(table[0])
     squared = 2 * table[2] / table[0]
-    even = (jnp.abs(second * third - squared) < _ALIKE * squared) & (table[1] / table[0] >= 0)
+    even = (jnp.abs(second * third - squared) < _ALIKE * squared) & (own >= 0)
     at_rest = (table[1] == 0) & (jnp.abs(12 * table[4] / table[2] - squared) < _ALIKE * squared)
     return jnp.where(steady, third, jnp.where(even | at_rest, jnp.sqrt(squared), 0))
 
