@@ -167,7 +167,7 @@ def _reduce_sum(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
     if len(args[0].shape) != 2 or len(axes := eqn.params["axes"]) != 1 or not args[0].size:
         return None
     coupling = as_coupling(tracer.graph, tracer.differences, args[0], axes[0])
-    return coupling and tracer.inline(*coupling)
+    return None if coupling is None else tracer.inline(*coupling)
 
 
 def _cond(tracer: Tracer, eqn: JaxprEqn, operands: list[Node]) -> Read:
