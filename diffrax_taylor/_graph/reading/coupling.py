@@ -50,9 +50,10 @@ def as_coupling(
         lags, angle = angle.args
     elif angle.op == "sub" and not angle.args[1].is_series:
         lags, angle = graph.neg(angle.args[1]), angle.args[0]
-    for mirrored, sides in enumerate(
-        (pair, pair[::-1]) if (pair := differences.get(angle)) else ()
-    ):
+    if angle not in differences:
+        return None
+    pair = differences[angle]
+    for mirrored, sides in (False, pair), (True, pair[::-1]):
         left, right = _along(graph, sides[0], axis), _along(graph, sides[1], 1 - axis)
         if left and right:
             left, right = (graph.neg(x) if mirrored else x for x in (left, right))

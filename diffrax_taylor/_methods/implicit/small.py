@@ -30,6 +30,11 @@ _SURE_GAIN = 1.01  # after which a loop's gain is known to be over 1 if it seems
 _IN_LOOP = 1e-2  # A component is in a loop if it has this share of the loop's turnover.
 
 
+def derivative_ratios(table: Table, count: int) -> list[Vector]:
+    """y′/y, y″/y′ and so on, in τ."""
+    return [(k + 1) * table[k + 1] / table[k] for k in range(count)]
+
+
 def _is_steady(first: Vector, second: Vector, third: Vector) -> Array:
     """Whether these ratios of successive derivatives are those of an exponential or of a pole."""
     return (jnp.abs(third - 2 * second + first) < _ALIKE * second) & (third > (1 - _ALIKE) * first)
@@ -37,7 +42,7 @@ def _is_steady(first: Vector, second: Vector, third: Vector) -> Array:
 
 def _growth_rates(table: Table) -> Vector:
     """In τ, of the components whose series is that of an exponential, a cosh or a pole. Else 0."""
-    own, first, second, third = ((k + 1) * table[k + 1] / table[k] for k in range(4))
+    own, first, second, third = derivative_ratios(table, 4)
     # The shortest formulas leave no exact fourth derivative. A mode that is the whole component
     # shows without it.
     whole = (own > 0) & _is_steady(own, first, second)

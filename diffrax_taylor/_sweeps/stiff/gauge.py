@@ -17,6 +17,7 @@ from jax import Array
 
 from ..._backends.engine import Scalar, Table, Vector
 from ..._driver.tape import Phase
+from ..._methods.implicit.small import derivative_ratios
 
 _ALIKE = 0.1  # A series is that of a power if its terms' ratios rise evenly, to within this share.
 _POWERS = 1.01, 2.5  # The lower is an ordinary crossing, and past the higher the tangent is gone.
@@ -25,7 +26,7 @@ _POWERS = 1.01, 2.5  # The lower is an ordinary crossing, and past the higher th
 def runs_dry(table: Table, units: Vector) -> Array:
     """Marks the components that fall to zero as a low power of the time that is left."""
     table = table[:, : len(units)]
-    first, second, third = ((k + 1) * table[k + 1] / table[k] for k in range(3))
+    first, second, third = derivative_ratios(table, 3)
     nearness = second - first  # One over that time.
     steady = jnp.abs(third - second - nearness) < _ALIKE * nearness
     steady &= jnp.abs(table[0]) > jnp.finfo(table.dtype).eps * units  # It is more than noise.
