@@ -1,11 +1,14 @@
 """Stiff solves with drawn parameters and tolerances, against closed forms. Each compiles once."""
 
+import functools
+
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
+from scipy.special import exprel
 
 import diffrax_taylor as dt
 
@@ -21,12 +24,12 @@ def end(field, t1, y0, p, tol, stiff=True, **options):
     return solution.ys[0] * jnp.where(diffrax.is_okay(solution.result), 1.0, np.nan)
 
 
-def check(found, expected, ranges, tolerances=(1e-9, 1e-4), allowed=100):
+def check(found, expected, ranges, tolerances=(1e-9, 1e-4), allowed=100, draws=DRAWS):
     """The parameters and the tolerance are drawn evenly in their logarithms."""
     low, high = np.log([*ranges, tolerances]).T
-    draws = np.exp(np.random.default_rng(0).uniform(low, high, (DRAWS, len(low))))
+    drawn = np.exp(np.random.default_rng(0).uniform(low, high, (draws, len(low))))
     found, wrong = jax.jit(found), []
-    for *p, tol in draws:
+    for *p, tol in drawn:
         answer = np.asarray(expected(np.array(p)), float)
         error = np.max(np.abs(found(np.array(p), tol) - answer) / (1 + np.abs(answer)))
         wrong += [] if error <= allowed * tol else [np.r_[p, tol, error].tolist()]
@@ -61,21 +64,53 @@ def test_a_gradient_with_a_michaelis_constant_far_under_atol():
     check(found, jax.jit(in_logs(product)), SATURATING)
 
 
-def test_a_switch_between_two_saturated_enzymes():
+def enzymes(t, y, p, hill=1):
+    """Goldbeter and Koshland's switch, beside a readout, a clock and the memory of its flux."""
+    free, bound = (1 - y[0]) ** hill, y[0] ** hill
+    up, down = p[3] * free / (p[1] ** hill + free), bound / (p[2] ** hill + bound)
+    return A([p[0] * (up - down), 1e3 * p[0] * (y[0] - y[1]), 1 - y[2] ** 2, 9 * (up - y[3])])
+
+
+def switched(p, hill=1):
+    """Its readout and its flux at rest."""
+    share = 1.0
+    for _ in range(20):
+        flux = share**hill / (p[2] ** hill + share**hill)
+        share = 1 - p[1] * (flux / (p[3] - flux)) ** (1 / hill)
+    return A([share, flux])
+
+
+ENZYMES = (1, 1e5), (1e-12, 1e-3), (1e-12, 1e-3), (1.3, 10)
+
+
+@pytest.mark.parametrize(("stiff", "hill"), [(True, 1), ("auto", 1), (True, 2)])
+def test_a_switch_between_two_saturated_enzymes(stiff, hill):
     """The pole at 1 + K may be nearer to the solution than the tolerance is."""
+    field = functools.partial(enzymes, hill=hill)
 
+    def found(p, tol):
+        return end(field, 9.0, [0.5, 0, 0, 0], p, tol, stiff)[1::2]
+
+    at_rest = jax.jit(functools.partial(switched, hill=hill))
+    check(found, at_rest, ENZYMES, (1e-5, 1e-2), allowed=10, draws=2000)
+
+
+def test_a_gradient_through_two_saturated_enzymes():
+    found = in_logs(lambda p, tol: end(enzymes, 9.0, [0.5, 0, 0, 0], p, tol)[1::2].sum())
+    ranges = (1, 1e5), (1e-10, 1e-3), *ENZYMES[2:]
+    check(found, jax.jit(in_logs(lambda p: switched(p).sum())), ranges, (1e-5, 1e-2))
+
+
+def test_a_guarded_removable_singularity_asks_for_no_more_accuracy():
     def field(t, y, p):
-        return p[0] * (2 * (1 - y) / (p[1] + 1 - y) - y / (p[2] + y))
+        x = y[0] - 1
+        gain = jnp.where(jnp.abs(x) < 1e-7, 1 + x / 2, (jnp.exp(x) - 1) / x)
+        return A([1.0, p[0] * (gain - y[1])])
 
-    def at_rest(p):
-        share = 1.0
-        for _ in range(20):
-            rate = share / (p[2] + share) / 2
-            share = 1 - p[1] * rate / (1 - rate)
-        return share
+    def lagging(p):
+        return quad(lambda s: np.exp(-s) * exprel(2 - s / p[0]), 0, 50, epsabs=1e-13)[0]
 
-    ranges = (1, 1e3), (1e-9, 1e-2), (1e-9, 1e-2)
-    check(lambda p, tol: end(field, 9.0, 0.5, p, tol), at_rest, ranges)
+    check(lambda p, tol: end(field, 3.0, [0.0, 1], p, tol)[1], lagging, [(1e2, 1e8)])
 
 
 def test_a_substrate_that_was_used_up_does_not_seem_to_grow_back():

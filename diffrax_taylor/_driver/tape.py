@@ -95,6 +95,7 @@ class Entry(NamedTuple):
     trigger: Count  # Or −1. For a reset, its number in `Problem.reset`.
     column: Count  # What times a crossing, among the switching functions and then the triggers.
     window: Scalar  # Switches this near in time tie.
+    cancellation: Scalar | None = None  # As in `Implicit`, if the field has any.
     solution: Solution | None = None  # On the tape of a guide.
 
     @property
@@ -127,6 +128,8 @@ class Format:
         surface, zero, none = zeros(field.switches * problem.slides), zeros(()), jnp.int32(-1)
         step = zero, zero, zero, jnp.int32(1), jnp.array(False)
         entry = Entry(none + 1, at, signs, signs, surface, zero + 1, none, *step, none, none, zero)
+        if problem.policy.stiff and field.may_cancel:
+            entry = entry._replace(cancellation=zero)
         if not self.guides:
             return entry
         table = zeros((ROWS, at.y.size // 2))

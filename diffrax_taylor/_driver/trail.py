@@ -113,6 +113,8 @@ class Writer:
             kind = jnp.where(plan.is_implicit, jnp.int32(Kind.IMPLICIT), kind)
             order = jnp.minimum(plan.implicit.terms + plan.implicit.known - 1, MAX_ORDER)
             degree = jnp.where(plan.is_implicit, order, degree)
+            if entry.cancellation is not None:
+                entry = entry._replace(cancellation=plan.implicit.cancellation)
         return entry._replace(kind=kind, scale=plan.scale, degree=degree, special=trail.special)
 
     def step(

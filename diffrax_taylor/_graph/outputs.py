@@ -18,6 +18,7 @@ class Outputs(NamedTuple, Generic[T]):
     rise: T  # How far each operand may go up in one step.
     fall: T
     floor: T  # The size under which each quotient is negligible.
+    cancellation: T  # By what factor each divisor magnifies the state's relative errors.
 
 
 SERIES = 5

@@ -144,6 +144,12 @@ def rounding_noise(graph: Graph, live: Sequence[Node], functions: Sequence[Node]
     return [magnitudes.noise(function) for function in functions]
 
 
+def condition_numbers(graph: Graph, functions: Sequence[Node]) -> list[Node]:
+    """By what factor each one magnifies relative errors, at the most."""
+    magnitudes = _Magnitudes(graph, reachable(functions))
+    return [graph.div(magnitudes.of(x), graph.map("abs", graph.freeze(x))) for x in functions]
+
+
 def gather_switches(
     graph: Graph,
     switches: dict[Node, Switch],

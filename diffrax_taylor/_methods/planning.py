@@ -75,6 +75,7 @@ class _Planner:
             _CLEAR * least,
         )
         reach = jnp.where(singular, cautious / scale, reach)
+        cancellation = jnp.max(tables.cancellation, initial=0)
         plan = Plan(
             t=self.t,
             scale=scale,
@@ -84,7 +85,7 @@ class _Planner:
             limit=self._time(reach),
             history=choice.history,
             switches=None,
-            implicit=before.implicit,
+            implicit=before.implicit and before.implicit._replace(cancellation=cancellation),
         )
         if not search:
             return plan

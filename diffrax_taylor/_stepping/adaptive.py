@@ -155,7 +155,10 @@ class AdaptiveDegree(eqx.Module):
         assert self.log_work is not None
         table, p, dtype = tables.y, before.degree, scale.dtype
         tolerance = self.tolerance.relative(row(table, 0))
-        norm = self.tolerance.sizing_norm(layout, table)
+        own = self.tolerance
+        if tables.cancellation.size:
+            own = own.beside_pole(jnp.max(tables.cancellation))
+        norm = own.sizing_norm(layout, table)
         orders = [jnp.minimum(p + k, self.max_rows) for k in (-1, 0, 1, 2)]
         norms = [norm(row(table, k)) for k in orders]
         if tables.triggers.shape[1] > self.events:

@@ -83,6 +83,7 @@ class Implicit(NamedTuple):
     rejections: Count  # In a row.
     allowed: Scalar  # The length that the last error would have allowed, or 0.
     rate: Scalar  # About the largest eigenvalue's size.
+    cancellation: Scalar  # The most that any divisor had, where the field was last expanded.
     lost: Vector  # ln of the size that each component which was set to zero would have by now.
     limiting: Count  # The component with the largest error in the last attempt.
     effort: Effort
@@ -304,6 +305,7 @@ def blank_plan(policy: Policy, field: Field, degree: ArrayLike, step_size: Scala
         rejections=none,
         allowed=zero,
         rate=zero,
+        cancellation=zero,
         lost=jnp.full(field.inputs[1].size, -np.inf, dtype),
         limiting=none,
         effort=Effort(none, none),

@@ -1,5 +1,6 @@
 """Measures coefficients and errors against what the user asked for."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from jax import lax
 from jaxtyping import ArrayLike, PyTree
 
 from .._backends.engine import Scalar, Table, Vector
+from .._jaxpr.precision import epsilon
 from .control import row
 from .layout import Layout
 
@@ -20,9 +22,17 @@ from .layout import Layout
 _OF_OWN_SIZE = 1e-4
 # The same inside an implicit step, whose end is far more accurate than its middle.
 _OF_OWN_SIZE_INSIDE = 3e-2
+# A divisor is kept within this share of its own size, so that no error steps over its pole. That
+# asks no more of the state than so many rounding errors.
+_OF_DIVISOR, _FINEST_ULPS = 0.1, 16
 _UNDER_ATOL = 0.75  # The power of the rounding error, down to which share of `atol` that holds.
 # A component rises if it grows by the first factor in a step, and its slope alone adds the second.
 _RISES, _STARTS_RISING = 32, 2
+
+
+def share_beside_pole(cancellation: Scalar) -> Scalar:
+    """The relative error that the state may have, if some divisor magnifies it by this factor."""
+    return jnp.clip(_OF_DIVISOR / cancellation, _FINEST_ULPS * epsilon(cancellation.dtype), 1)
 
 
 class Tolerance(eqx.Module):
@@ -31,6 +41,7 @@ class Tolerance(eqx.Module):
     rtol: Any  # Both are None until a solver that is not told them has seen the state.
     atol: Any
     norm: Callable[[PyTree], Any] = eqx.field(static=True, default=optx.rms_norm)
+    own_share: Scalar | None = None  # The most of its own size that a component may be off by.
 
     def relative(self, y: Vector) -> Scalar:
         """The tolerance as one relative error."""
@@ -79,10 +90,16 @@ class Tolerance(eqx.Module):
         """The sizes under which they need not be followed."""
         return layout.eps**_UNDER_ATOL * self.noticeable(layout)
 
+    def beside_pole(self, cancellation: Scalar) -> "Tolerance":
+        share = share_beside_pole(cancellation)
+        return dataclasses.replace(self, rtol=jnp.minimum(self.rtol, share), own_share=share)
+
     def _of_own_size(self, size: jax.Array, share: float) -> jax.Array:
         """An absolute tolerance that keeps some digits of a component of this size."""
         atol = jnp.asarray(self.atol, size.dtype)
         least = float(jnp.finfo(size.dtype).eps) ** _UNDER_ATOL * atol
+        if self.own_share is not None:
+            share = jnp.minimum(share, self.own_share).astype(size.dtype)
         return jnp.where(size > 0, jnp.clip(share * size, least, atol), atol)
 
     def sizing_norm(self, layout: Layout, table: Table) -> Callable[[Vector], Scalar]:

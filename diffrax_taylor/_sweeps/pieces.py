@@ -46,6 +46,7 @@ class Piece(NamedTuple):
     # Its end moves in time as its start does. Any other piece takes a nearby solution back to a
     # fixed time, which inside a fast transient would multiply errors by its rate.
     keeps_delay: Flag
+    cancellation: Scalar | None  # That of its entry.
 
     @property
     def length(self) -> Scalar:
@@ -82,7 +83,8 @@ def piece_of(
         order = jnp.clip(entry.degree + 2, _LOWEST_ORDER, MAX_ORDER)
         degree = jnp.where(implicit & (length > 0), order, degree)
     keeps_delay = rigid | implicit | (length == 0)
-    return Piece(at, end, scale, degree, branch, rigid, probed & ~implicit, implicit, keeps_delay)
+    manner = rigid, probed & ~implicit, implicit, keeps_delay
+    return Piece(at, end, scale, degree, branch, *manner, entry.cancellation)
 
 
 class Expansion(NamedTuple):

@@ -104,6 +104,11 @@ class Field:
         """Whether anything but the solution's own series can end a step."""
         return any(x.size for x in self.outputs[1:SERIES])
 
+    @property
+    def may_cancel(self) -> bool:
+        """Whether it has a divisor whose terms may."""
+        return self.outputs.cancellation.size > 0
+
     @functools.cached_property
     def in_switches(self) -> list[bool]:
         """Marks the inputs that some switching function depends on."""

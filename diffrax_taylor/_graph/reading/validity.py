@@ -11,6 +11,9 @@ step must stay where every such node is still the function that its series descr
   degree counts as one.
 
 A polynomial of modest degree has neither.
+
+A divisor whose terms *cancel*, as K + 1 − u does near u = 1, has a pole that may be nearer than the
+tolerance. The state must then be more accurate, by the divisor's condition number.
 """
 
 import collections
@@ -26,10 +29,12 @@ from ..._jaxpr.indexing import MOVES
 from ..._jaxpr.primitives import ELEMENTWISE, SOLVES
 from ..nodes import Graph, Node, reachable
 from ..powers import HIGH_POWER, SCALINGS, Carried, high_polynomials, high_powers
+from ..switches import condition_numbers
 
 # Functions that are flat to rounding error, or overflow, except where their operand is near 0.
 _SATURATING = frozenset("cosh erf erfc exp exp2 expm1 sinh tanh".split())
 _SUM = "add", "sub"
+_LONG_SUMS = "dot_general", "reduce_sum", "sparse_product"  # Their terms are not nodes.
 _KNEE = 4.0  # Their series resolve this much of the operand at any tolerance.
 # ln of the most that a node may grow in one step. What was under 1e-12 then stays under 1e-5.
 _MAX_GROWTH = 16.0
@@ -51,6 +56,7 @@ class Validity(NamedTuple):
     rise: list[Node]
     fall: list[Node]
     floor: list[Node]
+    cancellation: list[Node]
 
 
 def _series(nodes: Sequence[Node]) -> list[Node]:
@@ -75,6 +81,10 @@ def _is_of_exponentials(divisor: Node) -> bool:
     """
     leaves = _leaves(divisor, {"add", "mul", "div", "watch", "broadcast_in_dim", "reshape"})
     return all(x.op == "exp" or (x.value is not None and np.all(x.value > 0)) for x in leaves)
+
+
+def _vanishing_factors(root: Node) -> list[Node]:
+    return [x for x in _factors(root) if x.op != "power" and not _is_of_exponentials(x)]
 
 
 def _anywhere(graph: Graph, flags: Node, shape: tuple[int, ...]) -> Node:
@@ -121,6 +131,7 @@ class _Finder:
         self.graph, self.masks = graph, _in_use(graph, roots)
         self.leeways: dict[Node, tuple[Node, Node]] = {}
         self.floors: dict[Node, Node] = {}
+        self.sums: dict[Node, None] = {}  # Those that divide, and may cancel.
 
     def _size(self, x: Node) -> Node:
         return self.graph.map("abs", self.graph.freeze(x))
@@ -200,14 +211,38 @@ class _Finder:
                 condition = hidden if x.shape == node.shape else _anywhere(graph, hidden, x.shape)
                 self.high_power(x, graph.like(x, min(degree, _MAX_DEGREE)), condition)
 
+    def _has_algebraic_term(self, x: Node) -> bool:
+        """Whether one of its terms has no transcendental function among its factors."""
+        return any(
+            all(y.op in ("div", "power") or y not in self.graph.feedback for y in _factors(term))
+            for term in _series(_leaves(x, _SUM))
+        )
+
+    def _may_be_removable(self, factors: Sequence[Node], divisor: Node) -> bool:
+        """As in x/(exp(x) − 1) and sin(x)/x, where rounding allows no more accuracy."""
+        others = [x for x in factors if not self._has_algebraic_term(x)]
+        shared = set(_series(_leaves(divisor, _SUM))).intersection(reachable(others))
+        return bool(shared) or not self._has_algebraic_term(divisor)
+
     def quotient(self, node: Node) -> None:
-        factors = _factors(node.args[1])
-        if any(x.op != "power" and not _is_of_exponentials(x) for x in factors):
+        above, below = map(_vanishing_factors, node.args)
+        if below:
             self._converging(node)
+        for x in below:
+            if x.op in _SUM + _LONG_SUMS and not self._may_be_removable(above, x):
+                self.sums[x] = None
         if node.args[0].is_series and not node.args[0].vanishes:
             for factor in _factors(node.args[1]):
                 self._divisor(factor, self.masks.get(node))
                 self._saturation(node.args[0], factor, self.masks.get(node))
+
+    def cancellation(self) -> list[Node]:
+        """It is 0 where a divisor is not in use, or is zero."""
+        graph, found = self.graph, []
+        for x, number in zip(self.sums, condition_numbers(graph, list(self.sums)), strict=True):
+            number = self._unless_off(number, self.masks.get(x))
+            found.append(graph.where(graph.map("is_finite", number), number, graph.like(x, 0)))
+        return found
 
     def _saturation(self, numerator: Node, divisor: Node, mask: Node | None) -> None:
         """In (1 − u)/(K + 1 − u), what swamps K is no one term, but a factor of the numerator."""
@@ -234,11 +269,7 @@ class _Finder:
     def _divisor(self, x: Node, mask: Node | None) -> None:
         """Far from 0, u⁸/(1 + u⁸) is exactly 1, and its series shows nothing of the notch there."""
         graph, terms = self.graph, _leaves(x, _SUM)
-        if x.op in (
-            "dot_general",
-            "reduce_sum",
-            "sparse_product",
-        ):  # Its terms are not nodes of their own.
+        if x.op in _LONG_SUMS:
             self._short_of_zero([x], mask)
         for term in _series(terms) if len(terms) > 1 else ():
             rest = functools.reduce(graph.add, (self._size(x) for x in terms if x is not term))
@@ -271,4 +302,5 @@ def find_validity(
             finder.high_polynomial(*polynomial)
     leeways: Any = finder.leeways.values()
     rise, fall = ([pair[i] for pair in leeways] for i in (0, 1))
-    return Validity([*finder.leeways], [*finder.floors], rise, fall, [*finder.floors.values()])
+    quotients, floors = [*finder.floors], [*finder.floors.values()]
+    return Validity([*finder.leeways], quotients, rise, fall, floors, finder.cancellation())

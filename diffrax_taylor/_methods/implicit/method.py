@@ -40,6 +40,7 @@ from .newton import (
 from .obreschkoff import (
     MAX_TERMS,
     MAX_TRUSTED,
+    PROBES,
     ROWS,
     STARTING_TERMS,
     chosen_formula,
@@ -55,6 +56,8 @@ _AIM = 0.05  # The share of the tolerance that a step's error is sized to.
 _MAX_GROWTH, _CAUTIOUS_GROWTH = 6.0, 1.2  # Of a step, and of one after a rejection or a slow solve.
 _SHRINKS = 0.1, 0.8  # The least and the most that a rejected step is multiplied by,
 _AFTER_DIVERGENCE = 0.4  # or this, if it has no error to go by.
+# An error of so many tolerances is more likely that of a spurious root, which fewer terms avoid.
+_SPURIOUS = 100.0
 _AGAIN = 0.25  # From the third rejection in a row, it is also multiplied by this.
 _AFTER_CUT = 1.5  # What cut a step short is likely to lie ahead too, so it grows by this at most.
 _QUICK, _SLOW = 2, 4  # Newton's method takes terms/2 passes, and about so many more.
@@ -65,9 +68,8 @@ _SHORTEST = 4  # In resolutions of time, the step that is tried before a solve c
 _SUDDEN = 128  # and one so short that a component which falls in it cannot be followed to zero.
 # A step goes on to the solve's end if that is within this factor, and so far switches are sought.
 _STRETCH = 1.02
-# A step that a limit cuts to under the first share of its length is judged again. Its error must
-# then also be under the second share of how far it has moved the state.
-_FAR_SHORT, _OF_CHANGE = 0.9, 0.1
+_FAR_SHORT = 0.9  # A step that a limit cuts to under this share of its length is judged again.
+_NEARER = 2.0  # So is one that starts this many times nearer to a pole than its tolerance was for.
 _OUT_OF_REACH = 100.0  # A DAE fails where rounding alone may cause so many tolerances of error.
 _RESOLVED = 1024  # In resolutions of time, the shortest explicit step whose series is of any use.
 
@@ -169,6 +171,8 @@ class ImplicitMethod:
     def _scaled(self, state: Implicit, error: Vector, start: Table, y1: Vector) -> PyTree:
         """The error of a step from the polynomial `start`, over its tolerance."""
         tolerance, layout, y0 = self.policy.tolerance, self.setting.layout, start[0]
+        if self.setting.field.may_cancel:
+            tolerance = tolerance.beside_pole(state.cancellation)
         atol = jax.tree.map(tolerance.followed, *map(layout.unflatten, (y0, start[1], y1)))
         if (higher := state.higher) is not None:  # A multiplier at zero is all rounding error.
             plain = tolerance.atol
@@ -230,7 +234,8 @@ class ImplicitMethod:
             limit = jnp.minimum(
                 found.plan.limit, jnp.where(short, plan.t + found.plan.step_size, np.inf)
             )
-            return before._replace(limit=limit, switches=found.plan.switches), found.series
+            switches, state = found.plan.switches, found.plan.implicit
+            return before._replace(limit=limit, switches=switches, implicit=state), found.series
 
         plan, series = when(due, watched, (plan, series))
         return Expansion(plan, table, series)
@@ -266,7 +271,7 @@ class ImplicitMethod:
         # A first failure there is tried again as it was, since a retry is solved differently.
         length = jnp.where(step.passes_over & (state.rejections == 0), step.length, length)
         state = state._replace(
-            terms=jnp.where(step.solved.converged, state.terms, self._terms(state.terms - 1)),
+            terms=jnp.where(step.ratio < _SPURIOUS, state.terms, self._terms(state.terms - 1)),
             known=jnp.where(gives_up, 1, state.known),
             rejections=state.rejections + 1,
         )
@@ -329,23 +334,29 @@ class ImplicitMethod:
         )
         return Expansion(plan, fitted(table, len(along.table)), along.series), jnp.any(zeroed)
 
-    def _misleads(self, state: Implicit, step: _Step, end: Expansion) -> Flag:
-        """Whether a step that a limit has cut short must be solved again, up to that limit.
+    def _misleads(
+        self, state: Implicit, step: _Step, plan: Plan, end: Expansion, nearer: Flag, due: Flag
+    ) -> Flag:
+        """Whether a step must be solved again, up to where a limit has cut it short.
 
-        Its error was judged at its far end, and its Jacobian is from there. That may lie beyond a
-        pole, where a small component is large again, or where one that was lost seems to grow.
-        If the pole is nearer than the tolerance, steps could also creep over it by their errors.
+        Its error was judged at its probes, and its Jacobian is from its far end. That may lie
+        beyond a pole, where a small component is large again, or where one that was lost seems to
+        grow. Or its tolerance was too loose, as a pole has proved `nearer` than expected.
         """
-        assert end.plan.implicit is not None
-        start, y1 = step.solved.table, end.table[0]
-        tolerance, layout = self.policy.tolerance, self.setting.layout
-        followed = jnp.abs(start[0]) >= tolerance.negligible(layout)
-        error, change = (
-            tolerance.squared(layout, self._scaled(state, jnp.where(followed, x, 0), start, y1))
-            for x in (step.solved.error, y1 - start[0])
-        )
-        grows = (state.lost > -np.inf) & (start[0] == 0) & (end.plan.implicit.lost > state.lost)
-        return (error > jnp.minimum(_OF_CHANGE**2 * change, 1)) | jnp.any(grows)
+        start, y1, after = step.solved.table, end.table[0], end.plan.implicit
+        tolerance, layout, taken = self.policy.tolerance, self.setting.layout, end.plan.t - plan.t
+        assert after is not None
+        limited = ~plan.hits_switch(end.plan.t) & (taken < _FAR_SHORT * step.length)
+        limited &= taken > _SHORTEST * self.setting.resolution(plan.t)
+
+        def judged_again() -> Flag:
+            followed = jnp.abs(start[0]) >= tolerance.negligible(layout)
+            scaled = self._scaled(state, jnp.where(followed, step.solved.error, 0), start, y1)
+            grows = (state.lost > -np.inf) & (start[0] == 0) & (after.lost > state.lost)
+            unprobed = limited & (taken < PROBES[0] * step.length)
+            return unprobed | (tolerance.squared(layout, scaled) > 1) | jnp.any(grows)
+
+        return when(due & (limited | nearer), judged_again, jnp.array(False))
 
     def _noted(self, state: Implicit, solved: Solved) -> Implicit:
         """The state with what every attempt adds to it, whether or not that is kept."""
@@ -398,6 +409,9 @@ class ImplicitMethod:
         state = self._noted(state, step.solved)
 
         along = self.watched(self._polynomial(at, step), due & usable)
+        assert along.plan.implicit is not None
+        nearer = along.plan.implicit.cancellation > _NEARER * state.cancellation
+        state = state._replace(cancellation=along.plan.implicit.cancellation)
         plan, t1 = snapped(setting, along.plan, aim.t1, aim.end)
         along, whole = along._replace(plan=plan), t1 <= plan.stop
         t1, held = setting.representable(jnp.minimum(t1, plan.stop)), setting.held(plan)
@@ -408,9 +422,7 @@ class ImplicitMethod:
         loose = jnp.any((step.signs == 0) & (held != 0)) & ~whole & ~step.passes_over
 
         end, zeroed = self._end(at, along, step, t1, state)
-        limited = usable & ~plan.hits_switch(t1) & (t1 - plan.t < _FAR_SHORT * step.length)
-        limited &= t1 - plan.t > _SHORTEST * setting.resolution(plan.t)
-        too_long = loose | when(limited, lambda: self._misleads(state, step, end), jnp.array(False))
+        too_long = loose | self._misleads(state, step, plan, end, nearer, usable)
         keep = (step.ratio <= 1) & same_branch & ~too_long
         retry = self._after_rejection(at.plan, state, step)
         length = jnp.where(
