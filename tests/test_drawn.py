@@ -101,6 +101,41 @@ def test_a_gradient_through_two_saturated_enzymes():
     check(found, jax.jit(in_logs(lambda p: switched(p).sum())), ranges, (1e-5, 1e-2))
 
 
+KNEES = {
+    "tanh": jnp.tanh,
+    "bell": lambda x: 1 - jnp.exp(-x * x),
+    "root": lambda x: x / jnp.sqrt(1 + x * x),
+    "atan": lambda x: jnp.arctan(x) * 2 / np.pi,
+    "log": lambda x: jnp.log(1 + x) / 5,
+}
+
+
+def thermostat(knee, p, tol):
+    """The mean power of a heater that holds 1 within the band p[1], and what a sensor reads."""
+
+    def field(t, y, p):
+        power = p[2] * KNEES[knee]((1 - y[0]) / p[1])
+        return A(
+            [p[0] * (power - 1), 1e3 * p[0] * (y[0] - y[1]), 1 - y[2] ** 2, 9 * (power - y[3])]
+        )
+
+    return end(field, 9.0, [0.5, 0, 0, 0], p, tol)[1::2]
+
+
+THERMOSTAT = (1, 1e5), (1e-10, 1e-7), (1.3, 10)
+
+
+@pytest.mark.parametrize("knee", KNEES)
+def test_a_smooth_relay_whose_band_is_narrower_than_the_tolerance(knee):
+    found = functools.partial(thermostat, knee)
+    check(found, lambda p: [1, 1], THERMOSTAT, (1e-5, 1e-2), allowed=10, draws=500)
+
+
+def test_a_gradient_through_such_a_relay():
+    found = in_logs(lambda p, tol: thermostat("tanh", p, tol).sum())
+    check(found, lambda p: 0, THERMOSTAT, (1e-5, 1e-2), allowed=10)
+
+
 def test_a_guarded_removable_singularity_asks_for_no_more_accuracy():
     def field(t, y, p):
         x = y[0] - 1

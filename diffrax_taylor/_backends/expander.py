@@ -342,11 +342,12 @@ def prepare(
     backend: Backend,
     simplify: bool = True,
     wide: bool = False,
+    stiff: bool = False,
     varying: Sequence[Array] | None = None,
 ) -> tuple[Expander, list[Array]]:
     """An expander to this many rows, and its parameters' values."""
     order = max(rows + SWITCH_ROWS + 1, MIN_SWEEP_DEGREE + 1)
-    field, params = trace_field(function, size, dtype, order, simplify, wide, varying)
+    field, params = trace_field(function, size, dtype, order, simplify, wide, stiff, varying)
     rows = max(rows + extra_rows(field), _MIN_ROWS)
     if backend != "jet":
         return Expander(field, rows, backend, len(params)), params

@@ -11,14 +11,14 @@ class Outputs(NamedTuple, Generic[T]):
     y: T
     switches: T  # The switching functions, with those of events last.
     triggers: T
-    operands: T  # Of nonlinear nodes. `validity.py` explains these and the quotients.
+    operands: T  # Of nonlinear nodes. `validity/limits.py` explains these and the quotients.
     quotients: T
     noise: T  # The rounding error of each switching function.
     trigger_noise: T
     rise: T  # How far each operand may go up in one step.
     fall: T
     floor: T  # The size under which each quotient is negligible.
-    cancellation: T  # By what factor each divisor magnifies the state's relative errors.
+    cancellation: T  # The condition numbers that `validity/cancellation.py` explains.
 
 
 SERIES = 5

@@ -51,7 +51,7 @@ def firm(signs: Array) -> Array:
     return jnp.where(signs > 0, np.inf, jnp.where(signs < 0, -np.inf, jnp.zeros_like(signs)))
 
 
-class _Magnitudes:
+class Magnitudes:
     """Running error analysis: a value's rounding error is about eps times its magnitude."""
 
     def __init__(self, graph: Graph, live: Sequence[Node]) -> None:
@@ -140,14 +140,8 @@ class Gathered(NamedTuple):
 
 
 def rounding_noise(graph: Graph, live: Sequence[Node], functions: Sequence[Node]) -> list[Node]:
-    magnitudes = _Magnitudes(graph, live if functions else ())
+    magnitudes = Magnitudes(graph, live if functions else ())
     return [magnitudes.noise(function) for function in functions]
-
-
-def condition_numbers(graph: Graph, functions: Sequence[Node]) -> list[Node]:
-    """By what factor each one magnifies relative errors, at the most."""
-    magnitudes = _Magnitudes(graph, reachable(functions))
-    return [graph.div(magnitudes.of(x), graph.map("abs", graph.freeze(x))) for x in functions]
 
 
 def gather_switches(

@@ -14,6 +14,7 @@ from .._graph.lowering.sliding import BothBranches, Surface, on_both_branches, s
 from .._graph.reading.field import Columns
 from .._stepping.control import choose, repeat, row, when
 from .._stepping.plan import Count, Flag, Plan, Setting, Sides, Switches, blank_plan
+from .._stepping.tolerance import worst_cancellation
 from .._switches.roots import first_crossing
 from .._switches.sliding import sliding_engine, surface_between
 from .._switches.ties import Branch, settle
@@ -75,7 +76,7 @@ class _Planner:
             _CLEAR * least,
         )
         reach = jnp.where(singular, cautious / scale, reach)
-        cancellation = jnp.max(tables.cancellation, initial=0)
+        cancellation = worst_cancellation(tables)
         plan = Plan(
             t=self.t,
             scale=scale,

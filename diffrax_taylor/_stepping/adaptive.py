@@ -18,7 +18,7 @@ from .control import row, when
 from .layout import Layout
 from .logarithm import quick_log
 from .plan import Candidate, Choice, Count, Flag, Plan, Stiff, Verdict
-from .tolerance import Tolerance
+from .tolerance import Tolerance, worst_cancellation
 
 MIN_ORDER = 8  # Lower degrees save little, and see too little of what is ahead.
 MAX_ORDER = 40  # The work per time is flat from about here, at any tolerance that float64 holds.
@@ -157,7 +157,7 @@ class AdaptiveDegree(eqx.Module):
         tolerance = self.tolerance.relative(row(table, 0))
         own = self.tolerance
         if tables.cancellation.size:
-            own = own.beside_pole(jnp.max(tables.cancellation))
+            own = own.despite(worst_cancellation(tables))
         norm = own.sizing_norm(layout, table)
         orders = [jnp.minimum(p + k, self.max_rows) for k in (-1, 0, 1, 2)]
         norms = [norm(row(table, k)) for k in orders]

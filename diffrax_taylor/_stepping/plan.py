@@ -83,7 +83,7 @@ class Implicit(NamedTuple):
     rejections: Count  # In a row.
     allowed: Scalar  # The length that the last error would have allowed, or 0.
     rate: Scalar  # About the largest eigenvalue's size.
-    cancellation: Scalar  # The most that any divisor had, where the field was last expanded.
+    cancellation: Scalar  # The most that any operand had, where the field was last expanded.
     lost: Vector  # ln of the size that each component which was set to zero would have by now.
     limiting: Count  # The component with the largest error in the last attempt.
     effort: Effort

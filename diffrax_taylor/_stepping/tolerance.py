@@ -12,7 +12,7 @@ import optimistix as optx
 from jax import lax
 from jaxtyping import ArrayLike, PyTree
 
-from .._backends.engine import Scalar, Table, Vector
+from .._backends.engine import Scalar, Table, Tables, Vector
 from .._jaxpr.precision import epsilon
 from .control import row
 from .layout import Layout
@@ -22,17 +22,22 @@ from .layout import Layout
 _OF_OWN_SIZE = 1e-4
 # The same inside an implicit step, whose end is far more accurate than its middle.
 _OF_OWN_SIZE_INSIDE = 3e-2
-# A divisor is kept within this share of its own size, so that no error steps over its pole. That
-# asks no more of the state than so many rounding errors.
-_OF_DIVISOR, _FINEST_ULPS = 0.1, 16
+# An operand whose terms cancel is kept within this share of its own size, so that no error spans a
+# pole or a knee. That asks no more of the state than so many rounding errors.
+_OF_OPERAND, _FINEST_ULPS = 0.1, 16
 _UNDER_ATOL = 0.75  # The power of the rounding error, down to which share of `atol` that holds.
 # A component rises if it grows by the first factor in a step, and its slope alone adds the second.
 _RISES, _STARTS_RISING = 32, 2
 
 
-def share_beside_pole(cancellation: Scalar) -> Scalar:
-    """The relative error that the state may have, if some divisor magnifies it by this factor."""
-    return jnp.clip(_OF_DIVISOR / cancellation, _FINEST_ULPS * epsilon(cancellation.dtype), 1)
+def worst_cancellation(tables: Tables) -> Scalar:
+    """An operand that is exactly zero, or on a branch that is undefined, does not count."""
+    return jnp.max(jnp.where(tables.cancellation < np.inf, tables.cancellation, 0), initial=0)
+
+
+def share_despite(cancellation: Scalar) -> Scalar:
+    """The relative error that the state may have, if some operand magnifies it by this factor."""
+    return jnp.clip(_OF_OPERAND / cancellation, _FINEST_ULPS * epsilon(cancellation.dtype), 1)
 
 
 class Tolerance(eqx.Module):
@@ -90,8 +95,8 @@ class Tolerance(eqx.Module):
         """The sizes under which they need not be followed."""
         return layout.eps**_UNDER_ATOL * self.noticeable(layout)
 
-    def beside_pole(self, cancellation: Scalar) -> "Tolerance":
-        share = share_beside_pole(cancellation)
+    def despite(self, cancellation: Scalar) -> "Tolerance":
+        share = share_despite(cancellation)
         return dataclasses.replace(self, rtol=jnp.minimum(self.rtol, share), own_share=share)
 
     def _of_own_size(self, size: jax.Array, share: float) -> jax.Array:

@@ -1,6 +1,6 @@
 """Shortens a step to where the field's nonlinear nodes stay valid.
 
-`_graph/reading/validity.py` chooses the nodes.
+`_graph/validity/limits.py` chooses the nodes.
 """
 
 import functools

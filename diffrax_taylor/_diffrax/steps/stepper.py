@@ -107,6 +107,7 @@ class Stepper:
         right_side, mass = split_mass(terms) if solver.policy.stiff else (terms, None)
         function = flat_field(right_side, args, layout, t.dtype, *conditions, mass)
         settings = layout.size, layout.dtype, policy.max_rows, solver.backend, solver.simplify, wide
+        settings += (bool(policy.stiff),)
         owner = tuple(id(x) for x in jax.tree.leaves(terms) if callable(x))
         varying = varying_leaves(terms, args) if (size := backsolved_size(terms, y)) else None
         prepared, closed_over = prepare_once(owner, function, *settings, varying=varying)

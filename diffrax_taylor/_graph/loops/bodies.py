@@ -12,8 +12,8 @@ from ..optimising.scalars import scalar_cost, split
 from ..powers import Carried
 from ..program import Program
 from ..reading.trace import Tracer
-from ..reading.validity import Validity
 from ..switches import Switch, gather_switches
+from ..validity.limits import Validity
 
 _MAX_SCALARS = 400  # Operations, up to which a body is split into scalars.
 

@@ -106,7 +106,7 @@ class Field:
 
     @property
     def may_cancel(self) -> bool:
-        """Whether it has a divisor whose terms may."""
+        """Whether the terms of some nonlinear node's operand may."""
         return self.outputs.cancellation.size > 0
 
     @functools.cached_property
@@ -220,6 +220,7 @@ def trace_field(
     order: int,
     simplify: bool = True,
     wide: bool = False,
+    stiff: bool = False,
     varying: Sequence[Array] | None = None,
 ) -> tuple[Field, list[Array]]:
     """The field of a function of t and a state of this size, and its parameters' values."""
@@ -228,7 +229,7 @@ def trace_field(
     if wide:
         refuse_approximations(jaxpr, len(types))
     graph = PairGraph(exact=wide)
-    tracer = Tracer(order, WIDE_RULES if wide else RULES, wide, graph)
+    tracer = Tracer(order, WIDE_RULES if wide else RULES, wide, graph, stiff=stiff)
     t, y = (graph.leaf(x.shape, dtype, Level.SERIES) for x in types)
     roots = tracer.run(ComponentSplitter().rewritten(Realifier().rewritten(jaxpr)), [t, y])
     slope, events, triggers, mass = jax.tree.structure(shapes).unflatten(roots)

@@ -34,9 +34,9 @@ from ..optimising.pairs import PairGraph
 from ..powers import Carried
 from ..refusal import UnsupportedPrimitiveError, refusal
 from ..switches import Switch
+from ..validity.limits import Validity, find_validity
 from . import rules
 from .angles import Wrap
-from .validity import Validity, find_validity
 
 _OWN = frozenset("anchor div fixed_point freeze input loop pick power rate watch".split())
 _HIDDEN_JUMPS = "It has jumps or kinks that cannot be located."
@@ -100,6 +100,7 @@ class Tracer(Interpreter[Node]):
     powers: dict[Node, tuple[Node, np.ndarray]] = dataclasses.field(default_factory=dict)
     # The two operands of each difference of matrices.
     differences: dict[Node, tuple[Node, Node]] = dataclasses.field(default_factory=dict)
+    stiff: bool = False  # Its solve may take implicit steps.
     in_library: bool = False  # The code being read is not the user's, so their line stands.
     continuous: bool = False  # The comparisons being read make no jump in the field.
     guard: Node | None = None  # In a branch of a `cond`, whether that branch is taken.
@@ -130,6 +131,7 @@ class Tracer(Interpreter[Node]):
             self.order,
             self.rules,
             self.wide,
+            stiff=self.stiff,
             in_library=self.in_library,
             continuous=self.continuous,
         )
@@ -321,7 +323,7 @@ class Tracer(Interpreter[Node]):
     ) -> Validity:
         """What says how far the series of `roots` can be trusted."""
         functions = [self.switches[node].function for node in live if node in self.switches]
-        found = find_validity(self.graph, [*roots, *functions], live, carried)
+        found = find_validity(self.graph, [*roots, *functions], live, carried, self.stiff)
         for loop in (self.inside[node] for node in live if node in self.inside):
             found = Validity(*(a + b for a, b in zip(found, loop, strict=True)))
         return found

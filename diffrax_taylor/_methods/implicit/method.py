@@ -172,7 +172,7 @@ class ImplicitMethod:
         """The error of a step from the polynomial `start`, over its tolerance."""
         tolerance, layout, y0 = self.policy.tolerance, self.setting.layout, start[0]
         if self.setting.field.may_cancel:
-            tolerance = tolerance.beside_pole(state.cancellation)
+            tolerance = tolerance.despite(state.cancellation)
         atol = jax.tree.map(tolerance.followed, *map(layout.unflatten, (y0, start[1], y1)))
         if (higher := state.higher) is not None:  # A multiplier at zero is all rounding error.
             plain = tolerance.atol

@@ -26,7 +26,7 @@ from ..._methods.implicit.newton import (
 from ..._methods.implicit.obreschkoff import ROWS, STARTING_TERMS, chosen_formula, for_index
 from ..._stepping.control import choose, set_row
 from ..._stepping.plan import Count, Flag
-from ..._stepping.tolerance import Tolerance, share_beside_pole
+from ..._stepping.tolerance import Tolerance, share_despite
 from ..errors import SweepTolerance, excess, shortest_piece
 from ..pieces import Piece
 from ..system import System
@@ -158,7 +158,7 @@ class ImplicitPiece:
             own = Tolerance(*self.accuracy).followed(y0, change[: len(y0)], y1)
             of_solution = jnp.minimum(of_solution, own + tolerance.relative * sizes[0])
         if (cancellation := self.piece.cancellation) is not None:
-            share = share_beside_pole(_OF_SOLUTION * cancellation)
+            share = share_despite(_OF_SOLUTION * cancellation)
             of_solution = jnp.minimum(of_solution, share * (sizes[0] + self.accuracy.absolute))
         allowed = set_row(
             jnp.where(lower, _OF_SOLUTION * allowed, allowed), 0, _OF_SOLUTION * of_solution

@@ -11,9 +11,6 @@ step must stay where every such node is still the function that its series descr
   degree counts as one.
 
 A polynomial of modest degree has neither.
-
-A divisor whose terms *cancel*, as K + 1 − u does near u = 1, has a pole that may be nearer than the
-tolerance. The state must then be more accurate, by the divisor's condition number.
 """
 
 import collections
@@ -28,13 +25,15 @@ import numpy as np
 from ..._jaxpr.indexing import MOVES
 from ..._jaxpr.primitives import ELEMENTWISE, SOLVES
 from ..nodes import Graph, Node, reachable
-from ..powers import HIGH_POWER, SCALINGS, Carried, high_polynomials, high_powers
-from ..switches import condition_numbers
+from ..powers import HIGH_POWER, Carried, high_polynomials, high_powers
+from .cancellation import find_cancellation
+from .terms import LONG_SUMS, SUM, factors_of, leaves, series_among, terms_of, vanishing_factors
 
 # Functions that are flat to rounding error, or overflow, except where their operand is near 0.
 _SATURATING = frozenset("cosh erf erfc exp exp2 expm1 sinh tanh".split())
-_SUM = "add", "sub"
-_LONG_SUMS = "dot_general", "reduce_sum", "sparse_product"  # Their terms are not nodes.
+# The rate of one of these is a quotient whose poles have residues near 1. So a far smaller one has
+# no pole nearby, and may be nothing but the rounding error of a solution at rest.
+_LOGARITHMS, _SMALL_RATE = ("atan", "atanh", "log", "log1p"), 1e-2
 _KNEE = 4.0  # Their series resolve this much of the operand at any tolerance.
 # ln of the most that a node may grow in one step. What was under 1e-12 then stays under 1e-5.
 _MAX_GROWTH = 16.0
@@ -59,34 +58,6 @@ class Validity(NamedTuple):
     cancellation: list[Node]
 
 
-def _series(nodes: Sequence[Node]) -> list[Node]:
-    return [x for x in nodes if x.is_series]
-
-
-def _leaves(root: Node, ops: Collection[str]) -> list[Node]:
-    """The nodes that these operations make `root` of."""
-    nodes = reachable([root], lambda x: x.args if x.is_series and x.op in ops else ())
-    return [x for x in nodes if not (x.is_series and x.op in ops)]
-
-
-def _factors(root: Node, moves: Collection[str] = ("broadcast_in_dim", "reshape")) -> list[Node]:
-    """Series of which one must vanish for `root` to."""
-    return _series(_leaves(root, {"mul", *SCALINGS, *moves}))
-
-
-def _is_of_exponentials(divisor: Node) -> bool:
-    """Whether it is made of exponentials and positive numbers, with nothing that could cancel.
-
-    It then comes near zero only where their operands say so, as in a gate of an ion channel.
-    """
-    leaves = _leaves(divisor, {"add", "mul", "div", "watch", "broadcast_in_dim", "reshape"})
-    return all(x.op == "exp" or (x.value is not None and np.all(x.value > 0)) for x in leaves)
-
-
-def _vanishing_factors(root: Node) -> list[Node]:
-    return [x for x in _factors(root) if x.op != "power" and not _is_of_exponentials(x)]
-
-
 def _anywhere(graph: Graph, flags: Node, shape: tuple[int, ...]) -> Node:
     axes = {"axes": tuple(range(len(flags.shape)))}
     return graph.broadcast(graph.apply("reduce_or", [flags], axes, [((), flags.dtype)]), shape)
@@ -106,7 +77,7 @@ def _in_use(graph: Graph, roots: Sequence[Node]) -> dict[Node, Node | None]:
     for root in roots:
         offer(root, None)
     while roots:
-        nodes = reachable(roots, lambda x: () if x in masks else _series(x.args))
+        nodes = reachable(roots, lambda x: () if x in masks else series_among(x.args))
         nodes, roots = [x for x in reversed(nodes) if x not in masks], []
         for node in nodes:
             mask, *others = offers[node]
@@ -131,7 +102,6 @@ class _Finder:
         self.graph, self.masks = graph, _in_use(graph, roots)
         self.leeways: dict[Node, tuple[Node, Node]] = {}
         self.floors: dict[Node, Node] = {}
-        self.sums: dict[Node, None] = {}  # Those that divide, and may cancel.
 
     def _size(self, x: Node) -> Node:
         return self.graph.map("abs", self.graph.freeze(x))
@@ -176,7 +146,7 @@ class _Finder:
         zero = graph.like(x, 0)
         # A traced exponent that is whole leaves this node with a power of 0.
         defined = graph.map("gt", graph.freeze(x), zero), graph.map("ne", exponent, zero)
-        self._short_of_zero(_factors(x), *defined, self.masks.get(node))
+        self._short_of_zero(factors_of(x), *defined, self.masks.get(node))
         if exponent.scalar is None or abs(exponent.scalar) >= HIGH_POWER:
             power = self._size(exponent)
             high = graph.map("ge", power, graph.like(x, HIGH_POWER))
@@ -196,9 +166,9 @@ class _Finder:
         outwards = graph.where(above, graph.like(x, np.inf), graph.sub(top, size))
         self._limit(x, inwards, outwards, *conditions, self.masks.get(x))
 
-    def _converging(self, node: Node) -> Node:
+    def _converging(self, node: Node, least: float = 0) -> Node:
         """Have the node's series converge where it is over a floor, and give that floor."""
-        floor = self.graph.like(node, float(jnp.finfo(node.dtype).tiny) ** _NEGLIGIBLE)
+        floor = self.graph.like(node, least or float(jnp.finfo(node.dtype).tiny) ** _NEGLIGIBLE)
         self.floors[node] = self._unless_off(floor, self.masks.get(node))
         return floor
 
@@ -211,48 +181,19 @@ class _Finder:
                 condition = hidden if x.shape == node.shape else _anywhere(graph, hidden, x.shape)
                 self.high_power(x, graph.like(x, min(degree, _MAX_DEGREE)), condition)
 
-    def _has_algebraic_term(self, x: Node) -> bool:
-        """Whether one of its terms has no transcendental function among its factors."""
-        return any(
-            all(y.op in ("div", "power") or y not in self.graph.feedback for y in _factors(term))
-            for term in _series(_leaves(x, _SUM))
-        )
-
-    def _may_be_removable(self, factors: Sequence[Node], divisor: Node) -> bool:
-        """As in x/(exp(x) − 1) and sin(x)/x, where rounding allows no more accuracy."""
-        others = [x for x in factors if not self._has_algebraic_term(x)]
-        shared = set(_series(_leaves(divisor, _SUM))).intersection(reachable(others))
-        return bool(shared) or not self._has_algebraic_term(divisor)
-
-    def quotient(self, node: Node) -> None:
-        above, below = map(_vanishing_factors, node.args)
-        if below:
-            self._converging(node)
-        for x in below:
-            if x.op in _SUM + _LONG_SUMS and not self._may_be_removable(above, x):
-                self.sums[x] = None
+    def quotient(self, node: Node, of_logarithm: bool) -> None:
+        if vanishing_factors(node.args[1]):
+            self._converging(node, _SMALL_RATE * of_logarithm)
         if node.args[0].is_series and not node.args[0].vanishes:
-            for factor in _factors(node.args[1]):
+            for factor in factors_of(node.args[1]):
                 self._divisor(factor, self.masks.get(node))
                 self._saturation(node.args[0], factor, self.masks.get(node))
 
-    def cancellation(self) -> list[Node]:
-        """It is 0 where a divisor is not in use, or is zero."""
-        graph, found = self.graph, []
-        for x, number in zip(self.sums, condition_numbers(graph, list(self.sums)), strict=True):
-            number = self._unless_off(number, self.masks.get(x))
-            found.append(graph.where(graph.map("is_finite", number), number, graph.like(x, 0)))
-        return found
-
     def _saturation(self, numerator: Node, divisor: Node, mask: Node | None) -> None:
         """In (1 − u)/(K + 1 − u), what swamps K is no one term, but a factor of the numerator."""
-        graph, terms = self.graph, set(_series(_leaves(divisor, _SUM)))
-        for x in _factors(numerator, moves=()):
-            if (
-                x.op in _SUM
-                and x.shape == divisor.shape
-                and set(_series(_leaves(x, _SUM))) == terms
-            ):
+        graph, terms = self.graph, set(terms_of(divisor))
+        for x in factors_of(numerator, moves=()):
+            if x.op in SUM and x.shape == divisor.shape and set(terms_of(x)) == terms:
                 rest = graph.map("abs", graph.sub(self._size(divisor), self._size(x)))
                 self._short_of_zero([x], self._swamps(x, rest), mask)
 
@@ -262,28 +203,33 @@ class _Finder:
         return graph.map("and", hides, graph.map("gt", rest, graph.like(rest, 0)))
 
     def solve(self, node: Node) -> None:
-        for arg in _series(node.args[:-1]):
-            for entry in _factors(arg, MOVES):
+        for arg in series_among(node.args[:-1]):
+            for entry in factors_of(arg, MOVES):
                 self._divisor(entry, None)
 
     def _divisor(self, x: Node, mask: Node | None) -> None:
         """Far from 0, u⁸/(1 + u⁸) is exactly 1, and its series shows nothing of the notch there."""
-        graph, terms = self.graph, _leaves(x, _SUM)
-        if x.op in _LONG_SUMS:
+        graph, terms = self.graph, leaves(x, SUM)
+        if x.op in LONG_SUMS:
             self._short_of_zero([x], mask)
-        for term in _series(terms) if len(terms) > 1 else ():
+        for term in series_among(terms) if len(terms) > 1 else ():
             rest = functools.reduce(graph.add, (self._size(x) for x in terms if x is not term))
             hides = self._swamps(term, rest)
-            factors = [graph.broadcast(x, hides.shape) for x in _factors(term, moves=())]
+            factors = [graph.broadcast(x, hides.shape) for x in factors_of(term, moves=())]
             self._short_of_zero(factors, hides, mask)
 
 
 def find_validity(
-    graph: Graph, roots: Sequence[Node], live: Sequence[Node], carried: Sequence[Carried]
+    graph: Graph,
+    roots: Sequence[Node],
+    live: Sequence[Node],
+    carried: Sequence[Carried],
+    stiff: bool,
 ) -> Validity:
-    """For the `live` nodes that `roots` need."""
+    """For the `live` nodes that `roots` need. Only `stiff` solves are told of cancellation."""
     finder = _Finder(graph, roots)
-    for node in _series(live):
+    rates = {rate for x in live if x.op in _LOGARITHMS for rate in graph.feedback.get(x, ())}
+    for node in series_among(live):
         if node.types[0][1].kind != "f":
             continue
         if node.op in _SATURATING:
@@ -291,7 +237,7 @@ def find_validity(
         elif node.op == "power":
             finder.root(node)
         elif node.op == "div" and node.args[1].is_series:
-            finder.quotient(node)
+            finder.quotient(node, node in rates)
         elif node.op in SOLVES:
             finder.solve(node)
     for base, power in high_powers(graph, live, carried).items():
@@ -303,4 +249,5 @@ def find_validity(
     leeways: Any = finder.leeways.values()
     rise, fall = ([pair[i] for pair in leeways] for i in (0, 1))
     quotients, floors = [*finder.floors], [*finder.floors.values()]
-    return Validity([*finder.leeways], quotients, rise, fall, floors, finder.cancellation())
+    cancellation = find_cancellation(graph, live, finder.masks) if stiff else []
+    return Validity([*finder.leeways], quotients, rise, fall, floors, cancellation)
