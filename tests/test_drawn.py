@@ -115,9 +115,8 @@ def thermostat(knee, p, tol):
 
     def field(t, y, p):
         power = p[2] * KNEES[knee]((1 - y[0]) / p[1])
-        return A(
-            [p[0] * (power - 1), 1e3 * p[0] * (y[0] - y[1]), 1 - y[2] ** 2, 9 * (power - y[3])]
-        )
+        reading = 1e3 * p[0] * (y[0] - y[1])
+        return A([p[0] * (power - 1), reading, 1 - y[2] ** 2, 9 * (power - y[3])])
 
     return end(field, 9.0, [0.5, 0, 0, 0], p, tol)[1::2]
 

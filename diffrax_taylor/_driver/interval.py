@@ -60,6 +60,9 @@ class Crossing(NamedTuple):
     taken: Choices
     jumped: Flag  # As `Attempt.jumps`, in any piece.
     reexpanded: Flag  # It did not use the table of the step before.
+    # Its own two times. If XLA read them from diffrax's loop, it would have to copy them first.
+    # With those operations it takes the loop for one worth spreading over threads, which is slower.
+    span: tuple[Scalar, Scalar]
 
 
 class Stepped(NamedTuple):
@@ -112,9 +115,8 @@ def no_step(setting: Setting, y: Vector, t: Scalar, length: Scalar) -> Crossing:
     plan = blank_plan(policy, setting.field, policy.first_degree(y), length)
     state = state_of(setting, plan, y, zeros, no_progress(y.dtype))
     taken = _choices(plan, plan, t, ~no, no)._replace(degree=jnp.int32(1))
-    return Crossing(
-        state, Verdict(zeros, ~no, t + length, no), jnp.int32(Status.FINE), taken, no, no
-    )
+    verdict = Verdict(zeros, ~no, t + length, no)
+    return Crossing(state, verdict, jnp.int32(Status.FINE), taken, no, no, (t, t))
 
 
 def _unset(like: Table) -> Table:
@@ -199,6 +201,7 @@ def cross(march: March, table: Table | None, made_jump: ArrayLike) -> Stepped:
     crossing = crossing._replace(
         state=state._replace(y=jnp.where(moved, at.y, crossing.state.y)),
         status=jnp.where(unfinished, Status.TOO_MANY_STEPS.value, cursor.status),
+        span=(t0, t1),
     )
     own, *later = (
         if_needed(x, lambda y=y: y + 0, y) for x, y in zip(_wanted(crossing), tables, strict=True)

@@ -178,9 +178,9 @@ class Stepper:
                 "Leave it out to start afresh."
             )
 
-    def y_error(self, crossing: Crossing, t0: Scalar, t1: Scalar) -> PyTree:
+    def y_error(self, crossing: Crossing) -> PyTree:
         if self.policy.proposes:
-            return StepProposal.of(crossing.verdict, *lax.stop_gradient((t0, t1)))
+            return StepProposal.of(crossing.verdict, *crossing.span)
         # A step with too many pieces may succeed if the controller shortens it.
         unfinished = crossing.status == Status.TOO_MANY_STEPS.value
         return self.layout.unflatten(jnp.where(unfinished, np.inf, crossing.verdict.error))
@@ -330,7 +330,7 @@ def _take_step(
         info = stepper.dense_info(taken, dense) | {"source": source}
         results = (
             layout.unflatten(y1),
-            stepper.y_error(crossing, t0, t1),
+            stepper.y_error(crossing),
             info,
             state,
             as_result(status),
