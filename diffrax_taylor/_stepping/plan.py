@@ -135,6 +135,12 @@ class Plan(NamedTuple):
         """Where a step to t1 leaves this branch."""
         return t1 if self.switches is None else jnp.minimum(self.switches.time, t1)
 
+    def on_sides_of(self, other: "Plan") -> "Plan":
+        """The same plan, held to the other one's branch."""
+        if self.switches is None or other.switches is None:
+            return self
+        return self._replace(switches=self.switches._replace(sides=other.switches.sides))
+
     def without_end(self, t: Scalar) -> "Plan":
         """What is left of the plan for a point that it was not made at."""
         never = jnp.full_like(t, np.inf)

@@ -96,6 +96,7 @@ class Tolerance(eqx.Module):
         return layout.eps**_UNDER_ATOL * self.noticeable(layout)
 
     def despite(self, cancellation: Scalar) -> "Tolerance":
+        """The tighter tolerance that `share_despite` asks for."""
         share = share_despite(cancellation)
         return dataclasses.replace(self, rtol=jnp.minimum(self.rtol, share), own_share=share)
 
@@ -103,9 +104,8 @@ class Tolerance(eqx.Module):
         """An absolute tolerance that keeps some digits of a component of this size."""
         atol = jnp.asarray(self.atol, size.dtype)
         least = float(jnp.finfo(size.dtype).eps) ** _UNDER_ATOL * atol
-        if self.own_share is not None:
-            share = jnp.minimum(share, self.own_share).astype(size.dtype)
-        return jnp.where(size > 0, jnp.clip(share * size, least, atol), atol)
+        own = share if self.own_share is None else jnp.minimum(share, self.own_share)
+        return jnp.where(size > 0, jnp.clip(jnp.asarray(own, size.dtype) * size, least, atol), atol)
 
     def sizing_norm(self, layout: Layout, table: Table) -> Callable[[Vector], Scalar]:
         """The `term_norm` that steps are sized by, in which small components count for more."""

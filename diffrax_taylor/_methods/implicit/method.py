@@ -334,6 +334,17 @@ class ImplicitMethod:
         )
         return Expansion(plan, fitted(table, len(along.table)), along.series), jnp.any(zeroed)
 
+    def _branch_held(self, start: Plan, found: Plan, step: _Step) -> tuple[Flag, Flag]:
+        """Whether the step was solved on the branch that it lies on, and with some switch loose.
+
+        One that was left to its comparison may have changed sides within what was solved.
+        """
+        held = self.setting.held(found)
+        same = jnp.all(held * step.signs >= 0)
+        if found.switches is not None and start.switches is not None:
+            same &= found.switches.sliding == start.switches.sliding
+        return same, jnp.any((step.signs == 0) & (held != 0)) & ~step.passes_over
+
     def _misleads(
         self, state: Implicit, step: _Step, plan: Plan, end: Expansion, nearer: Flag, due: Flag
     ) -> Flag:
@@ -409,33 +420,26 @@ class ImplicitMethod:
         state = self._noted(state, step.solved)
 
         along = self.watched(self._polynomial(at, step), due & usable)
-        assert along.plan.implicit is not None
-        nearer = along.plan.implicit.cancellation > _NEARER * state.cancellation
-        state = state._replace(cancellation=along.plan.implicit.cancellation)
         plan, t1 = snapped(setting, along.plan, aim.t1, aim.end)
         along, whole = along._replace(plan=plan), t1 <= plan.stop
-        t1, held = setting.representable(jnp.minimum(t1, plan.stop)), setting.held(plan)
-        same_branch = jnp.all(held * step.signs >= 0)
-        if plan.switches is not None and at.plan.switches is not None:
-            same_branch &= plan.switches.sliding == at.plan.switches.sliding
-        # A switch that was left to its comparison may have changed sides within what was solved.
-        loose = jnp.any((step.signs == 0) & (held != 0)) & ~whole & ~step.passes_over
+        t1 = setting.representable(jnp.minimum(t1, plan.stop))
+        same_branch, loose = self._branch_held(at.plan, plan, step)
 
+        assert plan.implicit is not None
+        nearer = plan.implicit.cancellation > _NEARER * state.cancellation
+        state = state._replace(cancellation=plan.implicit.cancellation)
         end, zeroed = self._end(at, along, step, t1, state)
-        too_long = loose | self._misleads(state, step, plan, end, nearer, usable)
+        too_long = (loose & ~whole) | self._misleads(state, step, plan, end, nearer, usable)
         keep = (step.ratio <= 1) & same_branch & ~too_long
+
+        length = jnp.where(too_long, _STRETCH * (t1 - plan.t), np.inf)
+        length = jnp.where(expected, jnp.minimum(length, step.length), at.plan.step_size)
+        again = at.plan._replace(step_size=length, implicit=state)
+        again = choose(too_long, again.on_sides_of(plan), again)
         retry = self._after_rejection(at.plan, state, step)
-        length = jnp.where(
-            too_long, jnp.minimum(step.length, _STRETCH * (t1 - plan.t)), step.length
-        )
-        again = at.plan._replace(
-            step_size=jnp.where(expected, length, at.plan.step_size), implicit=state
-        )
         retry = choose(judged_outside | too_long, again, retry)
-        if retry.switches is not None and plan.switches is not None:
-            sides = choose(too_long, plan.switches.sides, retry.switches.sides)
-            retry = retry._replace(switches=retry.switches._replace(sides=sides))
-        divides = judged_outside & (~expected | (usable & ~(whole & same_branch)))
+        covers = whole & same_branch & ~too_long
+        divides = judged_outside & (~expected | (usable & ~covers))
         error = jnp.where(divides, 0, step.solved.error)
         verdict = self._verdict(keep, choose(keep, end.plan, retry), aim.end, error)
 

@@ -159,7 +159,7 @@ class ImplicitPiece:
             of_solution = jnp.minimum(of_solution, own + tolerance.relative * sizes[0])
         if (cancellation := self.piece.cancellation) is not None:
             share = share_despite(_OF_SOLUTION * cancellation)
-            of_solution = jnp.minimum(of_solution, share * (sizes[0] + self.accuracy.absolute))
+            of_solution = jnp.minimum(of_solution, share * (sizes[0] + of_solution))
         allowed = set_row(
             jnp.where(lower, _OF_SOLUTION * allowed, allowed), 0, _OF_SOLUTION * of_solution
         )
