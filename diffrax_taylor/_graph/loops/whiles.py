@@ -153,7 +153,7 @@ class _While:
                 outputs[-WATCHED:],
             )
 
-        idle, first = self._idle([1, 0, 0, 0, np.inf, np.inf, np.inf]), jnp.int32(0)
+        idle, first = self._idle([1, 0, 0, 0, np.inf, np.inf, np.inf, 0]), jnp.int32(0)
         if any(x.size for x in idle):
             # The window is placed by the plain comparisons, with room for a tie to add a pass.
             count = self._passes(carry, one, jnp.zeros_like(signs), first, skip, idle)[0]

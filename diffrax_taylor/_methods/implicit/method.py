@@ -56,8 +56,6 @@ _AIM = 0.05  # The share of the tolerance that a step's error is sized to.
 _MAX_GROWTH, _CAUTIOUS_GROWTH = 6.0, 1.2  # Of a step, and of one after a rejection or a slow solve.
 _SHRINKS = 0.1, 0.8  # The least and the most that a rejected step is multiplied by,
 _AFTER_DIVERGENCE = 0.4  # or this, if it has no error to go by.
-# An error of so many tolerances is more likely that of a spurious root, which fewer terms avoid.
-_SPURIOUS = 100.0
 _AGAIN = 0.25  # From the third rejection in a row, it is also multiplied by this.
 _AFTER_CUT = 1.5  # What cut a step short is likely to lie ahead too, so it grows by this at most.
 _QUICK, _SLOW = 2, 4  # Newton's method takes terms/2 passes, and about so many more.
@@ -271,7 +269,7 @@ class ImplicitMethod:
         # A first failure there is tried again as it was, since a retry is solved differently.
         length = jnp.where(step.passes_over & (state.rejections == 0), step.length, length)
         state = state._replace(
-            terms=jnp.where(step.ratio < _SPURIOUS, state.terms, self._terms(state.terms - 1)),
+            terms=jnp.where(step.solved.converged, state.terms, self._terms(state.terms - 1)),
             known=jnp.where(gives_up, 1, state.known),
             rejections=state.rejections + 1,
         )
@@ -291,6 +289,8 @@ class ImplicitMethod:
         factor = jnp.where(step.known > 1, factor * trend, _MAX_GROWTH)
         # One more term adds little work to a step, so it pays unless Newton's method is the limit.
         rises = newton_was_quick & ~retried & (factor < 2) & (terms == state.terms)
+        # A guess that needed no mending is of a solution at rest, whose higher terms are noise.
+        rises &= passes > 1
         state = state._replace(
             terms=self._terms(state.terms + rises - newton_was_slow.astype(np.int32)),
             known=jnp.where(step.passes_over, 1, terms + 1),
@@ -364,7 +364,9 @@ class ImplicitMethod:
             followed = jnp.abs(start[0]) >= tolerance.negligible(layout)
             scaled = self._scaled(state, jnp.where(followed, step.solved.error, 0), start, y1)
             grows = (state.lost > -np.inf) & (start[0] == 0) & (after.lost > state.lost)
-            unprobed = limited & (taken < PROBES[0] * step.length)
+            # A limit that has made it give up a component is gone with that component.
+            gave_up = jnp.any((y1 == 0) & (start[0] != 0))
+            unprobed = limited & (taken < PROBES[0] * step.length) & ~gave_up
             return unprobed | (tolerance.squared(layout, scaled) > 1) | jnp.any(grows)
 
         return when(due & (limited | nearer), judged_again, jnp.array(False))
