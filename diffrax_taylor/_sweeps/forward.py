@@ -32,6 +32,7 @@ from .system import Results, Start, System
 
 _OF_CHANGE = 1 / 8  # A tangent that passes through zero is sized by this share of its change.
 _STIRRED = 1e-3  # The share of the tolerance that the least tangent of a guide is raised to.
+_SHAKEN_ULPS = 16  # The rounding errors that a guide's tangents are given in each implicit piece.
 _STIFF_SPLIT = 24  # An explicit step that needs more pieces than this is swept by implicit ones.
 
 
@@ -198,6 +199,18 @@ class Forward:
         tangents = jnp.where(jnp.abs(tangents) < least / 2, stirred, tangents)
         return at._replace(y=jnp.concatenate([at.y[:half], tangents]))
 
+    def _shaken(self, at: Phase, memory: Memory) -> Phase:
+        """A guide's phase, with rounding errors that cannot happen to cancel.
+
+        Steps that grow fast magnify a fast mode in the inside of their polynomials, and the
+        adjoint's rounding errors with it. A tangent that is exactly at rest would not show that.
+        """
+        tangents = jnp.split(at.y, 2)[1]
+        size = _SHAKEN_ULPS * jnp.finfo(at.y.dtype).eps * jnp.abs(tangents)
+        # A constraint of higher index must be met more closely than this.
+        errors = jnp.where(memory.higher, 0, generic(np.random.default_rng(0), tangents, size))
+        return at._replace(y=at.y + jnp.concatenate([jnp.zeros_like(errors), errors]))
+
     def _solving(self, piece: Piece) -> ImplicitPiece:
         given = self.start.params, self.accuracy, self._direction
         return ImplicitPiece(self.system, self.form, piece, *given)
@@ -260,8 +273,8 @@ class Forward:
         )
         if memory:
             piece = released(system, piece, cursor.pace.broken)
-        if system.guides:
-            at = choose(piece.implicit, at, self._stirred(at))
+        if memory and system.guides:
+            at = choose(piece.implicit, self._shaken(at, memory), self._stirred(at))
             piece = piece._replace(at=at)
         like = table_type(system), jax.ShapeDtypeStruct((at.y.size,), at.y.dtype)
         solves = piece.implicit & (piece.length > 0)
