@@ -128,3 +128,18 @@ def test_a_gradient_in_the_rates_of_a_fast_equilibrium():
     # It comes to rest where 4 → 0 with the partner 0 balances 0 → 4.
     rest = np.exp(net.log_rates[1] - net.log_rates[3])
     np.testing.assert_allclose(jax.grad(last)(net.log_rates)[1:4], [rest, 0, -rest], atol=1e-7)
+
+
+@pytest.mark.parametrize(("seed", "stiff"), [(10, True), (10291, "auto")])
+def test_gradients_where_species_rest_or_have_vanished(seed, stiff):
+    """In the first, an exact equilibrium hides how long steps magnify rounding errors. In the
+    second, the noise of a vanished species crosses its clamp just after the dose begins."""
+    weights = np.random.default_rng(0).normal(size=(len(TIMES), SPECIES))
+    direction, net = np.random.default_rng(1).normal(size=REACTIONS), draw(seed)
+
+    def moved(x):
+        return net._replace(log_rates=net.log_rates + x * direction)
+
+    expected = np.sum(weights * (by_radau(moved(2e-3)) - by_radau(moved(-2e-3)))) / 4e-3
+    gradient = jax.jit(jax.grad(lambda x: jnp.sum(weights * states(moved(x), stiff))))
+    np.testing.assert_allclose([gradient(1e-7 * k) for k in range(100)], expected, atol=2e-5)

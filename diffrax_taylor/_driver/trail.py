@@ -124,6 +124,9 @@ class Writer:
         # A step with a series of its own leaves the singular point behind, however short it is.
         singular = (entry.kind == Kind.SINGULAR.value) & (entry.degree == 1)
         special = singular | (trail.special & (entry.end <= trail.t))
+        # An implicit sweep passes a singular point by its gauge. A kink there may be no more than
+        # the noise of a vanished component, whose time has a huge derivative that means nothing.
+        delicate &= entry.kind != Kind.IMPLICIT.value
         new = trail._replace(
             t=entry.end, y=y, until=entry.until, special=special, delicate=delicate
         )
