@@ -83,7 +83,7 @@ class Entry(NamedTuple):
     signs: Array  # The branch at its start, or before its cause.
     after: Array  # The branch inside a step, or after a cause.
     surface: Array  # `Surface.sides`, where the solution slides.
-    scale: Scalar
+    scale: Scalar  # Of a step's polynomial. A switch has the length of the longest step so far.
     slot: Count  # The row of `Buffers.starts` or `Buffers.records` that it fills, or −1.
     # A step's:
     end: Scalar

@@ -30,6 +30,7 @@ class Trail(NamedTuple):
     delicate: Flag  # The last step was so short that a point with no series may be near.
     placed: Flag  # The derivatives have been put on the surface that the solution slides on.
     switches: Count  # The instants at which the solution has crossed a switch.
+    longest: Scalar  # Of the steps so far.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,9 +44,8 @@ class Writer:
 
     def start(self, t: Scalar, y: Vector) -> Trail:
         blank, no = self.format.blank(), jnp.array(False)
-        return Trail(
-            t, y, blank.signs, blank.surface, jnp.full_like(t, -np.inf), ~no, no, no, jnp.int32(0)
-        )
+        until, zero = jnp.full_like(t, -np.inf), jnp.zeros_like(t)
+        return Trail(t, y, blank.signs, blank.surface, until, ~no, no, no, jnp.int32(0), zero)
 
     def _branch(self, plan: Plan) -> tuple[Array, Array]:
         """The sides of the switches, and of the surface that the plan slides on."""
@@ -81,6 +81,7 @@ class Writer:
         new = new._replace(switches=trail.switches + crossed)
         window = switches.window + switches.blur + jnp.abs(plan.t - trail.t)
         parts = {"after": sides, "window": window, "special": trail.delicate | plan.singular}
+        parts["scale"] = jnp.maximum(trail.longest, plan.scale)
         tape = self.format.write(tape, self._entry(Kind.SWITCH, trail, **parts), changes)
         if switches.surface is not None:
             # A nearby solution that starts beside the surface falls on to it at once.
@@ -124,12 +125,8 @@ class Writer:
         # A step with a series of its own leaves the singular point behind, however short it is.
         singular = (entry.kind == Kind.SINGULAR.value) & (entry.degree == 1)
         special = singular | (trail.special & (entry.end <= trail.t))
-        # An implicit sweep passes a singular point by its gauge. A kink there may be no more than
-        # the noise of a vanished component, whose time has a huge derivative that means nothing.
-        delicate &= entry.kind != Kind.IMPLICIT.value
-        new = trail._replace(
-            t=entry.end, y=y, until=entry.until, special=special, delicate=delicate
-        )
+        new = trail._replace(t=entry.end, y=y, until=entry.until, special=special)
+        new = new._replace(delicate=delicate, longest=jnp.maximum(new.longest, new.t - trail.t))
         return choose(due, new, trail), self.format.write(tape, entry, due)
 
     def crossing(

@@ -79,7 +79,7 @@ class Forward:
     def _causes(self) -> Causes:
         system, is_last = self.system, self._is_last
         fixed = is_last and system.has_fixed_switches
-        return Causes(system, self.form, system.order + (not is_last), fixed)
+        return Causes(system, self.form, system.order + (not is_last), fixed, self.accuracy)
 
     @functools.cached_property
     def _direction(self) -> Scalar:

@@ -122,7 +122,8 @@ class Reverse:
     @functools.cached_property
     def _causes(self) -> Causes:
         system = self.system
-        return Causes(system.parent, self.form, system.order, system.has_fixed_switches)
+        fixed = system.has_fixed_switches
+        return Causes(system.parent, self.form, system.order, fixed, self.accuracy)
 
     def _parts(self, gradient: Vector, like: Phase) -> tuple[Phase, Vector]:
         ends = np.cumsum([x.size for x in like])

@@ -21,7 +21,7 @@ from jaxtyping import ArrayLike
 
 from .._backends.engine import Scalar, Vector
 from .._compiler.kernel import Form
-from .._driver.problem import Params
+from .._driver.problem import Accuracy, Params
 from .._driver.tape import Entry, Kind, Phase
 from .._graph.lowering.sliding import sliding_columns
 from .._graph.nodes import struct
@@ -31,6 +31,7 @@ from .._jaxpr.closures import Closed, Evaluator
 from .._jaxpr.interpreter import subroutine
 from .._jaxpr.precision import epsilon
 from .._stepping.plan import Count, Flag
+from .._stepping.tolerance import Tolerance
 from .pieces import polynomial
 from .system import System, branch_program
 
@@ -71,6 +72,7 @@ class Causes:
     form: Form
     order: int
     fixed_switches: bool  # As `System.has_fixed_switches`, for all of those derivatives.
+    accuracy: Accuracy
 
     def _part(self, name: str, slides: bool) -> Callable[..., Array]:
         """One of the field's outputs at a point. Switches are laid out as the tape's signs."""
@@ -113,6 +115,18 @@ class Causes:
             return lambda t, y, params: jnp.zeros_like(y)
         return self._on_branch("y", nudges, surface)
 
+    def _followed(self, entry: Entry, slope: Vector) -> Vector:
+        """A slope, without the components that implicit steps have left to noise.
+
+        One may cross a switch by that noise, at a time whose huge derivative means nothing, and
+        would drown all the others.
+        """
+        problem = self.system.problem
+        if not problem.policy.stiff:
+            return slope
+        reach = jnp.abs(entry.at.y[0]) + entry.scale * jnp.abs(slope)
+        return jnp.where(reach < Tolerance(*self.accuracy).negligible(problem.layout), 0, slope)
+
     def _ties(self, entry: Entry, params: Params, offset: ArrayLike) -> tuple[Array, Array]:
         """The switches that the entry crosses, and the nudges that hold its left limit."""
         problem, field = self.system.problem, self.system.problem.expander.field
@@ -125,7 +139,8 @@ class Causes:
             functions, noise = (
                 self._on_branch(name, nudges, entry.surface) for name in ("switches", "noise")
             )
-            motion = jnp.ones_like(t), self._slope(nudges, entry.surface)(t, y, params) + offset
+            slope = self._slope(nudges, entry.surface)(t, y, params) + offset
+            motion = jnp.ones_like(t), self._followed(entry, slope)
             value, rate = jax.jvp(lambda t, y: functions(t, y, params), (t, y), motion)
             return value, rate, noise(t, y, params)
 
