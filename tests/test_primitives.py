@@ -242,7 +242,9 @@ def test_random_compositions(seed):
     if not np.isfinite(expected).all():
         # XLA may compute a maximum's operand twice with different rounding. The derivative then
         # finds no element equal to the maximum, and divides by zero. Op by op, that cannot happen.
-        expected = np.stack([reference(*x) for x in zip(xs, INDICES, strict=True)])
+        expected = np.stack(
+            [reference(*map(jnp.asarray, x)) for x in zip(xs, INDICES, strict=True)]
+        )
     # Known indices take other routes than those that are given at run time.
     assert_same(
         coefficients(lambda x, _: function(x, jnp.asarray(INDICES[1])), xs[1], 0, "auto"),
