@@ -17,10 +17,7 @@ _SINGULAR_AT_ZERO = "log", "power"  # Any other function is smooth over an opera
 
 def _has_algebraic_term(graph: Graph, x: Node) -> bool:
     """Whether one of its terms has no transcendental function among its factors."""
-    return any(
-        all(y.op in ("div", "power") or y not in graph.feedback for y in factors_of(term))
-        for term in terms_of(x)
-    )
+    return any(all(y not in graph.feedback for y in factors_of(term)) for term in terms_of(x))
 
 
 def _may_be_removable(graph: Graph, numerator: Node, divisor: Node) -> bool:
