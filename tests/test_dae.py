@@ -422,4 +422,4 @@ def test_drawn_linear_systems_are_right_or_fail(index):
             assert np.abs(got - expected).max() < 1e-6 * np.abs(expected).max(), draw
         elif not ((index > 1 and rates[1] < -1e3) or (index == 3 and draw % 2)):
             unexpected.append(draw)
-    assert len(unexpected) <= (index > 1) * count // 100, unexpected
+    assert not unexpected

@@ -64,6 +64,23 @@ def test_a_gradient_with_a_michaelis_constant_far_under_atol():
     check(found, jax.jit(in_logs(product)), SATURATING)
 
 
+def test_a_switch_between_two_saturated_enzymes_alone():
+    """The pole at 1 + K may be nearer to the solution than the tolerance is."""
+
+    def field(t, y, p):
+        return p[0] * (2 * (1 - y) / (p[1] + 1 - y) - y / (p[2] + y))
+
+    def at_rest(p):
+        share = 1.0
+        for _ in range(20):
+            rate = share / (p[2] + share) / 2
+            share = 1 - p[1] * rate / (1 - rate)
+        return share
+
+    ranges = (1, 1e3), (1e-9, 1e-2), (1e-9, 1e-2)
+    check(lambda p, tol: end(field, 9.0, 0.5, p, tol), at_rest, ranges)
+
+
 def enzymes(t, y, p, hill=1):
     """Goldbeter and Koshland's switch, beside a readout, a clock and the memory of its flux."""
     free, bound = (1 - y[0]) ** hill, y[0] ** hill
