@@ -310,3 +310,19 @@ def test_a_knot_that_only_the_outer_derivative_moves(mode):
     # The end is exp(height·(2 − knot)).
     assert_close(mode(end)(0.5, 0.8), 1.2 * math.exp(0.6))
     assert_close(jax.jacfwd(mode(end), 1)(0.5, 0.8), -1.6 * math.exp(0.6))
+
+
+@both_modes
+def test_a_short_step_before_a_switch_counts_however_slowly_the_state_leaves_it(mode):
+    """The switch in t cuts a step short just before the one in y, past which y hardly moves."""
+
+    def end(rate, lead, after):
+        def field(t, y, _):
+            speed, growth = jnp.where(y[0] < 1, 1, after), jnp.where(y[0] < 1, rate, 0)
+            return jnp.stack([speed, growth * y[1], step_up(t, 1 - lead)])
+
+        return dt.solve(field, 0.0, 2.0, jnp.array([0.0, 1.0, 0.0]), **TIGHT).ys[0, 1]
+
+    leads, speeds = np.meshgrid(10.0 ** np.arange(-9, -3), 10.0 ** np.arange(-20, 1, 2))
+    found = jax.jit(jax.vmap(mode(end), (None, 0, 0)))(0.5, leads.ravel(), speeds.ravel())
+    np.testing.assert_allclose(found, math.exp(0.5), rtol=1e-11)

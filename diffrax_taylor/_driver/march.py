@@ -335,7 +335,9 @@ class March:
         at, course, tried = cursor.at, cursor.course, step.tried
         moves, begins = step.due & ~stands, ~cursor.begun
         y = row(step.table, 0) if problem.has_mass else at.y
-        trail, tape = watcher.writer.enter(cursor.trail, tape, step.plan, y, begins, step.due)
+        trail, tape = watcher.writer.enter(
+            cursor.trail, tape, step.plan, y, at.progress.longest, begins, step.due
+        )
         if problem.dense:
             outputs = self._keep_dense(outputs, trail, step)
         log = Log(cursor.watch, trail, tape, outputs.records, outputs.fired)

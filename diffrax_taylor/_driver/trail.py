@@ -30,7 +30,6 @@ class Trail(NamedTuple):
     delicate: Flag  # The last step was so short that a point with no series may be near.
     placed: Flag  # The derivatives have been put on the surface that the solution slides on.
     switches: Count  # The instants at which the solution has crossed a switch.
-    longest: Scalar  # Of the steps so far.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,14 +37,15 @@ class Writer:
     """Each method gives the trail and the tape, and changes nothing unless the entry is `due`.
 
     Without a tape the trail is still kept, so that every march is one and the same computation.
+    `longest` is the length of the longest step so far.
     """
 
     format: Format
 
     def start(self, t: Scalar, y: Vector) -> Trail:
         blank, no = self.format.blank(), jnp.array(False)
-        until, zero = jnp.full_like(t, -np.inf), jnp.zeros_like(t)
-        return Trail(t, y, blank.signs, blank.surface, until, ~no, no, no, jnp.int32(0), zero)
+        until = jnp.full_like(t, -np.inf)
+        return Trail(t, y, blank.signs, blank.surface, until, ~no, no, no, jnp.int32(0))
 
     def _branch(self, plan: Plan) -> tuple[Array, Array]:
         """The sides of the switches, and of the surface that the plan slides on."""
@@ -68,7 +68,14 @@ class Writer:
         return jnp.sign(sides) != jnp.sign(self._branch(plan)[0])
 
     def enter(
-        self, trail: Trail, tape: Tape | None, plan: Plan, y: Vector, first: Flag, due: Flag
+        self,
+        trail: Trail,
+        tape: Tape | None,
+        plan: Plan,
+        y: Vector,
+        longest: Scalar,
+        first: Flag,
+        due: Flag,
     ) -> tuple[Trail, Tape | None]:
         """Go on to a step's branch. The `first` one comes from no other."""
         sides, surface = self._branch(plan)
@@ -79,9 +86,9 @@ class Writer:
         changes = due & jnp.any(changed)
         crossed = jnp.any(changed & switches.sides.tied & (sides != 0))
         new = new._replace(switches=trail.switches + crossed)
-        window = switches.window + switches.blur + jnp.abs(plan.t - trail.t)
+        window = 2 * switches.window + jnp.abs(plan.t - trail.t)
         parts = {"after": sides, "window": window, "special": trail.delicate | plan.singular}
-        parts["scale"] = jnp.maximum(trail.longest, plan.scale)
+        parts["scale"] = jnp.maximum(longest, plan.scale)
         tape = self.format.write(tape, self._entry(Kind.SWITCH, trail, **parts), changes)
         if switches.surface is not None:
             # A nearby solution that starts beside the surface falls on to it at once.
@@ -97,7 +104,7 @@ class Writer:
     def step_entry(
         self, trail: Trail, plan: Plan, end: Scalar, until: Scalar, longest: Scalar
     ) -> Entry:
-        """The plan's polynomial, from where the trail is. `longest` is the longest step so far."""
+        """The plan's polynomial, from where the trail is."""
         entry = self._entry(Kind.STEP, trail, end=end, since=trail.until, until=until)
         singular = plan.singular & (trail.t == plan.t)
         if plan.switches is not None:
@@ -125,8 +132,9 @@ class Writer:
         # A step with a series of its own leaves the singular point behind, however short it is.
         singular = (entry.kind == Kind.SINGULAR.value) & (entry.degree == 1)
         special = singular | (trail.special & (entry.end <= trail.t))
-        new = trail._replace(t=entry.end, y=y, until=entry.until, special=special)
-        new = new._replace(delicate=delicate, longest=jnp.maximum(new.longest, new.t - trail.t))
+        new = trail._replace(
+            t=entry.end, y=y, until=entry.until, special=special, delicate=delicate
+        )
         return choose(due, new, trail), self.format.write(tape, entry, due)
 
     def crossing(

@@ -174,6 +174,18 @@ class Watcher:
         lasts = 4 * (step.plan.window_at(step.t1) + self.setting.resolution(step.t1))
         return changes, jnp.where(changes | step.scheduled, lasts, 0)
 
+    def _blur(self, step: Kept) -> Scalar:
+        """How long before the step's end the solution is within rounding of the switches there.
+
+        It is their speed on arrival that counts, and not the speed that they leave with.
+        """
+        left, right = step.plan.switches, step.end.switches
+        if left is None or right is None:
+            return jnp.zeros_like(step.t1)
+        crossed = self.writer.changes_branch(left.sides.sign, step.end) & right.sides.tied
+        reached = right.window + self.setting.resolution(step.t1)
+        return reached + jnp.max(jnp.where(crossed, left.sides.blur, 0))
+
     def _write_step(
         self, log: Log, step: Kept, ending: Ending, at_boundary: Flag, due: Flag
     ) -> Log:
@@ -184,9 +196,9 @@ class Watcher:
         """
         plan, trail, end, y, delicate = step.plan, log.trail, ending.t, ending.y, jnp.array(False)
         if plan.switches is not None or len(self._places):
-            length, right = end - trail.t, step.end.switches
+            length = end - trail.t
             delicate = at_boundary & (length <= _SHORT * step.tried.progress.longest)
-            gap = 2 * (self.setting.resolution(end) + (right.blur if right else 0))
+            gap = 2 * (self.setting.resolution(end) + self._blur(step))
             whole = length <= gap * jnp.where(plan.singular, _SINGULAR_GAPS, 1)
             end = jnp.where(delicate, jnp.where(whole, trail.t, end - gap), end)
             y = when(due & delicate, lambda: self._state(step, end), y)

@@ -95,9 +95,8 @@ class _Planner:
         landing = search[1].landing(search[0])
         switches = Switches(
             signs=search[1].signs,
-            sides=search[1].sides(search[0]),
+            sides=search[1].sides(search[0], scale),
             resting=search[1].resting(),
-            blur=scale * search[1].blur(),
             landing=landing,
             window=self.window,
             consistent=search[1].consistent,
@@ -138,16 +137,15 @@ class _Planner:
         sliding = self.plan(branch.tables, (columns, branch))
         assert sliding.switches is not None
         # The surface's own switches have no side, and the two shares are positive.
-        sign, band = map(BothBranches.of, sliding.switches.sides)
-        sign, band = (
-            sign._replace(shares=jnp.ones_like(sign.shares)),
-            band._replace(shares=jnp.zeros_like(band.shares)),
-        )
+        sides = [
+            BothBranches.of(x)._replace(shares=jnp.full(2, of_shares, x.dtype))
+            for x, of_shares in zip(sliding.switches.sides, (1, 0, 0), strict=True)
+        ]
         free = on_both_branches(surface.sides) == 0
         switches = sliding.switches._replace(
             signs=jnp.zeros_like(surface.sides),
             resting=jnp.zeros_like(surface.sides),
-            sides=Sides(*(jnp.where(free, x.flat, 0) for x in (sign, band))),
+            sides=Sides(*(jnp.where(free, x.flat, 0) for x in sides)),
             surface=surface,
             column=sliding.switches.column % count,
         )

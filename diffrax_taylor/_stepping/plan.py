@@ -31,6 +31,8 @@ class Sides(NamedTuple):
 
     sign: Float[Array, " sides"]  # 0 leaves it to the comparison.
     band: Float[Array, " sides"]  # Within this of zero its function ties. 0 if it does not.
+    # The time that its function takes to move by its own rounding error. 0 if it is at rest.
+    blur: Float[Array, " sides"]
 
     @property
     def tied(self) -> Bool[Array, " sides"]:
@@ -49,7 +51,6 @@ class Switches(NamedTuple):
     # Those signs, where a function stays a rounding error on the other side for the whole step.
     resting: Float[Array, " switches"]
     sides: Sides
-    blur: Scalar  # The time by which rounding blurs the ties at the start.
     # The τ at which the state is held, on a switch that is nearer than time can resolve. A root
     # that vanishes there, as in a tank that runs dry, would otherwise be overshot for ever.
     landing: Scalar
@@ -290,9 +291,8 @@ def blank_plan(policy: Policy, field: Field, degree: ArrayLike, step_size: Scala
         sides = on_both_branches(zeros) if can_slide(policy, field) else zeros
         switches = Switches(
             signs=zeros,
-            sides=Sides(sides, sides),
+            sides=Sides(sides, sides, sides),
             resting=zeros,
-            blur=zero,
             landing=never,
             window=zero,
             consistent=no,

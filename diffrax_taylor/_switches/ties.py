@@ -29,13 +29,14 @@ class Branch(NamedTuple):
     flips: Signs  # The sides of this branch that its own motion leaves at once, and else 0.
     undefined: Flag  # The branch ahead is undefined at the point itself, as sin(t)/t at 0.
 
-    def sides(self, columns: Columns) -> Sides:
+    def sides(self, columns: Columns, scale: Scalar) -> Sides:
         value = row(self.tables.switches, 0)
         plain = jnp.where(self.tied & self.undefined, self.heading, jnp.sign(value))
         side = jnp.where(self.signs == 0, plain, self.signs)
         # An equality is held only where it ties, so that it is still seen wherever it holds.
         known = ~jnp.isnan(side) & (columns.crossing | self.tied) & ~columns.is_event
-        return Sides(jnp.where(known, side, 0), jnp.where(self.tied & known, self.band, 0))
+        band = jnp.where(self.tied & known, self.band, 0)
+        return Sides(jnp.where(known, side, 0), band, scale * self._blur())
 
     def resting(self) -> Signs:
         """The signs that a comparison would go on contradicting, and else 0."""
@@ -48,10 +49,10 @@ class Branch(NamedTuple):
         lands = self.undefined & self.tied & columns.crossing & (tau > 0)
         return jnp.min(jnp.where(lands, tau, np.inf))
 
-    def blur(self) -> Scalar:
-        """The time, in τ, that the tied switching functions take to get through their bands."""
-        speed = jnp.abs(row(self.tables.switches, 1))
-        return jnp.max(jnp.where(self.tied & (speed > 0), self.band / speed, 0))
+    def _blur(self) -> Signs:
+        first, second = (jnp.abs(row(self.tables.switches, k)) for k in (1, 2))
+        swing = first + jnp.where(second < np.inf, second, 0)
+        return jnp.where(swing > self.tables.noise, 2 * self.tables.noise / swing, 0)
 
 
 class _Pass(NamedTuple):
