@@ -112,6 +112,30 @@ def test_a_component_that_was_given_up_and_would_grow_back_blames_atol():
         assert_close(solution.ys[0, 0], 1.0, 0.05)
 
 
+@pytest.mark.parametrize("stages", [1, 2, 5])
+def test_a_loop_that_was_given_up_fails_the_solve_only_if_it_would_return(stages):
+    """It dips by up to 3 000 e-folds behind a clamp, on either side, at a rate that nothing else
+    shows. The rates of its stages span five decades."""
+    fast = np.logspace(0, 5, stages)
+
+    def field(t, y, rate):
+        growth, own = -jnp.abs(rate) * jnp.sin(t), 2 * jnp.abs(rate) * fast
+        gain = jnp.prod(1 + growth / own)  # With this, the loop grows at just that rate.
+        fed = gain * jnp.where(rate > 0, jnp.maximum(y[-1], 0), jnp.minimum(y[-1], 0))
+        return own * (jnp.append(fed, y[:-1]) - y)
+
+    @jax.jit
+    def run(rate, t1):
+        y0 = jnp.sign(rate) * jnp.ones(stages)
+        return solved(field, 0.0, t1, y0, rate, max_steps=20_000, throw=False)
+
+    for rate in np.random.default_rng(0).uniform(40, 1500, 20) * np.tile([1, -1], 10):
+        assert_close(run(rate, 1.5 * np.pi).ys, np.zeros(stages), 1e-11)
+        back = run(rate, 2 * np.pi)
+        if back.stats["cause"] != dt.CAUSES.under_atol:
+            assert_close(back.ys, np.full(stages, np.sign(rate)), 0.5)
+
+
 def test_a_failure_names_its_time_and_its_variable():
     def field(t, y, _):
         return {"calm": -1e4 * y["calm"], "wild": A([0.0, 1]) * y["wild"] ** 2}

@@ -128,7 +128,7 @@ class Format:
         surface, zero, none = zeros(field.switches * problem.slides), zeros(()), jnp.int32(-1)
         step = zero, zero, zero, jnp.int32(1), jnp.array(False)
         entry = Entry(none + 1, at, signs, signs, surface, zero + 1, none, *step, none, none, zero)
-        if problem.policy.stiff and field.may_cancel:
+        if field.may_cancel:
             entry = entry._replace(cancellation=zero)
         if not self.guides:
             return entry

@@ -85,7 +85,7 @@ class _Either:
         setting, plan = self.implicit.setting, at.plan
         assert plan.implicit is not None
         unseen = small.is_vanishing(self.implicit.policy.tolerance, setting.layout, at.table[0])
-        unseen |= plan.implicit.lost > np.log(jnp.finfo(plan.t.dtype).tiny)
+        unseen |= plan.implicit.lost.size > np.log(jnp.finfo(plan.t.dtype).tiny)
         return jnp.any(unseen) | (plan.step_size < PASSING * setting.resolution(plan.t))
 
     def _next_plan(self, at: Expansion, progress: collapse.Progress, due: Flag) -> Plan:

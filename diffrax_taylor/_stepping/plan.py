@@ -74,6 +74,14 @@ class Effort(NamedTuple):
     factorisations: Count
 
 
+class Lost(NamedTuple):
+    """What has become of each component that was set to zero as negligible."""
+
+    size: Vector  # ln of the size that it would have by now, at the most. −∞ for the others.
+    sign: Vector
+    rate: Vector  # Of its growth.
+
+
 class Implicit(NamedTuple):
     """What a solve that may take implicit steps carries from one to the next."""
 
@@ -85,7 +93,7 @@ class Implicit(NamedTuple):
     allowed: Scalar  # The length that the last error would have allowed, or 0.
     rate: Scalar  # About the largest eigenvalue's size.
     cancellation: Scalar  # The most that any operand had, where the field was last expanded.
-    lost: Vector  # ln of the size that each component which was set to zero would have by now.
+    lost: Lost
     limiting: Count  # The component with the largest error in the last attempt.
     effort: Effort
     idle: Count  # Implicit steps in a row that explicit ones would have matched.
@@ -302,7 +310,7 @@ def blank_plan(policy: Policy, field: Field, degree: ArrayLike, step_size: Scala
             uncertainty=zero,
             root_error=zero,
         )
-    none = jnp.int32(0)
+    none, nothing = jnp.int32(0), jnp.zeros(field.inputs[1].size, dtype)
     implicit = Implicit(
         active=no,
         terms=jnp.int32(1),
@@ -312,7 +320,7 @@ def blank_plan(policy: Policy, field: Field, degree: ArrayLike, step_size: Scala
         allowed=zero,
         rate=zero,
         cancellation=zero,
-        lost=jnp.full(field.inputs[1].size, -np.inf, dtype),
+        lost=Lost(nothing - np.inf, nothing, nothing),
         limiting=none,
         effort=Effort(none, none),
         idle=none,

@@ -25,7 +25,7 @@ from ..._stepping.plan import Count, Flag, Implicit, Plan, Setting, Verdict
 from ..._switches.triggers import Series
 from ..method import Aim, Attempt, Expansion, Position
 from ..planning import plan_along, snapped
-from . import small
+from . import lost, small
 from .newton import (
     PASSING,
     Equations,
@@ -312,16 +312,16 @@ class ImplicitMethod:
         table = continued(solved.table, tau)
         y1 = jnp.where(cut, table[0], solved.end)
         sudden = step.length <= _SUDDEN * self.setting.resolution(plan.t)
-        zeroed = small.given_up(
-            self.policy.tolerance, self.setting.layout, (at.y, y1), solved.error, cut, sudden
-        )
-        shifted, entries = self.setting.expander.shifted, taken * solved.jacobian
-        if shifted.mass is not None:
-            plain, entries = small.over_mass(shifted, entries, self.setting.params[-1])
-            zeroed &= plain
+        tolerance, layout = self.policy.tolerance, self.setting.layout
+        zeroed = small.given_up(tolerance, layout, (at.y, y1), solved.error, cut, sudden)
+        own = equations(self.setting, step.signs)
+        if own.mass is not None:
+            zeroed &= lost.own_mass(own) != 0
         table = jnp.where(zeroed, 0, set_row(table, 0, y1))
         state, length = self._after_step(state, step, taken)
-        state = state._replace(lost=small.still_lost(shifted, state.lost, entries, zeroed, y1))
+        sizes = tolerance.negligible(layout), tolerance.noticeable(layout)
+        record, longest = lost.after_step(own, state.lost, (t1, taken), (at.y, y1), zeroed, sizes)
+        state, length = state._replace(lost=record), jnp.minimum(length, longest)
         window, plan = plan.window_at(t1), plan.without_end(t1)
         plan = plan._replace(
             scale=taken,
@@ -346,28 +346,26 @@ class ImplicitMethod:
         return same, jnp.any((step.signs == 0) & (held != 0)) & ~step.passes_over
 
     def _misleads(
-        self, state: Implicit, step: _Step, plan: Plan, end: Expansion, nearer: Flag, due: Flag
+        self, step: _Step, plan: Plan, end: Expansion, zeroed: Flag, nearer: Flag, due: Flag
     ) -> Flag:
         """Whether a step must be solved again, up to where a limit has cut it short.
 
-        Its error was judged at its probes, and its Jacobian is from its far end. That may lie
-        beyond a pole, where a small component is large again, or where one that was lost seems to
-        grow. Or its tolerance was too loose, as a pole has proved `nearer` than expected.
+        Its error was judged at its probes, and against the state at its far end. That may lie
+        beyond a pole, where a small component is large again. Or its tolerance was too loose, as a
+        pole has proved `nearer` than expected.
         """
-        start, y1, after = step.solved.table, end.table[0], end.plan.implicit
+        start, y1, state = step.solved.table, end.table[0], end.plan.implicit
         tolerance, layout, taken = self.policy.tolerance, self.setting.layout, end.plan.t - plan.t
-        assert after is not None
+        assert state is not None
         limited = ~plan.hits_switch(end.plan.t) & (taken < _FAR_SHORT * step.length)
         limited &= taken > _SHORTEST * self.setting.resolution(plan.t)
 
         def judged_again() -> Flag:
             followed = jnp.abs(start[0]) >= tolerance.negligible(layout)
             scaled = self._scaled(state, jnp.where(followed, step.solved.error, 0), start, y1)
-            grows = (state.lost > -np.inf) & (start[0] == 0) & (after.lost > state.lost)
             # A limit that has made it give up a component is gone with that component.
-            gave_up = jnp.any((y1 == 0) & (start[0] != 0))
-            unprobed = limited & (taken < PROBES[0] * step.length) & ~gave_up
-            return unprobed | (tolerance.squared(layout, scaled) > 1) | jnp.any(grows)
+            unprobed = limited & (taken < PROBES[0] * step.length) & ~zeroed
+            return unprobed | (tolerance.squared(layout, scaled) > 1)
 
         return when(due & (limited | nearer), judged_again, jnp.array(False))
 
@@ -392,10 +390,9 @@ class ImplicitMethod:
     def _status(self, y1: Vector, collapsed: Flag, start: Plan, end: Plan) -> Count:
         assert end.implicit is not None
         status = collapse.status(y1, collapsed, start, end)
-        lost, noticeable = end.implicit.lost, self.policy.tolerance.noticeable(self.setting.layout)
-        due = jnp.any(lost > -np.inf) & (status == Status.FINE.value)
-        regrows = when(due, lambda: jnp.any(lost > quick_log(noticeable)), jnp.array(False))
-        return jnp.where(regrows, Status.UNDER_ATOL.value, status)
+        noticeable = self.policy.tolerance.noticeable(self.setting.layout)
+        returned = lost.has_returned(end.implicit.lost, noticeable)
+        return jnp.where(returned & (status == Status.FINE.value), Status.UNDER_ATOL.value, status)
 
     def _with_mass(
         self, status: Count, y0: Vector, step: _Step, state: Implicit, kept: Flag
@@ -431,7 +428,7 @@ class ImplicitMethod:
         nearer = plan.implicit.cancellation > _NEARER * state.cancellation
         state = state._replace(cancellation=plan.implicit.cancellation)
         end, zeroed = self._end(at, along, step, t1, state)
-        too_long = (loose & ~whole) | self._misleads(state, step, plan, end, nearer, usable)
+        too_long = (loose & ~whole) | self._misleads(step, plan, end, zeroed, nearer, usable)
         keep = (step.ratio <= 1) & same_branch & ~too_long
 
         length = jnp.where(too_long, _STRETCH * (t1 - plan.t), np.inf)

@@ -2,19 +2,15 @@
 
 A long implicit step damps any mode that it does not resolve, even one that grows. So growth is
 followed at any size. A component that decays is followed to far under `atol`, and is then set to
-zero if it has begun to cost steps. The solve fails if it would have grown back.
+zero if it has begun to cost steps. `lost.py` follows it from there.
 """
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..._backends.engine import Scalar, Table, Vector
-from ..._backends.linear.shifted import Shifted
-from ..._jaxpr.sparse import taken
 from ..._stepping.control import when
 from ..._stepping.layout import Layout
-from ..._stepping.logarithm import quick_log
 from ..._stepping.plan import Flag
 from ..._stepping.tolerance import Tolerance
 
@@ -24,10 +20,6 @@ _NOISE_ULPS = 1024  # A mode that is a smaller part of its component may be roun
 _RESOLVED = 0.1  # A component with a larger relative error is no longer being followed.
 _GROWING = 1e-3  # The relative error to which one that grows is held, so that its rate still shows.
 _FALLS = 0.7  # One that falls by this factor in a step that had to be cut short may be the cause.
-_DROWNED = 7.0  # ln of the factor by which a new value must outweigh the one that was lost.
-_GENERATIONS = 12  # Of the power method,
-_SURE_GAIN = 1.01  # after which a loop's gain is known to be over 1 if it seems to be over this.
-_IN_LOOP = 1e-2  # A component is in a loop if it has this share of the loop's turnover.
 
 
 def derivative_ratios(table: Table, count: int) -> list[Vector]:
@@ -101,46 +93,3 @@ def given_up(
     small = (sudden | (after < tolerance.negligible(layout))) & (before < noticeable)
     unresolved = (error > _RESOLVED * after) | (jnp.sign(y0) != jnp.sign(y1))
     return small & (after < before) & (unresolved | ((cut | sudden) & (after < _FALLS * before)))
-
-
-def _growth(shifted: Shifted, entries: Array, among: Array) -> Vector:
-    """ln of the factor by which each of these components grows, if they are all small.
-
-    One may grow by itself. Or several that each decay may feed one another, as the stages of an
-    infection do. The power method finds the loop with the highest gain, from both sides.
-    """
-    pattern, own = shifted.pattern, shifted.diagonal(entries)
-    helps = (entries > 0) | (shifted.mirrored(entries) < 0)
-    feeds = jnp.where(helps & (pattern.rows != pattern.columns), jnp.abs(entries), 0)
-    lifetimes = jnp.where(among & (own < 0), -1 / own, 0)
-
-    def generation(_: Array, vectors: list[Vector]) -> list[Vector]:
-        fed = (lifetimes * shifted.times(feeds, x, bool(i)) for i, x in enumerate(vectors))
-        return [x / jnp.max(x) + new / jnp.max(new) for x, new in zip(vectors, fed, strict=True)]
-
-    right, left = lax.fori_loop(0, _GENERATIONS, generation, [jnp.sign(lifetimes)] * 2)
-    losses = -own * left * right
-    gain, loss = jnp.sum(left * shifted.times(feeds, right)), jnp.sum(losses)
-    rate = (gain - loss) / jnp.sum(left * right)
-    rate = jnp.where(gain > _SURE_GAIN * loss, rate, jnp.minimum(rate, 0))
-    return jnp.where(losses > _IN_LOOP * loss, jnp.maximum(own, rate), own)
-
-
-def over_mass(shifted: Shifted, entries: Array, mass: Array) -> tuple[Array, Array]:
-    """Marks the variables whose equation has no other's slope, and gives those rows of M⁻¹·J."""
-    mass = shifted.mass_entries(mass)
-    own = shifted.diagonal(mass)
-    plain = (own != 0) & (shifted.times(jnp.abs(mass), jnp.ones_like(own)) == jnp.abs(own))
-    return plain, entries * taken(jnp.where(plain, 1 / own, 0), shifted.pattern.rows)
-
-
-def still_lost(shifted: Shifted, lost: Vector, entries: Array, zeroed: Array, y1: Vector) -> Vector:
-    """`Implicit.lost` after a step with these entries of hJ."""
-
-    def followed() -> Vector:
-        size, was_lost = quick_log(jnp.abs(y1)), lost > -np.inf
-        growth = _growth(shifted, entries, was_lost | (y1 == 0))
-        new = jnp.where(zeroed, jnp.maximum(size, lost), lost + growth)
-        return jnp.where(~zeroed & (size > new + _DROWNED), -np.inf, new)
-
-    return when(jnp.any(zeroed | (lost > -np.inf)), followed, lost)

@@ -1,0 +1,160 @@
+"""Follows the components that have been set to zero, to fail a solve in which they would return.
+
+They are so small that their equations are linear. So it is enough to integrate their rates of
+growth, which the Jacobian gives, and the logarithm of a size has no floor.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._backends.engine import Scalar, Vector
+from ..._backends.linear.shifted import Shifted
+from ..._jaxpr.sparse import taken
+from ..._stepping.control import repeat, when
+from ..._stepping.logarithm import quick_log
+from ..._stepping.plan import Count, Flag, Lost
+from .newton import Equations
+
+_DROWNED = 7.0  # ln of the factor by which a new value must outweigh the one that was lost.
+_SETTLED, _MAX_GENERATIONS = 1e-4, 200  # End the power method,
+_CLOSE, _MAX_RATES = 1e-2, 8  # and the search for the rate at which it runs.
+_IN_LOOP = 1e-2  # A component is in a loop if it has this share of the largest turnover in it.
+_RATE_PASSES = 4  # Of Newton's method for one change of that rate,
+_LOWEST = -4.0  # which shortens no loss by more than this many e-folds.
+_SURE = 8.0  # Times the root of the rounding error, the least gain over 1 that counts as growth.
+_DOUBT = 0.03  # The share of a logarithm's way up to `atol` that one step may leave in doubt.
+_SHORTEST = 0.5  # Of the last step, the least that this cuts the next one to.
+
+
+class _Loop(NamedTuple):
+    """The loop that has the highest gain, with a `rate` of growth taken off all its components."""
+
+    right: Vector
+    left: Vector
+    shares: Vector  # Of its turnover.
+    rate: Scalar
+    allowed: Count  # More passes of the iteration.
+
+
+def _loop_rate(lifetimes: Vector, shares: Vector, gain: Scalar) -> Scalar:
+    """The λ at which Σ shares·ln(1 + λ·lifetimes) is ln `gain`. That is exact for a simple cycle.
+
+    The sum is convex in its term u for the longest lifetime, so Newton's method errs upwards.
+    """
+    longest = jnp.max(lifetimes)
+    ratios = lifetimes / longest
+
+    def newton(_: Array, u: Scalar) -> Scalar:
+        varying = ratios * jnp.exp(u)
+        factors = 1 - ratios + varying
+        excess = jnp.sum(shares * quick_log(factors)) - quick_log(gain)
+        return jnp.maximum(u - excess / jnp.sum(shares * varying / factors), _LOWEST)
+
+    return (jnp.exp(lax.fori_loop(0, _RATE_PASSES, newton, jnp.zeros_like(gain))) - 1) / longest
+
+
+def _fastest_loop(shifted: Shifted, own: Vector, feeds: Array, among: Array) -> _Loop:
+    """By the power method from both sides, at rates that are mended until the gain is 1."""
+
+    def at_one_rate(loop: _Loop) -> _Loop:
+        losses = loop.rate - own
+        lifetimes = jnp.where(among & (losses > 0), 1 / losses, 0)
+
+        def next_vector(x: Vector, transposed: bool) -> Vector:
+            """A geometric mean with the last one stops the cycling, at any scale of the entries."""
+            fed = lifetimes * shifted.times(feeds, x, transposed)
+            return jnp.sqrt(x * (fed / jnp.max(fed)))
+
+        def generation(last: _Loop) -> _Loop:
+            right, left = next_vector(last.right, False), next_vector(last.left, True)
+            shares = losses * left * right / jnp.sum(losses * left * right)
+            moved = jnp.sum(jnp.abs(shares - last.shares)) > _SETTLED
+            return _Loop(right, left, shares, last.rate, jnp.where(moved, last.allowed - 1, 0))
+
+        first = loop._replace(shares=jnp.zeros_like(own), allowed=jnp.int32(_MAX_GENERATIONS))
+        right, left, shares, rate, _ = repeat(lambda x: x.allowed > 0, generation, first)
+        gain = jnp.sum(left * shifted.times(feeds, right)) / jnp.sum(losses * left * right)
+        lifetimes = jnp.where(shares > 0, lifetimes, 0)
+        change = _loop_rate(lifetimes, shares, gain)
+        moved = jnp.abs(change) * jnp.max(lifetimes) > _CLOSE
+        return _Loop(right, left, shares, rate + change, jnp.where(moved, loop.allowed - 1, 0))
+
+    ones = among.astype(own.dtype)
+    first = _Loop(ones, ones, ones, jnp.zeros((), own.dtype), jnp.int32(_MAX_RATES))
+    return repeat(lambda x: x.allowed > 0, at_one_rate, first)
+
+
+def _rates(shifted: Shifted, entries: Array, among: Array) -> Vector:
+    """At which these components grow, if they are all small.
+
+    One may grow by itself. Or several that each decay may feed one another, as the stages of an
+    infection do. Any loop but the fastest is taken to decay no faster than that one.
+    """
+    pattern, own = shifted.pattern, shifted.diagonal(entries)
+    helps = (entries > 0) | (shifted.mirrored(entries) < 0)
+    feeds = jnp.where(helps & (pattern.rows != pattern.columns), jnp.abs(entries), 0)
+    among &= own < 0
+
+    def with_loops() -> Vector:
+        loop = _fastest_loop(shifted, own, feeds, among)
+        fastest = loop.shares > _IN_LOOP * jnp.max(loop.shares)
+        # A loop that only passes on what it has may seem to grow by the error of its rate.
+        gained = jnp.sum(loop.shares * loop.rate / jnp.where(among, -own, 1))
+        grows = gained > _SURE * jnp.finfo(own.dtype).eps ** 0.5
+        rate = jnp.where(fastest & grows, loop.rate, jnp.minimum(loop.rate, 0))
+        return jnp.where(loop.shares > 0, jnp.maximum(own, rate), own)
+
+    feed_each_other = among & (shifted.times(feeds, among.astype(own.dtype)) > 0)
+    return when(jnp.any(feed_each_other), with_loops, own)
+
+
+def own_mass(equations: Equations) -> Vector:
+    """Each variable's mass if its equation has no other's slope, and else 0."""
+    assert equations.mass is not None
+    shifted, mass = equations.shifted, equations.mass.entries
+    own = shifted.diagonal(mass)
+    return jnp.where(shifted.times(jnp.abs(mass), jnp.ones_like(own)) == jnp.abs(own), own, 0)
+
+
+def after_step(
+    equations: Equations,
+    lost: Lost,
+    times: tuple[Scalar, Scalar],
+    states: tuple[Vector, Vector],
+    zeroed: Array,
+    sizes: tuple[Vector, Vector],
+) -> tuple[Lost, Scalar]:
+    """The record at a step's end, and how long a step its rates allow from there.
+
+    `times` are that end and the step's length, and `sizes` are `negligible` and `noticeable`.
+    """
+    (t, length), (y0, y1), (negligible, noticeable) = times, states, sizes
+    was_lost, is_zero, shifted = lost.size > -np.inf, zeroed | (y1 == 0), equations.shifted
+
+    def followed() -> tuple[Lost, Scalar]:
+        # A clamp has a kink at zero, so the Jacobian is taken on the side that was given up.
+        sign = jnp.where(zeroed, jnp.sign(y0), lost.sign)
+        entries = equations.linearised(t, jnp.where(is_zero, sign * negligible, y1)).entries
+        if equations.mass is not None:
+            mass = own_mass(equations)
+            entries *= taken(jnp.where(mass == 0, 0, 1 / mass), shifted.pattern.rows)
+        rate = _rates(shifted, entries, was_lost | is_zero)
+        size, found = lost.size + length * jnp.maximum(lost.rate, rate), quick_log(jnp.abs(y1))
+        size = jnp.where(~is_zero & (found > size + _DROWNED), -np.inf, size)
+        # A state at zero limits no step, so a season of growth could lie within one.
+        doubt = length * jnp.abs(rate - lost.rate) / (quick_log(noticeable) - size)
+        factor = jnp.sqrt(_DOUBT / jnp.max(jnp.where(doubt > 0, doubt, 0)))
+        size = jnp.where(zeroed, jnp.maximum(found, size), size)
+        return Lost(size, sign, rate), length * jnp.maximum(factor, _SHORTEST)
+
+    return when(jnp.any(zeroed | was_lost), followed, (lost, jnp.full_like(length, np.inf)))
+
+
+def has_returned(lost: Lost, noticeable: Vector) -> Flag:
+    def any_over() -> Flag:
+        return jnp.any(lost.size > quick_log(noticeable))
+
+    return when(jnp.any(lost.size > -np.inf), any_over, jnp.array(False))
