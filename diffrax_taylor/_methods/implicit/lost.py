@@ -19,7 +19,7 @@ from ..._stepping.plan import Count, Flag, Lost
 from .newton import Equations
 
 _DROWNED = 7.0  # ln of the factor by which a new value must outweigh the one that was lost.
-_SETTLED, _MAX_GENERATIONS = 1e-4, 200  # End the power method,
+_SETTLED, _MAX_GENERATIONS = 1e-4, 16  # End the power method,
 _CLOSE, _MAX_RATES = 1e-2, 8  # and the search for the rate at which it runs.
 _IN_LOOP = 1e-2  # A component is in a loop if it has this share of the largest turnover in it.
 _RATE_PASSES = 4  # Of Newton's method for one change of that rate,
