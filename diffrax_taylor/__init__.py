@@ -2,6 +2,7 @@
 
 from . import _stored
 from ._backends.expander import NotNativeWarning as NotNativeWarning
+from ._diffrax import handover as _handover
 from ._diffrax.controller import AdaptiveDegreeController as AdaptiveDegreeController
 from ._diffrax.dense.history import StepHistory as StepHistory
 from ._diffrax.dense.history import step_history as step_history
@@ -29,3 +30,4 @@ from ._graph.reading.rules import register_rule as register_rule
 from ._graph.refusal import UnsupportedPrimitiveError as UnsupportedPrimitiveError
 
 _stored.register()
+_handover.install()

@@ -23,7 +23,7 @@ from ._diffrax.whole.adjoint import TaylorAdjoint
 from ._diffrax.whole.failures import CAUSES
 from ._driver.problem import Accuracy
 
-VERSION = 2
+VERSION = 3
 
 _RECORDS: dict[str, type] = {
     "polynomial": Polynomial,
@@ -44,6 +44,14 @@ _LEFT_BEHIND: dict[str, tuple[type, Any]] = {
 
 ImplicitState = collections.namedtuple("ImplicitState", "table scale t signature")  # Of version 1.
 
+
+class _SolverState1:
+    """Up to version 2 a solver's state had a third field, which was None outside of a solve."""
+
+    def __new__(cls, packed: Any, table: Any, policy: None) -> Any:
+        return SolverState(packed, table)
+
+
 _VERSION_1: dict[str, dict[str, type]] = {
     "_diffrax.adjoint": {"TaylorAdjoint": TaylorAdjoint},
     "_diffrax.implicit": {"ImplicitTaylor": ImplicitTaylor, "ImplicitState": ImplicitState},
@@ -53,7 +61,7 @@ _VERSION_1: dict[str, dict[str, type]] = {
     "_diffrax.maps": {"TaylorMap": TaylorMap},
     "_diffrax.results": {"CAUSES": CAUSES},
     "_diffrax.sources": {x.__name__: x for x in (Model, TapedStep, CrowdedStep, ImplicitStep)},
-    "_diffrax.stepper": {"SolverState": SolverState},
+    "_diffrax.stepper": {"SolverState": _SolverState1},
     "_diffrax.precision": {"_LowInterpolation": LowInterpolation},
     "_flow": {},
     "_flow.problem": {"Accuracy": Accuracy},
@@ -69,6 +77,8 @@ def load(version: int, name: str, contents: dict[str, Any]) -> Any:
         from ._symbolic.reading import SymbolicField
 
         return SymbolicField(**contents)
+    if name == "solver state" and version < 3:
+        return _SolverState1(**contents)
     return _LEFT_BEHIND[name][1] if name in _LEFT_BEHIND else _RECORDS[name](**contents)
 
 

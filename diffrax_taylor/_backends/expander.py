@@ -60,7 +60,7 @@ def extra_rows(field: Field) -> int:
 
 
 class NotNativeWarning(UserWarning):
-    """`backend="auto"` could not compile a solve for the CPU, so it runs in XLA, more slowly."""
+    """A solve could not be compiled for the CPU, so it runs in XLA or in diffrax's loop, slowly."""
 
 
 def check_backend(backend: Any) -> None:

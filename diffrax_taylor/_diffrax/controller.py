@@ -20,11 +20,17 @@ from .._driver.march import END_ULPS
 from .._jaxpr.precision import epsilon
 from .._stepping.adaptive import MAX_ORDER, MIN_ORDER, AdaptiveDegree, StepProposal, log_work
 from .._stepping.tolerance import Tolerance
-from .._sweeps.linear import Arrays, differentiable_as
-from .pairing import HOW_TO_PAIR, announce, solver_of
-from .steps.stepper import first_length
+from .steps.stepper import Stepper
 from .terms import check_order, is_backsolve, is_traced
 
+HOW_TO_PAIR = (
+    "Write:\n"
+    "    diffeqsolve(term, AdaptiveTaylor(), ..., stepsize_controller=controller)\n"
+    "with `controller = diffrax.PIDController(rtol=..., atol=...)`, or with an "
+    "`AdaptiveDegreeController`."
+)
+# The settings that mean the same to both controllers.
+_SHARED = "rtol atol norm pcoeff icoeff dcoeff dtmin dtmax force_dtmin".split()
 _DISAGREE = f"`AdaptiveTaylor` holds other settings than the `stepsize_controller`. {HOW_TO_PAIR}"
 _BAD_TOLERANCES = (
     "`rtol` and `atol` must be finite, not negative, and not both zero. "
@@ -36,6 +42,11 @@ def _bad_tolerances(xp: Any, rtol: Real, atol: Real) -> Any:
     return ~xp.all(
         (rtol >= 0) & (atol >= 0) & ((rtol > 0) | (atol > 0)) & (rtol < np.inf) & (atol < np.inf)
     )
+
+
+def _chooses_degree(solver: Any) -> bool:
+    """Whether it is an `AdaptiveTaylor`, which has one of these controllers or none as yet."""
+    return isinstance(getattr(solver, "controller", False), AdaptiveDegreeController | None)
 
 
 class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, Any]):
@@ -144,23 +155,27 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
     @property
     def _as_pid(self) -> diffrax.PIDController:
         """What controls another solver, when `BacksolveAdjoint` is given one."""
-        names = "rtol atol norm pcoeff icoeff dcoeff dtmin dtmax force_dtmin".split()
-        return diffrax.PIDController(**{name: getattr(self, name) for name in names})
+        return diffrax.PIDController(**{name: getattr(self, name) for name in _SHARED})
+
+    @classmethod
+    def like(cls, pid: diffrax.PIDController) -> "AdaptiveDegreeController":
+        return cls(**{name: getattr(pid, name) for name in _SHARED})
 
     def wrap(self, direction: Any) -> "AdaptiveDegreeController":
-        announce(self, direction)
         return self
 
     def _checked(self, solver: Any, time: Array) -> Array:
         """`time`, once the solver is known to follow this controller."""
-        other = getattr(solver, "controller", None)
-        if not isinstance(other, AdaptiveDegreeController):
+        if not _chooses_degree(solver):
             name = type(solver).__name__
             raise ValueError(f"`AdaptiveDegreeController` cannot control `{name}`. {HOW_TO_PAIR}")
+        other = solver.controller or self
         (mine, tree), (theirs, other_tree) = (jax.tree.flatten(c.policy) for c in (self, other))
         if tree != other_tree:
             raise ValueError(_DISAGREE)
         for a, b in zip(mine, theirs, strict=True):
+            if a is b:
+                continue
             if is_traced(a, b):
                 time = eqx.error_if(
                     time,
@@ -184,14 +199,16 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
         func: Any,
         error_order: Real | None,
     ) -> tuple[Any, Any]:
-        solver, t0 = solver_of(func), jnp.asarray(t0)
+        solver: Any = getattr(func, "__self__", None)  # diffrax passes only this method of it.
+        t0 = jnp.asarray(t0)
         end = lax.stop_gradient(jnp.asarray(t1, t0.dtype))
         if not is_backsolve(terms):
             end = self._checked(solver, end)
-        elif not isinstance(getattr(solver, "controller", None), AdaptiveDegreeController):
+        elif not _chooses_degree(solver):
             return self._as_pid.init(terms, t0, t1, y0, dt0, args, func, error_order)
         if dt0 is None:
-            dt0 = first_length(solver, self.policy, terms, t0, jnp.asarray(t1), y0, args)
+            stepper = Stepper.of(solver, terms, t0, y0, args, self.policy)
+            dt0 = stepper.first_length(t0, jnp.asarray(t1), y0)
         if self.dtmax is not None:
             dt0 = jnp.minimum(dt0, jnp.asarray(self.dtmax, t0.dtype))
         if self.dtmin is not None:
@@ -217,18 +234,12 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
             raise ValueError(
                 f"`AdaptiveDegreeController` controls only `AdaptiveTaylor`. {HOW_TO_PAIR}"
             )
-        # Times are read from the report alone, which saves XLA a copy of each old one.
         keep, end = y_error.keep > 0, controller_state
-        start, stop, last = (x.astype(end.dtype) for x in y_error[1:])
+        start, stop, last = jnp.where(keep, t1, t0), y_error.next_t1.astype(end.dtype), t1
         # diffrax overrules a retry that ends this close to the end, with half of what is left.
         # A resumed solve still holds the end of the one before, so any such short retry counts.
         near = END_ULPS * epsilon(end.dtype) * jnp.abs(stop)
         overruled = (stop > end - near) & (last <= start + 0.5 * (end - start))
         stuck = ~keep & jnp.where(start < end, overruled, last - start < near)
         result = RESULTS.where(stuck, RESULTS.dt_min_reached, RESULTS.successful)
-        start = differentiable_as(_next_start, start, [jnp.asarray(t0), jnp.asarray(t1)], keep)
         return keep, start, stop, False, end, result
-
-
-def _next_start(times: Arrays, _: object, keep: Array) -> Array:
-    return jnp.where(keep, times[1], times[0])

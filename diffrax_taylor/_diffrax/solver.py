@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import equinox as eqx
@@ -16,23 +16,28 @@ from .._backends.engine import Real
 from .._backends.expander import Backend, check_backend
 from .._methods.implicit.method import WATCHED_DEGREE
 from .._methods.implicit.obreschkoff import MAX_ORDER
-from .._stepping.adaptive import FixedOrder
+from .._stepping.adaptive import AdaptiveDegree, FixedOrder
 from .._stepping.fixed import FixedDegree
 from .._stepping.layout import Layout
 from .._stepping.plan import Policy
 from .._stepping.tolerance import Tolerance
-from . import pairing
-from .controller import AdaptiveDegreeController
+from .control import Control, unclipped
+from .controller import HOW_TO_PAIR, AdaptiveDegreeController
 from .dense.interpolation import TaylorInterpolation
-from .steps.stepper import SolverState, initial_state, take_step
+from .steps.step import Step, first_state, take_step
+from .steps.stepper import SolverState
 from .terms import (
     check_event,
     check_implicit,
     check_order,
     check_terms,
     direction_of,
-    is_backsolve,
     split_mass,
+)
+
+_UNTOLD = (
+    "`AdaptiveTaylor()` takes its tolerances from the controller of `diffeqsolve`, and here it "
+    "cannot see one. Write `AdaptiveTaylor(AdaptiveDegreeController(rtol=..., atol=...))`."
 )
 
 
@@ -45,6 +50,7 @@ class AbstractTaylor(diffrax.AbstractAdaptiveSolver[SolverState]):
     backend: eqx.AbstractVar[Backend]
     event: eqx.AbstractVar[diffrax.Event | None]
     simplify: eqx.AbstractVar[bool]
+    control: eqx.AbstractVar[Control]
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., TaylorInterpolation]] = TaylorInterpolation
@@ -58,10 +64,6 @@ class AbstractTaylor(diffrax.AbstractAdaptiveSolver[SolverState]):
     def policy(self) -> Policy:
         """How the degree is chosen and the step judged."""
 
-    def _other_policy(self, terms: PyTree) -> Policy | None:
-        """The policy that this solve needs in place of the solver's own."""
-        return None
-
     def _check(self, terms: PyTree) -> None:
         check_terms(split_mass(terms)[0] if self.policy.stiff else terms)
 
@@ -70,8 +72,7 @@ class AbstractTaylor(diffrax.AbstractAdaptiveSolver[SolverState]):
         return self.policy.max_rows
 
     def init(self, terms: PyTree, t0: Real, t1: Real, y0: PyTree, args: PyTree) -> SolverState:
-        t0, t1 = as_times(t0, t1)
-        return initial_state(self, self._other_policy(terms), terms, t0, t1 - t0, y0, args)
+        return first_state(self, terms, *as_times(t0, t1), y0, args)
 
     def step(
         self,
@@ -82,7 +83,7 @@ class AbstractTaylor(diffrax.AbstractAdaptiveSolver[SolverState]):
         args: PyTree,
         solver_state: SolverState,
         made_jump: ArrayLike,
-    ) -> tuple[PyTree, PyTree, dict[str, Any], SolverState, RESULTS]:
+    ) -> Step:
         return take_step(self, terms, *as_times(t0, t1), y0, args, solver_state, made_jump)
 
     def func(self, terms: PyTree, t0: Real, y0: PyTree, args: PyTree) -> PyTree:
@@ -105,6 +106,7 @@ class Taylor(AbstractTaylor):
     backend: Backend = eqx.field(static=True)
     event: diffrax.Event | None
     simplify: bool = eqx.field(static=True)
+    control: Control = Control()
 
     def __init__(
         self,
@@ -120,7 +122,8 @@ class Taylor(AbstractTaylor):
         - `backend`: `"llvm"` is the native CPU kernel, `"xla"` is pure JAX on any device, and
             `"jet"` is a slow baseline. `"auto"` takes `"llvm"` where it can, else `"xla"`.
         - `event`: the `diffrax.Event` that is passed to `diffeqsolve`. Give it here as well, and
-            no crossing of a real-valued condition can hide inside a step.
+            no crossing of a real-valued condition can hide inside a step, even if the event has no
+            root finder or the loop is diffrax's own.
         - `simplify`: whether to fold powers and collect factors in the vector field. Results
             differ by rounding alone.
         """
@@ -129,7 +132,7 @@ class Taylor(AbstractTaylor):
 
     @property
     def policy(self) -> Policy:
-        return FixedDegree(self.degree)
+        return FixedDegree(self.degree, estimates=self.control.reads_error)
 
     def order(self, terms: PyTree) -> int:
         return self.degree
@@ -139,19 +142,22 @@ class AdaptiveTaylor(AbstractTaylor):
     """The explicit Taylor method, with degree and step size chosen together.
 
     ```python
-    controller = AdaptiveDegreeController(rtol=1e-12, atol=1e-12)
-    diffeqsolve(term, AdaptiveTaylor(controller), t0, t1, None, y0, stepsize_controller=controller)
+    controller = diffrax.PIDController(rtol=1e-12, atol=1e-12)
+    diffeqsolve(term, AdaptiveTaylor(), t0, t1, None, y0, stepsize_controller=controller)
     ```
+
+    Of a `PIDController` it takes the tolerances, the norm, the limits on the step and the three
+    coefficients. An [`diffrax_taylor.AdaptiveDegreeController`][] also sets the range of degrees.
     """
 
-    controller: AdaptiveDegreeController
+    controller: AdaptiveDegreeController | None
     backend: Backend = eqx.field(static=True)
     event: diffrax.Event | None
     simplify: bool = eqx.field(static=True)
 
     def __init__(
         self,
-        controller: AdaptiveDegreeController,
+        controller: AdaptiveDegreeController | None = None,
         *,
         backend: Backend = "auto",
         event: diffrax.Event | None = None,
@@ -159,38 +165,54 @@ class AdaptiveTaylor(AbstractTaylor):
     ) -> None:
         """**Arguments:**
 
-        - `controller`: the [`diffrax_taylor.AdaptiveDegreeController`][] that is also passed to
-            `diffeqsolve`, there perhaps inside a `diffrax.ClipStepSizeController`.
+        - `controller`: leave it out, unless you step by hand. It is then an
+            [`diffrax_taylor.AdaptiveDegreeController`][], and must equal any that is passed to
+            `diffeqsolve`.
         - `backend`, `event`, `simplify`: as for [`diffrax_taylor.Taylor`][].
         """
-        while isinstance(controller, diffrax.ClipStepSizeController):
-            controller = controller.controller  # pyright: ignore[reportAssignmentType]
-        if not isinstance(controller, AdaptiveDegreeController):
-            raise ValueError(
-                f"`AdaptiveTaylor` cannot follow a `{type(controller).__name__}`. "
-                + pairing.HOW_TO_PAIR
-            )
+        controller = unclipped(controller)
+        if not isinstance(controller, AdaptiveDegreeController | None):
+            name = type(controller).__name__
+            raise ValueError(f"`AdaptiveTaylor` cannot follow a `{name}`. {HOW_TO_PAIR}")
         self.controller = controller
         self.backend, self.event, self.simplify = backend, event, simplify
 
     @property
     def policy(self) -> Policy:
-        return self.controller.policy
+        return self.controller.policy if self.controller else AdaptiveDegree(Tolerance(None, None))
+
+    @property
+    def control(self) -> Control:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return Control(self.controller.rtol, self.controller.atol) if self.controller else Control()
 
     def order(self, terms: PyTree) -> int:
-        return self.controller.max_order
+        return self.policy.max_rows - 1
 
-    def _other_policy(self, terms: PyTree) -> Policy | None:
-        if (direction := direction_of(terms)) is None:
-            return None
-        controller = pairing.controller_of(direction)
-        if is_backsolve(terms):  # `BacksolveAdjoint` may have been given a controller of its own.
-            return controller.policy if controller else FixedDegree(self.controller.max_order)
-        if controller is None:
-            raise ValueError(
-                f"`AdaptiveTaylor` needs its own `stepsize_controller`. {pairing.HOW_TO_PAIR}"
-            )
-        return None
+    def init(self, terms: PyTree, t0: Real, t1: Real, y0: PyTree, args: PyTree) -> SolverState:
+        if self.controller is not None:
+            return super().init(terms, t0, t1, y0, args)
+        if direction_of(terms) is None:
+            raise ValueError(_UNTOLD)
+        # `diffeqsolve` asks this before its adjoint has told the solver of the controller.
+        return SolverState(jnp.zeros(0), jnp.zeros(0))
+
+    def step(
+        self,
+        terms: PyTree,
+        t0: Real,
+        t1: Real,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: SolverState,
+        made_jump: ArrayLike,
+    ) -> Step:
+        if self.controller is not None:
+            return super().step(terms, t0, t1, y0, args, solver_state, made_jump)
+        if direction_of(terms) is None:
+            raise ValueError(_UNTOLD)
+        # `diffeqsolve` also asks early for the shapes of a step. Only one that is run is an error.
+        y1 = eqx.error_if(y0, jnp.array(True), _UNTOLD)
+        return y1, y1, {"first": None}, solver_state, RESULTS.dt_min_reached
 
 
 class AdaptiveImplicit(AdaptiveTaylor):
@@ -198,21 +220,21 @@ class AdaptiveImplicit(AdaptiveTaylor):
 
     @property
     def policy(self) -> Policy:
-        return dataclasses.replace(self.controller.policy, stiff=True)
+        return dataclasses.replace(super().policy, stiff=True)  # pyright: ignore[reportArgumentType]
 
 
 class ImplicitTaylor(AbstractTaylor):
     """The implicit Taylor method of one fixed order, for stiff problems and DAEs. It is L-stable.
 
     It takes the place of `diffrax.Kvaerno5()` beside a `PIDController`. A step that holds a switch
-    or a pulse is taken in pieces. Gradients are far quicker under
-    [`diffrax_taylor.TaylorAdjoint`][]. `solve(..., stiff=True)` needs no tuning.
+    or a pulse is taken in pieces. `solve(..., stiff=True)` needs no tuning.
     """
 
     degree: int = eqx.field(static=True)
     backend: Backend = eqx.field(static=True)
-    event: diffrax.Event | None = None
-    simplify: bool = eqx.field(static=True, default=True)
+    event: diffrax.Event | None
+    simplify: bool = eqx.field(static=True)
+    control: Control = Control()
 
     def __init__(self, order: int = 9, *, backend: Backend = "auto", simplify: bool = True) -> None:
         """**Arguments:**

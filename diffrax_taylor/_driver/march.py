@@ -30,10 +30,10 @@ from .._stepping.plan import Count, Flag, Plan, Policy, Setting, blank_plan
 from .._switches.triggers import Series
 from . import saving
 from .agenda import Agenda
-from .problem import Buffers, Given, Inputs, Params, Problem, Scheduled
+from .problem import Buffers, Given, Inputs, Params, Problem, Scheduled, State, Trail
 from .saving import Saved
 from .tape import Format, Tape
-from .trail import Trail, Writer
+from .trail import Writer
 from .watch import Ending, Kept, Log, Watch, Watcher, first_of
 
 END_ULPS = 100  # As in diffrax, a step that would end this near the end of the solve goes to it.
@@ -143,19 +143,14 @@ class March:
         t1 = t0 if given.first is None else given.first
         length = jnp.where(t1 > t0, t1 - t0, jnp.where(span > 0, span, 1))
         plan = blank_plan(setting.policy, field, setting.policy.first_degree(y0), length)
-        compensation, progress = jnp.zeros_like(y0), collapse.no_progress(y0.dtype)
-        if (old := given.resumed) is not None:
-            moved = (old.plan.t != t0) | jnp.any(old.y != y0)
-            plan, progress = off_surface(old.plan, moved), old.progress
-            compensation = jnp.where(moved, 0, old.compensation)
         rows = setting.expander.rows
         series = jnp.zeros((rows, field.triggers), y0.dtype)
         table = zero_table(rows, y0).at[0].set(y0)
         expansion = Expansion(plan.without_end(t0), table, Series(series, series[0]))
-        at = Position(expansion, y0, compensation, progress)
+        at = Position(expansion, y0, jnp.zeros_like(y0), collapse.no_progress(y0.dtype))
         searches = (given.first is None) & (span > 0) & ~given.halted
         searches &= not self.problem.has_mass  # A consistent start finds its own scale.
-        return MarchCursor(
+        cursor = MarchCursor(
             at=at,
             course=Course(t0, t0, t1, no, given.control, zero, zero),
             stale=~no,
@@ -175,6 +170,45 @@ class March:
             event=zero - 1,
             at_crossing=no,
             set_off=no,
+        )
+        return cursor if given.resumed is None else self._resumed(cursor, given.resumed)
+
+    def _resumed(self, cursor: MarchCursor, old: State) -> MarchCursor:
+        """The first cursor, with whatever still holds of the state that another march left."""
+        t0, y0, _ = self.inputs
+        changed = jnp.any(old.y != y0)
+        moved = changed | (old.plan.t != t0)
+        at = cursor.at.with_plan(off_surface(old.plan, moved).without_end(t0))._replace(
+            compensation=jnp.where(moved, 0, old.compensation), progress=old.progress
+        )
+        # A controller with `jump_ts` goes on a few floats after the end of the last step.
+        adjoins = jnp.abs(t0 - old.plan.t) <= 2 * self.setting.resolution(t0)
+        trail = choose(changed, old.trail._replace(t=t0, y=y0), old.trail)._replace(
+            until=cursor.trail.until, special=cursor.trail.special, switches=cursor.trail.switches
+        )
+        cursor = cursor._replace(at=at, trail=choose(adjoins, trail, cursor.trail))
+        if (interval := self.given.interval) is None:
+            return cursor
+        signature = self.setting.field.signature(self.setting.params)
+        stale = old.stale | moved | jnp.any(old.signature != signature) | (self.given.t1 <= t0)
+        held = at.expansion._replace(plan=old.plan, table=interval.table)
+        return cursor._replace(
+            at=at._replace(expansion=choose(stale, at.expansion, held)),
+            course=cursor.course._replace(goal=jnp.where(interval.kept, self.given.t1, t0)),
+            stale=stale,
+            begun=~stale,
+        )
+
+    def state(self, cursor: MarchCursor) -> State:
+        at = cursor.at
+        return State(
+            plan=at.plan,
+            stale=cursor.stale,
+            y=at.y,
+            compensation=at.compensation,
+            progress=at.progress,
+            trail=cursor.trail,
+            signature=self.setting.field.signature(self.setting.params),
         )
 
     @property
@@ -251,7 +285,7 @@ class March:
         """The cursor after the verdict, whether it moves on, and if the controller gives up."""
         course, tried, t, end = cursor.course, this.attempt, this.at.plan.t, self.given.t1
         proposes, verdict = self.setting.policy.proposes, tried.verdict
-        report = StepProposal.of(verdict, t, tried.t1) if proposes else verdict.error
+        report = StepProposal.of(verdict) if proposes else verdict.error
         keep, t0, t1, jump, failed, state = self.problem.control(
             self.given.params, t, tried.t1, this.at.y, tried.y1, report, course.state
         )
@@ -473,12 +507,14 @@ class March:
             carry = carry._replace(cursor=cursor._replace(watch=watch))
         fits = ~moves | (cursor.polynomials < room) if room else jnp.array(True)
         slot = jnp.where(moves & fits & bool(room), cursor.polynomials, -1)
+        goes_on = fits | self.problem.one_step
         plan, (_, table, series) = choose(stands, tried.end.plan, tried.along.plan), tried.along
-        step = Kept(plan, table, series, tried.t1, tried, slot, (moves & fits) | stands, upcoming)
+        due = (moves & goes_on) | stands
+        step = Kept(plan, table, series, tried.t1, tried, slot, due, upcoming)
         carry = self._commit(carry, step, stands, ~this.is_in(Mode.STEP))
         halts, cursor = gives_up | (begins & self.given.halted), carry.cursor
         status = jnp.where(halts, jnp.int32(Status.HALTED), Status.FINE.value)
-        status = jnp.where(fits, status, Status.TOO_MANY_STEPS.value)
+        status = jnp.where(goes_on, status, Status.TOO_MANY_STEPS.value)
         status = jnp.where(cursor.status == Status.FINE.value, status, cursor.status)
         return carry._replace(cursor=cursor._replace(begun=cursor.begun | begins, status=status))
 
@@ -502,7 +538,7 @@ class March:
             planned=jnp.where(this.is_in(Mode.IDLE), cursor.planned, starts),
         )
 
-    def one_pass(self, carry: MarchCarry, active: Flag) -> tuple[MarchCarry, Pass]:
+    def one_pass(self, carry: MarchCarry, active: Flag) -> MarchCarry:
         this = self._attempt(carry.cursor, *self._aim(carry.cursor, active))
         cursor, moves, gives_up = self._judge(carry.cursor, this)
         carry = self._follow(carry._replace(cursor=cursor), this, moves, gives_up)
@@ -515,7 +551,7 @@ class March:
             carry, again = self._reset(carry, active)
             settled = this.is_in(Mode.START) & ~again & (cursor.status == Status.FINE.value)
             carry = self._after_reset(carry, settled & cursor.was_reset)
-        return carry, this
+        return carry
 
     def stretch(self, carry: MarchCarry, passes: int) -> MarchCarry:
         """Go on for at most so many passes, or until the tape is full or a report is due."""
@@ -526,4 +562,4 @@ class March:
             going = self.going(carry.cursor) & ~(carry.cursor.at.plan.t > pause)
             return going & self.watcher.writer.format.has_room(carry.tape) if carry.tape else going
 
-        return at_most(passes, active, lambda *x: self.one_pass(*x)[0], carry)
+        return at_most(passes, active, self.one_pass, carry)

@@ -13,7 +13,6 @@ from jaxtyping import Float, Int, PyTree
 from .._backends.engine import Scalar, Table, Vector
 from .._backends.expander import Expander
 from .._compiler.kernel import Form
-from .._methods.method import Lookahead
 from .._stepping.collapse import Progress
 from .._stepping.layout import Layout
 from .._stepping.plan import Count, Flag, Plan, Policy, Setting, can_slide
@@ -93,15 +92,37 @@ class Inputs(NamedTuple):
     params: Params  # The field's, and then those of the resets and the timetable.
 
 
-class State(NamedTuple):
-    """A position without its table, as diffrax's loop carries it and as a solve resumes from it."""
+class Trail(NamedTuple):
+    """Where the tape has got to: the left limit of whatever boundary comes next."""
 
-    plan: Plan  # For no time at all, if the next step must expand again.
+    t: Scalar
+    y: Vector
+    sides: Array
+    surface: Array
+    until: Scalar  # The last saved time that the tape gives so far.
+    special: Flag  # The next step follows a cause, or a step of degree 1.
+    delicate: Flag  # The last step was so short that a point with no series may be near.
+    placed: Flag  # The derivatives have been put on the surface that the solution slides on.
+    switches: Count  # The instants at which the solution has crossed a switch.
+
+
+class State(NamedTuple):
+    """Where a march has ended, for another one to go on from."""
+
+    plan: Plan
+    stale: Flag  # The plan and its table were made for another point.
     y: Vector
     compensation: Vector
     progress: Progress
+    trail: Trail  # A switch at the very end belongs to the tape of the march that goes on.
     signature: Float[Array, " parameters"]  # Of the field that the table was made for.
-    lookahead: Lookahead | None
+
+
+class Interval(NamedTuple):
+    """What a march is given when it covers one step of diffrax's loop."""
+
+    table: Table  # That of `Given.resumed`. The march goes on with it if it still holds.
+    kept: Flag  # The step has been kept before, so it is taken in pieces and not judged.
 
 
 class Given(NamedTuple):
@@ -118,6 +139,7 @@ class Given(NamedTuple):
     resumed: State | None
     params: Params  # What the functions in the problem close over, resets aside.
     low: Vector | None = None  # What float64 rounded off the start, in double-double.
+    interval: Interval | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -150,6 +172,13 @@ class Problem:
     report: Callable[..., PyTree] | None = None
     rest: Rest | None = None
     primal_size: int = 0  # As in `Setting`.
+    # It covers one step of diffrax's loop. Polynomials that dense output has no room for are
+    # then dropped, where they would otherwise end the solve.
+    one_step: bool = False
+    # The sweeps raise the degree and split the steps until a derivative meets the tolerance.
+    # Otherwise they give the derivative of the steps that were taken.
+    refines: bool = True
+    grid: int | None = None  # The place in `Inputs.params` of the knots of prescribed steps.
     recurrences: dict[Any, Any] = dataclasses.field(default_factory=dict)  # Those of the sweeps.
 
     def setting(self, form: Form, policy: Policy, params: Params) -> Setting:

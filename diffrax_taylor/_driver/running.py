@@ -24,7 +24,6 @@ from .._stepping.collapse import Status
 from .._stepping.plan import Count, Flag
 from . import saving
 from .interrupts import interruptibly
-from .interval import state_at
 from .march import March, MarchCarry, MarchCursor
 from .packing import Packed, Packing
 from .problem import Buffers, Given, Inputs, Problem, Saving, Summary
@@ -252,7 +251,7 @@ def _summarised(
         ends_saved=ends,
         made_jump=course.made_jump,
         control=course.state,
-        state=state_at(origin.march(problem).setting, cursor),
+        state=origin.march(problem).state(cursor),
         table=at.expansion.table,
     )
     return ([x.times for x in results], [x.values for x in results]), summary

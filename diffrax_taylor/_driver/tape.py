@@ -151,7 +151,7 @@ class Format:
 
         That takes less room than their polynomials do.
         """
-        return self.copies == 1 and self.problem.dense > 0
+        return self.copies == 1 and self.problem.dense > 0 and not self.problem.one_step
 
     @property
     def type(self) -> Tape:
@@ -160,6 +160,8 @@ class Format:
         fitting = BUDGET // 4 // (layout.size * layout.dtype.itemsize * (1 + problem.wide))
         share = _OF_GUIDE if self.guides else 1
         entries = min(max(share * fitting, _MIN_ENTRIES), MAX_ENTRIES // share)
+        if problem.one_step:  # diffrax's adjoints keep the tapes of many steps at once.
+            entries = _MIN_ENTRIES
         if self.always_fits:
             entries = _MOST_AT_A_BOUNDARY * (1 + problem.dense + problem.records)
             entries += (_MOST_AT_A_BOUNDARY + 1) * (

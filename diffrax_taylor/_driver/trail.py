@@ -1,7 +1,6 @@
 """Turns the steps of the march into entries of the tape."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,23 +12,10 @@ from .._graph.switches import firm
 from .._methods.implicit.obreschkoff import MAX_ORDER
 from .._stepping.control import choose
 from .._stepping.plan import Count, Flag, Plan
+from .problem import Trail
 from .tape import Entry, Format, Kind, Tape
 
 _BESIDE_SINGULAR = 1e-9  # Of the longest step.
-
-
-class Trail(NamedTuple):
-    """Where the tape has got to: the left limit of whatever boundary comes next."""
-
-    t: Scalar
-    y: Vector
-    sides: Array
-    surface: Array
-    until: Scalar  # The last saved time that the tape gives so far.
-    special: Flag  # The next step follows a cause, or a step of degree 1.
-    delicate: Flag  # The last step was so short that a point with no series may be near.
-    placed: Flag  # The derivatives have been put on the surface that the solution slides on.
-    switches: Count  # The instants at which the solution has crossed a switch.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,12 +63,12 @@ class Writer:
         first: Flag,
         due: Flag,
     ) -> tuple[Trail, Tape | None]:
-        """Go on to a step's branch. The `first` one comes from no other."""
+        """Go on to a step's branch. The `first` one has no length, and lands on no surface."""
         sides, surface = self._branch(plan)
         new, switches = trail._replace(t=plan.t, y=y, sides=sides, surface=surface), plan.switches
         if switches is None:
             return choose(due, new, trail), tape
-        changed = self.changes_branch(trail.sides, plan) & (trail.sides != 0) & ~first
+        changed = self.changes_branch(trail.sides, plan) & (trail.sides != 0)
         changes = due & jnp.any(changed)
         crossed = jnp.any(changed & switches.sides.tied & (sides != 0))
         new = new._replace(switches=trail.switches + crossed)

@@ -30,9 +30,9 @@ from .._switches.triggers import (
     sides_after_reset,
     sides_at_start,
 )
-from .problem import Accuracy, Problem, Scheduled
+from .problem import Accuracy, Problem, Scheduled, Trail
 from .tape import MAX_INSTANTS, Tape
-from .trail import Trail, Writer
+from .trail import Writer
 
 # A trigger that fires twice within so many of the shortest steps cannot tell its crossings apart.
 _PILE_UP = 64

@@ -63,6 +63,13 @@ def _raising_code() -> Any:
     return next(filter(None, map(_callback_code, equations(traced))), None)
 
 
+def calls_python(jaxpr: AnyJaxpr) -> bool:
+    """Whether it prints or has a callback, apart from the one by which a failed check raises."""
+    checks = [eqn for eqn in equations(jaxpr) if is_error_check(eqn)]
+    raising = {id(x) for eqn in checks for x in equations(eqn.params["branches"][-1])}
+    return contains(jaxpr, lambda x: (is_print(x) or leaves_jax(x)) and id(x) not in raising)
+
+
 def is_error_check(eqn: JaxprEqn) -> bool:
     """Whether `eqn` is the core of `equinox.error_if`. Its first branch passes the operands on."""
     if eqn.primitive.name != "cond":

@@ -48,6 +48,19 @@ def is_subroutine(eqn: JaxprEqn) -> bool:
     return eqn.params.get("name") == "taylor_subroutine"
 
 
+def read_through(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Marks the body of a `custom_jvp` function whose series come from that body, not its rule."""
+
+    def taylor_read_through(*args: Any) -> Any:
+        return function(*args)
+
+    return jax.jit(taylor_read_through)
+
+
+def is_read_through(eqn: JaxprEqn) -> bool:
+    return eqn.params.get("name") == "taylor_read_through"
+
+
 def needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
     """The equations that lead to an output or have an effect."""
     wanted, kept = {id(atom) for atom in jaxpr.outvars}, []

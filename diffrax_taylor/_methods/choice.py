@@ -184,7 +184,6 @@ class _Either:
             end=tried.end._replace(plan=plan),
             verdict=verdict._replace(next_t1=next_t1, error=jnp.where(foreign, 0, verdict.error)),
             divides=tried.divides | foreign,
-            crowded=tried.crowded | foreign,
             retry=choose(
                 aim.controlled, at.plan, at.plan._replace(step_size=verdict.next_t1 - at.plan.t)
             ),

@@ -31,13 +31,6 @@ class Endpoint(NamedTuple):
     error: Vector  # As far as it is known without the field's slope there.
 
 
-class Lookahead(NamedTuple):
-    """The end of the proposed next step, worked out while its table is at hand."""
-
-    t1: Scalar
-    end: Endpoint
-
-
 class Position(NamedTuple):
     """Where a solve has got to."""
 
@@ -45,7 +38,6 @@ class Position(NamedTuple):
     y: Vector
     compensation: Vector  # What rounding has left out of y.
     progress: Progress
-    lookahead: Lookahead | None = None  # A step that ends there does not read the table.
 
     @property
     def plan(self) -> Plan:
@@ -79,8 +71,6 @@ class Attempt(NamedTuple):
     end: Expansion
     verdict: Verdict
     divides: Flag  # No single polynomial covers the step, so it is taken in pieces if it is kept.
-    crowded: Flag  # Nor do two.
-    jumps: Flag  # The slope jumps at `end`, on a surface that the field marks as moving.
     progress: Progress
     status: Count
     retry: Plan  # The position's plan, if the step is not taken.
@@ -89,9 +79,20 @@ class Attempt(NamedTuple):
     @classmethod
     def like(cls, at: Position) -> "Attempt":
         """A stand-in of the right types, made of the position's own arrays."""
-        t, y, flag, here = at.plan.t, at.y, at.plan.singular, at.expansion
-        verdict, rest = Verdict(y, flag, t, flag), (at.progress, at.plan.degree, at.plan, flag)
-        return cls(here, t, y, y, here, verdict, flag, flag, flag, *rest)
+        flag = at.plan.singular
+        return cls(
+            along=at.expansion,
+            t1=at.plan.t,
+            y1=at.y,
+            compensation=at.y,
+            end=at.expansion,
+            verdict=Verdict(error=at.y, keep=flag, next_t1=at.plan.t, collapsed=flag),
+            divides=flag,
+            progress=at.progress,
+            status=at.plan.degree,
+            retry=at.plan,
+            outdated=flag,
+        )
 
 
 class Method(Protocol):

@@ -47,15 +47,12 @@ _NEAR_ROUNDING = 32
 class StepProposal(NamedTuple):
     """What `AdaptiveTaylor` hands to its controller as `y_error`."""
 
-    keep: Scalar
-    next_t0: Scalar
+    keep: Scalar  # It is a float, since diffrax replaces any NaN in an error with infinity.
     next_t1: Scalar
-    t1: Scalar
 
     @classmethod
-    def of(cls, verdict: Verdict, t0: Scalar, t1: Scalar) -> "StepProposal":
-        keep = verdict.keep
-        return cls(keep.astype(t1.dtype), jnp.where(keep, t1, t0), verdict.next_t1, t1)
+    def of(cls, verdict: Verdict) -> "StepProposal":
+        return cls(verdict.keep.astype(verdict.next_t1.dtype), verdict.next_t1)
 
 
 def log_work(work: Callable[[int], float], low: int, high: int) -> tuple[float, ...]:

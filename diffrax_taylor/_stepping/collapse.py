@@ -39,6 +39,7 @@ class Status(enum.IntEnum):
     SINGULAR_PENCIL = 16
     IMPASSE = 17
     OUT_OF_REACH = 18
+    MOVING_JUMP = 19  # The adjoint equations of `BacksolveAdjoint` have met a jump that they lack.
 
 
 class Progress(NamedTuple):

@@ -18,6 +18,7 @@ _TYPICAL_RATIO = 0.03  # Of a step to the radius of convergence, at the tightest
 
 class FixedDegree(eqx.Module):
     order: int = eqx.field(static=True)
+    estimates: bool = eqx.field(static=True, default=True)  # The controller reads a step's error.
 
     proposes: ClassVar[bool] = False
     follows_sliding: ClassVar[bool] = False

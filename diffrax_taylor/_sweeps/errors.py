@@ -122,7 +122,7 @@ class Pace(NamedTuple):
 
         One that fails is tried again with more orders if that should be enough, and is else split.
         """
-        problem = system.problem
+        problem, ratio = system.problem, jnp.where(piece.as_taken, 0, ratio)
         shortest = shortest_piece(piece.at.t[0], piece.end)
         longer = piece.rigid & jnp.greater(unresolved, 0)
         stuck = piece.length <= shortest * jnp.where(longer, RIGID_LENGTH, 2)

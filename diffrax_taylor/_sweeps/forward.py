@@ -109,7 +109,10 @@ class Forward:
                 jnp.concatenate(expanding.heads(at, params)[0]) - slope
             ) * expanding.defect_weight
 
-        return table, when(expanding.piece.probed, defect, jnp.zeros_like(table[0]))
+        none = jnp.zeros_like(table[0])
+        return table, when(
+            expanding.piece.probed, defect, none
+        ) if self.system.controls_error else none
 
     def _excess(
         self, piece: Piece, table: Table, defect: Vector, end: Array
@@ -290,11 +293,12 @@ class Forward:
             solution, own_ratio = when(due & solves, solved, (unsolved, own_ratio))
             table = choose(solves, fitted(solution.table, len(table)), table)
         reading = Reading(system, self.form, piece, system.order * system.timed)
-        stop = reading.end_time(at.t)
+        stop = reading.end_time(at.t, self.start.params)
         y = reading.state(reading.jets(table, end), at.t, stop, self.start.params)
-        ratio, relative = self._excess(piece, table, defect, y)
-        ratio = jnp.where(solves, own_ratio, ratio)
-        stands, pace = cursor.pace.judge(system, piece, ratio, relative)
+        stands, pace = jnp.array(True), cursor.pace
+        if system.controls_error:
+            ratio, relative = self._excess(piece, table, defect, y)
+            stands, pace = pace.judge(system, piece, jnp.where(solves, own_ratio, ratio), relative)
         stands, completes = stands & due, end >= entry.end
 
         last = jnp.where(completes, entry.until, end)

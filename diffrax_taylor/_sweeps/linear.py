@@ -148,6 +148,8 @@ def _jvp(args: Arrays, tangents: Sequence[Any], *, map: LinearMap, fixed: int, t
 def _transpose(
     cotangents: Sequence[Any], *args: Any, map: LinearMap, fixed: int, **_: object
 ) -> Any:
+    if all(isinstance(x, ad.Zero) for x in cotangents):
+        return [None] * len(args)
     if map.transpose is None or any(ad.is_undefined_primal(x) for x in args[:fixed]):
         raise NotImplementedError(
             "A third derivative of a solve cannot be taken in reverse mode alone. Use "

@@ -23,6 +23,7 @@ from .._methods.implicit.obreschkoff import MAX_ORDER
 from .._stepping.control import choose, if_needed, set_row
 from .._stepping.plan import Count, Flag
 from .._stepping.polynomial import shifted
+from .grid import on_grid
 from .system import System
 
 T = TypeVar("T")
@@ -47,6 +48,7 @@ class Piece(NamedTuple):
     # fixed time, which inside a fast transient would multiply errors by its rate.
     keeps_delay: Flag
     cancellation: Scalar | None  # That of its entry.
+    as_taken: Flag  # It is the step's own polynomial, and stands whatever its error.
 
     @property
     def length(self) -> Scalar:
@@ -70,12 +72,14 @@ def piece_of(
     If a derivative `stiffens` where the solution does not, it has implicit pieces of any step.
     """
     first, length = at.t[0] == entry.at.t[0], end - at.t[0]
-    rigid = first & (entry.kind == Kind.SINGULAR.value)
+    singular = (entry.kind == Kind.SINGULAR.value) & system.controls_error
+    rigid, as_taken = first & singular, ~singular & (not system.problem.refines)
     degree = jnp.minimum(entry.degree + orders, system.max_degree)
     degree = jnp.where(split | (entry.degree == 1), jnp.maximum(degree, MIN_SWEEP_DEGREE), degree)
+    degree = jnp.where(as_taken, entry.degree, degree)
     degree = jnp.where(rigid, 1, jnp.where(length > 0, degree, system.order + 1))
     branch = jnp.where(first, entry.signs, entry.after), entry.surface
-    probed = first & (entry.special | rigid) & (length > 0)
+    probed = first & (entry.special | rigid) & (length > 0) & ~as_taken
     scale, implicit = jnp.where(length > 0, length, entry.scale), jnp.array(False)
     if system.problem.policy.stiff:
         implicit = (entry.kind == Kind.IMPLICIT.value) | (stiffens & ~rigid)
@@ -84,7 +88,7 @@ def piece_of(
         degree = jnp.where(implicit & (length > 0), order, degree)
     keeps_delay = rigid | implicit | (length == 0)
     manner = rigid, probed & ~implicit, implicit, keeps_delay
-    return Piece(at, end, scale, degree, branch, *manner, entry.cancellation)
+    return Piece(at, end, scale, degree, branch, *manner, entry.cancellation, as_taken)
 
 
 class Expansion(NamedTuple):
@@ -216,9 +220,15 @@ class Reading:
 
         return self.system.lift(at_stop)((jets, start, stop), params) if self.order else jets[:, 0]
 
-    def end_time(self, start: Array) -> Array:
-        moving = jnp.where(self.piece.keeps_delay, start, 0)
-        return jnp.where(np.arange(len(start)) == 0, self.piece.end, moving)
+    def end_time(self, start: Array, params: Params) -> Array:
+        """The copies of the time at which the piece ends."""
+        system, is_value = self.system, np.arange(len(start)) == 0
+        end = jnp.where(is_value, self.piece.end, 0)
+        if system.moves_grid:
+            end = system.lift(lambda t, params: on_grid(params[system.problem.grid], t))(
+                end, params
+            )
+        return jnp.where(self.piece.keeps_delay & ~is_value, start, end)
 
 
 def polynomial(terms: Sequence[Array], shift: Scalar) -> Array:

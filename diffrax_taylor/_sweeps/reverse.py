@@ -45,7 +45,7 @@ _CANCELLING = 1e-2
 
 class ReverseCursor(NamedTuple):
     adjoint: Phase
-    of_causes: Vector  # The gradient in the parameters that the causes gave,
+    of_causes: Vector  # The gradient in the parameters that the causes and a moving grid gave,
     gradient: Vector  # and that of the steps, in those that they have.
     sizes: Vector  # The sum of the magnitudes of what has been added to it.
     done: Count  # How many of the chunk's entries, from its end.
@@ -176,7 +176,8 @@ class Reverse:
     ) -> tuple[Table, list[Count]]:
         """From the piece's end and from the stops after `since`, and how many stops that leaves."""
         zeros, left = jnp.zeros_like(cursor.whole), []
-        seeds = self._seed(zeros, reading, reading.end_time(reading.piece.at.t), cursor.adjoint.y)
+        end = reading.end_time(reading.piece.at.t, self.start.params)
+        seeds = self._seed(zeros, reading, end, cursor.adjoint.y)
         for stops, cotangents, count in zip(
             self.start.stops, self.cotangents.saved, cursor.stops, strict=True
         ):
@@ -199,10 +200,10 @@ class Reverse:
 
     def _timed(
         self, carry: ReverseCarry, reading: Reading, table: Table, left: list[Count], due: Flag
-    ) -> tuple[Array, list[Array]]:
-        """The cotangent that the states read from a piece give its start, and the stops' own."""
+    ) -> tuple[Array, Array, list[Array]]:
+        """What the states read from a piece give the cotangents of its two ends and the stops."""
         cursor, piece, of_stops = carry.cursor, reading.piece, list(carry.of_stops)
-        stop = reading.end_time(piece.at.t)
+        stop = reading.end_time(piece.at.t, self.start.params)
         total, of_stop = self._of_times(reading, table, stop, cursor.adjoint.y)
         moved = of_stop + cursor.adjoint.t
         total += jnp.where(piece.keeps_delay, moved, 0)
@@ -228,7 +229,16 @@ class Reverse:
                 state = jnp.where(due, cursor.stops[i], 0), total, of_stops[i] if of_stops else None
                 _, total, written = until(lambda x, i=i: x[0] <= left[i], one, state)
                 of_stops[i : i + 1] = [] if written is None else [written]
-        return total, of_stops
+        return total, moved, of_stops
+
+    def _of_grid(self, reading: Reading, of_end: Array) -> Vector:
+        """The gradient in the parameters that the cotangent of a piece's end is."""
+        system, params, at = self.system, self.start.params, reading.piece.at
+
+        def end(x: Variables) -> Array:
+            return reading.end_time(at.t, x.all_params(system, params))
+
+        return self._parts(pull_back(end, Variables.of(system, at, params), of_end), at)[1]
 
     def _excess(
         self, cursor: ReverseCursor, piece: Piece, seeds: Table, pulled: Pulled
@@ -342,18 +352,17 @@ class Reverse:
         carried, solves = cursor.carried, self._is_solved(piece)
         if carried is None:
             pulled = self._pull_explicit(piece, seeds, works)
-            ratio, relative = self._excess(cursor, piece, seeds, pulled)
         else:
             works |= due & solves & _any(carried.table)
             pulled, carried, converged = self._pull_either(entry, piece, seeds, carried, works)
-            ratio, relative = self._excess(cursor, piece, seeds, pulled)
-            ratio = jnp.where(solves, 0, ratio)
             status = jnp.where(converged, cursor.pace.status, Status.DIVERGED.value)
             cursor = cursor._replace(pace=cursor.pace._replace(status=status))
-        unresolved = jnp.where(piece.rigid & system.timed, _CANCELLING, 0)
-        stands, pace = cursor.pace.judge(
-            system, piece, jnp.where(works, ratio, 0), relative, unresolved
-        )
+        stands, pace = jnp.array(True), cursor.pace
+        if system.controls_error:
+            ratio, relative = self._excess(cursor, piece, seeds, pulled)
+            ratio = jnp.where(works & ~solves, ratio, 0)
+            unresolved = jnp.where(piece.rigid & system.timed, _CANCELLING, 0)
+            stands, pace = pace.judge(system, piece, ratio, relative, unresolved)
         stands &= due
         for stops, count in zip(self.start.stops, cursor.stops, strict=True):
             beyond = (count > 0) & (
@@ -363,14 +372,19 @@ class Reverse:
 
         adjoint, added = self._parts(jnp.where(works, pulled.gradient, 0), piece.at)
         adjoint = adjoint._replace(y=adjoint.y + passed, timers=cursor.adjoint.timers)
-        of_stops = carry.of_stops
+        of_stops, of_causes = carry.of_stops, cursor.of_causes
         if system.timed:
-            total, of_stops = self._timed(carry, reading, pulled.table, left, stands & works)
+            total, of_end, of_stops = self._timed(
+                carry, reading, pulled.table, left, stands & works
+            )
             adjoint = adjoint._replace(t=adjoint.t + jnp.where(works, total, 0))
+            if system.moves_grid:
+                of_causes += jnp.where(works, self._of_grid(reading, of_end), 0)
         adjoint = _with_mark(adjoint, self.cotangents.starts, jnp.where(completes, entry.slot, -1))
         moves_on, whole = stands & completes, due & ~cursor.pace.splitting & ~stands
         new = {
             "adjoint": adjoint,
+            "of_causes": of_causes,
             "gradient": cursor.gradient + added,
             "sizes": cursor.sizes + jnp.abs(added),
             "inside": ~completes,

@@ -20,7 +20,9 @@ from .._jaxpr.interpreter import partial_jvp
 from .._stepping.collapse import Status
 from .._stepping.plan import Flag
 from . import derivatives
+from .dense import tables_with_derivatives
 from .derivatives import Known
+from .grid import on_grid
 from .linear import deferred, moving
 from .stiff.rest import at_rest
 from .system import Results, Start, System
@@ -33,33 +35,29 @@ def _run(problem: Problem, taped: bool, origin: Origin) -> tuple[Buffers, Summar
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve(problem: Problem, inputs: Inputs, given: Given) -> tuple[Buffers, Summary]:
-    """The saved times and values, the records and the starts have derivatives."""
+    """The saved times and values, the records, the starts and the tables have derivatives."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         return _run(problem, False, Origin(inputs, given))[:2]
 
 
-def _moving_with(value: Array, source: Array, where: Array) -> Array:
-    source = jnp.where(where, source, 0)
-    return value + (source - lax.stop_gradient(source))
-
-
 def _tied_times(
-    rule: Saving, times: Array, ts: Array, ends: tuple[Scalar, Scalar], is_end: Array
+    problem: Problem, origin: Origin, rule: Saving, times: Array, ts: Array, is_end: Array
 ) -> Array:
     """The saved times, each with the derivatives of the argument that it came from."""
-    places = np.arange(len(times), dtype=np.int32)
-    tied, is_start = times, jnp.asarray(places < rule.t0)
-    if rule.t0:
-        tied = _moving_with(tied, ends[0], is_start)
+    inputs, t1 = origin.inputs, origin.given.t1
+    source = times if problem.grid is None else on_grid(inputs.params[problem.grid], times)
+    if len(ts):
+        if rule.steps:
+            own = ts[jnp.minimum(jnp.searchsorted(ts, times), len(ts) - 1)]
+        else:
+            own = jnp.pad(ts, (int(rule.t0), len(times) - len(ts) - rule.t0))
+        source = jnp.where((own == times) & ~is_end, own, source)
     if rule.t1 or rule.steps:
-        tied = _moving_with(tied, ends[1], is_end & (times == ends[1]))
-    if len(ts) and rule.steps:
-        source = ts[jnp.minimum(jnp.searchsorted(ts, times), len(ts) - 1)]
-    elif len(ts):
-        source = jnp.pad(ts, (int(rule.t0), len(times) - len(ts) - rule.t0))
-    else:
-        return tied
-    return _moving_with(tied, source, (source == times) & ~is_start & ~is_end)
+        source = jnp.where(is_end & (times == t1), t1, source)
+    if rule.t0:
+        source = jnp.where(np.arange(len(times)) == 0, inputs.t0, source)
+    source = jnp.where(times < np.inf, source, 0)
+    return times + (source - lax.stop_gradient(source))
 
 
 def _saved_values(rule: Saving, params: Params, times: Array, ys: Array) -> Array:
@@ -70,11 +68,6 @@ def _saved_values(rule: Saving, params: Params, times: Array, ys: Array) -> Arra
     times, ys = jnp.where(real, times, times[:1]), jnp.where(real[:, None], ys, ys[:1])
     values = jax.vmap(functools.partial(rule.function, params))(times, ys)
     return jnp.where(real[:, None], values, np.inf)
-
-
-def _start(problem: Problem, t0: Scalar, y0: Vector, params: Params, stops: list[Array]) -> Start:
-    at = Format(problem).blank().at._replace(t=t0[None], y=y0[None])
-    return Start(at, list(params), [x[:, None] for x in stops])
 
 
 def _with_derivatives(
@@ -90,7 +83,7 @@ def _with_derivatives(
         is_end = (places == summary.saved[i] - 1) & (
             summary.ends_saved[i] if rule.t1 or rule.steps else False
         )
-        tied.append(_tied_times(rule, times, given.ts[i], (inputs.t0, given.t1), is_end))
+        tied.append(_tied_times(problem, origin, rule, times, given.ts[i], is_end))
         ends.append(is_end)
         crossings.append(is_end & summary.at_crossing)
         wanted.append((places < summary.saved[i]) & ~crossings[-1])
@@ -104,7 +97,7 @@ def _with_derivatives(
     known = Known(
         *lax.stop_gradient((again, given.accuracy)), Results(wanted, *marks), values, [tape]
     )
-    smooth = derivatives.results(System(plain), _start(plain, *inputs, stops), known)
+    smooth = derivatives.results(System(plain), Start.of(plain, inputs, stops), known)
     saved, records, starts = jax.tree.map(lambda x: x[:, 0], smooth)
     if problem.records > problem.max_triggers:
         tied = [jnp.where(c, records[-1, 0], x) for c, x in zip(crossings, tied, strict=True)]
@@ -125,6 +118,9 @@ def _with_derivatives(
         _saved_values(rule, given.params, *x)
         for rule, *x in zip(problem.savings, tied, saved, strict=True)
     ]
+    if problem.dense:
+        tables = tables_with_derivatives(plain, inputs, known, outputs, summary.t)
+        outputs = outputs._replace(tables=tables)
     return outputs._replace(times=tied, saved=saved, records=records, starts=starts)
 
 
@@ -164,7 +160,7 @@ def _solve_jvp(problem: Problem, primals: PyTree, tangents: PyTree) -> Any:
         outputs = _with_derivatives(problem, plain, tree.unflatten(leaves), solved)
         return [getattr(outputs, name) for name in names]
 
-    names = "times", "saved", "records", "starts"
+    names = "times", "saved", "records", "starts", *["tables"] * bool(problem.dense)
     values, moved = partial_jvp(smooth, leaves, *moving(jax.tree.leaves(tangents)))
     if functions is not None:
         values[1] = [
@@ -209,5 +205,5 @@ def within_step(
     wanted = Results([jnp.ones(1, bool)], none, none)
     known = Known(None, lax.stop_gradient(accuracy), wanted, values, [tape])
     stop = jnp.where(jnp.isnan(t), np.inf, t)[None]
-    first = _start(problem, start[0], start[1:], params, [stop])
-    return derivatives.results(System(problem, one_step=True), first, known).saved[0][0, 0]
+    first = Start.of(problem, Inputs(start[0], start[1:], params), [stop])
+    return derivatives.results(System(problem, one_polynomial=True), first, known).saved[0][0, 0]

@@ -15,7 +15,7 @@ from jax import Array
 
 from .._backends.expander import MIN_SWEEP_DEGREE
 from .._compiler.kernel import Form
-from .._driver.problem import Params, Problem
+from .._driver.problem import Inputs, Params, Problem
 from .._driver.tape import Format, Phase
 from .._graph.lowering.linearised import Recurrence, marked, motion
 from .._graph.lowering.sliding import Surface, sliding
@@ -42,6 +42,12 @@ class Start(NamedTuple):
     at: Phase
     params: Params  # Each level appends the tangents of those that it marks.
     stops: list[Array]  # The times at which the state is wanted: a row of copies for each.
+
+    @classmethod
+    def of(cls, problem: Problem, inputs: Inputs, stops: list[Array]) -> "Start":
+        """Of the system that is the solution's own equations."""
+        at = Format(problem).blank().at._replace(t=inputs.t0[None], y=inputs.y0[None])
+        return cls(at, list(inputs.params), [x[:, None] for x in stops])
 
 
 class Results(NamedTuple):
@@ -96,7 +102,7 @@ def _motion(problem: Problem, form: Form, slides: bool) -> Recurrence:
 class System:
     problem: Problem
     levels: tuple[Variation, ...] = ()
-    one_step: bool = False  # Its tape has no boundary.
+    one_polynomial: bool = False  # Its tape has no boundary.
     # It is swept forwards only to choose the pieces for a reverse sweep through implicit steps.
     guides: bool = False
 
@@ -136,7 +142,7 @@ class System:
     def has_causes(self) -> bool:
         problem, field = self.problem, self.problem.expander.field
         causes = field.switches or field.triggers or problem.records or problem.timetable
-        return bool(causes) and not self.one_step
+        return bool(causes) and not self.one_polynomial
 
     @property
     def has_fixed_switches(self) -> bool:
@@ -148,12 +154,30 @@ class System:
         _, of_state, _, *of_params = field.in_switches
         delays = problem.policy.stiff or field.triggers or problem.records or problem.timetable
         moves = (x.start or any(marked(of_params, x.params)) for x in self.levels)
-        return not (delays or of_state or any(moves))
+        return not (delays or of_state or any(moves) or self.moves_grid)
+
+    @property
+    def moves_grid(self) -> bool:
+        """Whether the ends of prescribed steps have derivatives."""
+        place = self.problem.grid
+        if place is None or self.one_polynomial:
+            return False
+        return any(level.params[place] for level in self.levels)
+
+    @property
+    def controls_error(self) -> bool:
+        """Whether any piece has an error test.
+
+        The derivative of the steps that were taken needs one only at a point without a series,
+        which a field with no roots or quotients does not have.
+        """
+        outputs = self.problem.expander.field.outputs
+        return self.problem.refines or bool(outputs.operands.size or outputs.quotients.size)
 
     @property
     def timed(self) -> bool:
         """Whether any time may have a derivative."""
-        moves = self.has_causes or bool(self.problem.policy.stiff)
+        moves = self.has_causes or self.moves_grid or bool(self.problem.policy.stiff)
         return moves or any(level.start or level.stops for level in self.levels)
 
     @property
@@ -229,7 +253,7 @@ class System:
         return [parts[x.part][x.place] for x in self.sources]
 
     def recurrence(self, form: Form, slides: bool) -> Recurrence:
-        key, known = (self.levels, self.one_step, form, slides), self.problem.recurrences
+        key, known = (self.levels, self.one_polynomial, form, slides), self.problem.recurrences
         if key not in known and self.levels:
             known[key] = self.parent.recurrence(form, slides).tangent(self.marks, self.series_marks)
         elif key not in known:

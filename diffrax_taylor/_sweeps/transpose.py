@@ -201,6 +201,9 @@ class Transposing:
         else:
             table, pull = self._along_each_variable()
         nothing = jnp.zeros(self._point.layout.size, table.dtype)
+        if not system.controls_error:
+            gradient = pull(seeds, lambda _: jnp.ones((), table.dtype))[0]
+            return Pulled(table, gradient + self.of_start(row(seeds, 0)), nothing, nothing)
         probing = functools.partial(self._defect_seeds, table, row(seeds, 0))
         of_defect, direct = if_needed(piece.probed, probing, (table, nothing))
 
@@ -218,9 +221,8 @@ class Transposing:
             gradient, _ = pull(given, lambda k: jnp.where(which == 1, last_two(k), 1))
             return which + 1, set_row(carry[1], which, jnp.where(piece.rigid, 0, gradient))
 
-        passes = highest(
-            jnp.where(piece.probed, jnp.int32(3), jnp.where(piece.length > 0, jnp.int32(2), 1))
-        )
+        tested = (piece.length > 0) & ~piece.as_taken
+        passes = highest(jnp.where(piece.probed, jnp.int32(3), jnp.where(tested, jnp.int32(2), 1)))
         start = jnp.int32(0), jnp.stack([nothing] * 3)
         _, (gradient, last, defect) = lax.while_loop(lambda x: uniform(x[0]) < passes, one, start)
         return Pulled(

@@ -1,5 +1,6 @@
 """Dense output: the step's own polynomial."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,7 +16,8 @@ from jaxtyping import ArrayLike, PyTree
 from ..._backends.engine import Scalar, Vector
 from ..._compiler import kernel
 from ..._compiler.widening import widened
-from ..._jaxpr.interpreter import partial_jvp
+from ..._graph.lowering.linearised import marked
+from ..._jaxpr.interpreter import partial_jvp, read_through
 from ..._stepping.layout import Layout
 from ..._stepping.polynomial import evaluate, horner
 from ..._sweeps.linear import moving
@@ -29,15 +31,13 @@ class Polynomial(NamedTuple):
     scale: Scalar
     degree: Scalar
 
-    def at(self, elapsed: Scalar, slope: bool) -> PyTree:
+    def at(self, elapsed: Scalar) -> PyTree:
         scale = jnp.where(self.scale > 0, self.scale, 1)  # diffrax holds zeros before any step.
 
         def leaf(table: Array) -> Array:
             tau = (elapsed / scale).astype(table.dtype)
-            motion = horner(table, self.degree.astype(jnp.int32), tau, reversible=True)
-            return (
-                motion.slope / scale.astype(table.dtype) if slope else table[0] + motion.increment
-            )
+            degree = self.degree.astype(jnp.int32)
+            return table[0] + horner(table, degree, tau, reversible=True).increment
 
         return jax.tree.map(leaf, self.coefficients)
 
@@ -76,8 +76,8 @@ def wide_value(slope: bool, polynomial: WidePolynomial, degree: Scalar, t: Scala
 class TaylorInterpolation(diffrax.AbstractLocalInterpolation):
     """One polynomial from `t0`, and a `later` one from `split` if the step crossed a switch.
 
-    Within a step that crossed several, the state is solved for again from the `source`. Under
-    `TaylorAdjoint` each polynomial is a step of its own, and the `source` gives its derivatives.
+    In a whole solve each polynomial is a step of its own. The `source` gives a state its
+    derivatives by a sweep over the step. Where it cannot, the polynomials carry their own.
     """
 
     t0: Any
@@ -88,28 +88,37 @@ class TaylorInterpolation(diffrax.AbstractLocalInterpolation):
     source: CrowdedStep | TapedStep | None = None
     wide: WidePolynomial | None = None
 
-    def _polynomials(self, t: Scalar, left: bool, slope: bool) -> PyTree:
+    def _polynomials(self, left: bool, t: Scalar) -> Vector:
+        # The coefficients' derivatives are for an origin that stays where it is.
+        origin = self.source.start[0] if isinstance(self.source, TapedStep) else self.t0
+        origin = lax.stop_gradient(origin)
+        flatten = self.first.layout(t.dtype).flatten
         if self.later is None or self.split is None:
-            return self.first.at(t - self.t0, slope)
+            return flatten(self.first.at(t - origin))
         past = (t > self.split if left else t >= self.split) & (self.split < self.t1)
-        early = self.first.at(jnp.where(past, self.split, t) - self.t0, slope)
-        late = self.later.at(jnp.where(past, t - self.split, 0), slope)
-        return jax.tree.map(lambda a, b: jnp.where(past, b, a), early, late)
+        early = self.first.at(jnp.where(past, self.split, t) - origin)
+        late = self.later.at(jnp.where(past, t - self.split, 0))
+        return jnp.where(past, flatten(late), flatten(early))
+
+    def _state(self, left: bool, t: Scalar) -> Vector:
+        y = self._polynomials(left, t)
+        if not isinstance(self.source, CrowdedStep):
+            return y
+        return self.source.refined(jnp.asarray(self.t0, t.dtype), t, y)
 
     def _at(self, t: ArrayLike, left: bool, slope: bool) -> PyTree:
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            t, source = jnp.asarray(t, jnp.result_type(t, self.t0)), self.source
-            if isinstance(source, TapedStep):
-                flat = _taped(int(slope), t.astype(source.start.dtype), source, self.first)
-                if self.wide is not None:
-                    parts = wide_value(slope, self.wide, self.first.degree, t.astype(flat.dtype))
-                    flat = parts[:, 0] + (flat - lax.stop_gradient(flat))
-                return self.first.layout(flat.dtype).unflatten(flat)
-            value = self._polynomials(t, left, slope)
-            if source is None:
-                return value
-            layout = self.first.layout(source.y0.dtype)
-            flat = source.refined(jnp.asarray(self.t0), t, slope, layout.flatten(value))
+            layout = self.first.layout(jnp.result_type(self.t0, self.first.scale))
+            t, source = jnp.asarray(t, layout.dtype), self.source
+            source = source.unpacked() if isinstance(source, CrowdedStep) else source
+            step = dataclasses.replace(self, source=source)
+            if source is None or source.model.problem is None or source.params is None:
+                flat = _differentiated(functools.partial(step._state, left), int(slope), t)
+            else:
+                flat = _swept(int(slope), left, t, step)
+            if self.wide is not None:
+                parts = wide_value(slope, self.wide, self.first.degree, t)
+                flat = parts[:, 0] + (flat - lax.stop_gradient(flat))
             return layout.unflatten(flat)
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree:
@@ -129,29 +138,35 @@ def _differentiated(function: Callable[[Scalar], Vector], times: int, t: Scalar)
     )[1]
 
 
-def _state(polynomial: Polynomial, step: TapedStep, t: Scalar) -> Vector:
-    elapsed = t - lax.stop_gradient(step.start[0])
-    return polynomial.layout(t.dtype).flatten(polynomial.at(elapsed, slope=False))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _swept(order: int, left: bool, t: Scalar, step: TaylorInterpolation) -> Vector:
+    """This derivative in t of a step's state. Any other derivative is a sweep over the step.
+
+    Inside another vector field no sweep can run, so that reads through to the polynomials.
+    """
+
+    def state(t: Scalar, step: TaylorInterpolation) -> Vector:
+        return _differentiated(functools.partial(step._state, left), order, t)
+
+    return read_through(state)(t, step)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _taped(order: int, t: Scalar, step: TapedStep, polynomial: Polynomial) -> Vector:
-    """This derivative in t of a step's polynomial. Any other is a sweep over the step."""
-    return _differentiated(functools.partial(_state, polynomial, step), order, t)
-
-
-@functools.partial(_taped.defjvp, symbolic_zeros=True)
+@functools.partial(_swept.defjvp, symbolic_zeros=True)
 @jax.numpy_dtype_promotion("standard")
 @jax.numpy_rank_promotion("allow")
-def _taped_jvp(order: int, primals: PyTree, tangents: PyTree) -> tuple[Vector, Vector]:
-    (t, step, polynomial), value = primals, _taped(order, *primals)
-    (leaves, tree), (marks, d_leaves) = jax.tree.flatten(step), moving(jax.tree.leaves(tangents[1]))
+def _swept_jvp(order: int, left: bool, primals: PyTree, tangents: PyTree) -> tuple[Vector, Vector]:
+    t, step = primals
+    value = _swept(order, left, t, step)
+    leaves, tree = jax.tree.flatten((jnp.asarray(step.t0, t.dtype), step.source))
+    marks, d_leaves = moving(jax.tree.leaves((tangents[1].t0, tangents[1].source)))
 
     def swept(leaves: list[Array]) -> Vector:
-        state = _state(polynomial, step, lax.stop_gradient(t))
-        return _differentiated(lambda t: tree.unflatten(leaves).state(t, state), order, t)
+        t0, source = tree.unflatten(leaves)
+        y = lax.stop_gradient(step._polynomials(left, t))
+        return _differentiated(lambda t: source.state(t0, t, y), order, t)
 
+    d_leaves = [d.astype(x.dtype) for x, d in zip(marked(leaves, marks), d_leaves, strict=True)]
     tangent = partial_jvp(swept, leaves, marks, d_leaves)[1] if d_leaves else jnp.zeros_like(value)
     for dt in moving(tangents[:1])[1]:
-        tangent += _taped(order + 1, *primals) * dt
+        tangent += _swept(order + 1, left, t, step) * dt
     return value, tangent

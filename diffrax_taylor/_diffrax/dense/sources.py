@@ -4,7 +4,6 @@ diffrax holds one of each array for every step, so the field's parameters are re
 """
 
 import dataclasses
-import functools
 from collections.abc import Hashable
 from typing import Any
 
@@ -16,26 +15,26 @@ from jax import Array, lax
 
 from ..._backends.engine import Scalar, Vector
 from ..._backends.reuse import Prepared
+from ..._driver import interval
 from ..._driver.problem import Accuracy, Inputs, Problem
+from ..._jaxpr.closures import digest
+from ..._stepping.collapse import Status
 from ..._stepping.control import when
 from ..._stepping.layout import Layout
+from ..._stepping.plan import may_be_crowded
 from ..._sweeps import solution
-from ..._sweeps.linear import with_derivative_of, without_derivative
-from ..steps import plain
 
-# The most numbers of parameters that a step holds for the sake of crowded steps, and that a whole
-# solve holds for derivatives.
+# The most numbers of parameters that a step of diffrax's loop holds, and that a whole solve holds.
+# With more, the derivatives of dense output are those that its polynomials carry.
 MAX_PER_STEP, MAX_IN_ALL = 1 << 12, 1 << 25
 
-TOO_MANY_PARAMETERS = (
-    "This use of dense output needs the vector field's parameters, and they are too many to keep "
-    "for every step. Use `SaveAt(ts=...)` under `TaylorAdjoint` and an adaptive controller, or "
-    "lower `max_steps`."
+_TOO_MANY_PARAMETERS = (
+    "This use of dense output needs the vector field's parameters, and they are too many for "
+    "diffrax's own loop to keep with every step. Leave `adjoint` out, or use `SaveAt(ts=...)`."
 )
-PICKLED = (
+_PICKLED = (
     "This use of dense output needs the vector field, which a pickled solution leaves behind. "
-    "Solve under `TaylorAdjoint`, whose dense output needs it only for derivatives in the "
-    "parameters, and take those in the process that solved."
+    "Solve with the default adjoint or `TaylorAdjoint`, whose dense output does not."
 )
 
 
@@ -46,13 +45,11 @@ class Model:
     key: Hashable = None
     problem: Problem | None = dataclasses.field(default=None, compare=False, repr=False)
     prepared: Prepared | None = dataclasses.field(default=None, compare=False, repr=False)
+    # Of the `interval.Start` that a step of diffrax's loop keeps.
+    packing: Layout | None = dataclasses.field(default=None, compare=False, repr=False)
 
     def __deepcopy__(self, _: object) -> "Model":
         return self
-
-    def obstacle(self, params: Any) -> str | None:
-        """Why it cannot be solved with these parameters."""
-        return PICKLED if self.problem is None else TOO_MANY_PARAMETERS if params is None else None
 
 
 class TapedStep(eqx.Module):
@@ -65,14 +62,13 @@ class TapedStep(eqx.Module):
     model: Model = eqx.field(static=True)
     low: Array | None = None  # Of the entry, in double-double.
 
-    def state(self, t: Scalar, y: Vector) -> Vector:
-        """`y`, the state at t, with its derivatives."""
-        model = self.model
-        if model.problem is None or model.prepared is None or self.params is None:
-            raise ValueError(model.obstacle(self.params))
-        params = model.prepared.values(self.params)
+    def state(self, t0: Scalar, t: Scalar, y: Vector) -> Vector:
+        """`y`, the state at t, with its derivatives. The step knows its own t0."""
+        problem, prepared = self.model.problem, self.model.prepared
+        assert problem is not None and prepared is not None and self.params is not None
+        params = prepared.values(self.params)
         return solution.within_step(
-            model.problem, self.accuracy, self.entry, self.low, self.start, params, t, y
+            problem, self.accuracy, self.entry, self.low, self.start, params, t, y
         )
 
 
@@ -85,25 +81,23 @@ class Parameters:
     """
 
     packed: Array | None
-    witness: Scalar  # It has a derivative if any of them has.
     types: tuple[jax.ShapeDtypeStruct, ...]
     live: list[Array] | None = None
 
-    def tree_flatten(self) -> tuple[tuple[Array | None, Scalar], Hashable]:
-        return (self.packed, self.witness), self.types
+    def tree_flatten(self) -> tuple[tuple[Array | None], Hashable]:
+        return (self.packed,), self.types
 
     @classmethod
     def tree_unflatten(cls, types: Any, children: Any) -> "Parameters":
-        return cls(children[0], children[1], types)
+        return cls(children[0], types)
 
     @classmethod
     def of(cls, values: list[Array], dtype: np.dtype) -> "Parameters":
         exact = list(map(_as_exact_numbers, values))
         layout = Layout.of(exact, dtype)
-        firsts = [jnp.sum(x.ravel()[:1].real).astype(dtype) for x in values if _is_inexact(x)]
         packed = layout.flatten(exact) if layout.size <= MAX_PER_STEP else None
         types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in values)
-        return cls(packed, sum(firsts, jnp.zeros((), dtype)), types)
+        return cls(packed, types)
 
     def __deepcopy__(self, _: object) -> "Parameters":
         return self
@@ -134,82 +128,71 @@ def _from_exact_numbers(x: Array, like: jax.ShapeDtypeStruct) -> Array:
 
 
 class CrowdedStep(eqx.Module):
-    """The start of a step of diffrax's own loop, from which it is solved again if it is crowded.
+    """The start of a step of diffrax's own loop, from which the march can take it again.
 
-    diffrax pads dense output with infinity, so all of these are floats.
+    That gives the derivatives of a state inside it. It gives the state too if the step is
+    `crowded`, with more polynomials than dense output holds. diffrax pads dense output with
+    infinity, so all of these are floats.
     """
 
     y0: Vector
     crowded: Scalar
-    params: Parameters | None
+    params: Parameters | list[Array] | None
     model: Model = eqx.field(static=True)
+    start: Array | None = None
 
     @classmethod
-    def of(cls, model: Model, params: list[Array], y0: Vector, crowded: Array) -> "CrowdedStep":
-        return cls(y0, crowded.astype(y0.dtype), Parameters.of(params, y0.dtype), model)
+    def of(
+        cls,
+        problem: Problem,
+        prepared: Prepared,
+        params: list[Array],
+        y0: Vector,
+        start: interval.Start,
+        crowded: Array,
+    ) -> "CrowdedStep":
+        packing = Layout.of(start, y0.dtype)
+        settings, policy = jax.tree.flatten(problem.policy)
+        key = digest(prepared.function.parts), policy, *settings, problem.refines, packing
+        return cls(
+            y0=y0,
+            crowded=crowded.astype(y0.dtype),
+            params=Parameters.of(params, y0.dtype),
+            model=Model(key, problem, prepared, packing),
+            start=lax.stop_gradient(packing.flatten(start)),
+        )
 
     def with_parameters(self, live: list[Array]) -> "CrowdedStep":
-        assert self.params is not None
-        params = dataclasses.replace(self.params, live=live)
-        return type(self)(self.y0, self.crowded, params, self.model)
+        assert isinstance(self.params, Parameters)
+        return dataclasses.replace(self, params=dataclasses.replace(self.params, live=live))
 
-    def _accuracy(self, problem: Problem) -> Accuracy:
-        return plain.tightest(problem.layout)
+    def unpacked(self) -> "CrowdedStep":
+        """With its parameters as a plain list, or None if it has had to leave them out."""
+        if not isinstance(self.params, Parameters):
+            return self
+        return dataclasses.replace(self, params=self.params.values())
 
-    def _solved(self, t0: Scalar, t: Scalar, slope: bool, due: Array, otherwise: Vector) -> Vector:
-        """The state at t or its slope where that is `due`, and else `otherwise`."""
-        problem, prepared = self.model.problem, self.model.prepared
-        params = problem and self.params and self.params.values()
-        if problem is None or prepared is None or params is None:
-            return eqx.error_if(otherwise, due, str(self.model.obstacle(params)))
-        t0, t = (x.astype(self.y0.dtype) for x in (t0, jnp.where(due, t, t0)))
-        inputs = Inputs(t0, self.y0, prepared.values(params))
+    def state(self, t0: Scalar, t: Scalar, y: Vector) -> Vector:
+        """The state at t with its derivatives, or NaN if the step fails. It must be `unpacked`."""
+        problem, prepared, packing = self.model.problem, self.model.prepared, self.model.packing
+        assert problem and prepared and packing and self.start is not None
+        assert isinstance(self.params, list)
+        inputs = Inputs(t0, self.y0, prepared.values(self.params))
+        given = interval.given(problem, inputs, t, packing.unflatten(self.start), None)
+        outputs, summary = solution.solve(problem, inputs, given)
+        return jnp.where(summary.status == Status.FINE.value, outputs.saved[0][0], np.nan)
 
-        def solved(t: Scalar) -> Vector:
-            return plain.end_state(problem, inputs, t, self._accuracy(problem))[0]
-
-        found = jax.jvp(solved, [t], [jnp.ones_like(t)])[1] if slope else solved(t)
-        return jnp.where(due, found, otherwise)
-
-    def refined(self, t0: Scalar, t: Scalar, slope: bool, value: Vector) -> Vector:
-        """`value`, which the step's polynomials give, or the true one if the step is crowded."""
-        due = self.crowded > 0
-        return when(due, functools.partial(self._solved, t0, t, slope, due, value), value)
-
-    def end(self, t0: Scalar, t1: Scalar, y1: Vector) -> Vector:
-        """`y1`, which is right already, with its derivatives."""
-        return with_derivative_of(functools.partial(self.refined, t0, t1, False, y1), y1)
+    def refined(self, t0: Scalar, t: Scalar, y: Vector) -> Vector:
+        """`y`, which the step's polynomials give for t, or the true state if it is crowded."""
+        problem, due = self.model.problem, self.crowded > 0
+        if problem is None:
+            return eqx.error_if(y, due, _PICKLED)
+        if not (problem.policy.stiff or may_be_crowded(problem.policy, problem.expander.field)):
+            return y
+        if self.params is None:
+            return eqx.error_if(y, due, _TOO_MANY_PARAMETERS)
+        return when(due, lambda: self.state(t0, jnp.where(due, t, t0), y), y)
 
 
 class ImplicitStep(CrowdedStep):
-    """The start of a step of `ImplicitTaylor`. Its derivatives always come from solving again."""
-
-    def _accuracy(self, problem: Problem) -> Accuracy:
-        return plain.near_rounding(problem.layout, self.y0, problem.has_mass)
-
-    def _with_derivatives(self, t0: Scalar, t: Scalar, slope: bool, value: Vector) -> Vector:
-        def solved() -> Vector:
-            params = self.params if self.model.problem else None
-            if obstacle := self.model.obstacle(params and params.values()):
-                witness = jnp.sum(self.y0) + (params.witness if params else 0)
-                return _refused(obstacle, t + witness) + lax.stop_gradient(value)
-            return self._solved(t0, t, slope, jnp.array(True), lax.stop_gradient(value))
-
-        return with_derivative_of(solved, value)
-
-    def refined(self, t0: Scalar, t: Scalar, slope: bool, value: Vector) -> Vector:
-        exact = functools.partial(CrowdedStep.refined, self, t0, t, slope, value)
-        return self._with_derivatives(t0, t, slope, without_derivative(exact))
-
-    def end(self, t0: Scalar, t1: Scalar, y1: Vector) -> Vector:
-        return self._with_derivatives(t0, t1, False, y1)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _refused(message: str, x: Scalar) -> Scalar:
-    return 0 * x
-
-
-@_refused.defjvp
-def _refused_jvp(message: str, *_: object) -> Any:
-    raise ValueError(message)
+    """The start of a step of `ImplicitTaylor`."""

@@ -1,1 +1,1 @@
-"""One step at a time, for diffrax's own loop and its adjoints."""
+"""A solver with its traced problem, and single steps for diffrax's own loop."""

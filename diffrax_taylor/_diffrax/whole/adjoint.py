@@ -6,31 +6,29 @@ import diffrax
 import jax
 
 from ..._sweeps.solution import solve
+from ..binding import Arguments, as_expected, bound, is_ours
 from ..private import LoopState
-from ..solver import AbstractTaylor
 from .request import Extras, Request
 from .results import Finished
 
 
-def _native_solve(
-    extras: Extras,
-    *,
-    throw: bool,
-    init_state: LoopState,
-    passed_solver_state: bool,
-    passed_controller_state: bool,
-    **given: Any,
-) -> tuple[LoopState, dict[str, Any]]:
-    if not isinstance(given["solver"], AbstractTaylor):
+def native_solve(request: Request) -> tuple[LoopState, dict[str, Any]]:
+    """The last state of diffrax's loop, and the solution's further statistics."""
+    problem, inputs, others = request.restated
+    outputs, summary = solve(problem, inputs, others)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        return Finished(request, problem, others.accuracy, outputs, summary).final()
+
+
+def _loop(given: Arguments, extras: Extras) -> tuple[LoopState, dict[str, Any]]:
+    if not is_ours(given["solver"]):
         raise ValueError(
             "`TaylorAdjoint` runs `Taylor`, `AdaptiveTaylor` and `ImplicitTaylor`, not "
             f"`{type(given['solver']).__name__}`. Leave `adjoint` out, or change the solver."
         )
-    request = Request(given, init_state, extras, throw, passed_solver_state)
-    problem, inputs, others = request.restated()
-    outputs, summary = solve(problem, inputs, others)
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        return Finished(request, problem, others.accuracy, outputs, summary).final()
+    told = bound(given, always_refines=True)
+    final, stats = native_solve(Request(told, extras))
+    return as_expected(final, given, told), stats
 
 
 class TaylorAdjoint(diffrax.AbstractAdjoint):
@@ -40,14 +38,13 @@ class TaylorAdjoint(diffrax.AbstractAdjoint):
     diffeqsolve(term, solver, ..., stepsize_controller=controller, adjoint=TaylorAdjoint())
     ```
 
-    It takes the steps of diffrax's default adjoint, with any solver. Off the CPU it runs in XLA.
-    Forward and reverse derivatives both work, and can be nested. They follow the branches that the
-    solve took, and split its steps where they need to, so they are right even where the solution
-    rests.
+    diffrax's default adjoint does the same with these solvers, with three differences. This one
+    adds to `stats`, as [`diffrax_taylor.solve`][] does. It refines the derivative of constant steps
+    to near rounding error. And it never leaves a solve to diffrax's own loop.
     """
 
     def loop(self, **kwargs: Any) -> Any:
-        return _native_solve(Extras(), **kwargs)
+        return _loop(kwargs, Extras())
 
 
 class SolveAdjoint(diffrax.AbstractAdjoint):
@@ -56,4 +53,4 @@ class SolveAdjoint(diffrax.AbstractAdjoint):
     extras: Extras
 
     def loop(self, **kwargs: Any) -> Any:
-        return _native_solve(self.extras, **kwargs)
+        return _loop(kwargs, self.extras)

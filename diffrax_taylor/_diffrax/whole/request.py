@@ -17,7 +17,6 @@ from jaxtyping import PyTree
 
 from ..._backends.engine import Scalar, Vector
 from ..._driver.problem import (
-    Accuracy,
     Decision,
     Given,
     Inputs,
@@ -29,15 +28,13 @@ from ..._driver.problem import (
     Timetable,
 )
 from ..._graph.refusal import refuse_approximations
-from ..._jaxpr.checks import contains, leaves_jax, prints
+from ..._jaxpr.checks import calls_python, contains, leaves_jax, prints
 from ..._jaxpr.closures import Closed, ErrorsAsNan, Evaluator
-from ..._stepping.adaptive import FixedOrder, StepProposal
+from ..._stepping.adaptive import StepProposal
 from ..._stepping.layout import Layout
 from ..._stepping.plan import Count, Stiff, may_be_crowded
-from ..._stepping.tolerance import Tolerance
 from ..controller import AdaptiveDegreeController
 from ..private import LoopState, save_y
-from ..steps.plain import near_rounding, tightest
 from ..steps.stepper import Stepper
 from ..terms import direction_of, split_mass
 from ..triggers import Schedule, Trigger
@@ -64,15 +61,6 @@ def _like(new: PyTree, old: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, old)
 
 
-def _accuracy(controller: diffrax.AbstractStepSizeController, exact: Accuracy) -> Accuracy:
-    """The controller's. Without one that has tolerances, derivatives are as good as exact."""
-    while isinstance(controller, diffrax.ClipStepSizeController):
-        controller = controller.controller
-    given = (getattr(controller, name, None) for name in ("rtol", "atol"))
-    pairs = zip(given, exact, strict=True)
-    return Accuracy(*(y if x is None else jnp.min(jnp.asarray(x, y.dtype)) for x, y in pairs))
-
-
 class Extras(eqx.Module):
     """What `solve` takes beyond the arguments of `diffeqsolve`."""
 
@@ -88,11 +76,20 @@ class Request:
     """`given` holds the arguments of diffrax's loop, whose time always runs forwards."""
 
     given: dict[str, Any]
-    start: LoopState
     extras: Extras
-    throw: bool
-    resumes: bool  # The user has passed a `solver_state`.
     params: list[Array] = dataclasses.field(default_factory=list)  # Becomes `Given.params`.
+
+    @property
+    def start(self) -> LoopState:
+        return self.given["init_state"]
+
+    @property
+    def throw(self) -> bool:
+        return self.given["throw"]
+
+    @property
+    def resumes(self) -> bool:
+        return self.given["passed_solver_state"]
 
     @property
     def places(self) -> list[int]:
@@ -135,24 +132,15 @@ class Request:
         return lambda t, *rest: function(t * direction.astype(t.dtype), *rest)
 
     @functools.cached_property
-    def _accuracy(self) -> Accuracy:
-        layout, implicit = self.layout, self.given["solver"].policy.stiff
-        y, mass = layout.flatten(self.start.y), split_mass(self.given["terms"])[1]
-        exact = near_rounding(layout, y, mass is not None) if implicit else tightest(layout)
-        return _accuracy(self.given["stepsize_controller"], exact)
-
-    @functools.cached_property
     def stepper(self) -> Stepper:
         solver, terms, t0, args = (self.given[name] for name in ("solver", "terms", "t0", "args"))
         events = [self.events.conditions[i] for i in self.events.located]
         triggers = [*events, *(self._in_users_time(x.condition) for x in self.triggers)]
-        policy = getattr(self.start.solver_state, "policy", None)
+        policy = solver.policy
         if self.extras.stiff and self.layout.size:
-            policy = dataclasses.replace(solver.policy, stiff=self.extras.stiff)
-        if isinstance(solver.policy, FixedOrder):
-            policy = dataclasses.replace(solver.policy, tolerance=Tolerance(*self._accuracy))
+            policy = dataclasses.replace(policy, stiff=self.extras.stiff)
         return Stepper.of(
-            solver, policy, terms, t0, self.start.y, args, (events, triggers), self.extras.wide
+            solver, terms, t0, self.start.y, args, policy, (events, triggers), self.extras.wide
         )
 
     @property
@@ -219,7 +207,7 @@ class Request:
             given["stepsize_controller"],
             given["solver"].error_order(given["terms"]),
         )
-        report, calls_python = self._report
+        report, reports_apart = self._report
 
         def control(
             t0: Scalar, t1: Scalar, y0: Vector, y1: Vector, error: Any, state: PyTree
@@ -237,7 +225,7 @@ class Request:
             )
             start, end = (jnp.asarray(x, t0.dtype) for x in (start, end))
             state = _like((new, result, state[2]), state)
-            if not calls_python:
+            if not reports_apart:
                 first, last = (given[name].astype(t0.dtype) for name in ("t0", "t1"))
                 state = report(
                     self.params, (start - first) / jnp.where(last > first, last - first, 1), state
@@ -246,7 +234,7 @@ class Request:
             return Decision(jnp.asarray(keep), start, end, jnp.asarray(jump), failed, state)
 
         t, y = self._point
-        error = StepProposal(t, t, t, t) if stepper.policy.proposes else y  # pyright: ignore[reportArgumentType]
+        error = StepProposal(t, t) if stepper.policy.proposes else y  # pyright: ignore[reportArgumentType]
         return Closed(control, [t, t, y, y, error, self._control_state], self.params)
 
     def _poll(self, values: list[Array]) -> Closed | None:
@@ -263,7 +251,7 @@ class Request:
         return functools.partial(closed, by=None if field.prints else ErrorsAsNan())
 
     def _rest(self) -> Rest | None:
-        if not (steady := self.events.steady) or not self.layout.size:
+        if not ((steady := self.events.steady) and self.layout.size and self.stepper.refines):
             return None
 
         def reached(event: Array) -> Array:
@@ -283,8 +271,25 @@ class Request:
         foreign = stepper.expander.field.triggers or self.extras.stiff
         if not self.resumes or (foreign and not stepper.fits(state)):
             return None
-        stepper.check(state)
-        return stepper.packings[1].unflatten(state.packed)
+        return stepper.unpacked(state)
+
+    def _grid(self, params: list[Array]) -> int | None:
+        """Add the knots of prescribed steps to `params`, and give their place.
+
+        The ends of the steps move in proportion between the knots. `ConstantStepSize` takes a
+        first step of `dt0`, and spaces the others evenly.
+        """
+        given, start, controller = self.given, self.start, self.given["stepsize_controller"]
+        if self.stepper.refines or given["solver"].control.reads_error:
+            return None
+        if isinstance(controller, diffrax.StepTo):
+            knots = controller.ts
+        else:
+            t0, t1, state = given["t0"], given["t1"], start.controller_state
+            second = controller.adapt_step_size(t0, start.tnext, None, None, None, None, 0, state)
+            knots = jnp.stack([t0, start.tnext, jnp.where(second[2] < t1, second[2], t1), t1])
+        params.append(knots.astype(self.layout.dtype))
+        return len(params) - 1
 
     def _polynomials(self) -> int:
         steps, stepper = self.given["max_steps"], self.stepper
@@ -293,6 +298,18 @@ class Request:
         crowded = may_be_crowded(stepper.policy, stepper.expander.field)
         return max(steps, 1) + crowded * max(steps, _MORE_POLYNOMIALS)
 
+    @property
+    def ends_at_rest(self) -> bool:
+        return self.restated[0].rest is not None
+
+    @property
+    def calls_python(self) -> bool:
+        """Whether the controller, a polled event or a saved function does, other than to raise."""
+        problem = self.restated[0]
+        functions = problem.control, problem.poll, *(x.function for x in problem.savings)
+        return any(calls_python(x.jaxpr) for x in functions if isinstance(x, Closed))
+
+    @functools.cached_property
     def restated(self) -> tuple[Problem, Inputs, Given]:
         given, start, stepper, events = self.given, self.start, self.stepper, self.events
         params, dtype, located = list(stepper.params), self.layout.dtype, len(events.located)
@@ -323,6 +340,8 @@ class Request:
             check=self._check(),
             rest=self._rest(),
             report=self._report[0] if self._report[1] else None,
+            refines=stepper.refines,
+            grid=self._grid(params),
         )
         controller = given["stepsize_controller"]
         searches = (
@@ -335,7 +354,7 @@ class Request:
             first=None if searches else jnp.asarray(start.tnext, dtype),
             ts=[jnp.zeros(0, dtype) if x.ts is None else x.ts.astype(dtype) for x in self.subs],
             policy=arrays,
-            accuracy=self._accuracy,
+            accuracy=stepper.accuracy,
             control=self._control_state,
             polled=polled,
             halted=jnp.asarray(start.result != RESULTS.successful),

@@ -16,7 +16,7 @@ from ..dense.interpolation import Polynomial, WidePolynomial
 from ..dense.sources import MAX_IN_ALL, Model, TapedStep
 from ..precision import LowPart
 from ..private import LoopState
-from ..steps.stepper import as_result
+from ..steps.stepper import SolverState, as_result
 from ..terms import direction_of
 from ..triggers import TriggerHistory
 from .failures import CAUSES, cause_of, raise_with_place
@@ -79,7 +79,13 @@ class Finished:
         request, problem, outputs = self.request, self.problem, self.outputs
         count = self.summary.polynomials
         starts = lax.stop_gradient(outputs.starts[:, 0])
-        ts = jnp.append(starts, np.inf).at[count].set(self.summary.t).astype(request.time)
+        # A knot moves with the switch or the reset at it, which a field that reads this needs.
+        ts = (
+            jnp.append(outputs.starts[:, 0], np.inf)
+            .at[count]
+            .set(self.summary.t)
+            .astype(request.time)
+        )
         tables, raw = request.layout.unflatten(outputs.tables), request.stepper.closed_over
         kept = (
             self.accuracy,
@@ -106,9 +112,7 @@ class Finished:
         stepper, old = self.request.stepper, self.request.start.solver_state
         if not (self.request.given["saveat"].solver_state and stepper.fits(old)):
             return old
-        return old._replace(
-            packed=stepper.packings[1].flatten(self.summary.state), table=self.summary.table
-        )
+        return SolverState(stepper.packing.flatten(self.summary.state), self.summary.table)
 
     def _event_mask(self) -> Any:
         masks, tree = jax.tree.flatten(self.request.start.event_mask)

@@ -18,7 +18,7 @@ from ..._jaxpr.checks import contains, is_error_check, is_print, may_hang_or_rai
 from ..._jaxpr.closures import digest
 from ..._jaxpr.dependence import required
 from ..._jaxpr.indexing import Params
-from ..._jaxpr.interpreter import AnyJaxpr, Interpreter, opened
+from ..._jaxpr.interpreter import AnyJaxpr, Interpreter, is_read_through, opened
 from ..._jaxpr.origin import from_library, origin
 from ..._jaxpr.primitives import (
     BILINEAR,
@@ -264,8 +264,9 @@ class Tracer(Interpreter[Node]):
         if (mended := rules.MENDED.get((name, len(args)))) and from_library(body):
             if args[-1].is_series:
                 return self.inline(mended, *args)
-        checks = any(map(is_error_check, body.jaxpr.eqns))
-        if checks or all(arg.value is not None for arg in args) or any(a.vanishes for a in args):
+        plain = any(map(is_error_check, body.jaxpr.eqns))
+        plain |= any(map(is_read_through, body.jaxpr.eqns)) and any(a.is_series for a in args)
+        if plain or all(arg.value is not None for arg in args) or any(a.vanishes for a in args):
             return self.run(body, args)
         # A rule calls its own function, traced anew each time. Its digest shows it is the same.
         consts = tuple(map(self.constant, body.consts))

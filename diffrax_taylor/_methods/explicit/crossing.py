@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ..._backends.engine import Scalar, Tables, Vector
-from ..._stepping.control import when
+from ..._stepping.control import until, when
 from ..._stepping.plan import Flag, Plan, Setting
 from ..._switches.roots import event_overshoot
 from .advance import CLEARANCE, follow, probe
@@ -25,20 +26,38 @@ class Crossed(NamedTuple):
     crowded: Flag
 
 
-def is_moving_jump(setting: Setting, plan: Plan, before: Vector, after: Vector) -> Flag:
-    """Whether the slope jumps where `plan` starts, on a surface that the field marks as moving."""
+def is_moving_jump(
+    setting: Setting, plan: Plan, y: Vector, slopes: tuple[Vector, Vector], due: Flag
+) -> Flag:
+    """Whether the slope jumps where `plan` starts, on a surface that the field marks as moving.
+
+    `slopes` are those before and after. Jumps at one instant may cancel and yet move apart, so each
+    switch is also crossed alone.
+    """
     moving, size = setting.field.moving, setting.primal_size
     if plan.switches is None or moving is None or not moving.any():
         return jnp.array(False)
-    before, after = before[:size], after[:size]
-    sizes = jnp.maximum(jnp.abs(before), jnp.abs(after)), jnp.abs(after - before)
-    # At a kink the slopes may both be zero, so the jump must also show beside the state.
-    matters = sizes[1] * plan.scale > setting.layout.eps**0.5 * jnp.max(
-        sizes[0] * plan.scale + 1e-3
-    )
-    return jnp.any((plan.switches.signs != 0) & moving) & jnp.any(
-        matters & (sizes[1] > _JUMP * sizes[0])
-    )
+    signs = plan.switches.signs
+    crossed = (signs != 0) & moving & due
+    places = np.arange(len(signs), dtype=np.int32)
+
+    def differs(slope: Vector) -> Flag:
+        before, after = slope[:size], slopes[1][:size]
+        larger = jnp.maximum(jnp.abs(before), jnp.abs(after))
+        change = jnp.abs(after - before)
+        # At a kink the slopes may both be zero, so the jump must also show beside the state.
+        visible = setting.layout.eps**0.5 * jnp.max(larger * plan.scale + 1e-3)
+        return jnp.any((change * plan.scale > visible) & (change > _JUMP * larger))
+
+    def cross_next(carry: tuple[Array, Flag]) -> tuple[Array, Flag]:
+        waiting, jumps = carry
+        chosen = waiting & (places == jnp.argmax(waiting))
+        behind = setting.point(plan.t, y)._replace(signs=jnp.where(chosen, -signs, signs))
+        jumps |= jnp.any(chosen) & differs(setting.engine.slope(behind))
+        return waiting & ~chosen, jumps
+
+    together = jnp.any(crossed) & differs(slopes[0])
+    return until(lambda carry: ~jnp.any(carry[0]), cross_next, (crossed, together))[1]
 
 
 def cross(

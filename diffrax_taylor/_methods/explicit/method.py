@@ -12,9 +12,10 @@ import numpy as np
 
 from ..._backends.engine import Scalar
 from ..._stepping import collapse
-from ..._stepping.control import choose, row, when
+from ..._stepping.collapse import Status
+from ..._stepping.control import choose, row
 from ..._stepping.plan import Candidate, Flag, Plan, Policy, Setting
-from ..method import Aim, Attempt, Endpoint, Expansion, Lookahead, Position
+from ..method import Aim, Attempt, Endpoint, Expansion, Position
 from ..planning import make_plan
 from .advance import advance, estimate_error, two_sum
 from .crossing import cross, is_moving_jump
@@ -31,19 +32,10 @@ def is_imposed(policy: Policy, plan: Plan, length: Scalar) -> Flag:
 class ExplicitMethod:
     setting: Setting
 
-    def look_ahead(self, at: Expansion, t1: Scalar) -> Lookahead:
-        t1 = self.setting.representable(t1)
-        return Lookahead(t1, advance(self.setting, at.plan, at.table, t1, False))
-
     def _advance(self, at: Position, aim: Aim) -> Endpoint:
         """To the aim, or to the first switch."""
-
-        def followed() -> Endpoint:
-            imposed = aim.imposed & ~aim.starts
-            return advance(self.setting, at.plan, at.expansion.table, aim.t1, imposed)
-
-        ahead = at.lookahead
-        end = when((ahead.t1 != aim.t1) & ~aim.starts, followed, ahead.end) if ahead else followed()
+        imposed = aim.imposed & ~aim.starts
+        end = advance(self.setting, at.plan, at.expansion.table, aim.t1, imposed)
         return jax.tree.map(lambda x: jnp.where(aim.starts, 0, x), end)
 
     def attempt(self, at: Position, aim: Aim, due: Flag) -> Attempt:
@@ -68,6 +60,10 @@ class ExplicitMethod:
         progress = choose(
             crowded, at.progress, collapse.track(setting, at.progress, start, end, t1)
         )
+        status = collapse.status(y1, verdict.collapsed | progress.collapsed, start, end)
+        jumps = is_moving_jump(
+            setting, end, reached[0], (first.slope, slope), start.hits_switch(t1)
+        )
         return Attempt(
             along=at.expansion,
             t1=t1,
@@ -76,10 +72,8 @@ class ExplicitMethod:
             end=Expansion.of(end, tables),
             verdict=verdict,
             divides=crowded | (start.split(t1) < t1),
-            crowded=crowded,
-            jumps=start.hits_switch(t1) & is_moving_jump(setting, end, first.slope, slope),
             progress=progress,
-            status=collapse.status(y1, verdict.collapsed | progress.collapsed, start, end),
+            status=jnp.where(jumps, Status.MOVING_JUMP.value, status),
             retry=start,
             outdated=jnp.array(False),
         )

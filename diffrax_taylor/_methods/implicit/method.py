@@ -461,8 +461,6 @@ class ImplicitMethod:
             end=end,
             verdict=verdict,
             divides=divides,
-            crowded=divides,
-            jumps=jnp.array(False),
             progress=progress,
             status=jnp.where(judged_outside & ~usable & ~divides, Status.DIVERGED.value, status),
             retry=retry,

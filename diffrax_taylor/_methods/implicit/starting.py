@@ -99,5 +99,15 @@ class Starter:
         y, no = choose(found.status == Status.FINE.value, row(end.table, 0), at.y), jnp.array(False)
         verdict = Verdict(jnp.zeros_like(y), ~no, plan.target, no)
         return Attempt(
-            end, t, y, 0 * y, end, verdict, no, no, no, at.progress, found.status, at.plan, no
+            along=end,
+            t1=t,
+            y1=y,
+            compensation=jnp.zeros_like(y),
+            end=end,
+            verdict=verdict,
+            divides=no,
+            progress=at.progress,
+            status=found.status,
+            retry=at.plan,
+            outdated=no,
         )
