@@ -27,6 +27,7 @@ from .._graph.refusal import UnsupportedPrimitiveError, line_of
 from .._graph.sparsity import dependence
 from .._jaxpr.checks import contains
 from .._jaxpr.closures import Closed
+from .._jaxpr.indexing import COMBINES
 from .._jaxpr.origin import users_line
 from .._jaxpr.pattern import Pattern
 from .._jaxpr.primitives import ELEMENTWISE, UNKNOWN
@@ -44,6 +45,8 @@ _MAX_SCALARS_NATIVE = 2000
 _MAX_SCALARS_XLA = 120
 _MIN_DENSE = 128  # Elements, from which a matrix product fills the SIMD registers.
 _MIN_LAYER = 16  # Elements, from which a function of a vector does.
+_MOSTLY = 0.75  # The share of a stencil's cost that is on such vectors, at the least.
+_MIXING = {*COMBINES, "dot_general", "gather", "loop", "sparse_product", "take"}
 _MAX_MATRIX_NATIVE = 1 << 18  # Elements. XLA's threaded products win on larger matrices.
 _WORTH_OWN_CODE = 0.6  # The share of a field's cost up to which a part of it is compiled apart.
 
@@ -111,7 +114,17 @@ class Expander:
             self.code_factor * x.size >= _MIN_DENSE if x.shape[1:] else x.size >= _MIN_LAYER
             for x in self.field.graph.feedback
         )
-        return (self.small or self.field.written_in_scalars) and not dense and not layered
+        whole = dense or layered or self._is_stencil
+        return (self.small or self.field.written_in_scalars) and not whole
+
+    @property
+    def _is_stencil(self) -> bool:
+        """Whether it is mostly arithmetic on long arrays and on shifted copies of them."""
+        nodes = [x for x in reachable(self.field.outputs) if x.is_series]
+        if any(x.op in _MIXING for x in nodes):
+            return False
+        in_vectors = sum(x.size for x in nodes if x.op in ELEMENTWISE and x.size >= _MIN_LAYER)
+        return in_vectors >= _MOSTLY * self.field.cost
 
     @property
     def _unrolled(self) -> bool:

@@ -244,7 +244,8 @@ class March:
         t1 = jnp.minimum(jnp.where(in_piece, course.goal, course.t1), self._upcoming(cursor).t)
         plan, t1 = snapped(self.setting, cursor.at.plan, t1, self._end(cursor))
         end = self.setting.representable(plan.target) if self._controls_pieces else plan.stop
-        t1 = jnp.where(in_piece, jnp.minimum(t1, end), t1)
+        # A step that nobody judges goes straight to its first piece.
+        t1 = jnp.where(in_piece | (not self.setting.policy.estimates), jnp.minimum(t1, end), t1)
         outruns = ~plan.is_implicit & (t1 - t > self.setting.policy.max_growth * plan.scale)
         mode = jnp.select(
             [~active, ~cursor.search.done, cursor.stale | outruns, in_piece],
@@ -256,7 +257,10 @@ class March:
     def _attempt(self, cursor: MarchCursor, mode: Count, plan: Plan, t1: Scalar) -> Pass:
         problem, policy, t, at = self.problem, self.setting.policy, plan.t, cursor.at
         starts, searches = mode <= Mode.START.value, mode == Mode.SEARCH.value
-        scale = policy.scale(plan, jnp.maximum(t1, cursor.course.goal) - t)
+        goal = jnp.maximum(t1, cursor.course.goal)
+        if not policy.estimates:  # The attempt may be the first piece of the step that is wanted.
+            goal = jnp.where(t < cursor.course.goal, goal, jnp.maximum(goal, cursor.course.t1))
+        scale = policy.scale(plan, goal - t)
         aim = Aim(
             starts=starts,
             t1=jnp.where(starts, t, t1),
@@ -286,12 +290,13 @@ class March:
         course, tried, t, end = cursor.course, this.attempt, this.at.plan.t, self.given.t1
         proposes, verdict = self.setting.policy.proposes, tried.verdict
         report = StepProposal.of(verdict) if proposes else verdict.error
+        goal = tried.t1 if self.setting.policy.estimates else jnp.maximum(tried.t1, course.t1)
         keep, t0, t1, jump, failed, state = self.problem.control(
-            self.given.params, t, tried.t1, this.at.y, tried.y1, report, course.state
+            self.given.params, t, goal, this.at.y, tried.y1, report, course.state
         )
         t0 = jnp.minimum(t0, end)
         t1 = jnp.where(t1 > self._last_end, jnp.where(keep, end, t0 + 0.5 * (end - t0)), t1)
-        goal, jump = jnp.where(keep, tried.t1, course.goal), jnp.where(keep, jump, course.made_jump)
+        goal, jump = jnp.where(keep, goal, course.goal), jnp.where(keep, jump, course.made_jump)
         judged = Course(goal, t0, t1, jump, state, course.steps + 1, course.accepted + keep)
         is_step, is_piece = this.is_in(Mode.STEP), this.is_in(Mode.PIECE)
         course, moves = choose(is_step, judged, course), is_step & keep & ~tried.divides

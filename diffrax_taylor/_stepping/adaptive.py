@@ -90,6 +90,10 @@ class AdaptiveDegree(eqx.Module):
     follows_sliding: ClassVar[bool] = True
 
     @property
+    def estimates(self) -> bool:
+        return True
+
+    @property
     def max_rows(self) -> int:
         return self.max_order + 1
 

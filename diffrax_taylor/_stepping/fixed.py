@@ -1,5 +1,6 @@
 """The policy of `Taylor`: one degree, with the step size left to diffrax's controller."""
 
+import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import numpy as np
 
 from .._backends.engine import Scalar, Tables, Vector
 from .._backends.expander import Expander
-from .control import row
+from .control import row, when
 from .layout import Layout
 from .plan import Candidate, Choice, Count, Flag, Plan, Stiff, Verdict
 
@@ -19,6 +20,8 @@ _TYPICAL_RATIO = 0.03  # Of a step to the radius of convergence, at the tightest
 class FixedDegree(eqx.Module):
     order: int = eqx.field(static=True)
     estimates: bool = eqx.field(static=True, default=True)  # The controller reads a step's error.
+    # The table has the first term that a step leaves out. Nothing may have a use for it.
+    spare_row: bool = eqx.field(static=True, default=True)
 
     proposes: ClassVar[bool] = False
     follows_sliding: ClassVar[bool] = False
@@ -40,7 +43,7 @@ class FixedDegree(eqx.Module):
         return True
 
     def for_field(self, expander: Expander) -> "FixedDegree":
-        return self
+        return dataclasses.replace(self, spare_row=self.estimates or expander.field.is_watched)
 
     def first_degree(self, y: Vector) -> int:
         return self.order
@@ -49,7 +52,7 @@ class FixedDegree(eqx.Module):
         return None
 
     def rows(self, degree: Count) -> Count:
-        return jnp.int32(self.max_rows)
+        return jnp.int32(self.order + self.spare_row)
 
     def scale(self, plan: Plan, length: Scalar) -> Scalar:
         return jnp.where(length > 0, length, 1)
@@ -57,13 +60,19 @@ class FixedDegree(eqx.Module):
     def choose(
         self, layout: Layout, tables: Tables, before: Plan, scale: Scalar, least: Scalar, hold: Flag
     ) -> Choice:
-        value, first, previous, last = (
-            jnp.abs(row(tables.y, k)) for k in (0, 1, self.order, self.max_rows)
-        )
-        # So near to a singular point that the series diverges over the shortest step.
-        grows = (last * least > previous) & (previous > 0)
-        diverges = grows & (last * least**self.max_rows > layout.eps * (value + first * least))
-        singular = jnp.any(~jnp.isfinite(last) | diverges)
+        top = self.order + self.spare_row
+        previous, last = (jnp.abs(row(tables.y, k)) for k in (top - 1, top))
+
+        def is_singular() -> Flag:
+            """Whether a singular point is so near that the shortest step's series diverges."""
+            value, first = (jnp.abs(row(tables.y, k)) for k in (0, 1))
+            grows = (last * least > previous) & (previous > 0)
+            diverges = grows & (last * least**top > layout.eps * (value + first * least))
+            return jnp.any(~jnp.isfinite(last) | diverges)
+
+        # Most tables pass this cheaper test.
+        falls = jnp.all(last * least - previous <= 0)
+        singular = when(~falls, is_singular, jnp.array(False))
         one = jnp.ones_like(scale)
         accuracy = max(_TYPICAL_RATIO**self.max_rows, layout.eps)
         return Choice(before.degree, singular, one, None, self.max_growth * one, accuracy * one)

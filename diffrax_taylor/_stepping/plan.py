@@ -206,6 +206,11 @@ class Policy(Protocol):
     def stiff(self) -> Stiff: ...
 
     @property
+    def estimates(self) -> bool:
+        """Whether a step has an error estimate. Without one it is kept before it is taken."""
+        ...
+
+    @property
     def max_rows(self) -> int: ...
 
     @property

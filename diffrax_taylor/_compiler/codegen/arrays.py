@@ -402,11 +402,24 @@ class Arrays:
         parts, done = [], 0
         while done < total:  # The widest vectors first, then narrower ones for what is left.
             count, wide = (total - done) // width, self.math(dtype, width)
-            if count:
+            if count and dtype == BOOL and self.lanes == 1:
+                parts.append(self._of_masks(wide, op, chunk, done, count))
+            elif count:
                 value = self._chain(wide, op, chunk, done, count)
                 parts.append(value if self.lanes > 1 else wide.across(op, value))
             done, width = done + count * width, width // 2
         return self._tree(op, dtype, parts)
+
+    def _of_masks(
+        self, wide: Arithmetic, op: str, chunk: Callable[[Index, int], str], start: int, count: int
+    ) -> str:
+        """`_chain` for Booleans. A vector of them is slow to carry, so each is reduced at once."""
+
+        def more(offset: str, value: str) -> list[str]:
+            return [self.math(BOOL)(op, value, wide.across(op, chunk(offset, wide.width)))]
+
+        carry = [(type_of(BOOL), self.neutral(op, BOOL))]
+        return self.builder.loop(start, start + count * wide.width, more, carry, wide.width)[0]
 
     def _chain(
         self, wide: Arithmetic, op: str, chunk: Callable[[Index, int], str], start: int, count: int

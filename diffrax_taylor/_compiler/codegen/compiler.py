@@ -24,7 +24,9 @@ Emitter = Callable[["Compiler", JaxprEqn, list[Value]], Sequence[Value]]
 # `emitters.py` fills this by operation. The package's own primitives add themselves.
 EMITTERS: dict[str | Primitive, Emitter] = {}
 
-_FUSING = IDENTITIES | {"bitcast_convert_type", "convert_element_type", "select_n"}
+_FUSING = IDENTITIES | {
+    *"bitcast_convert_type concatenate convert_element_type pad select_n".split()
+}
 _MIN_OUTLINED = 200  # Equations of a loop's body that get a function of their own.
 _MIN_SUBROUTINE = 100  # Equations. A shorter one is written out wherever it is called.
 
@@ -149,7 +151,7 @@ class Compiler(Control):
         except NotNativeError as error:
             name = eqn.primitive.name
             raise NotNativeError(f"{error}, from `{name}`", dtype=error.dtype) from None
-        # Only arithmetic can take an array that has not been worked out yet.
+        # Only arithmetic and these can take an array that has not been worked out yet.
         args = (
             args if op in arithmetic.OPERATIONS or op in _FUSING else list(map(self.computed, args))
         )

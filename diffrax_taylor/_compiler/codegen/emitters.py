@@ -93,12 +93,32 @@ def _is_mostly_zero(compiler: Compiler, x: Value) -> bool:
     return isinstance(x.items, list) and 2 * x.items.count(zero) > x.size > compiler.small
 
 
+def _end_to_end(compiler: Compiler, parts: list[Value], like: JaxprEqn) -> Value:
+    """One array of these, of which any that has not been worked out is computed in its place."""
+    result, start = compiler.fresh(*_result(like)), 0
+    for x in parts:
+        compiler.write(compiler.view(result, start, x.shape), x, overlap=True)
+        start += x.size
+    return result
+
+
+def _concatenate(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> _Emitted:
+    if eqn.params["dimension"] == 0 and any(x.deferred for x in args):
+        return [_end_to_end(compiler, args, eqn)]
+    return _rearranged(compiler, eqn, list(map(compiler.computed, args)))
+
+
 def _pad(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> _Emitted:
     """The transpose of `y[i]` pads with zeros, which `_add` can skip if they are kept in a list."""
     (x, filler), (shape, dtype) = args, _result(eqn)
+    widths = eqn.params["padding_config"]
+    if x.deferred and len(widths) == 1 and min(widths[0]) >= 0 and not widths[0][2]:
+        before, after = (Value((n,), dtype, [compiler.item(filler, 0)]) for n in widths[0][:2])
+        return [_end_to_end(compiler, [before, x, after], eqn)]
+    x = compiler.computed(x)
     few = 0 < x.size <= compiler.small < np.prod(shape) <= _MAX_PADDED
     if not (few and filler.known is not None and filler.known == 0):
-        return _rearranged(compiler, eqn, args)
+        return _rearranged(compiler, eqn, [x, filler])
     items = [*compiler.items(x), compiler.item(filler, 0)]
     places = MOVES["pad"](eqn.params, np.arange(x.size).reshape(x.shape), np.array(x.size))
     return [Value(shape, dtype, [items[i] for i in places.ravel().tolist()])]
@@ -247,6 +267,7 @@ _ON_ARRAYS: dict[str, Emitter] = {
     **dict.fromkeys(lookups.READS, _read),
     **dict.fromkeys(lookups.UPDATES, _update),
     "add": _add,
+    "concatenate": _concatenate,
     "pad": _pad,
     "bitcast_convert_type": _conversion("reinterpret"),
     "convert_element_type": _conversion("cast"),

@@ -122,6 +122,10 @@ class Arithmetic:
         """Combine the elements of one vector, whose width is a power of two."""
         if self.width == 1:
             return x
+        if self.dtype == _BOOL and op in ("and", "or"):  # One instruction gathers a mask's bits.
+            bits = self.builder.emit(f"bitcast {self.kind} {x} to i{self.width}")
+            test = f"eq i{self.width} {bits}, -1" if op == "and" else f"ne i{self.width} {bits}, 0"
+            return self.builder.emit(f"icmp {test}")
         half = self.width // 2
         if half == 1:
             parts = [self.builder.extract(x, self.dtype, 2, lane) for lane in (0, 1)]

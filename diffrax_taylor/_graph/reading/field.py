@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..._jaxpr.checks import contains, is_error_check, prints
-from ..._jaxpr.indexing import MOVES
+from ..._jaxpr.indexing import MOVES, sources
 from ..._jaxpr.pattern import Pattern
 from ..._jaxpr.primitives import ARITHMETIC
 from ..._jaxpr.rewriting.complexes import Realifier
@@ -110,6 +110,11 @@ class Field:
         return self.outputs.cancellation.size > 0
 
     @functools.cached_property
+    def steady_slopes(self) -> np.ndarray:
+        """Marks the slopes that are plainly constant within a step, as at a fixed boundary."""
+        return _is_constant(self.outputs.y)
+
+    @functools.cached_property
     def in_switches(self) -> list[bool]:
         """Marks the inputs that some switching function depends on."""
         nodes = set(reachable([self.outputs.switches]))
@@ -201,6 +206,32 @@ def _is_straight(functions: Node, t: Node) -> bool:
 
     nodes = reachable([functions], lambda node: node.args if node.is_series else ())
     return all(x is t or is_linear(x) for x in nodes if x.is_series)
+
+
+def _is_constant(root: Node) -> np.ndarray:
+    """Marks the elements that are only constants, scaled and rearranged, in the order of `flat`."""
+    found: dict[Node, np.ndarray] = {}
+
+    def operands(node: Node) -> Sequence[Node]:
+        placed = node.op in MOVES or node.op in ("dynamic_update_slice", "scatter")
+        return (
+            node.args if node.is_series and not node.multiple and (placed or scales(node)) else ()
+        )
+
+    def scales(node: Node) -> bool:
+        return node.op in ("mul", "neg") and sum(x.is_series for x in node.args) == 1
+
+    for node in reachable([root], operands):
+        marks = np.full(node.size, not node.is_series) if not node.multiple else np.zeros(0, bool)
+        if operands(node) and scales(node):
+            marks |= next(found[x] for x in node.args if x.is_series)
+        elif operands(node):
+            shapes, known = [x.shape for x in node.args], [x.value for x in node.args]
+            if maps := sources(node.op, node.params, shapes, node.shape, known):
+                pool = np.concatenate([*(found[x] for x in node.args), [True]])
+                marks = np.all(pool[maps[0]], -1).ravel()
+        found[node] = marks
+    return found[root]
 
 
 def _may_slide(slope: Node, y: Node, switches: Gathered) -> bool:

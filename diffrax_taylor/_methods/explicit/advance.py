@@ -61,7 +61,8 @@ def advance(setting: Setting, plan: Plan, table: Table, t1: Scalar, imposed: Arr
     end = follow(setting.form, plan, table, length)
     # The defect at the end can be small by chance, if the series has no last term or if the user
     # chose a t1 at which a periodic forcing vanishes. The defect is then taken inside the step too.
-    doubtful = jnp.any(end.error <= eps * eps * (1 + jnp.abs(row(table, 0)))) | imposed
+    vanishes = end.error <= eps * eps * (1 + jnp.abs(row(table, 0)))
+    doubtful = jnp.any(vanishes & ~setting.field.steady_slopes) | imposed
     share = jnp.where(hits, BEFORE_END, jnp.full_like(t1, INSIDE))
     error = when(
         (doubtful | hits) & (length > CLEARANCE * plan.window_at(t1)),

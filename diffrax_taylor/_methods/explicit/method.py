@@ -17,7 +17,7 @@ from ..._stepping.control import choose, row
 from ..._stepping.plan import Candidate, Flag, Plan, Policy, Setting
 from ..method import Aim, Attempt, Endpoint, Expansion, Position
 from ..planning import make_plan
-from .advance import advance, estimate_error, two_sum
+from .advance import advance, estimate_error, follow, two_sum
 from .crossing import cross, is_moving_jump
 
 _LEAP = 3  # A step that grows by more than this was not limited by its own error.
@@ -34,8 +34,11 @@ class ExplicitMethod:
 
     def _advance(self, at: Position, aim: Aim) -> Endpoint:
         """To the aim, or to the first switch."""
-        imposed = aim.imposed & ~aim.starts
-        end = advance(self.setting, at.plan, at.expansion.table, aim.t1, imposed)
+        setting, plan, table = self.setting, at.plan, at.expansion.table
+        if setting.policy.estimates:
+            end = advance(setting, plan, table, aim.t1, aim.imposed & ~aim.starts)
+        else:
+            end = follow(setting.form, plan, table, plan.split(aim.t1) - plan.t)
         return jax.tree.map(lambda x: jnp.where(aim.starts, 0, x), end)
 
     def attempt(self, at: Position, aim: Aim, due: Flag) -> Attempt:
@@ -50,9 +53,11 @@ class ExplicitMethod:
         )
 
         slope = row(tables.y, 1) * (1 / end.scale)
-        error = estimate_error(setting, start, at.y, first, slope, t1)
-        y1, error, crowded = cross(setting, start, end, tables, t1, reached, error)
-        error = jnp.where(jnp.all(jnp.isfinite(y1)), error, np.inf)
+        y1, error, crowded = reached[0], jnp.zeros_like(slope), jnp.array(False)
+        if setting.policy.estimates:
+            error = estimate_error(setting, start, at.y, first, slope, t1)
+            y1, error, crowded = cross(setting, start, end, tables, t1, reached, error)
+            error = jnp.where(jnp.all(jnp.isfinite(y1)), error, np.inf)
 
         short = collapse.at_resolution(setting, t0, t1)
         outcome = Candidate(start, end, t1, at.y, y1, error, short)
