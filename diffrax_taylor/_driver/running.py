@@ -161,11 +161,9 @@ def march_on(problem: Problem, origin: Origin, last: Stretch) -> Stretch:
     """One more call. It does nothing where the tape is full."""
     packing, expander = _packing(problem, origin), problem.expander
 
-    def stretch(
-        form: Form, arrays: InPlace, origin: Origin, tape: Tape | None, native_steps: bool = False
-    ) -> Any:
-        march, (cursor, outputs, rows) = March(problem, form, *origin, native_steps), arrays.updated
-        carry = MarchCarry(packing.unpack(cursor), outputs, tape and tape._replace(rows=rows))
+    def stretch(form: Form, arrays: InPlace, origin: Origin, native_steps: bool = False) -> Any:
+        march, (cursor, outputs, tape) = March(problem, form, *origin, native_steps), arrays.updated
+        carry = MarchCarry(packing.unpack(cursor), outputs, tape)
         cursor, outputs, tape = march.stretch(carry, passes_per_call(problem))
         going = march.going(cursor)
 
@@ -177,27 +175,23 @@ def march_on(problem: Problem, origin: Origin, last: Stretch) -> Stretch:
             tables=blanked(outputs.tables, cursor.polynomials),
             pieces=blanked(outputs.pieces, cursor.polynomials),
         )
-        rows = tape and blanked(tape.rows, tape.length)
-        return (packing.pack(cursor), outputs, rows), without_rows(tape), going
+        tape = tape and tape._replace(rows=blanked(tape.rows, tape.length))
+        return (packing.pack(cursor), outputs, tape), going
 
-    arrays = InPlace(updated=(last.cursor, last.outputs, last.tape and last.tape.rows))
-    given, results = (origin.stored(problem), without_rows(last.tape)), None
+    # All that a call changes is updated in place. Under `vmap` each member then has its own from
+    # the first call on, so that one kernel serves every call.
+    arrays, stored, results = InPlace(updated=last[:3]), origin.stored(problem), None
     if problem.wide:
-        results = expander.run(stretch, arrays, *given, long=True)
+        results = expander.run(stretch, arrays, stored, long=True)
     elif expander.wants_native:
         try:
             expander.check_size()
-            results = kernel.run(stretch, (arrays, *given), expander.options(long=True))
+            results = kernel.run(stretch, (arrays, stored), expander.options(long=True))
         except NotNativeError as error:
             if expander.error is None:  # Otherwise the step itself will report.
                 expander.report(error, loop_only=True)
-    (cursor, outputs, rows), tape, going = results or stretch(Form.PORTABLE, arrays, *given, True)
-    return Stretch(cursor, outputs, tape and tape._replace(rows=rows), going)
-
-
-def without_rows(tape: Tape | None) -> Any:
-    """The part of a tape that is copied into a kernel. Its rows are used where they lie."""
-    return tape and tape._replace(rows=None)  # pyright: ignore[reportArgumentType]
+    updated, going = results or stretch(Form.PORTABLE, arrays, stored, True)
+    return Stretch(*updated, going)
 
 
 def _reported(problem: Problem, origin: Origin, stretch: Stretch) -> Stretch:

@@ -22,7 +22,7 @@ from .._driver import running, tape
 from .._driver.interrupts import interruptibly
 from .._driver.packing import Packed, Packing
 from .._driver.problem import Accuracy
-from .._driver.running import Origin, passes_per_call, without_rows
+from .._driver.running import Origin, passes_per_call
 from .._driver.tape import Phase, Tape
 from .._stepping.collapse import Status
 from .._stepping.control import choose, row, set_row
@@ -133,38 +133,23 @@ def _forward_on(
     first, expander = functools.partial(forward.first_cursor, system), system.problem.expander
     packing = Packing.of(jax.eval_shape(first, start, source.length))
 
-    def stretch(
-        form: Form,
-        arrays: InPlace,
-        start: Start,
-        accuracy: Accuracy,
-        source: Tape,
-        own: Tape | None,
-        place: Count,
-    ) -> Any:
-        (cursor, results, written), (rows, stops) = arrays.updated, arrays.read
-        start, source = start._replace(stops=stops), source._replace(rows=rows)
+    def stretch(form: Form, arrays: InPlace, start: Start, accuracy: Accuracy) -> Any:
+        (cursor, results, own, place), (source, stops) = arrays.updated, arrays.read
+        start = start._replace(stops=stops)
         sweep = forward.Forward(system, form, start, accuracy, source, own is not None)
-        cursor, own = (
-            packing.unpack(cursor)._replace(place=place),
-            own and own._replace(rows=written),
-        )
+        cursor = packing.unpack(cursor)._replace(place=place)
         carry = sweep.stretch(forward.ForwardCarry(cursor, results, own), _passes(system))
         (cursor, results, own), paused = carry, sweep.active(carry)
-        written = own and blank_from(form, own.rows, jnp.where(paused, len(own.rows), own.length))
-        state = cursor.place, sweep.unfinished(cursor), paused, cursor.pace.status
-        return (packing.pack(cursor), results, written), without_rows(own), state
+        if own is not None:
+            used = jnp.where(paused, len(own.rows), own.length)
+            own = own._replace(rows=blank_from(form, own.rows, used))
+        state = sweep.unfinished(cursor), paused, cursor.pace.status
+        return (packing.pack(cursor), results, own, cursor.place), state
 
     start, accuracy = expander.stored((start, accuracy))
-    updated = last.cursor, last.results, last.tape and last.tape.rows
-    (cursor, results, rows), own, state = expander.run(
-        stretch,
-        InPlace(updated=updated, read=(source.rows, start.stops)),
-        *(start._replace(stops=[]), accuracy, without_rows(source), without_rows(last.tape)),
-        last.place,
-        **_OPTIONS,
-    )
-    return _Forwards(cursor, results, own and own._replace(rows=rows), *state)
+    arrays = InPlace(updated=last[:4], read=(source, start.stops))
+    updated, state = expander.run(stretch, arrays, start._replace(stops=[]), accuracy, **_OPTIONS)
+    return _Forwards(*updated, *state)
 
 
 # What a second run goes on from: the march's cursor, and each higher level's with its place. A
@@ -282,21 +267,18 @@ def _reverse_on(
     first, expander = functools.partial(reverse.first_cursor, system), system.problem.expander
     packing = Packing.of(jax.eval_shape(first, start))
 
-    def stretch(
-        form: Form, arrays: InPlace, start: Start, accuracy: Accuracy, source: Tape, done: Count
-    ) -> Any:
-        (cursor, of_stops), (rows, stops, cotangents) = arrays.updated, arrays.read
-        start, source = start._replace(stops=stops), source._replace(rows=rows)
+    def stretch(form: Form, arrays: InPlace, start: Start, accuracy: Accuracy) -> Any:
+        (cursor, of_stops, done), (source, stops, cotangents) = arrays.updated, arrays.read
+        start = start._replace(stops=stops)
         sweep = reverse.Reverse(system, form, start, accuracy, source, cotangents)
         carry = reverse.ReverseCarry(packing.unpack(cursor)._replace(done=done), of_stops)
         cursor, of_stops = sweep.stretch(carry, _passes(system))
-        state = cursor.done, sweep.unfinished(cursor), cursor.pace.status
-        return (packing.pack(cursor), of_stops), state
+        state = sweep.unfinished(cursor), cursor.pace.status
+        return (packing.pack(cursor), of_stops, cursor.done), state
 
     start, accuracy, cotangents = expander.stored((start, accuracy, cotangents))
-    arrays = InPlace(updated=last[:2], read=(source.rows, start.stops, cotangents))
-    given = start._replace(stops=[]), accuracy, without_rows(source), last.done
-    updated, state = expander.run(stretch, arrays, *given, **_OPTIONS)
+    arrays = InPlace(updated=last[:3], read=(source, start.stops, cotangents))
+    updated, state = expander.run(stretch, arrays, start._replace(stops=[]), accuracy, **_OPTIONS)
     return _Backwards(*updated, *state)
 
 
