@@ -27,11 +27,13 @@ from . import (
     report,
     stiff,
     studies,
+    swap,
 )
 from .measure import Effort
 from .problems import Problem
 
 _RACES = (
+    swap.swap,
     *(races.long, races.workloads, races.clients, races.large, races.ensemble, races.switches),
     *(fits.fits, stiff.stiff, stiff.stiff_gradient, models.stiff_models, dae.dae),
     *(derivatives.gradient, derivatives.transition, derivatives.maps, events.triggers),

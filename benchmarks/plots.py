@@ -5,7 +5,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-_BOLD = dict.fromkeys(["solve", "adaptive 6–12"], "#d62728") | {"heyoka": "black"}
+_BOLD = dict.fromkeys(["solve", "AdaptiveTaylor()", "adaptive 6–12"], "#d62728") | {
+    "heyoka": "black"
+}
 _COLOURS = [f"tab:{name}" for name in "blue orange green purple brown pink gray olive cyan".split()]
 
 

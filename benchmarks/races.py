@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from diffrax_taylor import AdaptiveTaylor
+
 from . import peers, problems
 from .clients import CLIENTS
 from .measure import Contender, Effort, Races, end_state, first_call, jitted, on_cores, race
@@ -25,6 +27,7 @@ from .solvers import (
     as_in_the_paper,
     fixed,
     front_door,
+    under_pid,
 )
 from .workloads import WORKLOADS, Workload, as_reals
 
@@ -56,8 +59,8 @@ def _shortened(chosen: Sequence[Problem], effort: Effort) -> Sequence[Problem]:
 
 
 def precision(effort: Effort, chosen: Sequence[Problem] = problems.PAPER) -> Races:
-    """Work against precision on the paper's four problems."""
-    setups = {"AdaptiveTaylor": as_in_the_paper()}
+    """Work against precision on the paper's four problems, with only the solver changed."""
+    setups = {"AdaptiveTaylor()": under_pid(AdaptiveTaylor())}
     setups |= DOPRI8 if effort.quick else RUNGE_KUTTA | fixed(6, 8, 10, 12)
     targets = 1e-4, 1e-8, 1e-12
     return [

@@ -69,7 +69,7 @@ def fixed(*orders: int, backend: Any = "auto") -> dict[str, Setup]:
     return {f"Taylor({p}){suffix}": under_pid(Taylor(p, backend=backend)) for p in orders}
 
 
-ADAPTIVE = {"AdaptiveTaylor": adaptive()}
+ADAPTIVE = {"AdaptiveTaylor": under_pid(AdaptiveTaylor())}
 SOLVE = {"solve": front_door}
 DOPRI8 = {"Dopri8": under_pid(diffrax.Dopri8())}
 RUNGE_KUTTA = {

@@ -1,4 +1,4 @@
-"""The restricted three-body problem, solved by a Taylor method and by Runge–Kutta."""
+"""Change one word of a diffrax program, and compare the value and the gradient that it gives."""
 
 import timeit
 
@@ -6,62 +6,56 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
-from diffrax_taylor import AdaptiveDegreeController, AdaptiveTaylor, Taylor, solve
+from diffrax_taylor import AdaptiveTaylor, Taylor
 
 jax.config.update("jax_enable_x64", True)
 
 MU = 0.01
+START = jnp.array([-0.8, 0.0, 0.0, -0.63])
 
 
-def distances(x, y):
-    return jnp.sqrt((x - MU) ** 2 + y**2), jnp.sqrt((x + 1 - MU) ** 2 + y**2)
-
-
-def vector_field(t, state, args):
+def three_bodies(t, state, args):
     x, y, px, py = state
-    r1, r2 = distances(x, y)
-    a, b = (1 - MU) / r1**3, MU / r2**3
+    a = (1 - MU) / jnp.sqrt((x - MU) ** 2 + y**2) ** 3
+    b = MU / jnp.sqrt((x + 1 - MU) ** 2 + y**2) ** 3
     return jnp.stack([px + y, py - x, py - a * (x - MU) - b * (x + 1 - MU), -px - (a + b) * y])
 
 
-def jacobi_constant(state):
-    x, y, px, py = state
-    r1, r2 = distances(x, y)
-    return 2 * ((1 - MU) / r1 + MU / r2 + x * py - y * px) - px**2 - py**2
-
-
-def by_solve(y0):
-    return solve(vector_field, 0, 100, y0, rtol=1e-14, atol=1e-14)
-
-
-def by_diffeqsolve(solver, controller):
-    term = diffrax.ODETerm(vector_field)
-    return lambda y0: diffrax.diffeqsolve(
-        term, solver, 0, 100, None, y0, stepsize_controller=controller, max_steps=100_000
+def last_x(solver, tolerance, start):
+    term, controller = diffrax.ODETerm(three_bodies), diffrax.PIDController(tolerance, tolerance)
+    solution = diffrax.diffeqsolve(
+        term, solver, 0, 100, None, start, stepsize_controller=controller, max_steps=2**14
     )
+    return solution.ys[0, 0]
 
 
-def report(name, method):
-    @jax.jit
-    def run(y0):
-        solution = method(y0)
-        return solution.ys[0], solution.stats["num_steps"]
-
-    y0 = jnp.array([-0.8, 0.0, 0.0, -0.63])
-    y1, steps = run(y0)  # The first call compiles.
-    seconds = min(timeit.repeat(lambda: jax.block_until_ready(run(y0)), number=1, repeat=20))
-    drift = abs(jacobi_constant(y1) - jacobi_constant(y0))
-    print(f"{name:16}{1e3 * seconds:10.2f}{steps:8}{drift:15.1e}")
-    return drift
+def timed(function):
+    """The result, and the milliseconds that a call takes once it has been compiled."""
+    run = jax.jit(function)
+    result = run(START)
+    seconds = min(timeit.repeat(lambda: jax.block_until_ready(run(START)), number=1, repeat=10))
+    return result, 1e3 * seconds
 
 
-pid = diffrax.PIDController(rtol=1e-14, atol=1e-14)
-adaptive = AdaptiveDegreeController(rtol=1e-14, atol=1e-14)
+true_value, true_gradient = jax.value_and_grad(lambda y: last_x(diffrax.Dopri8(), 1e-15, y))(START)
+solvers = {
+    "Tsit5()": diffrax.Tsit5(),
+    "Dopri8()": diffrax.Dopri8(),
+    "Taylor(order=8)": Taylor(order=8),
+    "AdaptiveTaylor()": AdaptiveTaylor(),
+}
+errors = {}
 
-print(f"{'method':16}{'time, ms':>10}{'steps':>8}{'Jacobi drift':>15}")
-drifts = [
-    report("Dopri8", by_diffeqsolve(diffrax.Dopri8(), pid)),
-    report("Taylor(order=20)", by_diffeqsolve(Taylor(order=20), pid)),
-    report("AdaptiveTaylor", by_diffeqsolve(AdaptiveTaylor(adaptive), adaptive)),
-    report("solve", by_solve),
-]
+print(f"{'solver':18}{'value, ms':>10}{'error':>9}{'gradient, ms':>15}{'error':>9}")
+for name, solver in solvers.items():
+
+    def program(start, solver=solver):
+        return last_x(solver, 1e-12, start)
+
+    value, value_time = timed(program)
+    gradient, gradient_time = timed(jax.grad(program))
+    errors[name] = abs(value - true_value), abs(gradient - true_gradient).max()
+    print(
+        f"{name:18}{value_time:10.2f}{errors[name][0]:9.0e}"
+        f"{gradient_time:15.2f}{errors[name][1]:9.0e}"
+    )

@@ -150,7 +150,7 @@ def test_kepler_energy_stays_at_round_off():
     ],
 )
 def test_a_wrong_pair_shows_the_line_to_write(kind):
-    with pytest.raises(ValueError, match=r"AdaptiveTaylor\(controller\)"):
+    with pytest.raises(ValueError, match=r"AdaptiveTaylor\(\), \.\.\., stepsize_controller="):
         solve(WAVE, 1.0, 1.0, kind, dt0=0.1)
 
 

@@ -139,7 +139,7 @@ def test_through_loops_solves_and_complex_numbers():
 
 
 @both_solvers
-def test_a_diverging_derivative_is_refused_under_the_default_adjoint(kind):
+def test_a_derivative_that_moves_while_the_solution_rests(kind):
     def end(x, k):
         def field(t, y, k):
             return jnp.stack([y[1], -jnp.sin(y[0]) + k * jnp.cos(4 * t)])
@@ -147,8 +147,7 @@ def test_a_diverging_derivative_is_refused_under_the_default_adjoint(kind):
         return final(field, jnp.stack([x, 0.0]), 30.0, kind, args=k, max_steps=2048)[0]
 
     gradient = jax.jit(jax.grad(end, (0, 1)))
-    with pytest.raises(RuntimeError, match="TaylorAdjoint"):
-        jax.block_until_ready(gradient(0.0, 0.0))
+    assert_close(gradient(0.0, 0.0), [math.cos(30), (math.cos(30) - math.cos(120)) / 15], 1e-8)
     assert_close(gradient(1e-3, 1e-3)[0], math.cos(30), 1e-4)
 
 

@@ -17,7 +17,7 @@ ROOT = pathlib.Path(__file__).parent.parent
 
 FALL = math.acosh(math.exp(0.2)) / math.sqrt(9.81 * 0.02)
 CHECKS = {
-    "quickstart": lambda x: max(x["drifts"]) < 1e-11,
+    "quickstart": lambda x: np.max([*x["errors"].values()]) < 1e-4,
     "degree_and_step": lambda x: x["error"] < 1e-9,
     "fit_parameters": lambda x: np.allclose(x["rates"], [1.5, 1, 3, 1], rtol=1e-5),
     "fit_dosing": lambda x: np.allclose(x["found"], x["truth"], rtol=0.1),

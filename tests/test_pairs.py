@@ -19,7 +19,7 @@ from .solving import assert_close
 
 CHOICES = {
     "steps": ["explicit", "implicit", "auto"],
-    "way": ["solve", "TaylorAdjoint", "diffrax"],
+    "way": ["solve", "TaylorAdjoint", "diffrax", "DirectAdjoint"],
     "feature": ["switch", "trigger", "event", "sliding", "dense"],
     "use": ["forward", "reverse", "vmap", "double-double"],
 }
@@ -35,9 +35,6 @@ def refusal(steps, way, feature, use):
     """Words of the error, if there is to be one."""
     if use == "double-double" and steps != "explicit":
         return "float64 alone"
-    derivative = use in ("forward", "reverse")
-    if (way, steps, feature) == ("diffrax", "explicit", "sliding") and derivative:
-        return "TaylorAdjoint"
     return None
 
 
@@ -98,6 +95,8 @@ def solved(steps, way, feature, use, k):
             solver, controller = dt.ImplicitTaylor(), diffrax.PIDController(**tolerances)
         if way == "TaylorAdjoint":
             options["adjoint"] = dt.TaylorAdjoint()
+        elif way == "DirectAdjoint":
+            options |= {"adjoint": diffrax.DirectAdjoint(), "max_steps": 256}
         elif use == "forward":
             options["adjoint"] = diffrax.ForwardMode()
         term, options["stepsize_controller"] = diffrax.ODETerm(field), controller

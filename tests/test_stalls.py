@@ -236,18 +236,18 @@ def test_the_drop_in_has_gradients_beside_any_args():
     assert_close(jax.jit(jax.grad(loss))(jnp.ones(5000)) / expected, np.ones(5000), 1e-8)
 
 
-def test_stored_steps_of_the_drop_in_keep_integers_and_keys_or_refuse():
+@pytest.mark.parametrize("adjoint", [diffrax.RecursiveCheckpointAdjoint, diffrax.DirectAdjoint])
+def test_stored_steps_of_the_drop_in_keep_integers_and_keys(adjoint):
     def at_half(rates):
         def field(t, y, args):
             rates, key, count = args
             return -jnp.mean(rates) * y * (count % 2) + 0 * jax.random.normal(key)
 
         args, saveat = (rates, jax.random.key(0), A(2**53 + 1)), diffrax.SaveAt(dense=True)
-        return dropped_in(field, 1.0, 1.0, args, saveat=saveat, max_steps=32).evaluate(0.5)
+        options = {"saveat": saveat, "max_steps": 16, "adjoint": adjoint()}
+        return dropped_in(field, 1.0, 1.0, args, **options).evaluate(0.5)
 
     assert_close(jax.jit(jax.grad(at_half))(jnp.ones(1)), -0.5 * np.exp(-0.5), 1e-8)
-    with pytest.raises(ValueError, match="too many to keep"):
-        jax.jit(jax.grad(at_half)).trace(jnp.ones(5000))
 
 
 def test_the_drop_in_counts_its_pieces_against_max_steps():

@@ -40,8 +40,9 @@ class Strict(pickle.Unpickler):
         return super().find_class(module, name)
 
 
-def test_pickles_of_0_3_0_open_and_can_be_stored_again():
-    stored = pickle.loads((STORED / "0.3.0.pickle").read_bytes())
+@pytest.mark.parametrize("release", ["0.3.0", "0.4.0"])
+def test_pickles_of_a_release_open_and_can_be_stored_again(release):
+    stored = pickle.loads((STORED / f"{release}.pickle").read_bytes())
     check(stored)
     check(Strict(io.BytesIO(pickle.dumps(stored))).load())
 
@@ -49,6 +50,11 @@ def test_pickles_of_0_3_0_open_and_can_be_stored_again():
 def test_pickles_do_not_depend_on_the_layout():
     stored = runpy.run_path(str(STORED / "write.py"))["everything"]()
     check(Strict(io.BytesIO(pickle.dumps(stored))).load())
+
+
+def test_a_solver_state_of_an_earlier_format_opens():
+    contents = {"packed": np.ones(3), "table": np.ones((2, 1)), "policy": None}
+    assert _stored.load(2, "solver state", contents).table.shape == (2, 1)
 
 
 def test_a_later_format_is_refused():

@@ -39,7 +39,7 @@ def test_the_papers_problems(problem, kind):
     solution = solve(problem.term, jnp.array(problem.y0), problem.t1, kind, tol=1e-13)
     assert error(solution.ys[0], reference(problem)) < 5e-9
     if kind == "adaptive":
-        assert solution.stats["num_rejected_steps"] <= 0.02 * solution.stats["num_steps"]
+        assert 50 * solution.stats["num_rejected_steps"] <= solution.stats["num_steps"]
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,7 @@ _SINGULAR_SHRINK = 2.0**-10
 _SINGULAR_GROWTH = 4.0
 # Each try shortens the scale by `_SINGULAR_SHRINK`, so these span 24 decades of time.
 _FIRST_STEP_TRIES = 8
+_OF_RADIUS = 0.25  # The share of its radius of convergence that a piece without an estimate takes.
 _CLEAR = 16  # Near a singular point, a step this many resolutions long may always be tried.
 
 
@@ -59,6 +60,16 @@ class _Planner:
         step = jnp.where(before.singular & (elapsed >= 0), again, step)
         return jnp.maximum(step, _CLEAR * self.resolution)
 
+    def _reach_from_a_limit(self) -> Scalar:
+        """How far a piece of a step may go that nobody judges.
+
+        If the last one ended on its limit, a singular point may lie just behind. The pieces then
+        grow in proportion to the way from it, which is their radius of convergence.
+        """
+        before, elapsed = self.before, self.t - self.before.t
+        length = elapsed * jnp.where(before.singular, _OF_RADIUS, 1 + _OF_RADIUS)
+        return jnp.where(self.t >= before.limit, length / self.scale, np.inf)
+
     def plan(self, tables: Tables, search: tuple[Columns, Branch] | None = None) -> Plan:
         setting, scale, before = self.setting, self.scale, self.before
         least = self.resolution / scale
@@ -71,11 +82,10 @@ class _Planner:
             broken = jnp.any(defined & ~jnp.isfinite(row(tables.switches, self.top - 1)))
             singular |= search[1].undefined | broken
         cautious = self._singular_step()
-        reach = jnp.maximum(
-            valid_reach(tables, self.top, choice.reach, singular, self.most is not None),
-            _CLEAR * least,
-        )
-        reach = jnp.where(singular, cautious / scale, reach)
+        reach = valid_reach(tables, self.top, choice.reach, singular, self.most is not None)
+        if not setting.policy.estimates:
+            reach = jnp.minimum(reach, self._reach_from_a_limit())
+        reach = jnp.where(singular, cautious / scale, jnp.maximum(reach, _CLEAR * least))
         cancellation = worst_cancellation(tables)
         plan = Plan(
             t=self.t,

@@ -292,7 +292,7 @@ class Forward:
             unsolved = Solution.of(memory.table)
             solution, own_ratio = when(due & solves, solved, (unsolved, own_ratio))
             table = choose(solves, fitted(solution.table, len(table)), table)
-        reading = Reading(system, self.form, piece, system.order * system.timed)
+        reading = Reading(system, self.form, piece, system.order * system.timed, system.moves_grid)
         stop = reading.end_time(at.t, self.start.params)
         y = reading.state(reading.jets(table, end), at.t, stop, self.start.params)
         stands, pace = jnp.array(True), cursor.pace

@@ -203,6 +203,7 @@ class Reading:
     form: Form
     piece: Piece
     order: int
+    moves_grid: bool = False  # The piece's end has the derivatives of the prescribed steps.
 
     def jets(self, table: Table, t: Scalar) -> Array:
         """For each copy, the polynomial's coefficients about the time t, up to the order."""
@@ -224,7 +225,7 @@ class Reading:
         """The copies of the time at which the piece ends."""
         system, is_value = self.system, np.arange(len(start)) == 0
         end = jnp.where(is_value, self.piece.end, 0)
-        if system.moves_grid:
+        if self.moves_grid:
             end = system.lift(lambda t, params: on_grid(params[system.problem.grid], t))(
                 end, params
             )

@@ -229,7 +229,7 @@ class Reverse:
                 state = jnp.where(due, cursor.stops[i], 0), total, of_stops[i] if of_stops else None
                 _, total, written = until(lambda x, i=i: x[0] <= left[i], one, state)
                 of_stops[i : i + 1] = [] if written is None else [written]
-        return total, moved, of_stops
+        return total, jnp.where(piece.keeps_delay, 0, moved), of_stops
 
     def _of_grid(self, reading: Reading, of_end: Array) -> Vector:
         """The gradient in the parameters that the cotangent of a piece's end is."""
@@ -344,7 +344,9 @@ class Reverse:
             cursor = cursor._replace(adjoint=adjoint._replace(y=adjoint.y - passed))
             carry = carry._replace(cursor=cursor)
         completes = piece.at.t[0] == entry.at.t[0]
-        reading = Reading(system.parent, self.form, piece, system.order * system.timed)
+        reading = Reading(
+            system.parent, self.form, piece, system.order * system.timed, system.moves_grid
+        )
         since = jnp.where(due, jnp.where(completes, entry.since, piece.at.t[0]), np.inf)
         seeds, left = self._seeds(cursor, reading, since)
         # Where nothing has a cotangent yet, as on the way to a failure, there is nothing to do.

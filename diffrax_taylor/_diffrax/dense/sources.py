@@ -66,7 +66,8 @@ class TapedStep(eqx.Module):
         """`y`, the state at t, with its derivatives. The step knows its own t0."""
         problem, prepared = self.model.problem, self.model.prepared
         assert problem is not None and prepared is not None and self.params is not None
-        params = prepared.values(self.params)
+        types = [x.aval for x in prepared.hoist.jaxpr.invars[-len(self.params) :]]
+        params = prepared.values(list(map(_as_key_if, self.params, types)))
         return solution.within_step(
             problem, self.accuracy, self.entry, self.low, self.start, params, t, y
         )
@@ -114,16 +115,27 @@ def _is_inexact(x: Array | jax.ShapeDtypeStruct) -> bool:
     return jnp.issubdtype(x.dtype, jnp.inexact)
 
 
+def without_keys(x: Array) -> Array:
+    """A random key as its integers. diffrax passes a solution to a callback, which takes no key."""
+    return jax.random.key_data(x) if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else x
+
+
+def _as_key_if(x: Array, like: Any) -> Array:
+    """The inverse of `without_keys`."""
+    if not jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
+        return x
+    return jax.random.wrap_key_data(x, impl=jax.random.key_impl(jnp.zeros((), like.dtype)))
+
+
 def _as_exact_numbers(x: Array) -> Array:
     """Numbers that any float holds exactly. An integer or a key is taken byte by byte."""
-    x = jax.random.key_data(x) if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else x
+    x = without_keys(x)
     return x if _is_inexact(x) or x.dtype == bool else lax.bitcast_convert_type(x, np.uint8)
 
 
 def _from_exact_numbers(x: Array, like: jax.ShapeDtypeStruct) -> Array:
     if jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
-        kind = jax.random.key_impl(jnp.zeros((), like.dtype))
-        return jax.random.wrap_key_data(lax.bitcast_convert_type(x, np.uint32), impl=kind)
+        return _as_key_if(lax.bitcast_convert_type(x, np.uint32), like)
     return x if x.dtype == like.dtype else lax.bitcast_convert_type(x, like.dtype)
 
 

@@ -13,7 +13,7 @@ from ..._driver.problem import Accuracy, Buffers, Problem, Summary
 from ..._stepping.collapse import Status
 from ..._stepping.control import when
 from ..dense.interpolation import Polynomial, WidePolynomial
-from ..dense.sources import MAX_IN_ALL, Model, TapedStep
+from ..dense.sources import MAX_IN_ALL, Model, TapedStep, without_keys
 from ..precision import LowPart
 from ..private import LoopState
 from ..steps.stepper import SolverState, as_result
@@ -86,7 +86,8 @@ class Finished:
             .set(self.summary.t)
             .astype(request.time)
         )
-        tables, raw = request.layout.unflatten(outputs.tables), request.stepper.closed_over
+        tables = request.layout.unflatten(outputs.tables)
+        raw = list(map(without_keys, request.stepper.closed_over))
         kept = (
             self.accuracy,
             raw if sum(x.size for x in raw) * problem.dense <= MAX_IN_ALL else None,
