@@ -115,7 +115,11 @@ def test_a_switch_between_two_saturated_enzymes(stiff, hill):
 def test_a_gradient_through_two_saturated_enzymes():
     found = in_logs(lambda p, tol: end(enzymes, 9.0, [0.5, 0, 0, 0], p, tol)[1::2].sum())
     ranges = (1, 1e5), (1e-10, 1e-3), *ENZYMES[2:]
-    check(found, jax.jit(in_logs(lambda p: switched(p).sum())), ranges, (1e-5, 1e-2))
+    expected = jax.jit(in_logs(lambda p: switched(p).sum()))
+    check(found, expected, ranges, (1e-5, 1e-2))
+    # There the gradient is under the tolerance. With larger constants, zero would not pass.
+    ranges = ranges[0], (1e-3, 0.1), (1e-3, 0.1), ranges[3]
+    check(found, expected, ranges, (1e-9, 1e-7))
 
 
 KNEES = {
@@ -210,20 +214,23 @@ def test_auto_follows_growth_from_any_size():
 
 
 def test_auto_does_not_lose_an_infection_that_comes_back():
-    """Between outbreaks it falls far under `atol`. The solve is right, or it fails."""
+    """Between outbreaks it falls far under `atol`. The solve is right, or says that it lost it."""
 
     def field(t, y, births):
         return A([births * (1 - y[0]) - 4 * y[0] * y[1], 4 * y[0] * y[1] - y[1]])
 
-    run = jax.jit(lambda births: end(field, 600.0, [1.0, 1e-4], births, 1e-9, "auto")[0])
+    options = {"rtol": 1e-9, "atol": 1e-9, "stiff": "auto", "max_steps": 3000, "throw": False}
+    run = jax.jit(lambda births: dt.solve(field, 0.0, 600.0, A([1.0, 1e-4]), births, **options))
     for births in np.geomspace(6e-4, 1e-2, 12):
 
         def logarithmic(t, u, births=births):
             return births * (1 - u[0]) - 4 * u[0] * np.exp(u[1]), 4 * u[0] - 1
 
         exact = solve_ivp(logarithmic, (0, 600), [1, np.log(1e-4)], rtol=1e-9, atol=1e-9).y[0, -1]
-        assert not abs(run(births) - exact) > 1e-2
-    assert np.isfinite(run(1e-2))
+        solution = run(births)
+        if not (births < 5e-3 and solution.stats["cause"] == dt.CAUSES.under_atol):
+            assert solution.result == diffrax.RESULTS.successful
+            assert abs(solution.ys[0, 0] - exact) < 1e-2
 
 
 def test_a_gradient_in_the_exponent_of_a_drug_that_is_gone():

@@ -219,6 +219,13 @@ def test_the_pieces_of_a_constant_step_converge_beside_a_singular_point(slope, e
     assert_close(final(lambda t, y, _: slope(t), 0.0, 1.0, setup, dt0=0.05), exact, 1e-4)
 
 
+def test_an_event_does_not_divide_the_steps_of_eulers_method():
+    event = diffrax.Event(lambda t, y, args, **_: t - 3.5, optx.Newton(1e-9, 1e-9))
+    options = {"event": event, "saveat": SaveAt(steps=True), "max_steps": 4}
+    solution = diffeqsolve(DECAY, Taylor(1), 0, 5, 1, 1.0, 0.5, **options)
+    assert_close(solution.ys, [0.5, 0.25, 0.125, 0.09375], 1e-14)
+
+
 def test_taylor_adjoint_still_refines_the_derivative_of_constant_steps():
     def angle(x):
         setup, options = (Taylor(8), ConstantStepSize()), {"adjoint": dt.TaylorAdjoint()}

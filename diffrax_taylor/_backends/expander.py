@@ -30,6 +30,7 @@ from .._jaxpr.closures import Closed
 from .._jaxpr.indexing import COMBINES
 from .._jaxpr.origin import users_line
 from .._jaxpr.pattern import Pattern
+from .._jaxpr.precision import own_arithmetic
 from .._jaxpr.primitives import ELEMENTWISE, UNKNOWN
 from . import xla
 from .engine import Engine, OverOrders, Point, Tables
@@ -64,6 +65,12 @@ def extra_rows(field: Field) -> int:
 
 class NotNativeWarning(UserWarning):
     """A solve could not be compiled for the CPU, so it runs in XLA or in diffrax's loop, slowly."""
+
+
+def default_platform() -> str:
+    """That of the device on which new arrays are put."""
+    device = jax.default_device.value or jax.default_backend()
+    return device if isinstance(device, str) else device.platform
 
 
 def check_backend(backend: Any) -> None:
@@ -140,6 +147,10 @@ class Expander:
         watched = self.field.without_slope
         pays = watched.cost <= _WORTH_OWN_CODE * self.field.cost and not self.field.cost_in_loops
         return dataclasses.replace(self, field=watched) if pays else self
+
+    def divisors(self, form: Form) -> Program:
+        """A program whose last output is the factors of the field's denominators."""
+        return dataclasses.replace(self, field=self.field.of_divisors).program(form)
 
     def over_orders(self, form: Form) -> OverOrders:
         if form is Form.NATIVE:
@@ -306,7 +317,7 @@ class Expander:
             f"This problem cannot be compiled natively: {self.obstacle(error)}. So {consequence}, "
             'which is slower. Pass backend="xla" to ask for that without this warning.'
         )
-        if jax.default_backend() == "cpu":
+        if default_platform() == "cpu":
             warnings.warn(message, NotNativeWarning, stacklevel=1)
 
     def options(self, **others: bool) -> kernel.Options:
@@ -343,7 +354,7 @@ class Expander:
             except NotNativeError as error:
                 self.report(error)
         given = [x.allocated() if isinstance(x, InPlace) else x for x in args]
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        with own_arithmetic():
             return function(fallback, *given)
 
 

@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 
 from .._jaxpr.checks import prints
 from .._jaxpr.interpreter import partial_jvp
+from .._jaxpr.precision import own_arithmetic
 from .._jaxpr.rewriting.complexes import Pair, Realifier, split
 from . import handler, machine, threads
 from .codegen.arrays import Value
@@ -161,7 +162,7 @@ def run(function: Callable[..., Any], args: Sequence[Any], options: Options) -> 
     results = []
 
     def flat(form: Form, *given: Array) -> list[Array]:
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        with own_arithmetic():
             out = _in_pairs(
                 function(
                     form,

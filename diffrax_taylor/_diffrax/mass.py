@@ -1,5 +1,6 @@
 """The term of a differential-algebraic equation."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -30,6 +31,7 @@ class _Part(eqx.Module):
 
     shape: tuple[int, ...] = eqx.field(static=True)
     row: SparseMatrix
+    is_matrix: bool = eqx.field(static=True, default=False)  # It cannot stand for a diagonal.
 
     @classmethod
     def of(cls, shape: tuple[int, ...], places: np.ndarray, values: ArrayLike) -> "_Part":
@@ -63,12 +65,15 @@ def _part(x: Any) -> _Part:
         return _from_operator(x)
     if scipy.sparse.issparse(x):
         x = x.tocoo()
-        return _Part.of(x.shape, x.row.astype(int) * x.shape[1] + x.col, x.data)
+        return _Part.of(x.shape, np.asarray(np.ravel_multi_index(x.coords, x.shape)), x.data)
     if isinstance(x, BCOO | BCSR):
         x = x.to_bcoo() if isinstance(x, BCSR) else x
-        if isinstance(x.indices, jax.core.Tracer) or x.n_batch or x.n_dense:
+        # Under `jit`, `BCOO` makes a tracer even of NumPy's indices, which still knows them.
+        indices = getattr(x.indices, "get_const", lambda: x.indices)()
+        if isinstance(indices, jax.core.Tracer) or x.n_batch or x.n_dense:
             return _part(x.todense())
-        indices = np.asarray(x.indices)
+        indices = np.asarray(indices)
+        indices = np.where(indices < 0, indices + x.shape, indices)
         real = np.flatnonzero(np.all(indices < x.shape, 1))  # The others are padding.
         places = np.ravel_multi_index(tuple(indices[real].T), x.shape)
         return _Part.of(x.shape, np.asarray(places), x.data[real])
@@ -76,6 +81,11 @@ def _part(x: Any) -> _Part:
         raise TypeError(f"A mass is made of arrays, and this one has a `{type(x).__name__}`.")
     values = x.ravel() if isinstance(x, jax.core.Tracer) else np.ravel(x)
     return _Part.of(np.shape(x), np.arange(values.size), values)
+
+
+def _read(x: Any) -> _Part:
+    part = _part(x)
+    return dataclasses.replace(part, is_matrix=_is_matrix(x) and len(part.shape) == 2)
 
 
 def _diagonal(parts: list[_Part], sizes: list[int], dtype: np.dtype) -> SparseMatrix:
@@ -115,7 +125,7 @@ class MassMatrixTerm(diffrax.AbstractTerm):
             raise TypeError("`vector_field` must be a function `f(t, y, args)`.")
         self.vector_field = vector_field
         with jax.ensure_compile_time_eval():
-            self.parts = jax.tree.map(_part, mass, is_leaf=_is_matrix)
+            self.parts = jax.tree.map(_read, mass, is_leaf=_is_matrix)
 
     def vf(self, t: Real, y: PyTree, args: PyTree) -> PyTree:
         """The right side, which is not the slope."""
@@ -143,7 +153,8 @@ class MassMatrixTerm(diffrax.AbstractTerm):
         if alone in ((), (size,)):
             return _diagonal(parts, [size], layout.dtype)
         pairs = zip(parts, shapes, strict=True)
-        if tree != layout.tree or any(x.shape not in ((), shape) for x, shape in pairs):
+        misfits = (x.is_matrix or x.shape not in ((), shape) for x, shape in pairs)
+        if tree != layout.tree or any(misfits):
             raise ValueError(
                 f"The mass must be a {size} × {size} array, or a diagonal shaped like y, which is "
                 f"{layout.tree.unflatten(shapes)}. Got {tree.unflatten(x.shape for x in parts)}."

@@ -55,6 +55,11 @@ def _check_stiff(stiff: Any, backend: Backend, options: dict[str, Any]) -> None:
         raise ValueError(f'`stiff` must be False, True or "auto". Got {stiff!r}.')
     if stiff:
         check_implicit(backend)
+    if stiff is True and (gains := sorted(options.keys() & {"pcoeff", "icoeff", "dcoeff"})):
+        raise ValueError(
+            f"`{gains[0]}` acts on explicit steps alone, and this solve takes none. Leave it out, "
+            "or use `ImplicitTaylor` with a `diffrax.PIDController`."
+        )
     if stiff and (options.get("max_order") or MAX_ORDER) < 3:
         raise ValueError("Implicit steps need `max_order` of 3 or more. Raise it, or leave it out.")
 

@@ -19,6 +19,7 @@ from .._jaxpr.precision import epsilon
 from .._methods.choice import method_for
 from .._methods.explicit.advance import follow
 from .._methods.explicit.method import is_imposed
+from .._methods.implicit import lost
 from .._methods.method import Aim, Attempt, Expansion, Position
 from .._methods.planning import Search, off_surface, snapped
 from .._methods.stiffness import EVERY, StiffSpell, is_stiff
@@ -27,6 +28,7 @@ from .._stepping.adaptive import AdaptiveDegree, StepProposal
 from .._stepping.collapse import Status
 from .._stepping.control import at_most, choose, row, set_row, when
 from .._stepping.plan import Count, Flag, Plan, Policy, Setting, blank_plan
+from .._stepping.tolerance import Tolerance
 from .._switches.triggers import Series
 from . import saving
 from .agenda import Agenda
@@ -413,7 +415,7 @@ class March:
             ]
             new = new._replace(event=jnp.where(ended, number, -1), at_crossing=ended)
         if problem.poll:
-            new = choose(completes, self._poll(new), new)
+            new = choose(completes, self._poll(new, tried.end), new)
         cursor = choose(moves, new, cursor)._replace(watch=log.watch, trail=log.trail)
         if problem.timetable:
             owed = jnp.where(step.due, unsaved, cursor.agenda.unsaved)
@@ -422,14 +424,24 @@ class March:
         outputs = outputs._replace(records=log.records, fired=log.fired)
         return self._save(MarchCarry(cursor, outputs, log.tape), step, ending, completes)
 
-    def _poll(self, cursor: MarchCursor) -> MarchCursor:
-        """Look at the events that are not located, as diffrax does after each step."""
+    def _poll(self, cursor: MarchCursor, ahead: Expansion) -> MarchCursor:
+        """Look at the events that are not located, as diffrax does after each step.
+
+        A DAE has no slope but that of the polynomial `ahead`.
+        """
         assert self.problem.poll is not None
-        at = cursor.at
-        event, polled = self.problem.poll(self.given.params, at.plan.t, at.y, cursor.polled)
+        at, slope = cursor.at, row(ahead.table, 1) / ahead.plan.scale
+        if (implicit := ahead.plan.implicit) is not None:
+            slope = jnp.where(implicit.known > 1, slope, np.inf)
+        event, polled = self.problem.poll(self.given.params, at.plan.t, at.y, slope, cursor.polled)
         ends = (event >= 0) & (cursor.status == Status.FINE.value)
         ended = cursor._replace(status=jnp.int32(Status.EVENT), event=event)
         return choose(ends, ended, cursor)._replace(polled=polled)
+
+    def _first_poll(self, cursor: MarchCursor) -> MarchCursor:
+        """The events at a DAE's consistent start. diffrax has seen only the guess."""
+        ahead = cursor.at.expansion
+        return self._poll(cursor._replace(polled=self._poll(cursor, ahead).polled), ahead)
 
     def _reset(self, carry: MarchCarry, active: Flag) -> tuple[MarchCarry, Flag]:
         """Apply the next reset on the agenda, and say whether there was one."""
@@ -437,10 +449,15 @@ class March:
         at, t, upcoming = cursor.at, cursor.at.plan.t, self._upcoming(cursor)
         number, agenda = cursor.agenda.next_reset(upcoming, t)
         due = active & cursor.begun & (cursor.status == Status.FINE.value) & (number >= 0)
-        y = when(due, lambda: self.problem.reset(self.inputs.params, number, t, at.y), at.y)
+        reset = functools.partial(self.problem.reset, self.inputs.params, number, t)
+        y = when(due, lambda: reset(at.y), at.y)
         trail = cursor.trail._replace(y=choose(due & cursor.was_reset, at.y, cursor.trail.y))
         trail, tape = self.watcher.writer.reset(trail, tape, number, t, y, due)
         plan, yes = off_surface(at.plan.without_end(t), due), jnp.array(True)
+        if (implicit := plan.implicit) is not None:
+            negligible = Tolerance(*self.given.accuracy).negligible(self.problem.layout)
+            record = lost.after_reset(implicit.lost, reset, (at.y, y), negligible, due)
+            plan = plan._replace(implicit=implicit._replace(lost=record))
         new = cursor._replace(
             at=at.with_plan(plan)._replace(y=y, compensation=jnp.zeros_like(y)),
             course=cursor.course._replace(t1=t),
@@ -461,7 +478,7 @@ class March:
             status = jnp.where(pressed, jnp.int32(Status.PILED_UP), fine)
             status = jnp.where(event >= 0, jnp.int32(Status.EVENT), status)
             new = cursor._replace(watch=watch, status=status, event=event)
-            new = self._poll(new) if problem.poll else new
+            new = self._poll(new, at.expansion) if problem.poll else new
             ends = new.status == Status.EVENT.value
             return new._replace(at_crossing=ends, set_off=ends, was_reset=jnp.array(False))
 
@@ -546,8 +563,11 @@ class March:
     def one_pass(self, carry: MarchCarry, active: Flag) -> MarchCarry:
         this = self._attempt(carry.cursor, *self._aim(carry.cursor, active))
         cursor, moves, gives_up = self._judge(carry.cursor, this)
+        begins = this.is_in(Mode.START) & ~cursor.begun
         carry = self._follow(carry._replace(cursor=cursor), this, moves, gives_up)
         cursor = self._take_expansion(carry.cursor, this, moves)
+        if self.problem.has_mass and self.problem.poll:
+            cursor = when(begins, functools.partial(self._first_poll, cursor), cursor)
         if self.given.first is None:
             searched = functools.partial(self._search, cursor, this.attempt.end.plan)
             cursor = when(this.is_in(Mode.SEARCH), searched, cursor)

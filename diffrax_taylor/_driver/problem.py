@@ -13,6 +13,7 @@ from jaxtyping import Float, Int, PyTree
 from .._backends.engine import Scalar, Table, Vector
 from .._backends.expander import Expander
 from .._compiler.kernel import Form
+from .._jaxpr.closures import Closed
 from .._stepping.collapse import Progress
 from .._stepping.layout import Layout
 from .._stepping.plan import Count, Flag, Plan, Policy, Setting, can_slide
@@ -69,7 +70,7 @@ class Rest(NamedTuple):
     """For a solve that may end in a steady state. Its functions are of `Given.params` first."""
 
     reached: Callable[[Params, Count], Flag]  # Of the event that ended it.
-    slope: StateMap
+    slope: Closed
     mass: Callable[[Params], Array] | None
 
 
@@ -164,7 +165,8 @@ class Problem:
     resets: Mapping[int, StateMap] = dataclasses.field(default_factory=dict)  # By trigger.
     timetable: Timetable | None = None
     max_triggers: int = 0
-    # Of `Given.params`, t, y and `Given.polled`. Gives an event's number or −1, and the new values.
+    # Of `Given.params`, t, y, its slope and `Given.polled`. Gives an event's number or −1, and the
+    # new values.
     poll: Callable[..., tuple[Count, PyTree]] | None = None
     check: StateMap | None = None  # The field with its prints and checks, which the graph drops.
     # Of `Given.params`, the share of the solve that is done, and the controller's state. It moves
@@ -179,6 +181,9 @@ class Problem:
     # Otherwise they give the derivative of the steps that were taken.
     refines: bool = True
     grid: int | None = None  # The place in `Inputs.params` of the knots of prescribed steps.
+    # If the field has a `custom_vjp` function, this gives the slope twice: with the derivatives
+    # that the sweeps take, and with those of the user's rule. It is of `Given.params`, t and y.
+    both_slopes: Closed | None = None
     recurrences: dict[Any, Any] = dataclasses.field(default_factory=dict)  # Those of the sweeps.
 
     def setting(self, form: Form, policy: Policy, params: Params) -> Setting:

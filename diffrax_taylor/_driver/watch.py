@@ -331,7 +331,9 @@ class Watcher:
         log, ending = self._fire(log, ending, columns, plan.scale)
         if self.problem.may_reset:
             before = when(stops, lambda: local(step.series, plan, found.tau), watch.before)
-            before = before._replace(error=before.error + jnp.abs(before.slope) * limits[2])
+            # A DAE's next start moves the state by about its tolerance.
+            doubt = limits[2] + accuracy * self.problem.has_mass
+            before = before._replace(error=before.error + jnp.abs(before.slope) * doubt)
             new = choose(stops, (crossed, before), (watch.crossed, watch.before))
             log = log._replace(watch=log.watch._replace(crossed=new[0], before=new[1]))
         ending = choose(going, ending, walk.ending)
@@ -363,9 +365,10 @@ class Watcher:
     def after_reset(self, watch: Watch, at: Expansion) -> tuple[Watch, Count, Flag]:
         """The new sides, an event that the reset set off or −1, and whether crossings pile up."""
         old, value = watch.sides, row(at.series.table, 0)
-        sides, moved, pressed = sides_after_reset(
-            watch.before, at.series, at.plan, old, watch.crossed
-        )
+        series = at.series
+        if self.problem.has_mass:
+            series = series._replace(noise=series.noise + watch.before.error)
+        sides, moved, pressed = sides_after_reset(watch.before, series, at.plan, old, watch.crossed)
         over = (jnp.sign(value) != old) & (old != self._ignored) & (old != 0)
         over &= (value != 0) | (self._ignored <= 0)
         return watch._replace(sides=sides), first_of(moved & over & self.is_event), jnp.any(pressed)

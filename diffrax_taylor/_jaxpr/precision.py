@@ -1,10 +1,12 @@
 """What differs when a function's float64 numbers are computed in double-double."""
 
+import contextlib
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import Any
 
+import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
@@ -47,3 +49,17 @@ def is_exact(op: str, operands: Sequence[Any], result: Any) -> bool:
         return _RATIONAL[op](Fraction(float(a)), Fraction(float(b))) == float(c)
 
     return all(holds(*numbers) for numbers in np.broadcast(*operands, result))
+
+
+@contextlib.contextmanager
+def own_arithmetic() -> Iterator[None]:
+    """The settings that the library's own code is traced with, whatever the user's are.
+
+    By default a GPU multiplies float32 matrices to three digits.
+    """
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.default_matmul_precision("highest"),
+    ):
+        yield

@@ -40,6 +40,7 @@ class Status(enum.IntEnum):
     IMPASSE = 17
     OUT_OF_REACH = 18
     MOVING_JUMP = 19  # The adjoint equations of `BacksolveAdjoint` have met a jump that they lack.
+    UNCONFIRMED = 20  # A gradient through implicit steps disagrees with a forward sweep.
 
 
 class Progress(NamedTuple):

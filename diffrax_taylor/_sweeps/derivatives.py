@@ -6,7 +6,7 @@ so every order comes by recursion.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,14 @@ from jaxtyping import PyTree
 from .._compiler.kernel import Form
 from .._driver.problem import Accuracy
 from .._driver.running import Origin
-from .._driver.tape import Phase, Tape
+from .._driver.tape import Tape
 from .._graph.lowering.linearised import marked
 from .._jaxpr.interpreter import merge, partial_jvp
+from .._jaxpr.precision import own_arithmetic
 from .._stepping.layout import Layout
-from .errors import SweepTolerance, generic
 from .linear import Arrays, LinearMap, Marks, deferred, moving
-from .sweeping import Sweep, results_type, sweep_backwards, sweep_forwards
+from .stiff.guide import GuidedPull
+from .sweeping import Sweep, checked, results_type, sweep_backwards, sweep_forwards
 from .system import Results, Start, System, Variation
 from .transpose import inner_product
 
@@ -50,36 +51,16 @@ class _Linearisation(NamedTuple):
         return Sweep(known.origin, known.accuracy, self.start, known.wanted, known.tapes)
 
 
-def _varied(level: Variation, start: Start) -> Start:
-    """Marks the parts of a start whose tangents are the operands of `_push`."""
-    at: Any = level.start, True, False
-    return Start(Phase(*at), list(level.params), [level.stops] * len(start.stops))  # pyright: ignore[reportArgumentType]
-
-
-def _doubled(level: Variation, start: Start, tangents: Arrays) -> Start:
-    """The start of the system with this level added."""
-    leaves, tree = jax.tree.flatten(start)
-    marks = jax.tree.leaves(_varied(level, start))
-    d: Start = tree.unflatten(merge(list(map(jnp.zeros_like, leaves)), marks, tangents))
-    at = Phase(*map(jnp.concatenate, zip(start.at, d.at, strict=True)))
-    stops = [jnp.concatenate(pair, 1) for pair in zip(start.stops, d.stops, strict=True)]
-    return Start(at, [*start.params, *marked(d.params, level.params)], stops)
-
-
-def _new_half(results: Results) -> list[Array]:
-    return [x[:, x.shape[1] // 2 :] for x in jax.tree.leaves(results)]
-
-
 def _push(system: System, at: _Linearisation, tangents: Arrays) -> list[Array]:
     """The tangents of the results of the parent of `system`."""
     (point, tree), level = jax.tree.flatten(at), system.levels[-1]
 
     def sweep(at: _Linearisation, tangents: Arrays) -> Sweep:
-        return at.sweep._replace(start=_doubled(level, at.start, tangents))
+        return at.sweep._replace(start=at.start.doubled(level, tangents))
 
     def apply(point: Arrays, tangents: Arrays) -> Arrays:
         at = tree.unflatten(point)
-        return _new_half(sweep_forwards(system, False, sweep(at, tangents))[0])
+        return sweep_forwards(system, False, sweep(at, tangents))[0].new_half()
 
     def transpose(point: Arrays, cotangents: Arrays) -> Arrays:
         return _pull(system, tree.unflatten(point), cotangents)
@@ -91,33 +72,13 @@ def _push(system: System, at: _Linearisation, tangents: Arrays) -> list[Array]:
             like = results_type(system, known.wanted), system.format.type
             found, tape = deferred(functools.partial(sweep_forwards, system, True), [doubled], like)
             known = known._replace(results=found, tapes=[*known.tapes, tape])
-            return _new_half(results(system, doubled.start, known))
+            return results(system, doubled.start, known).new_half()
 
         return partial_jvp(pushed, point, marks, d_point)[1]
 
     return LinearMap(apply, transpose, derivative)(
         point, tangents, jax.tree.leaves(at.known.results)
     )
-
-
-def _guiding(system: System, at: _Linearisation) -> list[Array]:
-    """Tangents in which each number that varies moves by about its own size, and no time does."""
-    start, generator = at.start, np.random.default_rng(0)
-    y, level, expander = start.at.y, system.levels[-1], system.problem.expander
-    moves = [
-        generic(generator, x) if x_moves else x
-        for x, x_moves in zip(start.params, level.params, strict=True)
-    ]
-    if (mass := expander.field.mass) is not None:  # Its rows are scaled, which keeps its rank.
-        place, scales = expander.parameters - 1, generic(generator, jnp.ones_like(y[0]))
-        moves[place] = start.params[place] * scales[mass.rows]
-    units = SweepTolerance.at(at.known.accuracy, y[0]).units * (level.state or level.start)
-    return [
-        *[jnp.zeros_like(start.at.t)] * level.start,
-        generic(generator, y, jnp.broadcast_to(units, y.shape)),
-        *marked(moves, level.params),
-        *(jnp.zeros_like(x) for x in start.stops if level.stops),
-    ]
 
 
 def _pull_by_columns(
@@ -155,25 +116,20 @@ def _pull(system: System, at: _Linearisation, cotangents: Arrays) -> list[Array]
     # The places in `point` of what the level varies.
     own = tuple(
         jax.tree.leaves(
-            _Linearisation(_varied(level, at.start), jax.tree.map(lambda _: False, at.known))
+            _Linearisation(at.start.varied(level), jax.tree.map(lambda _: False, at.known))
         )
     )
     like = marked(point, own)
 
     def apply(point: Arrays, cotangents: Arrays) -> Arrays:
         at: _Linearisation = tree.unflatten(point)
-        sweep = at.sweep
-        if system.source.guides:
-            form = Form.NATIVE if system.problem.expander.wants_native else Form.PORTABLE
-            if not system.parent.recurrence(form, False).reverses(
-                system.marks, system.series_marks
-            ):
-                return _pull_by_columns(system, at, like, cotangents)
-            sweep = sweep._replace(start=_doubled(level, at.start, _guiding(system, at)))
         given = jax.tree.structure(at.known.results).unflatten(cotangents)
-        adjoint, gradient, stops = sweep_backwards(system, sweep, given)
-        params = map(jnp.conj, gradient)
-        return [*[adjoint.t] * level.start, adjoint.y, *params, *stops]
+        if not system.source.guides:
+            return checked(system, *sweep_backwards(system, at.sweep, given))
+        form = Form.NATIVE if system.problem.expander.wants_native else Form.PORTABLE
+        if system.parent.recurrence(form, False).reverses(system.marks, system.series_marks):
+            return GuidedPull(system, at.sweep, marked(point, own), at.known.results, given)()
+        return _pull_by_columns(system, at, like, cotangents)
 
     def transpose(point: Arrays, tangents: Arrays) -> Arrays:
         return _push(system, tree.unflatten(point), tangents)
@@ -205,14 +161,13 @@ def results(system: System, start: Start, known: Known) -> Results:
 
 
 @functools.partial(results.defjvp, symbolic_zeros=True)
-@jax.numpy_dtype_promotion("standard")
-@jax.numpy_rank_promotion("allow")
+@own_arithmetic()
 def _results_jvp(system: System, primals: PyTree, tangents: PyTree) -> tuple[Results, Results]:
     (start, known), d = primals, tangents[0]
     level = Variation(
         moving(d.params)[0], moving([d.at.t])[0][0], any(moving(d.stops)[0]), moving([d.at.y])[0][0]
     )
-    marks = jax.tree.leaves(_varied(level, start))
+    marks = jax.tree.leaves(start.varied(level))
     pairs = marked(list(zip(jax.tree.leaves(start), jax.tree.leaves(d), strict=True)), marks)
     operands = [dx if moving([dx])[0][0] else jnp.zeros_like(x) for x, dx in pairs]
     pushed = _push(system.tangent(level), _Linearisation(start, known), operands)

@@ -14,9 +14,10 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
 from .._compiler.codegen.compiler import EMITTERS
-from .._jaxpr.closures import Closed, pruned
+from .._jaxpr.closures import pruned
 from .._jaxpr.interpreter import partial_jvp
 from .._jaxpr.meshes import type_in_mesh
+from .._jaxpr.precision import own_arithmetic
 
 T = TypeVar("T")
 Arrays = Sequence[Array]
@@ -43,24 +44,9 @@ def differentiable_as(
 @functools.partial(differentiable_as.defjvp, symbolic_zeros=True)
 def _differentiate(function: Callable[..., Any], primals: PyTree, tangents: PyTree) -> Any:
     (value, inputs, held), (varied, d_inputs) = primals, moving(tangents[1])
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with own_arithmetic():
         _, d_value = partial_jvp(lambda xs: function(xs, varied, held), inputs, varied, d_inputs)
     return differentiable_as(function, value, inputs, held), d_value
-
-
-def with_derivative_of(function: Callable[[], T], value: T) -> T:
-    """`value`, with the derivatives of `function()` in all that it closes over."""
-    inputs: list[Array] = []
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        closed = Closed(function, (), inputs)
-    return differentiable_as(lambda xs, *_: closed(xs), lax.stop_gradient(value), inputs, None)
-
-
-def without_derivative(function: Callable[[], T]) -> T:
-    """`function()`, of which no derivative is even traced."""
-    inputs: list[Array] = []
-    closed = Closed(function, (), inputs)
-    return closed(lax.stop_gradient(inputs))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -120,7 +106,7 @@ _linear_p.def_abstract_eval(lambda *_, types, **__: list(types))
 
 
 def _apply(*args: Array, map: LinearMap, fixed: int, **_: object) -> list[Array]:
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with own_arithmetic():
         return pruned(lambda *xs: list(map.apply(xs[:fixed], xs[fixed:])), *args)
 
 
@@ -135,7 +121,7 @@ def _jvp(args: Arrays, tangents: Sequence[Any], *, map: LinearMap, fixed: int, t
     point, operands, parts = args[:fixed], args[fixed:], []
     marks, d_point = moving(tangents[:fixed])
     if any(marks):
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        with own_arithmetic():
             parts.append(map.along(point, operands, marks, d_point))
     if any(moving(tangents[fixed:])[0]):
         parts.append(map(point, [ad.instantiate_zeros(d) for d in tangents[fixed:]], types))
@@ -155,7 +141,7 @@ def _transpose(
             "A third derivative of a solve cannot be taken in reverse mode alone. Use "
             "`jax.jacfwd` for the outermost one."
         )
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with own_arithmetic():
         results = map.transpose(args[:fixed], [ad.instantiate_zeros(x) for x in cotangents])
     pairs = zip(args[fixed:], results, strict=True)
     return [None] * fixed + [result if ad.is_undefined_primal(x) else None for x, result in pairs]

@@ -225,10 +225,12 @@ class Reading:
         """The copies of the time at which the piece ends."""
         system, is_value = self.system, np.arange(len(start)) == 0
         end = jnp.where(is_value, self.piece.end, 0)
-        if self.moves_grid:
-            end = system.lift(lambda t, params: on_grid(params[system.problem.grid], t))(
-                end, params
-            )
+        if self.moves_grid and (place := system.problem.grid) is not None:
+
+            def moving(t: Array, params: Params) -> Array:
+                return on_grid(params[place], t)
+
+            end = system.lift(moving)(end, params)
         return jnp.where(self.piece.keeps_delay & ~is_value, start, end)
 
 

@@ -17,6 +17,7 @@ from .._driver.problem import Accuracy, Buffers, Given, Inputs, Params, Problem,
 from .._driver.running import Origin
 from .._driver.tape import Entry, Format, Tape
 from .._jaxpr.interpreter import partial_jvp
+from .._jaxpr.precision import own_arithmetic
 from .._stepping.collapse import Status
 from .._stepping.plan import Flag
 from . import derivatives
@@ -24,6 +25,7 @@ from .dense import tables_with_derivatives
 from .derivatives import Known
 from .grid import on_grid
 from .linear import deferred, moving
+from .rule_check import rule_check
 from .stiff.rest import at_rest
 from .system import Results, Start, System
 
@@ -36,7 +38,7 @@ def _run(problem: Problem, taped: bool, origin: Origin) -> tuple[Buffers, Summar
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve(problem: Problem, inputs: Inputs, given: Given) -> tuple[Buffers, Summary]:
     """The saved times and values, the records, the starts and the tables have derivatives."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with own_arithmetic():
         return _run(problem, False, Origin(inputs, given))[:2]
 
 
@@ -147,8 +149,7 @@ def _run_with_states(problem: Problem, plain: Problem, origin: Origin) -> tuple[
 
 
 @functools.partial(solve.defjvp, symbolic_zeros=True)
-@jax.numpy_dtype_promotion("standard")
-@jax.numpy_rank_promotion("allow")
+@own_arithmetic()
 def _solve_jvp(problem: Problem, primals: PyTree, tangents: PyTree) -> Any:
     plain = dataclasses.replace(
         problem, savings=[x._replace(function=None) for x in problem.savings]
@@ -162,6 +163,10 @@ def _solve_jvp(problem: Problem, primals: PyTree, tangents: PyTree) -> Any:
 
     names = "times", "saved", "records", "starts", *["tables"] * bool(problem.dense)
     values, moved = partial_jvp(smooth, leaves, *moving(jax.tree.leaves(tangents)))
+    if problem.both_slopes is not None:
+        varied = moving(tangents[1].params)[0]
+        factor = rule_check(plain, lax.stop_gradient(primals[1].params), varied, solved[2])
+        moved = jax.tree.map(lambda x: factor * x, moved)
     if functions is not None:
         values[1] = [
             jnp.where(jnp.isfinite(x), x + (y - lax.stop_gradient(y)), x)

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import ArrayLike
 
 from .._compiler.blanking import blank_from
 from .._compiler.kernel import Form, InPlace
@@ -23,7 +24,7 @@ from .._driver.interrupts import interruptibly
 from .._driver.packing import Packed, Packing
 from .._driver.problem import Accuracy
 from .._driver.running import Origin, passes_per_call
-from .._driver.tape import Phase, Tape
+from .._driver.tape import Tape
 from .._stepping.collapse import Status
 from .._stepping.control import choose, row, set_row
 from .._stepping.plan import Count, Flag
@@ -51,6 +52,8 @@ _CAUSES = {
     "derivative depends on their order. Move them apart, or write them as one `jnp.where`.",
     Status.DIVERGED: "Newton's method failed on the adjoint of an implicit step. Tighten the "
     "tolerance, or use forward mode.",
+    Status.UNCONFIRMED: "the adjoint of its implicit steps disagrees with a forward sweep. Use "
+    "forward mode, as with `jax.jacfwd`.",
     Status.UNREACHED: "the solve was too long to keep, and ended sooner when it was run again. "
     "Raise `max_steps`, or end it by `t1` and not by a Boolean event.",
 }
@@ -69,7 +72,8 @@ class Sweep(NamedTuple):
         return self._replace(start=system.parent_start(self.start))
 
 
-def _checked(system: System, x: Any, status: Count) -> Any:
+def checked(system: System, x: Any, status: Count) -> Any:
+    """`x`, or an error if the sweep has failed and the solve is one that raises."""
     if not system.problem.throw:
         return x
     messages = [_FAILED + _CAUSES.get(cause, "") for cause in Status]
@@ -242,7 +246,14 @@ def sweep_forwards(system: System, taped: bool, sweep: Sweep) -> tuple[Results, 
         system.problem.expander.rounded(last.results),
         sweep.wanted,
     )
-    return _checked(system, results, last.status), last.tape
+    return checked(system, results, last.status), last.tape
+
+
+def sweep_guide(system: System, sweep: Sweep) -> tuple[Results, Tape, Count]:
+    """A guide's results, the last chunk of its tape, and how it ended."""
+    last = _to_the_end(system, True, sweep)
+    assert last.tape is not None
+    return last.results, last.tape, last.status
 
 
 class _Backwards(NamedTuple):
@@ -327,18 +338,14 @@ class _Checkpoints(NamedTuple):
 
 
 def sweep_backwards(
-    system: System, sweep: Sweep, cotangents: Results
-) -> tuple[Phase, list[Array], list[Array]]:
-    """The cotangents of the start, and of the parameters and the stops that vary.
+    system: System, sweep: Sweep, cotangents: Results, status: ArrayLike = Status.FINE.value
+) -> tuple[list[Array], Count]:
+    """The cotangents of what the last level varies, which are NaN after a failure, and the status.
 
-    `sweep` is that of the source of `system`.
+    `sweep` is that of the source of `system`, which has ended with this `status`.
     """
     start, parent, expander = sweep.start, system.source, system.problem.expander
-    status = jnp.int32(Status.FINE)
-    if parent.guides:
-        guide: Any = _to_the_end(parent, True, sweep)
-        sweep = sweep._replace(tapes=[*sweep.tapes[: parent.order], guide.tape])
-        start, status = parent.parent_start(start), guide.status
+    start = parent.parent_start(start) if parent.guides else start
     first_cursor, kept = functools.partial(reverse.first_cursor, system), sweep.tapes[parent.order]
     call = functools.partial(_reverse_on, system, start, sweep.accuracy, cotangents)
     packed, _ = running.begin(system.problem, None, first_cursor, expander.stored(start))
@@ -368,5 +375,6 @@ def sweep_backwards(
     for stops, marks, given in zip(start.stops, sweep.wanted.saved, cotangents.saved, strict=True):
         lost |= jnp.any(marks & (stops[:, 0] == np.inf) & jnp.any(given != 0, (1, 2)))
     gradient = reverse.gradient_of(system, start, cursor)
-    results = _checked(system, (cursor.adjoint, gradient, of_stops), status)
-    return jax.tree.map(lambda x: jnp.where(lost, np.nan, x), results)
+    of_t = [cursor.adjoint.t] * system.levels[-1].start
+    results = [*of_t, cursor.adjoint.y, *map(jnp.conj, gradient), *of_stops]
+    return [jnp.where(lost, np.nan, x) for x in results], status

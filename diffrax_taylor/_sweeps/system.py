@@ -21,7 +21,7 @@ from .._graph.lowering.linearised import Recurrence, marked, motion
 from .._graph.lowering.sliding import Surface, sliding
 from .._graph.nodes import struct
 from .._graph.program import Program
-from .._jaxpr.interpreter import partial_jvp
+from .._jaxpr.interpreter import merge, partial_jvp
 from .._stepping.layout import Layout
 
 T = TypeVar("T")
@@ -49,6 +49,20 @@ class Start(NamedTuple):
         at = Format(problem).blank().at._replace(t=inputs.t0[None], y=inputs.y0[None])
         return cls(at, list(inputs.params), [x[:, None] for x in stops])
 
+    def varied(self, level: Variation) -> "Start":
+        """Marks the parts that have tangents at this level."""
+        at: Any = level.start, True, False
+        return Start(Phase(*at), list(level.params), [level.stops] * len(self.stops))  # pyright: ignore[reportArgumentType]
+
+    def doubled(self, level: Variation, tangents: Sequence[Array]) -> "Start":
+        """The start of the system with this level added."""
+        leaves, tree = jax.tree.flatten(self)
+        marks = jax.tree.leaves(self.varied(level))
+        d: Start = tree.unflatten(merge(list(map(jnp.zeros_like, leaves)), marks, tangents))
+        at = Phase(*map(jnp.concatenate, zip(self.at, d.at, strict=True)))
+        stops = [jnp.concatenate(pair, 1) for pair in zip(self.stops, d.stops, strict=True)]
+        return Start(at, [*self.params, *marked(d.params, level.params)], stops)
+
 
 class Results(NamedTuple):
     """`Buffers`, with the copies on the second axis."""
@@ -56,6 +70,10 @@ class Results(NamedTuple):
     saved: list[Array]
     records: Array
     starts: Array
+
+    def new_half(self) -> list[Array]:
+        """The tangents of the last level."""
+        return [x[:, x.shape[1] // 2 :] for x in jax.tree.leaves(self)]
 
 
 class _Source(NamedTuple):

@@ -78,7 +78,8 @@ def local(series: Series, plan: Plan, tau: Scalar) -> Local:
     def step(k: Array, coefficient: Array, carry: Local) -> Local:
         value, slope, bend, error = carry
         term = jnp.where(k <= degree, coefficient, 0)
-        last = (k >= degree) & (k <= degree + 1) & ~plan.singular
+        # The last term stands for those left out, unless it is the slope itself.
+        last = (k >= jnp.maximum(degree, 2)) & (k <= degree + 1) & ~plan.singular
         doubt = jnp.where(last, jnp.abs(coefficient), eps * jnp.abs(term))
         return Local(
             value * tau + term, slope * tau + value, bend * tau + slope, error * tau + doubt

@@ -10,6 +10,7 @@ import dataclasses
 import functools
 import math
 import os
+import pathlib
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -19,6 +20,11 @@ from ..._jaxpr.pattern import Pattern
 
 ENTRY_BYTES = 64  # A complex number for each of four poles.
 _MEMORY = 8 << 30  # What is assumed where the system does not tell.
+# Where the two versions of Linux's control groups state a container's limit.
+_LIMITS = (
+    pathlib.Path("/sys/fs/cgroup/memory.max"),
+    pathlib.Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"),
+)
 _DENSE = 10  # A row with more than this many times √n entries is left until last.
 _BORDER = 8  # Dense rows may be exchanged with so many of the last sparse ones.
 PANEL = 4
@@ -34,10 +40,17 @@ class SingularPatternError(ValueError):
         )
 
 
-def check_fits(entries: int, size: int) -> None:
-    """An implicit step may keep this many entries in half of the machine's memory."""
+def _memory() -> int:
+    """The bytes that the machine has, or that its container may use."""
     known = hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else _MEMORY
+    limits = (path.read_text().strip() for path in _LIMITS if os.access(path, os.R_OK))
+    return min([memory, *(int(limit) for limit in limits if limit.isdigit())])
+
+
+def check_fits(entries: int, size: int) -> None:
+    """An implicit step may keep this many entries in half of the memory."""
+    memory = _memory()
     if entries * ENTRY_BYTES > memory / 2:
         raise ValueError(
             f"Implicit steps on these {size} variables need {entries * ENTRY_BYTES / 1e9:.3g} GB "

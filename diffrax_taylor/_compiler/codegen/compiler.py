@@ -13,6 +13,7 @@ from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn, Primitive
 
 from ..._jaxpr.interpreter import AnyJaxpr, is_subroutine, opened
+from ..._jaxpr.precision import own_arithmetic
 from ..._jaxpr.primitives import IDENTITIES, operation
 from ..llvm import arithmetic
 from ..llvm.ir import NotNativeError, type_of
@@ -44,7 +45,7 @@ class Compiler(Control):
 
     def inline(self, function: Callable[..., Any], args: Sequence[Value]) -> list[Value]:
         """The flattened results of a JAX function."""
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        with own_arithmetic():
             jaxpr = jax.make_jaxpr(function)(
                 *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in args)
             )

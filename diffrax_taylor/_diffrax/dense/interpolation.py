@@ -18,6 +18,7 @@ from ..._compiler import kernel
 from ..._compiler.widening import widened
 from ..._graph.lowering.linearised import marked
 from ..._jaxpr.interpreter import partial_jvp, read_through
+from ..._jaxpr.precision import own_arithmetic
 from ..._stepping.layout import Layout
 from ..._stepping.polynomial import evaluate, horner
 from ..._sweeps.linear import moving
@@ -107,7 +108,7 @@ class TaylorInterpolation(diffrax.AbstractLocalInterpolation):
         return self.source.refined(jnp.asarray(self.t0, t.dtype), t, y)
 
     def _at(self, t: ArrayLike, left: bool, slope: bool) -> PyTree:
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        with own_arithmetic():
             layout = self.first.layout(jnp.result_type(self.t0, self.first.scale))
             t, source = jnp.asarray(t, layout.dtype), self.source
             source = source.unpacked() if isinstance(source, CrowdedStep) else source
@@ -152,8 +153,7 @@ def _swept(order: int, left: bool, t: Scalar, step: TaylorInterpolation) -> Vect
 
 
 @functools.partial(_swept.defjvp, symbolic_zeros=True)
-@jax.numpy_dtype_promotion("standard")
-@jax.numpy_rank_promotion("allow")
+@own_arithmetic()
 def _swept_jvp(order: int, left: bool, primals: PyTree, tangents: PyTree) -> tuple[Vector, Vector]:
     t, step = primals
     value = _swept(order, left, t, step)

@@ -3,10 +3,10 @@
 A step is a short solve by the same march as a whole one, so the same sweeps give its derivatives.
 """
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from diffrax import RESULTS
@@ -16,6 +16,7 @@ from jaxtyping import ArrayLike, PyTree
 from ..._backends.engine import Scalar, Vector
 from ..._driver import interval
 from ..._driver.problem import Buffers, Inputs, Summary
+from ..._jaxpr.precision import own_arithmetic
 from ..._stepping.collapse import Status
 from ..._stepping.plan import Count
 from ..._sweeps.solution import solve
@@ -65,10 +66,12 @@ def _take_step(
     state = stepper.unpacked(solver_state)
     start = stepper.start(state._replace(stale=state.stale | made_jump))
     given = interval.given(problem, inputs, t1, start, lax.stop_gradient(solver_state.table))
-    outputs, summary = solve(problem, inputs, given)
+    params: list[Array] = []
+    checked = dataclasses.replace(problem, both_slopes=stepper.both_slopes(params))
+    outputs, summary = solve(checked, inputs, given._replace(params=params))
     status = _checked_status(stepper, summary.status, t0, inputs.y0)
 
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with own_arithmetic():
         kind = ImplicitStep if stepper.policy.stiff else CrowdedStep
         crowded = summary.polynomials > problem.dense
         source = kind.of(problem, stepper.prepared, stepper.closed_over, inputs.y0, start, crowded)

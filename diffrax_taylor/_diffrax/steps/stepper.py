@@ -21,6 +21,10 @@ from ..._compiler.kernel import Form
 from ..._driver import interval
 from ..._driver.problem import Accuracy, Inputs, Params, Problem, State
 from ..._graph.reading.field import FieldFunction
+from ..._jaxpr.checks import contains
+from ..._jaxpr.closures import Closed
+from ..._jaxpr.precision import own_arithmetic
+from ..._jaxpr.reverse_rules import by_rules, has_reverse_rule
 from ..._methods.planning import first_step
 from ..._stepping.adaptive import FixedOrder
 from ..._stepping.collapse import Status
@@ -125,6 +129,22 @@ class Stepper:
     def expander(self) -> Expander:
         return self.prepared.expander
 
+    def both_slopes(self, params: list[Array]) -> Closed | None:
+        """`Problem.both_slopes`. What it closes over is added to `params`."""
+        function, field = self.prepared.function, self.expander.field
+        if not contains(function.jaxpr, has_reverse_rule):
+            return None
+
+        def slopes(t: Scalar, y: Vector) -> tuple[Vector, Vector]:
+            values = self.prepared.values(self.closed_over)
+            inputs = [t, y, jnp.zeros(field.switches, y.dtype), *values][: len(field.inputs)]
+            outputs, _ = self.expander.program(Form.PORTABLE).start(inputs)
+            return outputs[0], by_rules(function)(self.closed_over, t, y).slope
+
+        types = [jax.ShapeDtypeStruct(x, self.layout.dtype) for x in ((), (self.layout.size,))]
+        with own_arithmetic():
+            return Closed(slopes, types, params)
+
     @functools.cached_property
     def one_step(self) -> Problem:
         """The problem of one step of diffrax's own loop."""
@@ -135,8 +155,7 @@ class Stepper:
     def start(self, state: State | None) -> interval.Start:
         return interval.Start(eqx.filter(self.policy, eqx.is_array), self.accuracy, state)
 
-    @jax.numpy_dtype_promotion("standard")
-    @jax.numpy_rank_promotion("allow")
+    @own_arithmetic()
     def _blank(self, t0: Scalar, t1: Scalar, y0: Vector) -> State:
         inputs = Inputs(t0, y0, self.params)
         return interval.state_before(self.one_step, inputs, t1, self.start(None))

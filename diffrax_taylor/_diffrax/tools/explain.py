@@ -6,11 +6,10 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
-import jax
 from jaxtyping import PyTree
 
 from ..._backends.diagnosis import diagnose
-from ..._backends.expander import prepare
+from ..._backends.expander import default_platform, prepare
 from ..._stepping.adaptive import MAX_ORDER
 from ..._stepping.layout import Layout
 from ..terms import as_state, as_term, flat_field
@@ -60,7 +59,7 @@ def explain(
     def examine(term: diffrax.AbstractTerm, args: PyTree) -> Explanation:
         function = flat_field(term, args, layout, t0.dtype)
         expander, _ = prepare(function, layout.size, layout.dtype, MAX_ORDER + 1, "auto")
-        device, error = jax.default_backend(), expander.error
+        device, error = default_platform(), expander.error
         obstacle = (
             f"the device is a {device}, not a CPU"
             if device != "cpu"

@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 from ..._backends.engine import Real
 from ..._backends.expander import Backend, prepare
 from ..._graph.reading.field import Values
+from ..._jaxpr.precision import own_arithmetic
 from ..._stepping.adaptive import MAX_ORDER
 from ..._stepping.layout import Layout
 from ..solve import solve
@@ -182,7 +183,7 @@ def _taylor_map(
         flat, result = eqx.error_if(flat, plain.stats["num_switches"] > 0, _SWITCHES), plain.result
     start = [flat[:, None], jnp.eye(size, variables, dtype=dtype) * float(wrt == "y0")]
     start += [jnp.zeros((size, count), dtype) for count in counts[2:]]
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with own_arithmetic():
         solution = solve(field, t0, t1, start, params, backend=backend, **options)
     assert solution.ys is not None
     coefficients = layout.unflatten(jnp.concatenate([x[0].T for x in solution.ys]))

@@ -3,8 +3,8 @@
 from typing import Any
 
 import diffrax
-import jax
 
+from ..._jaxpr.precision import own_arithmetic
 from ..._sweeps.solution import solve
 from ..binding import Arguments, as_expected, bound, is_ours
 from ..private import LoopState
@@ -16,7 +16,7 @@ def native_solve(request: Request) -> tuple[LoopState, dict[str, Any]]:
     """The last state of diffrax's loop, and the solution's further statistics."""
     problem, inputs, others = request.restated
     outputs, summary = solve(problem, inputs, others)
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with own_arithmetic():
         return Finished(request, problem, others.accuracy, outputs, summary).final()
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -49,21 +50,26 @@ class Events:
         return [i for i in range(len(self.conditions)) if i not in self.located]
 
     def poll(
-        self, evaluate: Callable[[Condition], Any], before: list[Array]
+        self, evaluate: Callable[[Condition], Any], before: list[Array], slope: PyTree
     ) -> tuple[Count, list[Array]]:
-        """The first of the polled events to happen or −1, by diffrax's rules, and their values."""
+        """The first of the polled events to happen or −1, by diffrax's rules, and their values.
+
+        A steady state is one with little slope. The field of a DAE is not that, so its `slope` is
+        given here. For an ODE it is None.
+        """
         first, values = jnp.int32(-1), []
         for i, old in zip(self.polled, before, strict=True):
-            new, direction = (
-                jnp.asarray(evaluate(self.conditions[i]), old.dtype),
-                self.directions[i],
-            )
+            condition, direction = self.conditions[i], self.directions[i]
+            if slope is not None and i in self.steady:
+                solver = types.SimpleNamespace(func=lambda *_: slope)
+                condition = functools.partial(condition, solver=solver)  # pyright: ignore[reportCallIssue]
+            new = jnp.asarray(evaluate(condition), old.dtype)
             if old.dtype == np.bool_:
                 happens = new
             elif direction is None:
                 happens = jnp.sign(new) != jnp.sign(old)
             else:
-                happens = ((new > 0) == direction) & ((old > 0) != direction)
+                happens = (old <= 0) & (new > 0) if direction else (old > 0) & (new <= 0)
             first = jnp.where(happens & (first < 0), i, first)
             values.append(new)
         return first, values

@@ -17,6 +17,8 @@ from ..._compiler.uniform import anywhere
 from ..._stepping.collapse import Status
 from ..._stepping.layout import Layout
 
+_DOUBLE_ROOT = "At a double root, as q·|q| has at 0, round the law off: q·sqrt(q² + ε²)."
+
 
 class CAUSES(eqx.Enumeration):
     """Why a solve failed, where `diffrax.RESULTS` has no word for it."""
@@ -41,7 +43,8 @@ class CAUSES(eqx.Enumeration):
     )
     no_consistent_state = (
         "No consistent values of the algebraic variables were found, at the start or after a "
-        "switch or a reset. Give a nearer guess, or check that their equations have a solution."
+        "switch or a reset. Give a nearer guess, or check that their equations have a solution. "
+        + _DOUBLE_ROOT
     )
     off_constraint = (
         "The state is off a constraint of higher index, at the start or after a switch or a reset, "
@@ -56,7 +59,7 @@ class CAUSES(eqx.Enumeration):
     impasse = (
         "The step size collapsed. The solution may have reached an impasse point, where the "
         "algebraic equations lose their root, or a pole. If it has not, the index is over 3 or the "
-        "tolerance is too tight for it."
+        "tolerance is too tight for it. " + _DOUBLE_ROOT
     )
     out_of_reach = (
         "The tolerance is out of reach: rounding alone moves the algebraic variables by far more. "

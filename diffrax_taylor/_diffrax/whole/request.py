@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from diffrax import RESULTS, SubSaveAt
 from jax import Array
-from jax.extend.core import JaxprEqn
 from jaxtyping import PyTree
 
 from ..._backends.engine import Scalar, Vector
@@ -29,7 +28,8 @@ from ..._driver.problem import (
 )
 from ..._graph.refusal import refuse_approximations
 from ..._jaxpr.checks import calls_python, contains, leaves_jax, prints
-from ..._jaxpr.closures import Closed, ErrorsAsNan, Evaluator
+from ..._jaxpr.closures import Closed, ErrorsAsNan
+from ..._jaxpr.reverse_rules import by_rules
 from ..._stepping.adaptive import StepProposal
 from ..._stepping.layout import Layout
 from ..._stepping.plan import Count, Stiff, may_be_crowded
@@ -44,13 +44,6 @@ from .timetable import timetable
 # A step that must be kept may hold any number of switches, each of which starts a polynomial. Dense
 # output has room for as many of those as there may be steps, and for at least this many.
 _MORE_POLYNOMIALS = 4096
-
-
-class _FollowsBodies(Evaluator):
-    """A series follows the body of a `custom_vjp` function, and so does a reset's derivative."""
-
-    def opens(self, eqn: JaxprEqn) -> bool:
-        return eqn.primitive.name == "custom_vjp_call"
 
 
 def is_sub(x: Any) -> bool:
@@ -81,7 +74,16 @@ class Request:
 
     @property
     def start(self) -> LoopState:
-        return self.given["init_state"]
+        """The first state of the loop. What diffrax has read of a DAE's guess does not count."""
+        start = self.given["init_state"]
+        if not self._has_mass:
+            return start
+        no_events = jax.tree.map(jnp.zeros_like, start.event_mask)
+        return dataclasses.replace(start, result=RESULTS.successful, event_mask=no_events)
+
+    @property
+    def _has_mass(self) -> bool:
+        return split_mass(self.given["terms"])[1] is not None
 
     @property
     def throw(self) -> bool:
@@ -171,8 +173,7 @@ class Request:
     def _reset(self, item: Trigger | Schedule, params: list[Array]) -> Callable[..., Vector]:
         index = [jnp.int32(0)] * isinstance(item, Schedule)
         closed = self._closed(self._in_users_time(item.new_state), self.layout, params, *index)
-        opens = contains(closed.jaxpr, _FollowsBodies().opens)
-        return functools.partial(closed, by=_FollowsBodies() if opens else None)
+        return by_rules(closed)
 
     def _timetable(self, params: list[Array]) -> Timetable | None:
         listed = enumerate(self.extras.triggers)
@@ -238,10 +239,12 @@ class Request:
         return Closed(control, [t, t, y, y, error, self._control_state], self.params)
 
     def _poll(self, values: list[Array]) -> Closed | None:
-        def poll(t: Scalar, y: Vector, before: list[Array]) -> Any:
-            return self.events.poll(lambda condition: self._on_flat(condition)(t, y), before)
+        def poll(t: Scalar, y: Vector, slope: Vector, before: list[Array]) -> Any:
+            of_dae = self.layout.unflatten(slope) if self._has_mass else None
+            return self.events.poll(lambda f: self._on_flat(f)(t, y), before, of_dae)
 
-        return Closed(poll, [*self._point, values], self.params) if values else None
+        t, y = self._point
+        return Closed(poll, [t, y, y, values], self.params) if values else None
 
     def _check(self) -> Callable[[Params, Scalar, Vector], Vector] | None:
         field = self.stepper.expander.field
@@ -255,7 +258,8 @@ class Request:
             return None
 
         def reached(event: Array) -> Array:
-            return jnp.any(jnp.stack([(event == i) | self.events.values[i] for i in steady]))
+            at_start = jax.tree.leaves(self.start.event_mask)
+            return jnp.any(jnp.stack([(event == i) | at_start[i] for i in steady]))
 
         def slope(t: Scalar, y: Vector) -> Vector:
             return self.stepper.function(t, y).slope
@@ -341,6 +345,7 @@ class Request:
             rest=self._rest(),
             report=self._report[0] if self._report[1] else None,
             refines=stepper.refines,
+            both_slopes=stepper.both_slopes(self.params),
             grid=self._grid(params),
         )
         controller = given["stepsize_controller"]

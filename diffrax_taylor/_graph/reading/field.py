@@ -28,6 +28,7 @@ from ..program import Program
 from ..refusal import refuse_approximations
 from ..sparsity import dependence
 from ..switches import Gathered, gather_switches, rounding_noise
+from ..validity.terms import factors_of
 from .readers import RULES
 from .trace import Tracer
 from .wide import WIDE_RULES
@@ -125,6 +126,16 @@ class Field:
         """Only what it watches, for use along a solution that is known."""
         outputs = self.outputs._replace(y=self.graph.like(self.outputs.y, 0))
         return dataclasses.replace(self, outputs=outputs)
+
+    @functools.cached_property
+    def of_divisors(self) -> "Field":
+        """A field with no slope, whose last output is the factors of this one's denominators."""
+        graph, slope = self.graph, self.outputs.y
+        quotients = [x for x in reachable([slope]) if x.op == "div" and x.args[1].is_series]
+        factors = dict.fromkeys(x for node in quotients for x in factors_of(node.args[1]))
+        parts = [graph.flatten([], self.dtype)] * (len(self.outputs) - 2)
+        values = graph.flatten(list(map(graph.freeze, factors)), self.dtype)
+        return dataclasses.replace(self, outputs=Outputs(graph.like(slope, 0), *parts, values))
 
     @functools.cached_property
     def cost(self) -> float:

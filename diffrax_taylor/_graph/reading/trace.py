@@ -29,6 +29,7 @@ from ..._jaxpr.primitives import (
     operation,
     strange_parameters,
 )
+from ..._jaxpr.reverse_rules import has_reverse_rule, with_forward_rule
 from ..nodes import Graph, Level, Node, Type, is_inexact, reachable, struct
 from ..optimising.pairs import PairGraph
 from ..powers import Carried
@@ -190,6 +191,8 @@ class Tracer(Interpreter[Node]):
     def call(self, eqn: JaxprEqn, body: AnyJaxpr, args: list[Node]) -> list[Node]:
         if eqn.primitive.name == "custom_jvp_call":
             return self._custom_jvp(eqn, args)
+        if has_reverse_rule(eqn) and not any(arg.is_series for arg in args):
+            return self.inline(functools.partial(with_forward_rule, eqn), *args)
         rule = self.rules.get(f"{eqn.params.get('name')}()", Rule())
         if rule.read and from_library(body) and any(arg.is_series for arg in args):
             if (results := rule.read(self, eqn, args)) is not None:

@@ -5,6 +5,7 @@ stays at the start. That keeps M·y and replaces the rest, as long as its scale 
 every true mode. So h is shortened until M·y has stopped moving.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,15 +15,16 @@ import numpy as np
 from ..._backends.engine import Scalar, Table, Vector
 from ..._backends.linear.shifted import Factors
 from ..._stepping.collapse import Status
-from ..._stepping.control import repeat, set_row, when
+from ..._stepping.control import choose, repeat, set_row, when
 from ..._stepping.plan import Count, Effort, Flag
+from .homotopy import Guess, Homotopy
 from .newton import Equations, Linearisation, Norm, across, fitted, iterated, truncated
 from .obreschkoff import MAX_TERMS, POLES, ROWS, Formula, starting_formula
 
 _OF_STEP, _OF_RATE = 1 / 256, 1e-2  # The first h, beside a step and beside the fastest rate's time.
 _SHRINK, _MAX_SHRINKS = 1 / 16, 12
-_MAX_ROUNDS = 200  # Newton's method comes down an exponential by one factor of e in each.
-_MAX_HALVINGS = 40
+_SHRINKS_WITH_SERIES = 6  # A series that is not found at so short a scale is done without.
+_MAX_ROUNDS = 1000  # Newton's method comes down an exponential by one factor of e in each.
 _KEPT = 0.01  # The share of the tolerance by which M·y may move,
 _ON_CONSTRAINT = 10.0  # or this share, if that is what brings it on to a constraint.
 _ROUNDING_ULPS = 16
@@ -44,13 +46,14 @@ class Consistent(NamedTuple):
 
 class _Round(NamedTuple):
     found: Consistent
-    guess: Vector
+    guess: Guess
     shrinks: Count
+    has_series: Flag
     converged: Flag  # The table is that of an iteration which did.
     done: Flag
 
 
-def _in_mass(equations: Equations, a: Vector, b: Vector) -> Vector:
+def in_mass(equations: Equations, a: Vector, b: Vector) -> Vector:
     """By about how much each variable differs between two states, as far as the mass sees that."""
     assert equations.mass is not None
     magnitudes, (change,) = equations.mass.magnitudes, equations.left_side((a - b)[None])
@@ -94,36 +97,30 @@ def _unknowns(formula: Formula, anchor: Vector, guess: Vector) -> Table:
 
 def _better_guess(
     equations: Equations,
-    formula: Formula,
-    factors: Factors,
+    homotopy: Homotopy,
+    matrix: tuple[Formula, Factors],
     times: tuple[Scalar, Scalar],
-    states: tuple[Vector, Vector],
-    norm: Norm,
-) -> tuple[Vector, Flag]:
-    """One damped step of Newton's method on the state alone, and whether that is of any use."""
-    (t, scale), (anchor, guess) = times, states
-    own = np.arange(len(guess)) < equations.shifted.size  # Tangents have linear equations.
+    anchor: Vector,
+    guess: Guess,
+) -> tuple[Guess, Flag]:
+    """One step of the homotopy on the state alone, and whether that is of any use."""
+    (formula, factors), (t, scale), norm = matrix, times, homotopy.norm
+    own = np.arange(len(anchor)) < equations.shifted.size  # Tangents have linear equations.
 
     def correction(y: Vector) -> Vector:
         residuals = -equations.left_side(_unknowns(formula, anchor, y)[1:])
         residuals = residuals.at[0].add(scale * equations.slope(t, y))
         return jnp.where(own, equations.correction(formula, factors, residuals)[0], 0)
 
-    step = correction(guess)
-    size = norm(step, guess + step)
-
-    def overshoots(share: Scalar) -> Flag:
-        left = norm(correction(guess + share * step), guess + step)
-        return ~(left <= (1 - share / 4) * size) & (share > 0.5**_MAX_HALVINGS)
-
-    def halved(state: tuple[Scalar, Flag]) -> tuple[Scalar, Flag]:
-        return state[0] / 2, overshoots(state[0] / 2)
-
+    step = correction(guess.y)
+    there, exists = guess.y + step, jnp.all(jnp.isfinite(step))
+    size = norm(step, there)
     # A step that moves M·y is of a scale that is too long, or of a start that cannot be mended.
-    useful = (size > 1) & (norm(_in_mass(equations, guess + step, guess), guess + step) < size / 8)
-    share = repeat(lambda state: state[1], halved, (jnp.full_like(t, 2), useful))[0]
-    useful &= share > 0.5**_MAX_HALVINGS
-    return jnp.where(useful, guess + share * step, guess), useful
+    useful = norm(in_mass(equations, there, guess.y), there) < size / 8
+    useful &= exists & ((size > 1) | homotopy.crosses_pole(guess, there))
+    return choose(
+        exists, homotopy.advanced(guess, step, correction, useful), homotopy.nudged(guess)
+    )
 
 
 def consistent_series(
@@ -131,22 +128,31 @@ def consistent_series(
     times: tuple[Scalar, Scalar],
     states: tuple[Vector, Vector],
     norm: Norm,
-    projects: bool,
     due: Flag,
+    *,
+    projects: bool,
+    follows: Flag,
+    divisors: Callable[[Vector], Vector] = lambda y: y[:0],
 ) -> Consistent:
     """`times` are t and the length of a step. `states` are the one whose M·y is kept, and a guess.
 
     If it `projects`, a start that is off a constraint of higher index is brought on to it.
+    `follows` and `divisors` are those of the `Homotopy`.
     """
     (t, length), (anchor, guess), no = times, states, jnp.array(False)
     rounding = _ROUNDING_ULPS * jnp.finfo(anchor.dtype).eps
+    assert equations.mass is not None
+    inertia = equations.mass.magnitudes(jnp.ones_like(guess), transposed=True)
+    algebraic = (inertia == 0) & (np.arange(len(guess)) < equations.shifted.size)
+    homotopy = Homotopy(guess, algebraic.astype(guess.dtype), divisors, norm, follows)
 
     def one(last: _Round) -> _Round:
-        guess, effort = last.guess, last.found.effort
+        guess, effort = last.guess.y, last.found.effort
         near = equations.linearised(t, guess)
         scale = jnp.minimum(last.found.scale, _OF_RATE / _rate(equations, near))
         still = fitted(guess[None], MAX_TERMS + 1)
         has_series = jnp.all(jnp.isfinite(equations.response(t, still, scale, jnp.int32(2))[1]))
+        has_series &= last.has_series
         formula = starting_formula(has_series, anchor.dtype)
         entries = scale * near.entries
         factors, unknowns = (
@@ -156,15 +162,16 @@ def consistent_series(
         # The tolerance cannot see the higher rows at so short a scale, and each needs a pass.
         how = rounding * jnp.abs(guess), norm, due, formula.terms + 2 * has_series
         solved = iterated(equations, formula, (t, scale), (near, factors), unknowns, *how)
-        y = jnp.where(solved.converged, solved.unknowns[0], guess)
+        converged = solved.converged & ~homotopy.crosses_pole(last.guess, solved.unknowns[0])
+        y = jnp.where(converged, solved.unknowns[0], guess)
         regular, higher = _pencil(equations, entries, formula.poles, y[: len(near.in_time)])
 
-        moved, drift = (norm(_in_mass(equations, y, x), y) for x in (anchor, last.found.table[0]))
+        moved, drift = (norm(in_mass(equations, y, x), y) for x in (anchor, last.found.table[0]))
         settled = last.converged & (drift <= _KEPT * _ON_CONSTRAINT)
         fine = (moved <= _KEPT) | (settled & ((moved <= _ON_CONSTRAINT) | (higher & projects)))
-        fine &= solved.converged
-        better = (equations, formula, factors, (t, scale), (anchor, guess), norm)
-        guess, improved = when(due & ~solved.converged, lambda: _better_guess(*better), (guess, no))
+        fine &= converged
+        given = equations, homotopy, (formula, factors), (t, scale), anchor, last.guess
+        better, improved = when(due & ~converged, lambda: _better_guess(*given), (last.guess, no))
         failure = jnp.where(higher, jnp.int32(Status.OFF_CONSTRAINT), Status.NO_START.value)
         found = Consistent(
             table=set_row(truncated(fitted(solved.unknowns, ROWS), formula.trusted), 0, y),
@@ -176,7 +183,15 @@ def consistent_series(
         )
         shrinks = last.shrinks + ~improved
         spent = (shrinks > _MAX_SHRINKS) | (effort.factorisations >= _MAX_ROUNDS)
-        return _Round(found, guess, shrinks, solved.converged, fine | spent)
+        has_series = last.has_series & (converged | (shrinks != _SHRINKS_WITH_SERIES))
+        # An equation with no slope at the guess looks like a constraint of higher index there.
+        retries = spent & ~fine & higher & (better.nudges == 0) & jnp.any(algebraic)
+        again = first._replace(
+            found=blank._replace(effort=found.effort), guess=homotopy.nudged(first.guess)[0]
+        )
+        new = _Round(found, better, shrinks, has_series, converged, fine | spent)
+        return choose(retries, again, new)
 
     blank, zero = Consistent.of(fitted(guess[None], ROWS), _OF_STEP * length), jnp.int32(0)
-    return repeat(lambda x: ~x.done, one, _Round(blank, guess, zero, no, ~due)).found
+    first = _Round(blank, Guess.of(guess), zero, ~no, no, ~due)
+    return repeat(lambda x: ~x.done, one, first).found

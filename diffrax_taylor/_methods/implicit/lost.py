@@ -1,9 +1,11 @@
 """Follows the components that have been set to zero, to fail a solve in which they would return.
 
 They are so small that their equations are linear. So it is enough to integrate their rates of
-growth, which the Jacobian gives, and the logarithm of a size has no floor.
+growth, which the Jacobian gives, and the logarithm of a size has no floor. That size is handed on
+to the components that they feed, and to those that a reset moves them to.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -111,6 +113,19 @@ def _rates(shifted: Shifted, entries: Array, among: Array) -> Vector:
     return when(jnp.any(feed_each_other), with_loops, own)
 
 
+def _fed(shifted: Shifted, entries: Array, sizes: Vector, length: Scalar) -> Vector:
+    """ln of what each component has been given over a step, by others of these sizes.
+
+    None is given more than its sources hold, since the growth of a loop is in its rate already.
+    """
+    pattern, top = shifted.pattern, jnp.max(sizes)
+    feeds = jnp.where(pattern.rows != pattern.columns, jnp.abs(entries), 0)
+    losses = jnp.maximum(-shifted.diagonal(entries), 1 / length)
+    sources = shifted.times(feeds, (sizes > -np.inf).astype(sizes.dtype))
+    given = shifted.times(feeds, jnp.exp(sizes - top)) / jnp.maximum(losses, sources)
+    return jnp.where(given > 0, top + jnp.log(given), -np.inf)
+
+
 def own_mass(equations: Equations) -> Vector:
     """Each variable's mass if its equation has no other's slope, and else 0."""
     assert equations.mass is not None
@@ -143,6 +158,7 @@ def after_step(
             entries *= taken(jnp.where(mass == 0, 0, 1 / mass), shifted.pattern.rows)
         rate = _rates(shifted, entries, was_lost | is_zero)
         size, found = lost.size + length * jnp.maximum(lost.rate, rate), quick_log(jnp.abs(y1))
+        size = jnp.maximum(size, _fed(shifted, entries, size, length))
         size = jnp.where(~is_zero & (found > size + _DROWNED), -np.inf, size)
         # A state at zero limits no step, so a season of growth could lie within one.
         doubt = length * jnp.abs(rate - lost.rate) / (quick_log(noticeable) - size)
@@ -151,6 +167,29 @@ def after_step(
         return Lost(size, sign, rate), length * jnp.maximum(factor, _SHORTEST)
 
     return when(jnp.any(zeroed | was_lost), followed, (lost, jnp.full_like(length, np.inf)))
+
+
+def after_reset(
+    lost: Lost,
+    reset: Callable[[Vector], Vector],
+    states: tuple[Vector, Vector],
+    negligible: Vector,
+    due: Flag,
+) -> Lost:
+    """The record after a reset, which is given stand-ins for the lost components to move."""
+    (before, after), top, unit = states, jnp.max(lost.size), jnp.max(negligible)
+
+    def moved() -> Lost:
+        lowest = np.log(jnp.finfo(unit.dtype).tiny) / 4  # No stand-in may underflow.
+        shares = jnp.exp(jnp.maximum(lost.size - top, lowest)) * jnp.where(lost.sign < 0, -1, 1)
+        stand_ins = jnp.where(lost.size > -np.inf, unit * shares, 0)
+        change = reset(before + stand_ins) - after
+        untouched = change == (before + stand_ins) - before
+        size = jnp.where(jnp.abs(change) > 0, top + jnp.log(jnp.abs(change) / unit), -np.inf)
+        new = lost._replace(size=size, sign=jnp.sign(change))
+        return Lost(*(jnp.where(untouched, *pair) for pair in zip(lost, new, strict=True)))
+
+    return when(due & (top > -np.inf), moved, lost)
 
 
 def has_returned(lost: Lost, noticeable: Vector) -> Flag:

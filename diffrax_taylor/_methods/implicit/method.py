@@ -6,6 +6,7 @@ at the first switch or limit. The next step starts from the polynomial's coeffic
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +27,7 @@ from ..._switches.triggers import Series
 from ..method import Aim, Attempt, Expansion, Position
 from ..planning import plan_along, snapped
 from . import lost, small
+from .consistent import in_mass
 from .newton import (
     PASSING,
     Equations,
@@ -69,6 +71,8 @@ _STRETCH = 1.02
 _FAR_SHORT = 0.9  # A step that a limit cuts to under this share of its length is judged again.
 _NEARER = 2.0  # So is one that starts this many times nearer to a pole than its tolerance was for.
 _OUT_OF_REACH = 100.0  # A DAE fails where rounding alone may cause so many tolerances of error.
+_LEAP = 1e-3  # A relative change that no root makes within a few resolutions of time,
+_WITHOUT_MASS = 1e-3  # unless M·y has more than this share in it.
 _RESOLVED = 1024  # In resolutions of time, the shortest explicit step whose series is of any use.
 
 
@@ -184,6 +188,20 @@ class ImplicitMethod:
         own = equations(setting, signs + switches.surface.sides)
         return SlidingEquations.of(own, setting, at.plan, at.y)
 
+    def _changes_root(self, own: Equations, y0: Vector, solved: Solved) -> Flag:
+        """Whether a step that passes over a transient has passed a fold of a DAE.
+
+        A transient moves M·y. At a fold the algebraic variables leap without it, to a root that one
+        Jacobian does not find.
+        """
+        tolerance, layout, y1 = self.policy.tolerance, self.setting.layout, solved.end
+        leap, of_mass = (
+            jnp.sqrt(tolerance.error_norm(layout, x, y0, y1))
+            for x in (y1 - y0, in_mass(own, y1, y0))
+        )
+        far = leap > jnp.maximum(_LEAP / tolerance.relative(y0), 1)
+        return far & (of_mass < _WITHOUT_MASS * leap) & (solved.effort.factorisations > 1)
+
     def _solve(self, at: Position, t1: Scalar, terms: Count, known: Count, due: Flag) -> _Step:
         setting, plan, length, state = self.setting, at.plan, t1 - at.plan.t, at.plan.implicit
         assert state is not None
@@ -203,8 +221,12 @@ class ImplicitMethod:
         formula = chosen_formula(terms, known, state.higher, length.dtype)
         stricter = jnp.maximum(self.policy.tolerance.relative(at.y) / _LOOSEST_NEWTON, 1)
         given = formula, (plan.t, length), start, lambda *xs: stricter * norm(*xs), passes_over
-        solved = solve_step(self._equations(at, signs), *given, due)
+        own = self._equations(at, signs)
+        solved = solve_step(own, *given, due)
         ratio = norm(solved.error, solved.end)
+        if own.mass is not None:
+            leaps = functools.partial(self._changes_root, own, at.y, solved)
+            ratio = jnp.where(when(passes_over, leaps, passes_over), np.inf, ratio)
         return _Step(
             terms,
             known,

@@ -77,9 +77,17 @@ class Starter:
             done = (last.tries > 0) & jnp.all(signs == last.signs)
 
             def solved() -> tuple[Expansion, Count]:
-                states = at.y, row(last.at.table, 0)
-                own = equations(setting, signs)
-                found = consistent_series(own, (t, aim.scale), states, norm, False, due & ~done)
+                own, program = equations(setting, signs), setting.expander.divisors(setting.form)
+                found = consistent_series(
+                    own,
+                    (t, aim.scale),
+                    (at.y, row(last.at.table, 0)),
+                    norm,
+                    due & ~done,
+                    projects=False,
+                    follows=at.progress.longest > 0,
+                    divisors=lambda y: program.start(own.inputs(t, y))[0][-1],
+                )
                 return self._expansion(last.at, found, aim.scale), found.status
 
             seen = seen._replace(plan=seen.plan._replace(degree=last.at.plan.degree))

@@ -2,8 +2,8 @@
 
 The piece's equations G(v; u, p) = 0 tie the coefficients v at its end to those at its start. The
 multipliers μ of Gᵥᵀ·μ = v̄ are found by the transpose of the piece's own Newton iteration, and give
-the cotangents of u and p. Nothing here can tell whether a piece is short enough. That is left to a
-*guide*: a forward sweep along one direction with nothing special about it, whose tape this reads.
+the cotangents of u and p. Nothing here can tell whether a piece is short enough. That is left to
+the forward sweep of `guide.py`, whose tape this reads.
 """
 
 from typing import NamedTuple

@@ -6,6 +6,7 @@ sums, and so need no regular Jacobian. Only their derivative is used.
 """
 
 import functools
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -14,15 +15,18 @@ import numpy as np
 from jax import Array, lax
 
 from ..._backends.engine import Scalar, Vector
-from ..._driver.problem import Accuracy, Params, Problem
-from ..._jaxpr.interpreter import partial_jvp
+from ..._driver.problem import Accuracy, Params, Problem, Rest
+from ..._graph.lowering.linearised import marked
+from ..._jaxpr.dependence import reverses
+from ..._jaxpr.interpreter import merge, partial_jvp
+from ..._jaxpr.reverse_rules import by_rules
 from ..._stepping.plan import Flag
 from ..errors import SweepTolerance, generic
-from ..linear import Arrays, Marks, differentiable_as
+from ..linear import Arrays, Marks, differentiable_as, moving
+from .rank import balanced_inverse, balancing
 
 MAX_SIZE = 4096  # Of the state, whose Jacobian is formed in full.
 _STEPS, _LENGTH = 16, 10.0  # Each is this many times the slowest mode's own time.
-_CONSERVED = 256  # A mode is a conserved sum if its rate is within so many rounding errors of zero.
 _SETTLED = 1e-6  # The share of the derivative that the last step may still add, at the least.
 
 _TOO_LARGE = (
@@ -35,39 +39,67 @@ _UNSETTLED = (
 )
 
 
+def _longest_time(jacobian: Array, mass: Array) -> Scalar:
+    """About that of the slowest mode that is no conserved sum, or longer. It is 1 if none is."""
+    _, (jacobian, mass) = balancing(jnp.where(jnp.isfinite(jacobian), jacobian, 0), mass)
+    times = balanced_inverse(jacobian) @ mass
+    longest = jnp.max(jnp.sum(jnp.abs(times), 1))
+    return jnp.where(longest > 0, longest, 1)
+
+
+def _reversible_slope(rest: Rest) -> Callable[[Arrays], Vector]:
+    """The field as a function of t, y and the parameters, with derivatives in either mode."""
+
+    def slope(inputs: Arrays) -> Vector:
+        return by_rules(rest.slope)(inputs[2:], *inputs[:2])
+
+    if reverses(rest.slope.jaxpr, [True] * len(rest.slope.jaxpr.invars)):
+        return slope
+
+    # JAX cannot run a `while_loop` backwards, but it can transpose products with the Jacobians.
+    through_jacobians = jax.custom_jvp(slope)
+
+    @functools.partial(through_jacobians.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Arrays], tangents: tuple[Arrays]) -> tuple[Vector, Vector]:
+        inputs, (marks, changes) = primals[0], moving(tangents[0])
+        jacobians = jax.jacfwd(lambda xs: slope(merge(inputs, marks, xs)))(marked(inputs, marks))
+        products = (jnp.tensordot(a, x, x.ndim) for a, x in zip(jacobians, changes, strict=True))
+        return slope(inputs), functools.reduce(jnp.add, products)
+
+    return through_jacobians
+
+
+def _scaling(generator: np.random.Generator, x: Array) -> Array:
+    """A change of a parameter that keeps the ties between its entries, as in a rate matrix."""
+    return jnp.where(jnp.any(x != 0), x * generator.uniform(0.5, 1.5), generic(generator, x))
+
+
 def _rested(
     problem: Problem, inputs: Arrays, varied: Marks, held: tuple[Scalar, Flag, Accuracy]
 ) -> Vector:
     assert problem.rest is not None
-    (t, due, accuracy), slope, (y, *params) = held, problem.rest.slope, lax.stop_gradient(inputs)
+    (t, due, accuracy), (y, *params) = held, lax.stop_gradient(inputs)
     if y.size > MAX_SIZE:
         raise ValueError(_TOO_LARGE)
-    jacobian = jnp.where(due, jax.jacfwd(functools.partial(slope, params, t))(y), 0)
-    finite, rounding = jnp.where(jnp.isfinite(jacobian), jacobian, 0), problem.layout.eps
-    if problem.rest.mass is None:
-        mass, rates = jnp.eye(y.size, dtype=y.dtype), jnp.abs(jnp.linalg.eigvals(finite))
-        fastest = jnp.max(rates)
-    else:  # The algebraic variables have infinite rates.
-        mass = jnp.where(due, problem.rest.mass(params), jnp.eye(y.size, dtype=y.dtype))
-        fastest = jnp.where(due, jnp.linalg.norm(finite) / jnp.linalg.norm(mass), 1)
-        inverses = jnp.linalg.eigvals(jnp.linalg.solve(fastest * mass - finite, mass))
-        rates = jnp.where(inverses == 0, np.inf, jnp.abs(fastest - 1 / inverses))
-    moving = (rates > _CONSERVED * rounding * fastest) & (rates <= fastest / rounding**0.25)
-    slowest = jnp.where(jnp.any(moving), jnp.min(jnp.where(moving, rates, np.inf)), 1)
-    factors = jax.scipy.linalg.lu_factor(slowest / _LENGTH * mass - jacobian)
+    slope, mass = _reversible_slope(problem.rest), jnp.eye(y.size, dtype=y.dtype)
+    jacobian = jnp.where(due, jax.jacfwd(lambda y: slope([t, y, *params]))(y), 0)
+    if problem.rest.mass is not None:
+        mass = jnp.where(due, problem.rest.mass(params), mass)
+    length = _LENGTH * _longest_time(jacobian, mass)
+    factors = jax.scipy.linalg.lu_factor(mass / length - jacobian)
 
     def steps(inputs: Arrays) -> tuple[Vector, Vector]:
         def step(y: Vector, _: None) -> tuple[Vector, Vector]:
-            change = jnp.where(due, jax.scipy.linalg.lu_solve(factors, slope(inputs[1:], t, y)), 0)
+            change = jax.scipy.linalg.lu_solve(factors, slope([t, y, *inputs[1:]]))
+            change = jnp.where(due, change, 0)
             return y + change, change
 
         end, changes = lax.scan(step, inputs[0], length=_STEPS)
         return end, changes[-1]
 
     tolerance, generator = SweepTolerance.at(accuracy, y), np.random.default_rng(0)
-    direction = [
-        generic(generator, x) for x, moves in zip([y, *params], varied, strict=True) if moves
-    ]
+    direction = [generic(generator, y)] * varied[0]
+    direction += [_scaling(generator, x) for x in marked(params, varied[1:])]
     total, last = (
         jnp.max(jnp.abs(x) / tolerance.units)
         for x in partial_jvp(steps, [y, *params], varied, direction)[1]
@@ -79,7 +111,10 @@ def _rested(
         if problem.throw
         else jnp.where(unsettled, np.nan, one)
     )
-    return factor * steps(inputs)[0]
+    # One entry of a rate matrix alone makes a conserved sum drift, by the same in every step. Taken
+    # off again, that leaves the sum with the derivative that it has where the solve stopped.
+    end, drift = steps(inputs)
+    return factor * (end - _STEPS * drift)
 
 
 def at_rest(

@@ -170,7 +170,7 @@ class ImplicitPiece:
         piece, equations = self.piece, equations_of(self.system, self.form, self.piece, self.params)
         times, states = (piece.at.t[0], piece.scale), (piece.at.y.ravel(), guess.ravel())
         norm = functools.partial(self._excess, None)
-        return consistent_series(equations, times, states, norm, True, due)
+        return consistent_series(equations, times, states, norm, due, projects=True, follows=~due)
 
     def solved(self, memory: Memory, explicit: Table, due: Flag) -> tuple[Solution, Scalar]:
         """Its solution, and its error over what is allowed. With no memory it starts `explicit`."""

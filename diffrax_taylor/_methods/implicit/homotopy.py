@@ -1,0 +1,96 @@
+"""Brings a guess to the root of a DAE's algebraic equations that it belongs to.
+
+The way there is the path on which every residual shrinks in proportion, which is Newton's homotopy.
+A damped Newton step follows it if the residuals do nearly that along the step. A weak pole shows in
+no residual, so no denominator of the field may change its sign either. The path cannot pass a fold,
+where the steps collapse.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._backends.engine import Scalar, Vector
+from ..._stepping.control import choose, repeat
+from ..._stepping.plan import Count, Flag
+from .newton import Norm
+
+_BEND = 0.5  # The share of a step by which the path may bend away from it.
+_MAX_HALVINGS = 56
+_AT_FOLD = 1e3  # Newton's step grows without bound towards a fold, and counts as that from here.
+_FIRST_NUDGE, _MAX_NUDGES = 2.0**-20, 64
+_ROUNDING_ULPS = 16
+
+
+class Guess(NamedTuple):
+    y: Vector
+    least: Scalar  # The size of the smallest Newton step so far.
+    nudges: Count
+    # The path has met a kink or a denominator that makes no pole. From there on, any step will do
+    # that makes the residuals smaller.
+    free: Flag
+
+    @classmethod
+    def of(cls, y: Vector) -> "Guess":
+        return cls(y, jnp.full((), np.inf, y.dtype), jnp.int32(0), jnp.array(False))
+
+
+@dataclasses.dataclass(frozen=True)
+class Homotopy:
+    first: Vector  # The guess that it starts from.
+    algebraic: Vector  # 1 for the variables that have no mass, and 0 for the others.
+    divisors: Callable[[Vector], Vector]
+    norm: Norm
+    follows: Flag  # The first guess is the root that a solve was on, and no other will do.
+
+    def crosses_pole(self, guess: Guess, y: Vector) -> Flag:
+        before, after = (jnp.sign(self.divisors(x)) for x in (guess.y, y))
+        return jnp.any(before * after < 0) & ~guess.free
+
+    def nudged(self, guess: Guess) -> tuple[Guess, Flag]:
+        """Another guess for one with no Newton step, and whether there are any left.
+
+        That is one where an equation has no slope or an exponential overflows. The tries go ever
+        further from the first guess, up and down in turn.
+        """
+        count, dtype = guess.nudges, guess.y.dtype
+        distance = _FIRST_NUDGE * jnp.exp(np.log(2).astype(dtype) * (count // 2).astype(dtype))
+        uneven = np.random.default_rng(0).uniform(1, 2, len(self.first)).astype(dtype)
+        shift = self.algebraic * uneven * jnp.maximum(jnp.abs(self.first), 1) * distance
+        left = count < _MAX_NUDGES
+        y = self.first + jnp.where(left, jnp.where(count % 2 == 0, shift, -shift), 0)
+        return guess._replace(y=y, nudges=count + 1), count <= _MAX_NUDGES
+
+    def advanced(
+        self, guess: Guess, step: Vector, correction: Callable[[Vector], Vector], due: Flag
+    ) -> tuple[Guess, Flag]:
+        """The guess after as much of Newton's `step` as follows the path, and whether any does.
+
+        `correction` gives the step from any state, with the Jacobian of this one.
+        """
+        y, size = guess.y, self.norm(step, guess.y)
+        rounding = _ROUNDING_ULPS * jnp.finfo(y.dtype).eps
+
+        def strays(share: Scalar) -> Flag:
+            there = y + share * step
+            left = correction(there)
+            on_path = self.norm(left - (1 - share) * step, y) <= (_BEND * share + rounding) * size
+            shrinks = self.norm(left, y) <= (1 - share / 4) * size
+            return ~jnp.where(guess.free, shrinks, on_path) | self.crosses_pole(guess, there)
+
+        def halved(state: tuple[Scalar, Flag]) -> tuple[Scalar, Flag]:
+            share = state[0] / 2
+            return share, strays(share) & (share > 0.5**_MAX_HALVINGS)
+
+        share = repeat(lambda state: state[1], halved, (jnp.full_like(size, 2), due))[0]
+        there = y + share * step
+        moves = (share > max(0.5**_MAX_HALVINGS, rounding)) & jnp.any(there != y)
+        at_fold = self.follows & (size > _AT_FOLD * guess.least)
+        frees = ~moves & ~guess.free & ~at_fold
+        new = guess._replace(
+            y=choose(moves, there, y), least=jnp.minimum(size, guess.least), free=guess.free | frees
+        )
+        return choose(due, new, guess), due & (moves | frees)
