@@ -28,18 +28,19 @@ def test_acidity_stays_positive_after_a_dose_of_base():
         return h + base - 1e-14 / h - acid * constant / (constant + h)
 
     @jax.jit
-    def acidity(dose, constant):
+    def acidity(dose, constant, atol):
         def field(t, y, _):
             return A([-0.05 * y[0], -0.05 * y[1], balance(y[2], y[0], y[1], constant)])
 
         added = Schedule(A([1.0]), lambda t, y, _, i: y.at[0].add(dose))
-        term, options = MassMatrixTerm(field, A([1.0, 1, 0])), {"rtol": 1e-8, "atol": 1e-18}
+        term, options = MassMatrixTerm(field, A([1.0, 1, 0])), {"rtol": 1e-8, "atol": atol}
         return solve(term, 0, 3.0, A([0, 0.1, 1e-3]), triggers=[added], **options).ys[0, 2]
 
     for dose, constant in drawn([(1e-3, 0.3), (1e-7, 1e-2)]):
         amounts = dose * np.exp(-0.1), 0.1 * np.exp(-0.15), constant
         exact = brentq(balance, 1e-16, 1, amounts, xtol=1e-28)
-        assert acidity(dose, constant) == pytest.approx(exact, rel=1e-5, abs=0)
+        assert acidity(dose, constant, 1e-18) == pytest.approx(exact, rel=1e-5, abs=0)
+        assert acidity(dose, constant, 1e-8) == pytest.approx(exact, rel=1e-2, abs=0)
 
 
 def test_free_drug_keeps_its_root_after_a_washout_and_so_does_its_derivative():

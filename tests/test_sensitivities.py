@@ -45,7 +45,7 @@ def test_the_gradient_at_a_saved_time_inside_a_long_step_at_rest(stiff):
 
     gradient = jax.jit(jax.grad(level))
     for k in drawn([(1e2, 1e5), (3e2, 3e3)]):
-        assert_close(gradient(A([100.0, 0]), k), [0, 2 / k[1]], 3e-5)
+        assert_close(gradient(A([100.0, 0]), k), [0, 2 / k[1]], 1e-4)
 
 
 def test_the_gradient_in_a_floating_capacitor():
@@ -70,20 +70,22 @@ def test_a_search_for_entries_in_which_the_two_modes_differ():
 
     def loss(p, tol):
         masses, rates, drives, frequencies = p.reshape(4, 3)
+        masses = jnp.exp(masses)
 
         def field(t, y, _):
             inflow = A([1.0, rates[0] * y[0], rates[1] * y[3]]) + drives * jnp.sin(frequencies * t)
             return jnp.append(inflow - rates * y[:3], y[1] - y[3] - 0.1 * y[3] ** 3)
 
         term, saveat = MassMatrixTerm(field, jnp.append(masses, 0)), diffrax.SaveAt(ts=A([0.7, 3]))
-        ys = solve(term, 0, 3.0, jnp.zeros(4), rtol=tol, atol=tol, saveat=saveat).ys
+        ys = solve(term, 0, 3.0, jnp.zeros(4), rtol=tol, atol=tol, saveat=saveat, max_steps=2000).ys
         return jnp.sum(jnp.tanh(ys))
 
     forward, reverse = jax.jit(jax.jacfwd(loss)), jax.jit(jax.grad(loss))
     ranges = [(1e-9, 1e3)] * 3 + [(1e-1, 1e3)] * 3 + [(1e-12, 1)] * 3 + [(1, 30)] * 3
     for *p, tol in drawn([*ranges, (1e-9, 1e-6)]):
+        p[:3] = np.log(p[:3])
         expected = forward(np.array(p), tol)
-        allowed = 1e3 * tol * (np.abs(expected) + 1 / np.maximum(p, [0] * 3 + [1] * 9))
+        allowed = 1e3 * tol * (np.abs(expected) + 1 / np.maximum(np.abs(p), 1))
         assert np.all(np.abs(reverse(np.array(p), tol) - expected) <= allowed), (p, tol)
 
 

@@ -117,7 +117,7 @@ def _better_guess(
     size = norm(step, there)
     # A step that moves M·y is of a scale that is too long, or of a start that cannot be mended.
     useful = norm(in_mass(equations, there, guess.y), there) < size / 8
-    useful &= exists & ((size > 1) | homotopy.crosses_pole(guess, there))
+    useful &= exists & ((size > 1) | homotopy.feels_pole(guess, there))
     return choose(
         exists, homotopy.advanced(guess, step, correction, useful), homotopy.nudged(guess)
     )
@@ -143,7 +143,8 @@ def consistent_series(
     rounding = _ROUNDING_ULPS * jnp.finfo(anchor.dtype).eps
     assert equations.mass is not None
     inertia = equations.mass.magnitudes(jnp.ones_like(guess), transposed=True)
-    algebraic = (inertia == 0) & (np.arange(len(guess)) < equations.shifted.size)
+    own = np.arange(len(guess)) < equations.shifted.size
+    algebraic = (inertia == 0) & own
     homotopy = Homotopy(guess, algebraic.astype(guess.dtype), divisors, norm, follows)
 
     def one(last: _Round) -> _Round:
@@ -159,10 +160,15 @@ def consistent_series(
             equations.factor(formula.poles, entries),
             _unknowns(formula, anchor, guess),
         )
+
+        def beside_guess(error: Vector, y: Vector) -> Scalar:
+            """An iterate that has been thrown far away must not loosen its own tolerance."""
+            return norm(error, jnp.where(own, guess, y))
+
         # The tolerance cannot see the higher rows at so short a scale, and each needs a pass.
-        how = rounding * jnp.abs(guess), norm, due, formula.terms + 2 * has_series
+        how = rounding * jnp.abs(guess), beside_guess, due, formula.terms + 2 * has_series
         solved = iterated(equations, formula, (t, scale), (near, factors), unknowns, *how)
-        converged = solved.converged & ~homotopy.crosses_pole(last.guess, solved.unknowns[0])
+        converged = solved.converged & ~homotopy.feels_pole(last.guess, solved.unknowns[0])
         y = jnp.where(converged, solved.unknowns[0], guess)
         regular, higher = _pencil(equations, entries, formula.poles, y[: len(near.in_time)])
 

@@ -19,6 +19,7 @@ from ..._stepping.plan import Count, Flag
 from .newton import Norm
 
 _BEND = 0.5  # The share of a step by which the path may bend away from it.
+_OF_DIVISOR = 0.1  # The share of a denominator over which one Jacobian holds.
 _MAX_HALVINGS = 56
 _AT_FOLD = 1e3  # Newton's step grows without bound towards a fold, and counts as that from here.
 _FIRST_NUDGE, _MAX_NUDGES = 2.0**-20, 64
@@ -46,9 +47,14 @@ class Homotopy:
     norm: Norm
     follows: Flag  # The first guess is the root that a solve was on, and no other will do.
 
-    def crosses_pole(self, guess: Guess, y: Vector) -> Flag:
+    def _crosses_pole(self, guess: Guess, y: Vector) -> Flag:
         before, after = (jnp.sign(self.divisors(x)) for x in (guess.y, y))
         return jnp.any(before * after < 0) & ~guess.free
+
+    def feels_pole(self, guess: Guess, y: Vector) -> Flag:
+        """Whether a denominator differs much between the two states, however near those are."""
+        before, after = (self.divisors(x) for x in (guess.y, y))
+        return jnp.any(jnp.abs(after - before) > _OF_DIVISOR * jnp.abs(before)) & ~guess.free
 
     def nudged(self, guess: Guess) -> tuple[Guess, Flag]:
         """Another guess for one with no Newton step, and whether there are any left.
@@ -79,7 +85,7 @@ class Homotopy:
             left = correction(there)
             on_path = self.norm(left - (1 - share) * step, y) <= (_BEND * share + rounding) * size
             shrinks = self.norm(left, y) <= (1 - share / 4) * size
-            return ~jnp.where(guess.free, shrinks, on_path) | self.crosses_pole(guess, there)
+            return ~jnp.where(guess.free, shrinks, on_path) | self._crosses_pole(guess, there)
 
         def halved(state: tuple[Scalar, Flag]) -> tuple[Scalar, Flag]:
             share = state[0] / 2
@@ -89,7 +95,8 @@ class Homotopy:
         there = y + share * step
         moves = (share > max(0.5**_MAX_HALVINGS, rounding)) & jnp.any(there != y)
         at_fold = self.follows & (size > _AT_FOLD * guess.least)
-        frees = ~moves & ~guess.free & ~at_fold
+        negligible = size < jnp.finfo(y.dtype).eps ** 0.75
+        frees = (~moves | negligible) & ~guess.free & ~at_fold
         new = guess._replace(
             y=choose(moves, there, y), least=jnp.minimum(size, guess.least), free=guess.free | frees
         )

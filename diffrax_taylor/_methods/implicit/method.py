@@ -73,6 +73,7 @@ _NEARER = 2.0  # So is one that starts this many times nearer to a pole than its
 _OUT_OF_REACH = 100.0  # A DAE fails where rounding alone may cause so many tolerances of error.
 _LEAP = 1e-3  # A relative change that no root makes within a few resolutions of time,
 _WITHOUT_MASS = 1e-3  # unless M·y has more than this share in it.
+_NOISE = 1e3  # Under so many times its rounding error, a variable is not followed by its own size.
 _RESOLVED = 1024  # In resolutions of time, the shortest explicit step whose series is of any use.
 
 
@@ -170,15 +171,23 @@ class ImplicitMethod:
         possible = ~alone & (state.known >= known) & resolved
         return *choose(aim.controlled & possible, (terms, known), own), possible
 
-    def _scaled(self, state: Implicit, error: Vector, start: Table, y1: Vector) -> PyTree:
-        """The error of a step from the polynomial `start`, over its tolerance."""
+    def _scaled(
+        self, state: Implicit, error: Vector, start: Table, y1: Vector, floor: Vector | None = None
+    ) -> PyTree:
+        """The error of a step from the polynomial `start`, over its tolerance.
+
+        `floor` is what rounding alone may cause in each variable of a DAE.
+        """
         tolerance, layout, y0 = self.policy.tolerance, self.setting.layout, start[0]
         if self.setting.field.may_cancel:
             tolerance = tolerance.despite(state.cancellation)
         atol = jax.tree.map(tolerance.followed, *map(layout.unflatten, (y0, start[1], y1)))
-        if (higher := state.higher) is not None:  # A multiplier at zero is all rounding error.
-            plain = tolerance.atol
-            atol = jax.tree.map(lambda x: jnp.where(higher, plain, x).astype(x.dtype), atol)
+        if (higher := state.higher) is not None:
+            # A variable that is all rounding error has no digits to keep, and nor has a multiplier
+            # at zero.
+            noise = jnp.abs(y1) < _NOISE * (0 if floor is None else floor)
+            atol = jnp.where(higher | noise, tolerance.noticeable(layout), layout.flatten(atol))
+            atol = layout.unflatten(atol)
         return tolerance.scaled(layout, error, y0, y1, atol)
 
     def _equations(self, at: Position, signs: Vector) -> Equations:
@@ -208,8 +217,8 @@ class ImplicitMethod:
         series = set_row(rescaled(at.expansion.table, length / plan.scale), 0, at.y)
         factors = small.magnifications(self.policy.tolerance, setting.layout, series)
 
-        def norm(error: Vector, end: Vector) -> Scalar:
-            scaled = self._scaled(state, factors * error, series, end)
+        def norm(error: Vector, end: Vector, floor: Vector | None = None) -> Scalar:
+            scaled = self._scaled(state, factors * error, series, end, floor)
             return jnp.sqrt(self.policy.tolerance.squared(setting.layout, scaled))
 
         passes_over = (known == 1) & (length <= PASSING * setting.resolution(plan.t))
@@ -223,7 +232,7 @@ class ImplicitMethod:
         given = formula, (plan.t, length), start, lambda *xs: stricter * norm(*xs), passes_over
         own = self._equations(at, signs)
         solved = solve_step(own, *given, due)
-        ratio = norm(solved.error, solved.end)
+        ratio = norm(solved.error, solved.end, solved.floor)
         if own.mass is not None:
             leaps = functools.partial(self._changes_root, own, at.y, solved)
             ratio = jnp.where(when(passes_over, leaps, passes_over), np.inf, ratio)
@@ -393,7 +402,7 @@ class ImplicitMethod:
 
     def _noted(self, state: Implicit, solved: Solved) -> Implicit:
         """The state with what every attempt adds to it, whether or not that is kept."""
-        scaled = self._scaled(state, solved.error, solved.table, solved.end)
+        scaled = self._scaled(state, solved.error, solved.table, solved.end, solved.floor)
         worst = jnp.argmax(jnp.abs(self.setting.layout.flatten(scaled))).astype(np.int32)
         return state._replace(
             rate=self.setting.expander.shifted.rate(solved.jacobian),

@@ -66,7 +66,7 @@ class Starter:
         implicit, setting, t = self.implicit, self.implicit.setting, at.plan.t
 
         def norm(error: Vector, y: Vector) -> Scalar:
-            return self._norm(error, at.y, y)
+            return self._norm(error, y, y)
 
         def one(last: _Trial) -> _Trial:
             seen, signs = implicit.watched(last.at, due), last.signs
