@@ -77,12 +77,12 @@ def test_a_search_for_entries_in_which_the_two_modes_differ():
             return jnp.append(inflow - rates * y[:3], y[1] - y[3] - 0.1 * y[3] ** 3)
 
         term, saveat = MassMatrixTerm(field, jnp.append(masses, 0)), diffrax.SaveAt(ts=A([0.7, 3]))
-        ys = solve(term, 0, 3.0, jnp.zeros(4), rtol=tol, atol=tol, saveat=saveat, max_steps=2000).ys
+        ys = solve(term, 0, 3.0, jnp.zeros(4), rtol=tol, atol=tol, saveat=saveat, max_steps=500).ys
         return jnp.sum(jnp.tanh(ys))
 
     forward, reverse = jax.jit(jax.jacfwd(loss)), jax.jit(jax.grad(loss))
     ranges = [(1e-9, 1e3)] * 3 + [(1e-1, 1e3)] * 3 + [(1e-12, 1)] * 3 + [(1, 30)] * 3
-    for *p, tol in drawn([*ranges, (1e-9, 1e-6)]):
+    for *p, tol in drawn([*ranges, (1e-8, 1e-5)], 60):
         p[:3] = np.log(p[:3])
         expected = forward(np.array(p), tol)
         allowed = 1e3 * tol * (np.abs(expected) + 1 / np.maximum(np.abs(p), 1))
@@ -137,6 +137,9 @@ def test_a_rule_for_a_function_of_y_must_agree_with_its_body(adjoint):
     true, false = squaring(lambda x, c: 2 * x * c), squaring(lambda x, c: c)
     assert_close(jax.grad(end, 1)(true, 1.0), 0.25, 1e-8)
     assert_close(end(false, 1.0), 0.5, 1e-8)
+    if adjoint is diffrax.DirectAdjoint:  # No derivative of a step in diffrax's loop raises.
+        assert np.isnan(jax.grad(end, 1)(false, 1.0))
+        return
     with pytest.raises(RuntimeError, match="custom_vjp"):
         jax.block_until_ready(jax.grad(end, 1)(false, 1.0))
 

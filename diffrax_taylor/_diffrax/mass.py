@@ -69,10 +69,10 @@ def _part(x: Any) -> _Part:
     if isinstance(x, BCOO | BCSR):
         x = x.to_bcoo() if isinstance(x, BCSR) else x
         # Under `jit`, `BCOO` makes a tracer even of NumPy's indices, which still knows them.
-        indices = getattr(x.indices, "get_const", lambda: x.indices)()
-        if isinstance(indices, jax.core.Tracer) or x.n_batch or x.n_dense:
+        known = getattr(x.indices, "get_const", lambda: x.indices)()
+        if known is None or isinstance(known, jax.core.Tracer) or x.n_batch or x.n_dense:
             return _part(x.todense())
-        indices = np.asarray(indices)
+        indices = np.asarray(known)
         indices = np.where(indices < 0, indices + x.shape, indices)
         real = np.flatnonzero(np.all(indices < x.shape, 1))  # The others are padding.
         places = np.ravel_multi_index(tuple(indices[real].T), x.shape)

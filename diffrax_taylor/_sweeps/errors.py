@@ -86,6 +86,10 @@ def shortest_piece(start: Scalar, end: Scalar) -> Scalar:
     return 2 * epsilon(t.dtype) * t + (limits.tiny / limits.eps) ** 0.5
 
 
+def most_pieces(system: System) -> int:
+    return min(MORE_PIECES * system.problem.max_steps, np.iinfo(np.int32).max)
+
+
 class Pace(NamedTuple):
     """How a sweep is getting on within a step."""
 
@@ -122,7 +126,7 @@ class Pace(NamedTuple):
 
         One that fails is tried again with more orders if that should be enough, and is else split.
         """
-        problem, ratio = system.problem, jnp.where(piece.as_taken, 0, ratio)
+        ratio = jnp.where(piece.as_taken, 0, ratio)
         shortest = shortest_piece(piece.at.t[0], piece.end)
         longer = piece.rigid & jnp.greater(unresolved, 0)
         stuck = piece.length <= shortest * jnp.where(longer, RIGID_LENGTH, 2)
@@ -152,7 +156,7 @@ class Pace(NamedTuple):
         failure = jnp.where(
             ratio < np.inf, jnp.int32(Status.COLLAPSED), jnp.int32(Status.NOT_FINITE)
         )
-        spent = extra >= min(MORE_PIECES * problem.max_steps, np.iinfo(np.int32).max)
+        spent = extra >= most_pieces(system)
         status = jnp.where(
             ~stands & stuck, failure, jnp.where(spent, Status.TOO_MANY_STEPS.value, self.status)
         )

@@ -54,8 +54,10 @@ class ForwardCarry(NamedTuple):
     tape: Tape | None
 
 
-def first_cursor(system: System, start: Start, marks: Count) -> ForwardCursor:
-    zero, no, pace = jnp.int32(0), jnp.array(False), Pace.start(start.at.t.dtype)
+def first_cursor(system: System, start: Start, marks: Count, spent: Count) -> ForwardCursor:
+    """So many of the pieces that a sweep may try count as `spent` already."""
+    zero, no = jnp.int32(0), jnp.array(False)
+    pace = Pace.start(start.at.t.dtype)._replace(extra=spent)
     memory = Memory.blank(start.at, system.order + 1) if system.problem.policy.stiff else None
     stops = [zero] * len(start.stops)
     return ForwardCursor(start.at, zero, no, zero - 1, no, pace, stops, marks, memory)

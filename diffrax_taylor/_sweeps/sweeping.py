@@ -29,7 +29,7 @@ from .._stepping.collapse import Status
 from .._stepping.control import choose, row, set_row
 from .._stepping.plan import Count, Flag
 from . import forward, reverse
-from .errors import MORE_PIECES
+from .errors import MORE_PIECES, most_pieces
 from .system import Results, Start, System
 
 _MIN_CHECKPOINTS, _MAX_CHECKPOINTS = 6, 256
@@ -52,8 +52,8 @@ _CAUSES = {
     "derivative depends on their order. Move them apart, or write them as one `jnp.where`.",
     Status.DIVERGED: "Newton's method failed on the adjoint of an implicit step. Tighten the "
     "tolerance, or use forward mode.",
-    Status.UNCONFIRMED: "the adjoint of its implicit steps disagrees with a forward sweep. Use "
-    "forward mode, as with `jax.jacfwd`.",
+    Status.UNCONFIRMED: "the adjoint of its implicit steps disagrees with a forward sweep. "
+    "Change the tolerance, or use forward mode, as with `jax.jacfwd`.",
     Status.UNREACHED: "the solve was too long to keep, and ended sooner when it was run again. "
     "Raise `max_steps`, or end it by `t1` and not by a Boolean event.",
 }
@@ -67,6 +67,7 @@ class Sweep(NamedTuple):
     start: Start
     wanted: Results  # Marks the rows that are no padding.
     tapes: list[Tape]  # What the first run of each level kept, from the march's up.
+    pieces: Count | None = None  # How many it may try, if that is less than `max_steps` allows.
 
     def parent(self, system: System) -> "Sweep":
         return self._replace(start=system.parent_start(self.start))
@@ -118,11 +119,13 @@ class _Forwards(NamedTuple):
 def _first_forwards(system: System, taped: bool, sweep: Sweep) -> _Forwards:
     problem, zero, yes = system.problem, jnp.int32(0), jnp.array(True)
     marks = jnp.asarray(sum(jnp.sum(x, dtype=np.int32) for x in sweep.wanted[1:]))
+    most = most_pieces(system)
+    spent = zero if sweep.pieces is None else jnp.maximum(most - sweep.pieces, 0)
     cursor, own = running.begin(
         problem,
         system.format if taped else None,
         functools.partial(forward.first_cursor, system),
-        *problem.expander.stored((sweep.start, marks)),
+        *problem.expander.stored((sweep.start, marks, spent)),
     )
     # What a sweep does not reach has no derivative.
     like = results_type(system, sweep.wanted)
@@ -135,7 +138,7 @@ def _forward_on(
     system: System, start: Start, accuracy: Accuracy, source: Tape, last: _Forwards
 ) -> _Forwards:
     first, expander = functools.partial(forward.first_cursor, system), system.problem.expander
-    packing = Packing.of(jax.eval_shape(first, start, source.length))
+    packing = Packing.of(jax.eval_shape(first, start, source.length, source.length))
 
     def stretch(form: Form, arrays: InPlace, start: Start, accuracy: Accuracy) -> Any:
         (cursor, results, own, place), (source, stops) = arrays.updated, arrays.read

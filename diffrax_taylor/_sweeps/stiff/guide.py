@@ -1,4 +1,4 @@
-"""Finds a gradient through implicit steps, and makes sure of each of its entries.
+"""Finds a gradient through implicit steps, and makes sure of each entry of a first one.
 
 The adjoint of an implicit piece cannot tell whether the piece is short enough. So a *guide*, which
 is a forward sweep in one direction, chooses the pieces. It is also a witness: the gradient must
@@ -20,6 +20,7 @@ from jax import Array
 
 from ..._backends.engine import Scalar, Vector
 from ..._driver.interrupts import interruptibly
+from ..._driver.tape import Tape
 from ..._graph.lowering.linearised import marked
 from ..._stepping.collapse import Status
 from ..._stepping.control import choose
@@ -37,6 +38,8 @@ _LEAST_SHARE = 1e-3  # Of the largest, that an entry must have for the guide to 
 # this share of them,
 _OF_TERMS, _MOST_OF_TERMS = 300, 3e-3
 _OF_FLOOR = 2  # and by so many of what a change of the state by its own size would do.
+# A later sweep gives up at this many times the guide's pieces, and so many more.
+_MORE_PIECES, _LEAST_PIECES = 32, 10_000
 _MAX_COLUMNS = 2048  # With more entries than this, a gradient fails where a witness disagrees,
 _MAX_TIED = 256  # and so it does in a mass that is not diagonal and has more rows than this.
 
@@ -215,21 +218,24 @@ class GuidedPull:
         parts[index] = change[places]
         return self._layout.flatten(parts), ~jnp.any(change.at[places].set(0) != 0)
 
-    def _made_sure(self, second: Vector, first: _Search) -> _Search:
+    def _made_sure(self, second: Vector, first: _Search, tape: Tape) -> _Search:
         """Hear the second witness, and sweep for each entry if need be."""
         columns, places = self._columns, np.arange(self._layout.size, dtype=np.int32)
+
+        pieces = _MORE_PIECES * (tape.number * len(tape.rows) + tape.length) + _LEAST_PIECES
 
         def one(last: _Search) -> _Search:
             listens = last.column < 0
             chosen = places == jnp.asarray(columns)[jnp.maximum(last.column, 0)]
             own, possible = self._column(chosen)
             direction = jnp.where(listens, second, own)
-            results, _, status = sweep_guide(self.system.source, self._along(direction))
+            sweep = self._along(direction)._replace(pieces=pieces)
+            results, _, status = sweep_guide(self.system.source, sweep)
             witness = self._witness(results, status)
             agrees = listens & (self._misfit(witness, last.gradient, second) <= 1)
-            status = jnp.where(listens, Status.FINE.value, status)
-            possible = (possible | listens) & (len(columns) <= _MAX_COLUMNS)
-            status = jnp.where(agrees | possible, status, Status.UNCONFIRMED.value)
+            possible = listens | (possible & (status == Status.FINE.value))
+            possible &= len(columns) <= _MAX_COLUMNS
+            status = jnp.where(agrees | possible, jnp.int32(Status.FINE), Status.UNCONFIRMED.value)
             new = _Search(
                 gradient=jnp.where(chosen & ~listens, witness.derivative, last.gradient),
                 column=last.column + 1,
@@ -247,7 +253,8 @@ class GuidedPull:
         results, tape, status = sweep_guide(system.source, sweep)
         sweep = sweep._replace(tapes=[*sweep.tapes[: system.order], tape])
         found, status = sweep_backwards(system, sweep, self.cotangents, status)
-        if len(self._columns):
+        # A higher derivative varies every part of its start, also in ways that no solution can.
+        if system.order == 1 and len(self._columns):
             gradient = layout.flatten(list(map(jnp.conj, found)))
             misfit = self._misfit(self._witness(results, status), gradient, direction)
             second, share = self._second_direction(gradient, direction)
@@ -255,7 +262,7 @@ class GuidedPull:
             # There is nothing to make sure of in a gradient that has failed, or that is zero.
             due = jnp.all(jnp.isfinite(gradient)) & (self._floor > 0) & ~vouched
             first = _Search(gradient, jnp.int32(-1), status, due)
-            gradient, _, status, _ = self._made_sure(second, first)
+            gradient, _, status, _ = self._made_sure(second, first, tape)
             found = list(map(jnp.conj, layout.unflatten(gradient)))
         found = [jnp.where(status == Status.FINE.value, x, np.nan) for x in found]
         return checked(system, found, status)
