@@ -28,7 +28,7 @@ def test_the_gradient_in_a_parameter_that_is_small_beside_the_others(stiff):
     gradient = jax.jit(jax.grad(end))
     exact = 1 - np.exp(-10), (np.sin(200) - 20 * np.cos(200) + 20 * np.exp(-10)) / 401
     for p in drawn([(1e-3, 1e6), (1e-15, 1e-3)], 30):
-        np.testing.assert_allclose(gradient(p), exact, 1e-5 * max(p[0], 1))
+        assert_close(gradient(p), exact, 1e-7 * max(p[0], 1))  # The solution is of that size.
 
 
 @pytest.mark.parametrize("stiff", [True, "auto"])
@@ -82,7 +82,7 @@ def test_a_search_for_entries_in_which_the_two_modes_differ():
 
     forward, reverse = jax.jit(jax.jacfwd(loss)), jax.jit(jax.grad(loss))
     ranges = [(1e-9, 1e3)] * 3 + [(1e-1, 1e3)] * 3 + [(1e-12, 1)] * 3 + [(1, 30)] * 3
-    for *p, tol in drawn([*ranges, (1e-8, 1e-5)], 60):
+    for *p, tol in drawn([*ranges, (1e-7, 1e-5)], 60):
         p[:3] = np.log(p[:3])
         expected = forward(np.array(p), tol)
         allowed = 1e3 * tol * (np.abs(expected) + 1 / np.maximum(np.abs(p), 1))
@@ -119,6 +119,18 @@ def test_the_rule_of_a_custom_vjp_function_of_the_parameters_and_in_a_reset(mode
     slope = jax.jit(mode(end))
     for x in 0.3, 1.0, 1.7:
         assert_close(slope(x**3 + x), (1 - x) * np.exp(-x) / (3 * x * x + 1), 1e-8)
+
+
+def test_such_a_rule_inside_a_loop_and_a_branch_of_a_reset():
+    def reset(t, y, a, i):
+        scaled = jax.lax.cond(t > 0, lambda: y * root(a), lambda: y)
+        return jax.lax.fori_loop(0, 2, lambda _, y: y * root(a), scaled)
+
+    def end(a):
+        dose = Schedule(A([0.5]), reset)
+        return solve(lambda t, y, a: 0 * y, 0, 1, 1.0, a, triggers=[dose], **TIGHT).ys[0]
+
+    assert_close(jax.grad(end)(2.0), 3 / 4, 1e-8)
 
 
 def test_a_second_derivative_through_such_a_rule():

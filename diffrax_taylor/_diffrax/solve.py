@@ -174,6 +174,7 @@ def _diffeqsolve(
     y0: PyTree,
     args: PyTree,
 ) -> diffrax.Solution:
+    assert solver.controller is not None
     return diffrax.diffeqsolve(
         term, solver, t0, t1, dt0, y0, args, stepsize_controller=solver.controller, **options
     )

@@ -190,8 +190,8 @@ def march_on(problem: Problem, origin: Origin, last: Stretch) -> Stretch:
         except NotNativeError as error:
             if expander.error is None:  # Otherwise the step itself will report.
                 expander.report(error, loop_only=True)
-    updated, going = results or stretch(Form.PORTABLE, arrays, stored, True)
-    return Stretch(*updated, going)
+    (cursor, outputs, tape), going = results or stretch(Form.PORTABLE, arrays, stored, True)
+    return Stretch(cursor, outputs, tape, going)
 
 
 def _reported(problem: Problem, origin: Origin, stretch: Stretch) -> Stretch:

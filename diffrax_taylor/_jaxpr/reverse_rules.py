@@ -47,11 +47,12 @@ class _FollowsRules(Evaluator):
             return super().primitive(eqn, args)
 
         def rewritten(x: Any) -> Any:
-            if isinstance(x, tuple) and x and hasattr(x[0], "eqns"):
+            if type(x) is tuple:  # The branches of a `cond`.
                 return tuple(map(rewritten, x))
             if not hasattr(x, "eqns"):
                 return x
-            return jax.make_jaxpr(lambda *xs: self.run(x, xs))(*x.in_avals)
+            body: Any = x
+            return jax.make_jaxpr(lambda *xs: self.run(body, xs))(*body.in_avals)
 
         params = {name: rewritten(x) for name, x in eqn.params.items()}
         return super().primitive(eqn.replace(params=params), args)

@@ -133,9 +133,10 @@ class Field:
         graph, slope = self.graph, self.outputs.y
         quotients = [x for x in reachable([slope]) if x.op == "div" and x.args[1].is_series]
         factors = dict.fromkeys(x for node in quotients for x in factors_of(node.args[1]))
-        parts = [graph.flatten([], self.dtype)] * (len(self.outputs) - 2)
+        empty = Outputs._make([graph.flatten([], self.dtype)] * len(self.outputs))
         values = graph.flatten(list(map(graph.freeze, factors)), self.dtype)
-        return dataclasses.replace(self, outputs=Outputs(graph.like(slope, 0), *parts, values))
+        outputs = empty._replace(y=graph.like(slope, 0), cancellation=values)
+        return dataclasses.replace(self, outputs=outputs)
 
     @functools.cached_property
     def cost(self) -> float:

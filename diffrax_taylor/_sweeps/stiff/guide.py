@@ -32,8 +32,8 @@ from ..sweeping import Sweep, checked, sweep_backwards, sweep_guide
 from ..system import Results, System
 from .rank import keeping_rank
 
-_LEAST_MOVE = 1e-2  # The guide moves a parameter by its own size, or by this if that is more.
-_LEAST_SHARE = 1e-3  # Of the largest, that an entry must have for the guide to vouch for it.
+_LEAST_MOVE = 0.1  # The guide moves a parameter by its own size, or by this if that is more.
+_LEAST_SHARE = 0.01  # Of the largest, that an entry must have for the guide to vouch for it.
 # A witness may differ by so many tolerances of the terms that it adds up, but never by more than
 # this share of them,
 _OF_TERMS, _MOST_OF_TERMS = 300, 3e-3
