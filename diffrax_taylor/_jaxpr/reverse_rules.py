@@ -81,10 +81,11 @@ def with_forward_rule(eqn: JaxprEqn, *args: Array) -> list[Array]:
         results, pull = jax.vjp(original, *(x for x, m in zip(primals, marks, strict=True) if m))
         try:
             return jax.linear_transpose(pull, results)(tuple(tangents))[0]
-        except (AssertionError, NotImplementedError) as error:
+        except (AssertionError, NotImplementedError, ValueError) as error:
             raise NotImplementedError(
-                f"The `custom_vjp` rule of {origin(body)} is not linear in its cotangent, so a "
-                "solve cannot use it. Call that function outside, and pass its result in `args`."
+                f"The `custom_vjp` rule of {origin(body)} is not linear in its cotangent, or has a "
+                "`while_loop`, so a solve cannot use it. Give that function a `custom_jvp` rule, "
+                "or call it outside and pass its result in `args`."
             ) from error
 
     @functools.partial(function.defjvp, symbolic_zeros=True)

@@ -86,8 +86,8 @@ def _while(going: Callable[[Any], Array], body: Callable[[Any], Any], carry: PyT
     return eqx.error_if(
         carry,
         going(carry),
-        f"diffrax's own adjoints cannot follow a `while_loop` of over {_MAX_REVERSIBLE} passes "
-        "here. Pass `adjoint=diffrax_taylor.TaylorAdjoint()`.",
+        f"Taylor coefficients have no derivative through a `while_loop` of over {_MAX_REVERSIBLE} "
+        "passes. Write the loop as a `scan`, or differentiate a solve.",
     )
 
 

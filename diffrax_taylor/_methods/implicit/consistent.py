@@ -2,7 +2,8 @@
 
 It comes from the same recurrence and the same Newton iteration as a step does, with a formula that
 stays at the start. That keeps M·y and replaces the rest, as long as its scale h is short beside
-every true mode. So h is shortened until M·y has stopped moving.
+every true mode. So h is shortened until M·y has stopped moving. Where the iteration does not
+converge, `homotopy.py` brings the guess nearer.
 """
 
 from collections.abc import Callable
@@ -118,9 +119,8 @@ def _better_guess(
     # A step that moves M·y is of a scale that is too long, or of a start that cannot be mended.
     useful = norm(in_mass(equations, there, guess.y), there) < size / 8
     useful &= exists & ((size > 1) | homotopy.feels_pole(guess, there))
-    return choose(
-        exists, homotopy.advanced(guess, step, correction, useful), homotopy.nudged(guess)
-    )
+    advanced = homotopy.advanced(guess, step, correction, useful)
+    return choose(exists, advanced, homotopy.nudged(guess))
 
 
 def consistent_series(
@@ -168,8 +168,10 @@ def consistent_series(
         # The tolerance cannot see the higher rows at so short a scale, and each needs a pass.
         how = rounding * jnp.abs(guess), beside_guess, due, formula.terms + 2 * has_series
         solved = iterated(equations, formula, (t, scale), (near, factors), unknowns, *how)
-        converged = solved.converged & ~homotopy.feels_pole(last.guess, solved.unknowns[0])
-        y = jnp.where(converged, solved.unknowns[0], guess)
+        # A root that is much nearer to a pole, or further from it, serves as the next guess.
+        reached = solved.converged & ~homotopy.crosses_pole(last.guess, solved.unknowns[0])
+        y = jnp.where(reached, solved.unknowns[0], guess)
+        converged = reached & ~homotopy.feels_pole(last.guess, y)
         regular, higher = _pencil(equations, entries, formula.poles, y[: len(near.in_time)])
 
         moved, drift = (norm(in_mass(equations, y, x), y) for x in (anchor, last.found.table[0]))
@@ -177,7 +179,9 @@ def consistent_series(
         fine = (moved <= _KEPT) | (settled & ((moved <= _ON_CONSTRAINT) | (higher & projects)))
         fine &= converged
         given = equations, homotopy, (formula, factors), (t, scale), anchor, last.guess
-        better, improved = when(due & ~converged, lambda: _better_guess(*given), (last.guess, no))
+        moves_on = reached & ~converged
+        otherwise = last.guess._replace(y=jnp.where(moves_on, y, guess)), moves_on
+        better, improved = when(due & ~reached, lambda: _better_guess(*given), otherwise)
         failure = jnp.where(higher, jnp.int32(Status.OFF_CONSTRAINT), Status.NO_START.value)
         found = Consistent(
             table=set_row(truncated(fitted(solved.unknowns, ROWS), formula.trusted), 0, y),

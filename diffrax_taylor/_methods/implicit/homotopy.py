@@ -47,7 +47,7 @@ class Homotopy:
     norm: Norm
     follows: Flag  # The first guess is the root that a solve was on, and no other will do.
 
-    def _crosses_pole(self, guess: Guess, y: Vector) -> Flag:
+    def crosses_pole(self, guess: Guess, y: Vector) -> Flag:
         before, after = (jnp.sign(self.divisors(x)) for x in (guess.y, y))
         return jnp.any(before * after < 0) & ~guess.free
 
@@ -85,7 +85,7 @@ class Homotopy:
             left = correction(there)
             on_path = self.norm(left - (1 - share) * step, y) <= (_BEND * share + rounding) * size
             shrinks = self.norm(left, y) <= (1 - share / 4) * size
-            return ~jnp.where(guess.free, shrinks, on_path) | self._crosses_pole(guess, there)
+            return ~jnp.where(guess.free, shrinks, on_path) | self.crosses_pole(guess, there)
 
         def halved(state: tuple[Scalar, Flag]) -> tuple[Scalar, Flag]:
             share = state[0] / 2
