@@ -110,6 +110,22 @@ def test_a_flow_that_is_guessed_as_zero():
             assert_close(run(sign * head, loss), exact, 1e-7)
 
 
+def test_a_voltage_recovers_after_a_fault():
+    """During the fault it is nearer to the other root of the sound equations, which is zero."""
+
+    @jax.jit
+    def voltages(short):
+        def field(t, y, _):
+            load = 5 + jnp.where((t > 1) & (t < 1.1), short, 0.0)
+            return A([-0.1 * y[0], y[0] * y[1] - load * y[1] ** 2])
+
+        saveat, term = diffrax.SaveAt(ts=A([1.05, 2])), MassMatrixTerm(field, A([1.0, 0]))
+        return solve(term, 0, 2.0, A([5.5, 1]), rtol=1e-9, atol=1e-9, saveat=saveat).ys[:, 1]
+
+    for (short,) in drawn([(1, 25)], 30):
+        assert_close(voltages(short), 5.5 * np.exp([-0.105, -0.2]) / [5 + short, 5], 1e-7)
+
+
 def test_a_guarded_root_of_time_in_a_constraint():
     @jax.jit
     def run(guard):

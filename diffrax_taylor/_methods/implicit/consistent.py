@@ -18,7 +18,7 @@ from ..._backends.linear.shifted import Factors
 from ..._stepping.collapse import Status
 from ..._stepping.control import choose, repeat, set_row, when
 from ..._stepping.plan import Count, Effort, Flag
-from .homotopy import Guess, Homotopy
+from .homotopy import STAGES, Blend, Guess, Homotopy
 from .newton import Equations, Linearisation, Norm, across, fitted, iterated, truncated
 from .obreschkoff import MAX_TERMS, POLES, ROWS, Formula, starting_formula
 
@@ -48,6 +48,7 @@ class Consistent(NamedTuple):
 class _Round(NamedTuple):
     found: Consistent
     guess: Guess
+    stage: Count  # Of the `Blend`. It is 0 while the new equations are tried by themselves.
     shrinks: Count
     has_series: Flag
     converged: Flag  # The table is that of an iteration which did.
@@ -133,11 +134,13 @@ def consistent_series(
     projects: bool,
     follows: Flag,
     divisors: Callable[[Vector], Vector] = lambda y: y[:0],
+    switch: tuple[Equations, Flag] | None = None,
 ) -> Consistent:
     """`times` are t and the length of a step. `states` are the one whose M·y is kept, and a guess.
 
     If it `projects`, a start that is off a constraint of higher index is brought on to it.
-    `follows` and `divisors` are those of the `Homotopy`.
+    `follows` and `divisors` are those of the `Homotopy`. A `switch` has the equations before this
+    instant, and whether they differ.
     """
     (t, length), (anchor, guess), no = times, states, jnp.array(False)
     rounding = _ROUNDING_ULPS * jnp.finfo(anchor.dtype).eps
@@ -149,7 +152,9 @@ def consistent_series(
 
     def one(last: _Round) -> _Round:
         guess, effort = last.guess.y, last.found.effort
-        near = equations.linearised(t, guess)
+        stage = jnp.where(last.stage == 0, STAGES, last.stage)
+        blend = equations if switch is None else Blend.of(equations, switch[0], stage)
+        near = blend.linearised(t, guess)
         scale = jnp.minimum(last.found.scale, _OF_RATE / _rate(equations, near))
         still = fitted(guess[None], MAX_TERMS + 1)
         has_series = jnp.all(jnp.isfinite(equations.response(t, still, scale, jnp.int32(2))[1]))
@@ -166,7 +171,8 @@ def consistent_series(
             return norm(error, jnp.where(own, guess, y))
 
         # The tolerance cannot see the higher rows at so short a scale, and each needs a pass.
-        how = rounding * jnp.abs(guess), beside_guess, due, formula.terms + 2 * has_series
+        solves = due & (stage == STAGES)
+        how = rounding * jnp.abs(guess), beside_guess, solves, formula.terms + 2 * has_series
         solved = iterated(equations, formula, (t, scale), (near, factors), unknowns, *how)
         # A root that is much nearer to a pole, or further from it, serves as the next guess.
         reached = solved.converged & ~homotopy.crosses_pole(last.guess, solved.unknowns[0])
@@ -178,10 +184,16 @@ def consistent_series(
         settled = last.converged & (drift <= _KEPT * _ON_CONSTRAINT)
         fine = (moved <= _KEPT) | (settled & ((moved <= _ON_CONSTRAINT) | (higher & projects)))
         fine &= converged
-        given = equations, homotopy, (formula, factors), (t, scale), anchor, last.guess
+        given = blend, homotopy, (formula, factors), (t, scale), anchor, last.guess
         moves_on = reached & ~converged
         otherwise = last.guess._replace(y=jnp.where(moves_on, y, guess)), moves_on
         better, improved = when(due & ~reached, lambda: _better_guess(*given), otherwise)
+        next_stage = last.stage
+        if switch is not None:
+            begins = switch[1] & (last.stage == 0) & ~reached
+            advances = begins | ((stage < STAGES) & ~improved)
+            better = choose(begins, last.guess, better)
+            next_stage, improved = last.stage + advances, improved | advances
         failure = jnp.where(higher, jnp.int32(Status.OFF_CONSTRAINT), Status.NO_START.value)
         found = Consistent(
             table=set_row(truncated(fitted(solved.unknowns, ROWS), formula.trusted), 0, y),
@@ -199,9 +211,9 @@ def consistent_series(
         again = first._replace(
             found=blank._replace(effort=found.effort), guess=homotopy.nudged(first.guess)[0]
         )
-        new = _Round(found, better, shrinks, has_series, converged, fine | spent)
+        new = _Round(found, better, next_stage, shrinks, has_series, converged, fine | spent)
         return choose(retries, again, new)
 
     blank, zero = Consistent.of(fitted(guess[None], ROWS), _OF_STEP * length), jnp.int32(0)
-    first = _Round(blank, Guess.of(guess), zero, ~no, no, ~due)
+    first = _Round(blank, Guess.of(guess), zero, zero, ~no, no, ~due)
     return repeat(lambda x: ~x.done, one, first).found

@@ -4,19 +4,25 @@ The way there is the path on which every residual shrinks in proportion, which i
 A damped Newton step follows it if the residuals do nearly that along the step. A weak pole shows in
 no residual, so no denominator of the field may change its sign either. The path cannot pass a fold,
 where the steps collapse.
+
+After a switch, the old root may lie beyond a fold of the new equations, and yet be joined to a root
+of theirs. So the equations are changed from the old to the new in stages, with that path in each.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..._backends.engine import Scalar, Vector
-from ..._stepping.control import choose, repeat
+from ..._stepping.control import choose, repeat, when
 from ..._stepping.plan import Count, Flag
-from .newton import Norm
+from .newton import Equations, Linearisation, Norm
+
+T = TypeVar("T")
 
 _BEND = 0.5  # The share of a step by which the path may bend away from it.
 _OF_DIVISOR = 0.1  # The share of a denominator over which one Jacobian holds.
@@ -24,6 +30,32 @@ _MAX_HALVINGS = 56
 _AT_FOLD = 1e3  # Newton's step grows without bound towards a fold, and counts as that from here.
 _FIRST_NUDGE, _MAX_NUDGES = 2.0**-20, 64
 _ROUNDING_ULPS = 16
+STAGES = 8
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Blend(Equations):
+    """The field on its way from the branch `before` a switch. Only the last stage has a series."""
+
+    before: Equations
+    stage: Count
+
+    @classmethod
+    def of(cls, after: Equations, before: Equations, stage: Count) -> "Blend":
+        parts = {x.name: getattr(after, x.name) for x in dataclasses.fields(after)}
+        return cls(**parts, before=before, stage=stage)
+
+    def _mixed(self, old: Callable[[], T], new: T) -> T:
+        def mix(a: Vector, b: Vector) -> Vector:
+            return a + (b - a) * (self.stage.astype(a.dtype) / STAGES)
+
+        return when(self.stage < STAGES, lambda: jax.tree.map(mix, old(), new), new)
+
+    def slope(self, t: Scalar, y: Vector) -> Vector:
+        return self._mixed(lambda: self.before.slope(t, y), super().slope(t, y))
+
+    def linearised(self, t: Scalar, y: Vector) -> Linearisation:
+        return self._mixed(lambda: self.before.linearised(t, y), super().linearised(t, y))
 
 
 class Guess(NamedTuple):
@@ -100,4 +132,5 @@ class Homotopy:
         new = guess._replace(
             y=choose(moves, there, y), least=jnp.minimum(size, guess.least), free=guess.free | frees
         )
-        return choose(due, new, guess), due & (moves | frees)
+        arrived = guess._replace(least=jnp.full_like(size, np.inf))
+        return choose(due, new, arrived), due & (moves | frees)

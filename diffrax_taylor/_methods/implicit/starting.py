@@ -78,6 +78,8 @@ class Starter:
 
             def solved() -> tuple[Expansion, Count]:
                 own, program = equations(setting, signs), setting.expander.divisors(setting.form)
+                follows, old = at.progress.longest > 0, setting.held(at.plan)
+                switch = equations(setting, old), follows & jnp.any(old * signs < 0)
                 found = consistent_series(
                     own,
                     (t, aim.scale),
@@ -85,8 +87,9 @@ class Starter:
                     norm,
                     due & ~done,
                     projects=False,
-                    follows=at.progress.longest > 0,
+                    follows=follows,
                     divisors=lambda y: program.start(own.inputs(t, y))[0][-1],
+                    switch=switch if setting.field.switches else None,
                 )
                 return self._expansion(last.at, found, aim.scale), found.status
 
