@@ -24,7 +24,7 @@ def three_bodies(t, state, args):
 def last_x(solver, tolerance, start):
     term, controller = diffrax.ODETerm(three_bodies), diffrax.PIDController(tolerance, tolerance)
     solution = diffrax.diffeqsolve(
-        term, solver, 0, 100, None, start, stepsize_controller=controller, max_steps=2**14
+        term, solver, 0, 40, None, start, stepsize_controller=controller, max_steps=2**15
     )
     return solution.ys[0, 0]
 

@@ -105,10 +105,11 @@ def results(x, system, stiff):
     numbers = jnp.concatenate(
         [x.ravel() for x in (solution.ts, solution.ys, history.ts, history.ys)]
     )
-    return jnp.where(jnp.isfinite(numbers), numbers, 0), (
-        diffrax.is_okay(solution.result),
-        history.index,
-    )
+    cause = solution.stats["cause"]
+    has_no_solution = (cause == dt.CAUSES.chattering) | (cause == dt.CAUSES.piled_up)
+    excused = has_no_solution | (cause == dt.CAUSES.record_full)
+    outcome = diffrax.is_okay(solution.result), excused, history.index
+    return jnp.where(jnp.isfinite(numbers), numbers, 0), outcome
 
 
 def compared(stiff, system, weights):
@@ -116,12 +117,13 @@ def compared(stiff, system, weights):
     zero, unit = jnp.zeros(PARAMETERS), jnp.eye(PARAMETERS)[0]
     forward = jax.jvp(lambda x: results(x, system, stiff)[0], [zero], [unit])[1]
     reverse = jax.grad(lambda x: weights @ results(x, system, stiff)[0])(zero)[0]
-    values, (okay, fired) = jax.vmap(lambda h: results(h * unit, system, stiff))(
+    values, (okay, excused, fired) = jax.vmap(lambda h: results(h * unit, system, stiff))(
         1e-5 * jnp.arange(-2.0, 3.0)
     )
     near, far = (values[3] - values[1]) / 2e-5, (values[4] - values[0]) / 4e-5
     bend = jnp.abs(values[3] + values[1] - 2 * values[2]).max()
-    return forward, reverse, (4 * near - far) / 3, okay, (fired == fired[2:3]).all() & (bend < 1e-6)
+    smooth = (fired == fired[2:3]).all() & (bend < 1e-6)
+    return forward, reverse, (4 * near - far) / 3, okay, excused, smooth
 
 
 @pytest.mark.parametrize("stiff", [False, True, "auto"])
@@ -131,7 +133,7 @@ def test_both_modes_match_central_differences(stiff):
         draws = [draw(np.random.default_rng(seed + i)) for i in range(BATCH)]
         weights = np.random.default_rng(seed).normal(size=(BATCH, 51))
         systems = jax.tree.map(lambda *xs: np.stack(xs), *draws)
-        forward, reverse, expected, okay, smooth = map(np.asarray, run(systems, weights))
+        forward, reverse, expected, okay, excused, smooth = map(np.asarray, run(systems, weights))
         size = 1 + np.abs(expected).max(1)
         errors = np.maximum(
             np.abs(forward - expected).max(1), np.abs(reverse - (weights * expected).sum(1))
@@ -139,5 +141,6 @@ def test_both_modes_match_central_differences(stiff):
         # Nearby systems share the same surfaces, so rounding alone could make their results differ.
         wrong = okay.all(1) & ~(smooth & (errors < 1e-6 * size))
         assert not wrong.any(), seed + np.flatnonzero(wrong)
+        assert (okay | excused).all(), seed + np.flatnonzero(~(okay | excused).all(1))
         solved += okay.all(1).sum()
-    assert solved >= 0.9 * COUNT
+    assert solved >= 0.95 * COUNT
