@@ -113,7 +113,7 @@ def _pad(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> _Emitted:
     (x, filler), (shape, dtype) = args, _result(eqn)
     widths = eqn.params["padding_config"]
     if x.deferred and len(widths) == 1 and min(widths[0]) >= 0 and not widths[0][2]:
-        before, after = (Value((n,), dtype, [compiler.item(filler, 0)]) for n in widths[0][:2])
+        before, after = (Value((int(n),), dtype, [compiler.item(filler, 0)]) for n in widths[0][:2])
         return [_end_to_end(compiler, [before, x, after], eqn)]
     x = compiler.computed(x)
     few = 0 < x.size <= compiler.small < np.prod(shape) <= _MAX_PADDED

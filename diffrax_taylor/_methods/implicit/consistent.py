@@ -174,7 +174,7 @@ def consistent_series(
         solves = due & (stage == STAGES)
         how = rounding * jnp.abs(guess), beside_guess, solves, formula.terms + 2 * has_series
         solved = iterated(equations, formula, (t, scale), (near, factors), unknowns, *how)
-        # A root that is much nearer to a pole, or further from it, serves as the next guess.
+        # A root that is much nearer to a pole than the guess, or further, needs a new Jacobian.
         reached = solved.converged & ~homotopy.crosses_pole(last.guess, solved.unknowns[0])
         y = jnp.where(reached, solved.unknowns[0], guess)
         converged = reached & ~homotopy.feels_pole(last.guess, y)
@@ -185,9 +185,11 @@ def consistent_series(
         fine = (moved <= _KEPT) | (settled & ((moved <= _ON_CONSTRAINT) | (higher & projects)))
         fine &= converged
         given = blend, homotopy, (formula, factors), (t, scale), anchor, last.guess
-        moves_on = reached & ~converged
+        # The homotopy works on the state alone, and so cannot find a multiplier.
+        moves_on = reached & ~converged & higher
         otherwise = last.guess._replace(y=jnp.where(moves_on, y, guess)), moves_on
-        better, improved = when(due & ~reached, lambda: _better_guess(*given), otherwise)
+        searches = due & ~converged & ~moves_on
+        better, improved = when(searches, lambda: _better_guess(*given), otherwise)
         next_stage = last.stage
         if switch is not None:
             begins = switch[1] & (last.stage == 0) & ~reached
