@@ -54,7 +54,8 @@ for name, solver in solvers.items():
 
     value, value_time = timed(program)
     gradient, gradient_time = timed(jax.grad(program))
-    errors[name] = abs(value - true_value), abs(gradient - true_gradient).max()
+    of_gradient = abs(gradient - true_gradient).max() / abs(true_gradient).max()
+    errors[name] = abs(value / true_value - 1), of_gradient
     print(
         f"{name:18}{value_time:10.2f}{errors[name][0]:9.0e}"
         f"{gradient_time:15.2f}{errors[name][1]:9.0e}"
