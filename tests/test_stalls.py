@@ -260,6 +260,14 @@ def test_the_drop_in_counts_its_pieces_against_max_steps():
     assert solution.stats["num_steps"] == 100
 
 
+def test_under_the_default_adjoint_pieces_are_no_steps():
+    def field(t, y, _):
+        return 1e4 * (jnp.sign(jnp.sin(50 * t)) - y)
+
+    solution = dropped_in(field, 1.0, 0.0, None, max_steps=100)
+    assert_close(solution.ys[0], -1.0, 1e-8)
+
+
 @pytest.mark.parametrize("stiff", [True, "auto"])
 def test_sliding_beside_fast_modes(stiff):
     """A block with stiff drag sticks until a lagged force outgrows friction, and then creeps."""

@@ -49,7 +49,7 @@ def _native_request(given: Arguments) -> Request | None:
         if owner.__module__ != AbstractTaylor.__module__:
             return None
 
-    request = Request(given, Extras())
+    request = Request(given, Extras(), counts_pieces=False)
     try:
         if request.calls_python:
             obstacle = "its event, its controller or a function that it saves calls Python"

@@ -15,10 +15,8 @@ from .._compiler.kernel import Form
 from .._stepping.adaptive import StepProposal
 from .._stepping.layout import Layout
 from .._stepping.plan import Policy
-from .march import March
+from .march import MAX_PIECES, March
 from .problem import Accuracy, Decision, Given, Inputs, Interval, Params, Problem, Saving, State
-
-_MAX_PIECES = 1 << 14  # Of one step, where they count as steps.
 
 
 class Start(NamedTuple):
@@ -45,7 +43,7 @@ def step_problem(expander: Expander, layout: Layout, time: np.dtype, policy: Pol
         time=time,
         policy=policy,
         control=_keep_and_note,
-        max_steps=_MAX_PIECES,
+        max_steps=MAX_PIECES,
         throw=False,  # diffrax differentiates the steps that it rejects too.
         savings=[Saving(t0=False, t1=True, steps=0, size=1)],
         dense=2 if expander.field.switches else 1,

@@ -39,6 +39,7 @@ from .trail import Writer
 from .watch import Ending, Kept, Log, Watch, Watcher, first_of
 
 END_ULPS = 100  # As in diffrax, a step that would end this near the end of the solve goes to it.
+MAX_PIECES = 1 << 14  # The implicit pieces of one step, where they do not count as steps.
 _PATIENCE = 0.05  # Seconds, roughly, for which an explicit solve bears with stiffness.
 _PATIENT_SHARE = 16  # Or this share of `max_steps`, if that is less,
 _PATIENT_LOOKS = 8  # but for at least so many looks.
@@ -75,6 +76,7 @@ class Course(NamedTuple):
     state: PyTree
     steps: Count
     accepted: Count
+    pieces: Count  # The implicit ones that have been tried within the last step.
 
 
 class MarchCursor(NamedTuple):
@@ -154,7 +156,7 @@ class March:
         searches &= not self.problem.has_mass  # A consistent start finds its own scale.
         cursor = MarchCursor(
             at=at,
-            course=Course(t0, t0, t1, no, given.control, zero, zero),
+            course=Course(t0, t0, t1, no, given.control, zero, zero, zero),
             stale=~no,
             planned=no,
             begun=no,
@@ -222,13 +224,14 @@ class March:
 
     @property
     def _controls_pieces(self) -> bool:
-        """An implicit step can fail, so its pieces are sized, rejected and counted as steps are."""
+        """An implicit step can fail, so its pieces are sized and rejected as steps are."""
         return bool(self.setting.policy.stiff)
 
     def going(self, cursor: MarchCursor) -> Flag:
         course, t = cursor.course, cursor.at.plan.t
         may_step = (course.steps < self.problem.max_steps) | cursor.was_reset
-        may_step |= (t < course.goal) & (not self._controls_pieces)
+        if not (self._controls_pieces and self.problem.counts_pieces):
+            may_step = (may_step | (t < course.goal)) & (course.pieces < MAX_PIECES)
         unfinished = ~cursor.begun | ((t < self.given.t1) & may_step)
         return ((cursor.status == Status.FINE.value) & unfinished) | cursor.agenda.unsaved
 
@@ -299,18 +302,21 @@ class March:
         t0 = jnp.minimum(t0, end)
         t1 = jnp.where(t1 > self._last_end, jnp.where(keep, end, t0 + 0.5 * (end - t0)), t1)
         goal, jump = jnp.where(keep, goal, course.goal), jnp.where(keep, jump, course.made_jump)
-        judged = Course(goal, t0, t1, jump, state, course.steps + 1, course.accepted + keep)
+        counts = course.steps + 1, course.accepted + keep, jnp.int32(0)
+        judged = Course(goal, t0, t1, jump, state, *counts)
         is_step, is_piece = this.is_in(Mode.STEP), this.is_in(Mode.PIECE)
         course, moves = choose(is_step, judged, course), is_step & keep & ~tried.divides
         if not self._controls_pieces:
             return cursor._replace(course=course), moves | is_piece, is_step & failed
 
         moves |= is_piece & verdict.keep
-        stays = (is_step | is_piece) & ~moves
+        stays, counted = (is_step | is_piece) & ~moves, is_piece & self.problem.counts_pieces
         cursor = cursor._replace(
             at=cursor.at.with_plan(choose(stays, tried.retry, cursor.at.plan)),
             course=course._replace(
-                steps=course.steps + is_piece, accepted=course.accepted + (is_piece & moves)
+                steps=course.steps + counted,
+                accepted=course.accepted + (counted & moves),
+                pieces=course.pieces + is_piece,
             ),
             stale=cursor.stale | (stays & tried.outdated),
         )

@@ -180,6 +180,7 @@ class Problem:
     # The sweeps raise the degree and split the steps until a derivative meets the tolerance.
     # Otherwise they give the derivative of the steps that were taken.
     refines: bool = True
+    counts_pieces: bool = True  # The pieces of an implicit step count against `max_steps`.
     grid: int | None = None  # The place in `Inputs.params` of the knots of prescribed steps.
     # If the field has a `custom_vjp` function, this gives the slope twice: with the derivatives
     # that the sweeps take, and with those of the user's rule. It is of `Given.params`, t and y.

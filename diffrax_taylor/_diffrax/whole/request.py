@@ -71,6 +71,7 @@ class Request:
     given: dict[str, Any]
     extras: Extras
     params: list[Array] = dataclasses.field(default_factory=list)  # Becomes `Given.params`.
+    counts_pieces: bool = True  # As in `Problem`. diffrax's own loop does not.
 
     @property
     def start(self) -> LoopState:
@@ -345,6 +346,7 @@ class Request:
             rest=self._rest(),
             report=self._report[0] if self._report[1] else None,
             refines=stepper.refines,
+            counts_pieces=self.counts_pieces,
             both_slopes=stepper.both_slopes(self.params),
             grid=self._grid(params),
         )
