@@ -445,7 +445,8 @@ class ImplicitMethod:
         assert state is not None
         terms, known, expected = self._formula(at.plan, state, aim)
         judged_outside = aim.controlled & (not self.policy.proposes)
-        step = self._solve(at, aim.t1, terms, known, due & (expected | ~judged_outside))
+        solves = expected | ~judged_outside
+        step = self._solve(at, aim.t1, terms, known, due & solves)
         usable = jnp.where(judged_outside, step.ratio < np.inf, step.ratio <= 1)
         state = self._noted(state, step.solved)
 
@@ -463,7 +464,7 @@ class ImplicitMethod:
         keep = (step.ratio <= 1) & same_branch & ~too_long
 
         length = jnp.where(too_long, _STRETCH * (t1 - plan.t), np.inf)
-        length = jnp.where(expected, jnp.minimum(length, step.length), at.plan.step_size)
+        length = jnp.where(solves, jnp.minimum(length, step.length), at.plan.step_size)
         again = at.plan._replace(step_size=length, implicit=state)
         again = choose(too_long, again.on_sides_of(plan), again)
         retry = self._after_rejection(at.plan, state, step)
