@@ -148,9 +148,11 @@ class Expander:
         pays = watched.cost <= _WORTH_OWN_CODE * self.field.cost and not self.field.cost_in_loops
         return dataclasses.replace(self, field=watched) if pays else self
 
-    def divisors(self, form: Form) -> Program:
-        """A program whose last output is the factors of the field's denominators."""
-        return dataclasses.replace(self, field=self.field.of_divisors).program(form)
+    def function_of(self, form: Form, node: Node) -> Callable[[Sequence[Array]], Array]:
+        """What gives the value of one of the field's nodes from the field's inputs."""
+        if (form, node) not in self._built:
+            self._built[form, node] = self.field.function_of(node, self._splits(form))
+        return self._built[form, node]
 
     def over_orders(self, form: Form) -> OverOrders:
         if form is Form.NATIVE:
@@ -186,9 +188,12 @@ class Expander:
                 "it has a `dot_general` on a matrix so large that XLA's is faster", "dot_general"
             )
 
+    def _splits(self, form: Form) -> bool:
+        """Whether the field is split into scalars."""
+        return self._in_scalars if form is Form.NATIVE else self.field.cost <= _MAX_SCALARS_XLA
+
     def program(self, form: Form = Form.NATIVE) -> Program:
-        scalar = self._in_scalars if form is Form.NATIVE else self.field.cost <= _MAX_SCALARS_XLA
-        return self.field.scalar_program if scalar else self.field.array_program
+        return self.field.scalar_program if self._splits(form) else self.field.array_program
 
     @property
     def sums(self) -> int:

@@ -13,8 +13,8 @@ from jaxtyping import PyTree
 
 from .._backends.engine import Real
 from .._backends.expander import Backend
-from .._methods.implicit.method import WATCHED_DEGREE
 from .._stepping.plan import Stiff
+from .._switches.hull import WATCHED_DEGREE
 from .controller import AdaptiveDegreeController
 from .mass import MassMatrixTerm
 from .precision import Precision, checked_start

@@ -14,13 +14,13 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._backends.engine import Real
 from .._backends.expander import Backend, check_backend
-from .._methods.implicit.method import WATCHED_DEGREE
 from .._methods.implicit.obreschkoff import MAX_ORDER
 from .._stepping.adaptive import AdaptiveDegree, FixedOrder
 from .._stepping.fixed import FixedDegree
 from .._stepping.layout import Layout
 from .._stepping.plan import Policy
 from .._stepping.tolerance import Tolerance
+from .._switches.hull import WATCHED_DEGREE
 from .control import Control, unclipped
 from .controller import HOW_TO_PAIR, AdaptiveDegreeController
 from .dense.interpolation import TaylorInterpolation

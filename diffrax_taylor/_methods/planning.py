@@ -46,6 +46,7 @@ class _Planner:
         self.setting, self.scale, self.before, self.t = setting, scale, before, t
         self.window, self.hold, self.resolution = window, hold, setting.resolution(t)
         self.most = most
+        self.along_path = most is not None
         self.top: Count = setting.policy.rows(before.degree) + extra_rows(setting.field)
 
     def _time(self, tau: Scalar) -> Scalar:
@@ -82,7 +83,7 @@ class _Planner:
             broken = jnp.any(defined & ~jnp.isfinite(row(tables.switches, self.top - 1)))
             singular |= search[1].undefined | broken
         cautious = self._singular_step()
-        reach = valid_reach(tables, self.top, choice.reach, singular, self.most is not None)
+        reach = valid_reach(tables, self.top, choice.reach, singular, self.along_path)
         if not setting.policy.estimates:
             reach = jnp.minimum(reach, self._reach_from_a_limit())
         reach = jnp.where(singular, cautious / scale, jnp.maximum(reach, _CLEAR * least))
@@ -101,7 +102,8 @@ class _Planner:
         if not search:
             return plan
         reach = jnp.where(singular, reach, jnp.minimum(reach, choice.reach))
-        found = first_crossing(*search, plan.used, singular, reach, least, choice.accuracy)
+        how = singular, reach, least, choice.accuracy, self.along_path
+        found = first_crossing(*search, plan.used, *how)
         landing = search[1].landing(search[0])
         switches = Switches(
             signs=search[1].signs,
@@ -121,7 +123,8 @@ class _Planner:
 
     def on_branch(self, point: Point, band: ArrayLike = 0) -> tuple[Plan, Branch]:
         columns, window = self.setting.field.columns, self.resolution + self.window
-        branch = settle(self.setting.engine, columns, point, self.scale, self.top, window, band)
+        how = self.scale, self.top, window, band, self.along_path
+        branch = settle(self.setting.engine, columns, point, *how)
         plan = self.plan(branch.tables, (columns, branch))
         assert plan.switches is not None and self.before.switches is not None
         if (last := self.before.switches.surface) is None:

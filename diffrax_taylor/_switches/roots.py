@@ -7,6 +7,7 @@ over, and a simple root is approached quadratically.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,6 +17,7 @@ from .._graph.reading.field import Columns
 from .._jaxpr.precision import epsilon
 from .._stepping.control import choose, down_rows, row, until
 from .._stepping.plan import Count, Flag
+from .hull import HULL_ROWS, range_of_change
 from .ties import Branch
 
 # A root is simple if the slope squared is this many times the curvature times the doubt in the
@@ -95,6 +97,15 @@ def _trusted(columns: Sided, reach: Scalar, share: Array, floor: Array) -> Array
         return jnp.where(done, tau, _SHRINK * tau), count + 1, done
 
     return until(lambda carry: carry[2], shrink, (reach, jnp.int32(0), jnp.array(False)))[0]
+
+
+def _without_clear_columns(columns: Sided, reach: Scalar) -> Sided:
+    """Leave out the functions that are sure to have no root up to `reach`."""
+    table = columns.table[:HULL_ROWS]
+    terms = jnp.subtract(*jax.vmap(columns.term)(np.arange(len(table), dtype=np.int32), table))
+    clear = columns.value + columns.shift + range_of_change(terms, reach)[0] > 0
+    value = jnp.where(clear, 1, columns.value)
+    return columns._replace(active=columns.active & ~clear, value=value)
 
 
 class Approach(NamedTuple):
@@ -184,6 +195,7 @@ def first_crossing(
     reach: Scalar,
     resolution: Scalar,
     accuracy: Scalar,
+    along_path: bool = False,
 ) -> Crossing:
     """Search up to `reach`. A root is given when its relative error is under `accuracy`."""
     columns = _sided(kinds, branch, degree, singular)
@@ -194,7 +206,10 @@ def first_crossing(
     orders = np.arange(len(columns.table) + 1)
     share = row(jnp.asarray(np.maximum(_TRUSTED**orders, _LEAST_TRUSTED), reach.dtype), degree)
     floor = row(jnp.asarray(_FLOOR ** (orders + 1), reach.dtype), degree)
-    end = march(columns, jnp.zeros_like(reach), _trusted(columns, reach, share, floor), resolution)
+    reach = _trusted(columns, reach, share, floor)
+    if along_path:
+        columns = _without_clear_columns(columns, reach)
+    end = march(columns, jnp.zeros_like(reach), reach, resolution)
     a = end.tau
     value, speed, bend, error = at_hits(columns, end)
     doubt = error + columns.noise

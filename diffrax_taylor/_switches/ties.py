@@ -12,6 +12,7 @@ from .._backends.engine import Engine, Point, Scalar, Table, Tables
 from .._graph.reading.field import Columns
 from .._stepping.control import down_rows, row, until
 from .._stepping.plan import Count, Flag, Sides
+from .hull import range_of_change
 
 _MAX_PASSES = 8  # Each pass settles one more level of switches nested in each other.
 
@@ -85,6 +86,7 @@ def settle(
     top: Count,
     window: Scalar,
     band: ArrayLike = 0,
+    along_path: bool = False,
 ) -> Branch:
     """Expand on the branch that the solution is moving into.
 
@@ -101,6 +103,9 @@ def settle(
         band = jnp.maximum(last.branch.band, 2 * tables.noise + reach)
         tied = (jnp.abs(value) <= band) & ~columns.is_event
         towards, flat = heading(tables.switches, tables.noise, columns.highest(top - 1) + 1)
+        if along_path:
+            lowest, highest = range_of_change(tables.switches, jnp.ones_like(scale))
+            flat |= highest - lowest < tables.noise
         # A function that never leaves its rounding error, such as the residual of an iteration that
         # has converged, keeps the sign that it had. Either branch is as good there.
         wanted = jnp.where(tied, jnp.where(flat | (towards == 0), signs, towards), 0)

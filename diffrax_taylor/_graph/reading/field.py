@@ -13,6 +13,7 @@ from jax import Array
 
 from ..._jaxpr.checks import contains, is_error_check, prints
 from ..._jaxpr.indexing import MOVES, sources
+from ..._jaxpr.interpreter import subroutine
 from ..._jaxpr.pattern import Pattern
 from ..._jaxpr.primitives import ARITHMETIC
 from ..._jaxpr.rewriting.complexes import Realifier
@@ -27,7 +28,7 @@ from ..outputs import SERIES, Outputs
 from ..program import Program
 from ..refusal import refuse_approximations
 from ..sparsity import dependence
-from ..switches import Gathered, gather_switches, rounding_noise
+from ..switches import Gathered, Magnitudes, gather_switches, rounding_noise
 from ..validity.terms import factors_of
 from .readers import RULES
 from .trace import Tracer
@@ -128,15 +129,24 @@ class Field:
         return dataclasses.replace(self, outputs=outputs)
 
     @functools.cached_property
-    def of_divisors(self) -> "Field":
-        """A field with no slope, whose last output is the factors of this one's denominators."""
+    def divisors(self) -> Node:
+        """The factors of its denominators, as one vector."""
         graph, slope = self.graph, self.outputs.y
         quotients = [x for x in reachable([slope]) if x.op == "div" and x.args[1].is_series]
         factors = dict.fromkeys(x for node in quotients for x in factors_of(node.args[1]))
-        empty = Outputs._make([graph.flatten([], self.dtype)] * len(self.outputs))
-        values = graph.flatten(list(map(graph.freeze, factors)), self.dtype)
-        outputs = empty._replace(y=graph.like(slope, 0), cancellation=values)
-        return dataclasses.replace(self, outputs=outputs)
+        return graph.flatten(list(map(graph.freeze, factors)), self.dtype)
+
+    @functools.cached_property
+    def magnitudes(self) -> Node:
+        """The size of what each slope adds up. Its rounding error is about eps times that."""
+        slope = self.outputs.y
+        return Magnitudes(self.graph, reachable([slope])).of(slope)
+
+    def function_of(self, node: Node, in_scalars: bool) -> Callable[[Sequence[Array]], Array]:
+        """What gives the value of one of its graph's nodes from its inputs."""
+        parts = split(self.graph, self.inputs, [node], self.simplify, in_scalars)
+        start = lower(*parts, self.dtype, group=True).start
+        return subroutine(lambda inputs: jnp.asarray(start(inputs)[0][0]))
 
     @functools.cached_property
     def cost(self) -> float:

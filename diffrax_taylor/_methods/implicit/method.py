@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import PyTree
 
 from ..._backends.engine import Scalar, Table, Vector
@@ -23,6 +24,7 @@ from ..._stepping.collapse import Status
 from ..._stepping.control import choose, row, set_row, when
 from ..._stepping.logarithm import quick_log
 from ..._stepping.plan import Count, Flag, Implicit, Plan, Setting, Verdict
+from ..._switches.hull import WATCHED_DEGREE
 from ..._switches.triggers import Series
 from ..method import Aim, Attempt, Expansion, Position
 from ..planning import plan_along, snapped
@@ -50,8 +52,6 @@ from .obreschkoff import (
     of_order,
 )
 from .sliding import SlidingEquations
-
-WATCHED_DEGREE = 20  # Of the series along an implicit polynomial, which has fewer terms itself.
 
 _MIN_TERMS = 3
 _AIM = 0.05  # The share of the tolerance that a step's error is sized to.
@@ -81,14 +81,22 @@ def equations(setting: Setting, signs: Vector) -> Equations:
     expander, form = setting.expander, setting.form
     motion = expander.motion(form)
     mass = None if setting.field.mass is None else Mass.of(expander.shifted, setting.params[-1])
+
+    def inputs(t: Scalar, y: Vector) -> list[Array]:
+        return [t, y, firm(signs), *setting.params]
+
+    def magnitudes(t: Scalar, y: Vector) -> Vector:
+        return expander.function_of(form, setting.field.magnitudes)(inputs(t, y))
+
     return Equations(
         form,
         motion,
-        lambda t, y: [t, y, firm(signs), *setting.params],
+        inputs,
         motion,
         expander.over_orders(form),
         expander.shifted,
         mass,
+        magnitudes,
     )
 
 

@@ -9,6 +9,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -79,6 +80,7 @@ class Linearisation(NamedTuple):
 
     entries: Array  # Of the Jacobian, as `Shifted` has them.
     in_time: Vector
+    magnitudes: Vector | None  # Of what each equation of a DAE adds up.
 
 
 def _magnitudes(pattern: Pattern, entries: Array) -> Product:
@@ -119,6 +121,7 @@ class Equations:
     over_orders: OverOrders
     shifted: Shifted
     mass: Mass | None  # With one, they are M·y′ = f(t, y).
+    term_sizes: Callable[[Scalar, Vector], Vector]  # `Field.magnitudes`, of the first copy.
 
     def slope(self, t: Scalar, y: Vector) -> Vector:
         return jnp.concatenate(self.recurrence.shared_start(self.inputs(t, y))[0][::2])
@@ -151,8 +154,9 @@ class Equations:
             return derivative(base.advance, base.sums, kept, *direction)[0]
 
         products = for_each(self.form, product, count + 1)
-        parts = self.shifted.entries(products), products[-1]
-        return Linearisation(*(jnp.where(jnp.isfinite(x), x, 0) for x in parts))
+        sizes = None if self.mass is None else self.term_sizes(t, y)
+        found = Linearisation(self.shifted.entries(products), products[-1], sizes)
+        return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), found)
 
     def noise(self, near: Linearisation, t: Scalar, y: Vector, length: Scalar) -> Vector:
         """How much rounding in the field's operands moves each component over a step."""
@@ -173,13 +177,13 @@ class Equations:
         self, near: Linearisation, times: tuple[Scalar, Scalar]
     ) -> Callable[[Table], Table]:
         """Gives the sizes of what each order of a DAE's recurrence adds up, for rows of v."""
-        (t, length), mass, of_field = times, self.mass, self.magnitudes(near.entries)
-        assert mass is not None
+        length, mass, of_field = times[1], self.mass, self.magnitudes(near.entries)
+        assert mass is not None and near.magnitudes is not None
 
         def sizes(table: Table) -> Table:
             orders = np.arange(1, len(table), dtype=table.dtype)[:, None]
-            of_time = jnp.pad(jnp.abs(t * near.in_time), (0, table.shape[1] - len(near.in_time)))
-            right = of_field(table[:-1]) + jnp.where(orders == 1, of_time, 0)
+            values = jnp.pad(near.magnitudes, (0, table.shape[1] - len(near.in_time)))
+            right = jnp.maximum(of_field(table[:-1]), jnp.where(orders == 1, values, 0))
             return right * (length / orders) + mass.magnitudes(table[1:])
 
         return sizes

@@ -77,7 +77,8 @@ class Starter:
             done = (last.tries > 0) & jnp.all(signs == last.signs)
 
             def solved() -> tuple[Expansion, Count]:
-                own, program = equations(setting, signs), setting.expander.divisors(setting.form)
+                own = equations(setting, signs)
+                divisors = setting.expander.function_of(setting.form, setting.field.divisors)
                 follows, old = at.progress.longest > 0, setting.held(at.plan)
                 switch = equations(setting, old), follows & jnp.any(old * signs < 0)
                 found = consistent_series(
@@ -88,7 +89,7 @@ class Starter:
                     due & ~done,
                     projects=False,
                     follows=follows,
-                    divisors=lambda y: program.start(own.inputs(t, y))[0][-1],
+                    divisors=lambda y: divisors(own.inputs(t, y)),
                     switch=switch if setting.field.switches else None,
                 )
                 return self._expansion(last.at, found, aim.scale), found.status

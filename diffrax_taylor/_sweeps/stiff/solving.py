@@ -132,7 +132,15 @@ def equations_of(system: System, form: Form, piece: Piece, params: Params) -> Eq
     if system.problem.has_mass:
         times = functools.partial(mass_times, system, params)
         mass = Mass.of(expander.shifted, params[expander.parameters - 1], times)
-    return Equations(form, recurrence, inputs, base, over_orders, expander.shifted, mass)
+
+    def magnitudes(t: Scalar, y: Vector) -> Vector:
+        count = expander.field.switches
+        signs = piece.branch[0][count * system.problem.slides :][:count]
+        given = [t, y[: expander.shifted.size], signs, *params[: len(expander.field.inputs) - 3]]
+        return expander.function_of(form, expander.field.magnitudes)(given)
+
+    shifted = expander.shifted
+    return Equations(form, recurrence, inputs, base, over_orders, shifted, mass, magnitudes)
 
 
 @dataclasses.dataclass(frozen=True)
