@@ -69,3 +69,9 @@ def assert_close(got, expected, tol=1e-9):
     got, expected = (np.asarray(promoting(ravel_pytree)(x)[0]) for x in (got, expected))
     assert got.shape == expected.shape
     np.testing.assert_allclose(got, expected, rtol=tol, atol=tol, equal_nan=False)
+
+
+def drawn(ranges, count=100):
+    """Sets of numbers within these ranges, evenly in their logarithms."""
+    low, high = np.log(ranges).T
+    return np.exp(np.random.default_rng(0).uniform(low, high, (count, len(ranges))))

@@ -10,15 +10,9 @@ from scipy.special import wrightomega
 
 from diffrax_taylor import CAUSES, ImplicitTaylor, MassMatrixTerm, Schedule, Trigger, solve
 
-from .solving import assert_close
+from .solving import assert_close, drawn
 
 A = jnp.array
-
-
-def drawn(ranges, count=100):
-    """Evenly in their logarithms."""
-    low, high = np.log(ranges).T
-    return np.exp(np.random.default_rng(0).uniform(low, high, (count, len(ranges))))
 
 
 def test_acidity_stays_positive_after_a_dose_of_base():
@@ -162,13 +156,14 @@ SLAVED = MassMatrixTerm(lambda t, y, _: A([-y[0], y[1] - 8 * y[0]]), A([1.0, 0])
 
 
 @pytest.mark.parametrize("kind", ["boolean", "real"])
-def test_an_event_reads_the_consistent_start_and_not_the_guess(kind):
+@pytest.mark.parametrize("adjoint", ["RecursiveCheckpointAdjoint", "DirectAdjoint"])
+def test_an_event_reads_the_consistent_start_and_not_the_guess(adjoint, kind):
     def condition(t, y, level, **_):
         return y[1] < level if kind == "boolean" else y[1] - level
 
     @jax.jit
     def run(guess, level):
-        options = {"event": diffrax.Event(condition)}
+        options = {"event": diffrax.Event(condition), "adjoint": getattr(diffrax, adjoint)()}
         options["stepsize_controller"] = diffrax.PIDController(1e-9, 1e-9, dtmax=0.1)
         problem = SLAVED, ImplicitTaylor(), 0, 5, None, A([1.0, guess]), level
         solution = diffrax.diffeqsolve(*problem, **options)
@@ -192,3 +187,11 @@ def test_a_steady_state_is_one_of_little_slope_whatever_the_mass():
 
     for volts, capacity in drawn([(0.1, 10), (1e-12, 1e-8)], 30):
         assert_close(charged(volts, capacity), [volts, 1.0], 1e-6)
+
+
+def test_diffraxs_own_loop_refuses_a_steady_state_of_a_dae():
+    options = {"event": diffrax.Event(diffrax.steady_state_event())}
+    options["stepsize_controller"] = diffrax.PIDController(1e-8, 1e-8)
+    problem = SLAVED, ImplicitTaylor(), 0, 5, None, A([1.0, 8])
+    with pytest.raises(ValueError, match="would test M·y′"):
+        diffrax.diffeqsolve(*problem, adjoint=diffrax.DirectAdjoint(), **options)

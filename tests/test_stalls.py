@@ -310,3 +310,22 @@ def test_an_outbreak_that_would_come_back_through_two_stages_is_not_lost():
         np.testing.assert_allclose(solution.ys[0], exact, 1e-2)
     else:
         assert solution.stats["cause"] == dt.CAUSES.under_atol
+
+
+@pytest.mark.parametrize("dawn", [0.25, 0.3])
+def test_a_piece_that_a_limit_has_cut_is_not_retried_at_the_same_length(dawn):
+    """The rate has no series at sunrise, so pieces of the controller's step meet limits there."""
+
+    def rate(xp, t):
+        sun = dawn - 0.6 * xp.cos(2 * np.pi * t)
+        day = sun > 1e-30
+        sun = xp.where(day, sun, 1.0)
+        return xp.where(day, sun**0.244 * xp.exp(-0.267 / sun), 0)
+
+    def field(t, y, _):
+        return jnp.stack([-rate(jnp, t) * y[0], 1e8 * (rate(jnp, t) * y[0] - y[1])])
+
+    problem = diffrax.ODETerm(field), dt.ImplicitTaylor(), 0, 1.0, None, jnp.array([1e9, 0])
+    solution = diffrax.diffeqsolve(*problem, stepsize_controller=diffrax.PIDController(1e-6, 1e-3))
+    exact = 1e9 * np.exp(-quad(lambda t: rate(np, t), 0, 1, limit=200)[0])
+    assert solution.ys[0, 0] == pytest.approx(exact, rel=1e-5)

@@ -22,6 +22,7 @@ from .._backends.expander import NotNativeWarning
 from .._graph.refusal import UnsupportedPrimitiveError
 from .._sweeps.stiff.rest import MAX_SIZE
 from .binding import Arguments, as_expected, bound, is_ours, with_room_for_steps
+from .first_events import with_consistent_events
 from .solver import AbstractTaylor
 from .terms import is_backsolve
 from .whole.adjoint import native_solve
@@ -86,7 +87,7 @@ def _wrapped(own: Loop, hands_over: bool) -> Loop:
             # Callers add up and stack `stats`, so those keep diffrax's keys.
             final, stats = native_solve(request)[0], {}
         else:
-            final, stats = own(self, **with_room_for_steps(told))
+            final, stats = own(self, **with_consistent_events(with_room_for_steps(told)))
         return as_expected(final, given, told), stats
 
     vars(loop)["diffrax_loop"] = own

@@ -73,7 +73,7 @@ class Request:
     params: list[Array] = dataclasses.field(default_factory=list)  # Becomes `Given.params`.
     counts_pieces: bool = True  # As in `Problem`. diffrax's own loop does not.
 
-    @property
+    @functools.cached_property
     def start(self) -> LoopState:
         """The first state of the loop. What diffrax has read of a DAE's guess does not count."""
         start = self.given["init_state"]

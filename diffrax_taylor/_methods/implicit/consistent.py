@@ -6,6 +6,8 @@ every true mode. So h is shortened until M·y has stopped moving. Where the iter
 converge, `homotopy.py` brings the guess nearer.
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,8 +20,8 @@ from ..._backends.linear.shifted import Factors
 from ..._stepping.collapse import Status
 from ..._stepping.control import choose, repeat, set_row, when
 from ..._stepping.plan import Count, Effort, Flag
-from .homotopy import STAGES, Blend, Guess, Homotopy
-from .newton import Equations, Linearisation, Norm, across, fitted, iterated, truncated
+from .homotopy import ROUNDING_ULPS, STAGES, Blend, Guess, Homotopy
+from .newton import Equations, Iterate, Linearisation, Norm, across, fitted, iterated, truncated
 from .obreschkoff import MAX_TERMS, POLES, ROWS, Formula, starting_formula
 
 _OF_STEP, _OF_RATE = 1 / 256, 1e-2  # The first h, beside a step and beside the fastest rate's time.
@@ -28,7 +30,6 @@ _SHRINKS_WITH_SERIES = 6  # A series that is not found at so short a scale is do
 _MAX_ROUNDS = 1000  # Newton's method comes down an exponential by one factor of e in each.
 _KEPT = 0.01  # The share of the tolerance by which M·y may move,
 _ON_CONSTRAINT = 10.0  # or this share, if that is what brings it on to a constraint.
-_ROUNDING_ULPS = 16
 
 
 class Consistent(NamedTuple):
@@ -55,12 +56,23 @@ class _Round(NamedTuple):
     done: Flag
 
 
+class _Try(NamedTuple):
+    """One run of Newton's method, with the matrix that it used."""
+
+    equations: Equations
+    formula: Formula
+    scale: Scalar
+    near: Linearisation
+    factors: Factors
+    solved: Iterate
+
+
 def in_mass(equations: Equations, a: Vector, b: Vector) -> Vector:
     """By about how much each variable differs between two states, as far as the mass sees that."""
     assert equations.mass is not None
     magnitudes, (change,) = equations.mass.magnitudes, equations.left_side((a - b)[None])
     sizes, weights = magnitudes(jnp.stack([jnp.abs(a) + jnp.abs(b), 1 + 0 * a]))
-    change = jnp.maximum(jnp.abs(change) - _ROUNDING_ULPS * jnp.finfo(a.dtype).eps * sizes, 0)
+    change = jnp.maximum(jnp.abs(change) - ROUNDING_ULPS * jnp.finfo(a.dtype).eps * sizes, 0)
     shares = jnp.where(weights > 0, change / weights / weights, 0)
     return magnitudes(shares, transposed=True)
 
@@ -97,31 +109,137 @@ def _unknowns(formula: Formula, anchor: Vector, guess: Vector) -> Table:
     return set_row(unknowns, formula.terms, formula.start[0] * (anchor - guess))
 
 
-def _better_guess(
-    equations: Equations,
-    homotopy: Homotopy,
-    matrix: tuple[Formula, Factors],
-    times: tuple[Scalar, Scalar],
-    anchor: Vector,
-    guess: Guess,
-) -> tuple[Guess, Flag]:
-    """One step of the homotopy on the state alone, and whether that is of any use."""
-    (formula, factors), (t, scale), norm = matrix, times, homotopy.norm
-    own = np.arange(len(anchor)) < equations.shifted.size  # Tangents have linear equations.
+@dataclasses.dataclass(frozen=True)
+class _Start:
+    """The search for one consistent state. Each round of it forms one Jacobian."""
 
-    def correction(y: Vector) -> Vector:
-        residuals = -equations.left_side(_unknowns(formula, anchor, y)[1:])
-        residuals = residuals.at[0].add(scale * equations.slope(t, y))
-        return jnp.where(own, equations.correction(formula, factors, residuals)[0], 0)
+    equations: Equations
+    t: Scalar
+    anchor: Vector  # The state whose M·y is kept.
+    homotopy: Homotopy
+    due: Flag
+    projects: bool
+    switch: tuple[Equations, Flag] | None
 
-    step = correction(guess.y)
-    there, exists = guess.y + step, jnp.all(jnp.isfinite(step))
-    size = norm(step, there)
-    # A step that moves M·y is of a scale that is too long, or of a start that cannot be mended.
-    useful = norm(in_mass(equations, there, guess.y), there) < size / 8
-    useful &= exists & ((size > 1) | homotopy.feels_pole(guess, there))
-    advanced = homotopy.advanced(guess, step, correction, useful)
-    return choose(exists, advanced, homotopy.nudged(guess))
+    @property
+    def _is_state(self) -> np.ndarray:
+        """Marks the first copy. The others are tangents, whose equations are linear."""
+        return np.arange(len(self.anchor)) < self.equations.shifted.size
+
+    def _newton(self, last: _Round) -> _Try:
+        equations, t, guess = self.equations, self.t, last.guess.y
+        stage = jnp.where(last.stage == 0, STAGES, last.stage)
+        blend = equations
+        if self.switch is not None:
+            blend = Blend(**equations.parts, before=self.switch[0], stage=stage)
+        near = blend.linearised(t, guess)
+        scale = jnp.minimum(last.found.scale, _OF_RATE / _rate(equations, near))
+        still = fitted(guess[None], MAX_TERMS + 1)
+        has_series = jnp.all(jnp.isfinite(equations.response(t, still, scale, jnp.int32(2))[1]))
+        has_series &= last.has_series
+        formula = starting_formula(has_series, guess.dtype)
+        factors = equations.factor(formula.poles, scale * near.entries)
+
+        def beside_guess(error: Vector, y: Vector) -> Scalar:
+            """An iterate that has been thrown far away must not loosen its own tolerance."""
+            return self.homotopy.norm(error, jnp.where(self._is_state, guess, y))
+
+        solved = iterated(
+            equations,
+            formula,
+            times=(t, scale),
+            matrix=(near, factors),
+            guess=_unknowns(formula, self.anchor, guess),
+            noise=ROUNDING_ULPS * jnp.finfo(guess.dtype).eps * jnp.abs(guess),
+            norm=beside_guess,
+            due=self.due & (stage == STAGES),
+            # The tolerance cannot see the higher rows at so short a scale, and each needs a pass.
+            fewest=formula.terms + 2 * has_series,
+        )
+        return _Try(blend, formula, scale, near, factors, solved)
+
+    def _keeps_mass(self, last: _Round, y: Vector, higher: Flag) -> Flag:
+        """Whether M·y has stayed, or has come to rest on a constraint that it may be brought to."""
+        moved, drift = (
+            self.homotopy.norm(in_mass(self.equations, y, x), y)
+            for x in (self.anchor, last.found.table[0])
+        )
+        settled = last.converged & (drift <= _KEPT * _ON_CONSTRAINT)
+        may_move = (moved <= _ON_CONSTRAINT) | (higher & self.projects)
+        return (moved <= _KEPT) | (settled & may_move)
+
+    def _along_homotopy(self, tried: _Try, guess: Guess) -> tuple[Guess, Flag]:
+        """One step of the homotopy on the state alone, and whether that is of any use."""
+        equations, homotopy = tried.equations, self.homotopy
+
+        def correction(y: Vector) -> Vector:
+            residuals = -equations.left_side(_unknowns(tried.formula, self.anchor, y)[1:])
+            residuals = residuals.at[0].add(tried.scale * equations.slope(self.t, y))
+            change = equations.correction(tried.formula, tried.factors, residuals)[0]
+            return jnp.where(self._is_state, change, 0)
+
+        step = correction(guess.y)
+        there, exists = guess.y + step, jnp.all(jnp.isfinite(step))
+        size = homotopy.norm(step, there)
+        # A step that moves M·y is of a scale that is too long, or of a start that cannot be mended.
+        useful = homotopy.norm(in_mass(equations, there, guess.y), there) < size / 8
+        useful &= exists & ((size > 1) | homotopy.feels_pole(guess, there))
+        advanced = homotopy.advanced(guess, step, correction, useful)
+        return choose(exists, advanced, homotopy.nudged(guess))
+
+    def _through_stages(
+        self, last: _Round, reached: Flag, better: Guess, improved: Flag
+    ) -> tuple[Count, Guess, Flag]:
+        """The next stage of the blend, with its guess and whether anything has been gained.
+
+        The stages begin if the new equations have no root within reach. Each ends when the
+        homotopy has no more to do in it.
+        """
+        if self.switch is None:
+            return last.stage, better, improved
+        begins = self.switch[1] & (last.stage == 0) & ~reached
+        advances = begins | ((last.stage > 0) & (last.stage < STAGES) & ~improved)
+        return last.stage + advances, choose(begins, last.guess, better), improved | advances
+
+    def round(self, first: _Round, last: _Round) -> _Round:
+        homotopy, tried = self.homotopy, self._newton(last)
+        formula, solved = tried.formula, tried.solved
+        # A root that is much nearer to a pole than the guess, or further, needs a new Jacobian.
+        reached = solved.converged & ~homotopy.crosses_pole(last.guess, solved.unknowns[0])
+        y = jnp.where(reached, solved.unknowns[0], last.guess.y)
+        converged = reached & ~homotopy.feels_pole(last.guess, y)
+        entries, state = tried.scale * tried.near.entries, y[: self.equations.shifted.size]
+        regular, higher = _pencil(self.equations, entries, formula.poles, state)
+        fine = converged & self._keeps_mass(last, y, higher)
+
+        # The homotopy works on the state alone, and so cannot find a multiplier.
+        moves_on = reached & ~converged & higher
+        otherwise = last.guess._replace(y=jnp.where(moves_on, y, last.guess.y)), moves_on
+        search = functools.partial(self._along_homotopy, tried, last.guess)
+        better, improved = when(self.due & ~converged & ~moves_on, search, otherwise)
+        stage, better, improved = self._through_stages(last, reached, better, improved)
+
+        effort = last.found.effort
+        failure = jnp.where(higher, jnp.int32(Status.OFF_CONSTRAINT), Status.NO_START.value)
+        found = Consistent(
+            table=set_row(truncated(fitted(solved.unknowns, ROWS), formula.trusted), 0, y),
+            scale=jnp.where(fine | improved, tried.scale, _SHRINK * tried.scale),
+            known=formula.trusted,
+            higher=higher,
+            status=jnp.where(fine, 0, jnp.where(regular, failure, Status.SINGULAR_PENCIL.value)),
+            effort=Effort(effort.iterations + solved.passes, effort.factorisations + 1),
+        )
+        shrinks = last.shrinks + ~improved
+        spent = (shrinks > _MAX_SHRINKS) | (effort.factorisations >= _MAX_ROUNDS)
+        has_series = last.has_series & (converged | (shrinks != _SHRINKS_WITH_SERIES))
+        new = _Round(found, better, stage, shrinks, has_series, converged, fine | spent)
+
+        # An equation with no slope at the guess looks like a constraint of higher index there.
+        retries = spent & ~fine & higher & (better.nudges == 0) & jnp.any(homotopy.algebraic > 0)
+        again = first._replace(
+            found=first.found._replace(effort=found.effort), guess=homotopy.nudged(first.guess)[0]
+        )
+        return choose(retries, again, new)
 
 
 def consistent_series(
@@ -142,80 +260,19 @@ def consistent_series(
     `follows` and `divisors` are those of the `Homotopy`. A `switch` has the equations before this
     instant, and whether they differ.
     """
-    (t, length), (anchor, guess), no = times, states, jnp.array(False)
-    rounding = _ROUNDING_ULPS * jnp.finfo(anchor.dtype).eps
+    (t, length), (anchor, guess) = times, states
     assert equations.mass is not None
-    inertia = equations.mass.magnitudes(jnp.ones_like(guess), transposed=True)
-    own = np.arange(len(guess)) < equations.shifted.size
-    algebraic = (inertia == 0) & own
-    homotopy = Homotopy(guess, algebraic.astype(guess.dtype), divisors, norm, follows)
-
-    def one(last: _Round) -> _Round:
-        guess, effort = last.guess.y, last.found.effort
-        stage = jnp.where(last.stage == 0, STAGES, last.stage)
-        blend = equations if switch is None else Blend.of(equations, switch[0], stage)
-        near = blend.linearised(t, guess)
-        scale = jnp.minimum(last.found.scale, _OF_RATE / _rate(equations, near))
-        still = fitted(guess[None], MAX_TERMS + 1)
-        has_series = jnp.all(jnp.isfinite(equations.response(t, still, scale, jnp.int32(2))[1]))
-        has_series &= last.has_series
-        formula = starting_formula(has_series, anchor.dtype)
-        entries = scale * near.entries
-        factors, unknowns = (
-            equations.factor(formula.poles, entries),
-            _unknowns(formula, anchor, guess),
-        )
-
-        def beside_guess(error: Vector, y: Vector) -> Scalar:
-            """An iterate that has been thrown far away must not loosen its own tolerance."""
-            return norm(error, jnp.where(own, guess, y))
-
-        # The tolerance cannot see the higher rows at so short a scale, and each needs a pass.
-        solves = due & (stage == STAGES)
-        how = rounding * jnp.abs(guess), beside_guess, solves, formula.terms + 2 * has_series
-        solved = iterated(equations, formula, (t, scale), (near, factors), unknowns, *how)
-        # A root that is much nearer to a pole than the guess, or further, needs a new Jacobian.
-        reached = solved.converged & ~homotopy.crosses_pole(last.guess, solved.unknowns[0])
-        y = jnp.where(reached, solved.unknowns[0], guess)
-        converged = reached & ~homotopy.feels_pole(last.guess, y)
-        regular, higher = _pencil(equations, entries, formula.poles, y[: len(near.in_time)])
-
-        moved, drift = (norm(in_mass(equations, y, x), y) for x in (anchor, last.found.table[0]))
-        settled = last.converged & (drift <= _KEPT * _ON_CONSTRAINT)
-        fine = (moved <= _KEPT) | (settled & ((moved <= _ON_CONSTRAINT) | (higher & projects)))
-        fine &= converged
-        given = blend, homotopy, (formula, factors), (t, scale), anchor, last.guess
-        # The homotopy works on the state alone, and so cannot find a multiplier.
-        moves_on = reached & ~converged & higher
-        otherwise = last.guess._replace(y=jnp.where(moves_on, y, guess)), moves_on
-        searches = due & ~converged & ~moves_on
-        better, improved = when(searches, lambda: _better_guess(*given), otherwise)
-        next_stage = last.stage
-        if switch is not None:
-            begins = switch[1] & (last.stage == 0) & ~reached
-            advances = begins | ((stage < STAGES) & ~improved)
-            better = choose(begins, last.guess, better)
-            next_stage, improved = last.stage + advances, improved | advances
-        failure = jnp.where(higher, jnp.int32(Status.OFF_CONSTRAINT), Status.NO_START.value)
-        found = Consistent(
-            table=set_row(truncated(fitted(solved.unknowns, ROWS), formula.trusted), 0, y),
-            scale=jnp.where(fine | improved, scale, _SHRINK * scale),
-            known=formula.trusted,
-            higher=higher,
-            status=jnp.where(fine, 0, jnp.where(regular, failure, Status.SINGULAR_PENCIL.value)),
-            effort=Effort(effort.iterations + solved.passes, effort.factorisations + 1),
-        )
-        shrinks = last.shrinks + ~improved
-        spent = (shrinks > _MAX_SHRINKS) | (effort.factorisations >= _MAX_ROUNDS)
-        has_series = last.has_series & (converged | (shrinks != _SHRINKS_WITH_SERIES))
-        # An equation with no slope at the guess looks like a constraint of higher index there.
-        retries = spent & ~fine & higher & (better.nudges == 0) & jnp.any(algebraic)
-        again = first._replace(
-            found=blank._replace(effort=found.effort), guess=homotopy.nudged(first.guess)[0]
-        )
-        new = _Round(found, better, next_stage, shrinks, has_series, converged, fine | spent)
-        return choose(retries, again, new)
-
-    blank, zero = Consistent.of(fitted(guess[None], ROWS), _OF_STEP * length), jnp.int32(0)
-    first = _Round(blank, Guess.of(guess), zero, zero, ~no, no, ~due)
-    return repeat(lambda x: ~x.done, one, first).found
+    algebraic = (equations.mass.inertia == 0).astype(guess.dtype)
+    algebraic = jnp.pad(algebraic, (0, len(guess) - len(algebraic)))
+    homotopy = Homotopy(guess, algebraic, divisors, norm, follows)
+    start = _Start(equations, t, anchor, homotopy, due, projects, switch)
+    first = _Round(
+        found=Consistent.of(fitted(guess[None], ROWS), _OF_STEP * length),
+        guess=Guess.of(guess),
+        stage=jnp.int32(0),
+        shrinks=jnp.int32(0),
+        has_series=jnp.array(True),
+        converged=jnp.array(False),
+        done=~due,
+    )
+    return repeat(lambda x: ~x.done, functools.partial(start.round, first), first).found

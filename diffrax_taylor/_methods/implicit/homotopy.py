@@ -29,7 +29,7 @@ _OF_DIVISOR = 0.1  # The share of a denominator over which one Jacobian holds.
 _MAX_HALVINGS = 56
 _AT_FOLD = 1e3  # Newton's step grows without bound towards a fold, and counts as that from here.
 _FIRST_NUDGE, _MAX_NUDGES = 2.0**-20, 64
-_ROUNDING_ULPS = 16
+ROUNDING_ULPS = 16
 STAGES = 8
 
 
@@ -39,11 +39,6 @@ class Blend(Equations):
 
     before: Equations
     stage: Count
-
-    @classmethod
-    def of(cls, after: Equations, before: Equations, stage: Count) -> "Blend":
-        parts = {x.name: getattr(after, x.name) for x in dataclasses.fields(after)}
-        return cls(**parts, before=before, stage=stage)
 
     def _mixed(self, old: Callable[[], T], new: T) -> T:
         def mix(a: Vector, b: Vector) -> Vector:
@@ -110,7 +105,7 @@ class Homotopy:
         `correction` gives the step from any state, with the Jacobian of this one.
         """
         y, size = guess.y, self.norm(step, guess.y)
-        rounding = _ROUNDING_ULPS * jnp.finfo(y.dtype).eps
+        rounding = ROUNDING_ULPS * jnp.finfo(y.dtype).eps
 
         def strays(share: Scalar) -> Flag:
             there = y + share * step

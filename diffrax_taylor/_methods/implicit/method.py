@@ -108,6 +108,13 @@ def ready_to_follow(setting: Setting) -> Setting:
     return dataclasses.replace(setting, path=Path(np.False_, table[0], table))  # pyright: ignore[reportArgumentType]
 
 
+def _rejected(state: Implicit) -> Implicit:
+    """The state after one more rejection. After a few, the step starts from the state alone."""
+    rejections = state.rejections + 1
+    known = jnp.where(rejections >= _TRIES_FROM_SERIES, 1, state.known)
+    return state._replace(rejections=rejections, known=known)
+
+
 class _Step(NamedTuple):
     """One that has been solved for."""
 
@@ -302,15 +309,14 @@ class ImplicitMethod:
         resolution = self.setting.resolution(plan.t)
         passing = PASSING * resolution
         unresolved = (length < passing) & ~(measured & (step.length <= passing))
-        gives_up = (state.rejections + 1 >= _TRIES_FROM_SERIES) | unresolved
         length = jnp.maximum(length, jnp.minimum(_SHORTEST * resolution, step.length / 2))
         length = jnp.where((step.length > passing) & (length < passing), passing / 2, length)
         # A first failure there is tried again as it was, since a retry is solved differently.
         length = jnp.where(step.passes_over & (state.rejections == 0), step.length, length)
+        state = _rejected(state)
         state = state._replace(
             terms=jnp.where(step.solved.converged, state.terms, self._terms(state.terms - 1)),
-            known=jnp.where(gives_up, 1, state.known),
-            rejections=state.rejections + 1,
+            known=jnp.where(unresolved, 1, state.known),
         )
         return plan._replace(step_size=length, implicit=state)
 
@@ -355,7 +361,8 @@ class ImplicitMethod:
         zeroed = small.given_up(tolerance, layout, (at.y, y1), solved.error, cut, sudden)
         own = equations(self.setting, step.signs)
         if own.mass is not None:
-            zeroed &= lost.own_mass(own) != 0
+            # One that is all rounding error costs no steps, and would be stirred up again at once.
+            zeroed &= (lost.own_mass(own) != 0) & (jnp.abs(y1) >= _NOISE * solved.floor)
         table = jnp.where(zeroed, 0, set_row(table, 0, y1))
         state, length = self._after_step(state, step, taken)
         sizes = tolerance.negligible(layout), tolerance.noticeable(layout)
@@ -474,7 +481,8 @@ class ImplicitMethod:
         length = jnp.where(too_long, _STRETCH * (t1 - plan.t), np.inf)
         length = jnp.where(solves, jnp.minimum(length, step.length), at.plan.step_size)
         again = at.plan._replace(step_size=length, implicit=state)
-        again = choose(too_long, again.on_sides_of(plan), again)
+        shorter = again.on_sides_of(plan)._replace(implicit=_rejected(state))
+        again = choose(too_long, shorter, again)
         retry = self._after_rejection(at.plan, state, step)
         retry = choose(judged_outside | too_long, again, retry)
         covers = whole & same_branch & ~too_long

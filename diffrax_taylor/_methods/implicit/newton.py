@@ -7,7 +7,7 @@ the step. That bounds the error at the end, and that of saved times and dense ou
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -96,6 +96,9 @@ class Mass(NamedTuple):
     entries: Array  # As `Shifted` has them.
     times: Callable[[Table], Table]  # Applies it to each row, with all of its copies.
     magnitudes: Product  # As in `Equations`.
+    inertia: (
+        Vector  # The sum of the sizes in each of its columns. It is 0 for an algebraic variable.
+    )
 
     @classmethod
     def of(
@@ -104,7 +107,9 @@ class Mass(NamedTuple):
         """From the entries that its own pattern lists."""
         assert shifted.mass is not None
         times = times or multiplier(shifted.mass, own)
-        return cls(shifted.mass_entries(own), times, _magnitudes(shifted.mass, own))
+        magnitudes = _magnitudes(shifted.mass, own)
+        inertia = magnitudes(jnp.ones(shifted.size, own.dtype), transposed=True)
+        return cls(shifted.mass_entries(own), times, magnitudes, inertia)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -122,6 +127,11 @@ class Equations:
     shifted: Shifted
     mass: Mass | None  # With one, they are M·y′ = f(t, y).
     term_sizes: Callable[[Scalar, Vector], Vector]  # `Field.magnitudes`, of the first copy.
+
+    @property
+    def parts(self) -> dict[str, Any]:
+        """The arguments that make these equations, for a subclass that is built on them."""
+        return {x.name: getattr(self, x.name) for x in dataclasses.fields(Equations)}
 
     def slope(self, t: Scalar, y: Vector) -> Vector:
         return jnp.concatenate(self.recurrence.shared_start(self.inputs(t, y))[0][::2])
@@ -297,7 +307,9 @@ def _defect(
     if equations.mass is not None:
         signs = np.random.default_rng(0).choice([-1, 1], (POLES - count, table.shape[1]))
         sizes = equations.operands(near, times)(jnp.stack([values[0], slopes[0]]))
-        noise = _NOISE_ULPS * jnp.finfo(table.dtype).eps * sizes * signs.astype(table.dtype)
+        ulps = _NOISE_ULPS * jnp.finfo(table.dtype).eps * signs.astype(table.dtype)
+        # The state's own rounding reaches every variable that shares a mass with it.
+        noise = ulps * sizes + equations.left_side(ulps * jnp.abs(values[:1]))
         defects = jnp.concatenate([defects, noise])
     sides = across(defects, np.eye(len(defects), 2 * POLES, dtype=table.dtype))
     moduli = jnp.tile(jnp.sqrt(jnp.sum(jnp.square(formula.poles), 0)), 2)
@@ -360,7 +372,7 @@ def solve_step(
         error, floor = _defect(equations, formula, matrix, times, table, filters)
         noise += rounding * jnp.maximum(jnp.abs(y1), jnp.abs(start[0]))
         if equations.mass is not None:
-            inertia = equations.mass.magnitudes(jnp.ones_like(y1), transposed=True)
+            inertia = jnp.resize(equations.mass.inertia, y1.shape)
             error, floor = (jnp.where(spare & (inertia == 0), 0, x) for x in (error, floor))
             last = jnp.where(spare & ~passes_over, _last_term(formula, table), 0)
             error = jnp.maximum(error - floor, last)

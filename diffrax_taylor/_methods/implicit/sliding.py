@@ -63,8 +63,7 @@ class SlidingEquations(Equations):
             return plus[0] - minus[0], lax.map(component, jnp.arange(len(y), dtype=np.int32))
 
         gap, normal = if_needed(plan.switches.sliding, vectors, (y, y))
-        parts = {x.name: getattr(own, x.name) for x in dataclasses.fields(own)}
-        return cls(**parts, setting=setting, switches=plan.switches, gap=gap, normal=normal)
+        return cls(**own.parts, setting=setting, switches=plan.switches, gap=gap, normal=normal)
 
     def _along(self, t: Scalar, table: Table, length: Scalar, terms: Count) -> Table:
         assert self.switches.surface is not None

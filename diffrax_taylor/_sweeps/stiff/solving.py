@@ -152,13 +152,24 @@ class ImplicitPiece:
     accuracy: Accuracy
     direction: Scalar  # How far the parameters move, each beside its own size or 1.
 
+    @property
+    def _is_algebraic(self) -> Array:
+        expander = self.system.problem.expander
+        return Mass.of(expander.shifted, self.params[expander.parameters - 1]).inertia == 0
+
     def _excess(self, change: Vector | None, error: Vector, end: Vector) -> Scalar:
         """Given its slope's `change`, the solution keeps its small components, as in the march."""
         at = self.piece.at
         tolerance = SweepTolerance.at(self.accuracy, at.y[0])
         sizes = jnp.maximum(jnp.abs(at.y), jnp.abs(end).reshape(at.y.shape))
         of_solution = tolerance.relative * jnp.maximum(tolerance.units, sizes[0])
-        allowed = tolerance.allowed(sizes, tolerance.units)[0]
+        allowed, norm = tolerance.allowed(sizes, tolerance.units)
+        if self.system.problem.has_mass:
+            # An algebraic variable's tangent may be small because large terms cancel. It then has
+            # the solution's error in those terms at once, however short the piece is.
+            allowed = jnp.where(
+                self._is_algebraic, tolerance.relative * norm * tolerance.units, allowed
+            )
         allowed += _DISTURBANCE * self.direction * of_solution
         lower = (np.arange(len(sizes)) < len(sizes) // 2)[:, None] | self.system.guides
         if change is not None:
