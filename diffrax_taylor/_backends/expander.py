@@ -33,9 +33,11 @@ from .._jaxpr.pattern import Pattern
 from .._jaxpr.precision import own_arithmetic
 from .._jaxpr.primitives import ELEMENTWISE, UNKNOWN
 from . import xla
-from .engine import Engine, OverOrders, Point, Tables
+from .along import Along, Listed, Recurring
+from .engine import Engine, OverOrders, Point, Scalar, Tables, Vector
 from .linear.shifted import Shifted
 from .linear.structure import check_fits
+from .listing import Listing
 from .native import orders, recurrence
 
 T = TypeVar("T")
@@ -44,6 +46,7 @@ Backend = Literal["auto", "llvm", "xla", "jet"]
 # Scalar operations up to which a field is split into scalars. XLA compiles them more slowly.
 _MAX_SCALARS_NATIVE = 2000
 _MAX_SCALARS_XLA = 120
+_MAX_LISTED = 100_000  # Scalar operations up to which an implicit step may run a code list.
 _MIN_DENSE = 128  # Elements, from which a matrix product fills the SIMD registers.
 _MIN_LAYER = 16  # Elements, from which a function of a vector does.
 _MOSTLY = 0.75  # The share of a stencil's cost that is on such vectors, at the least.
@@ -112,16 +115,20 @@ class Expander:
         return self.field.cost <= _MAX_SCALARS_NATIVE
 
     @functools.cached_property
-    def _in_scalars(self) -> bool:
-        """Products that are most of the work are faster whole, as are functions of arrays."""
+    def _is_dense(self) -> bool:
+        """Whether matrix products are most of its work."""
         sizes = (x.size if x.value is None else np.count_nonzero(x.value) for x in self._factors)
         weighted = (self.code_factor * int(size) for size in sizes)
-        dense = sum(size for size in weighted if size >= _MIN_DENSE) > self.field.cost / 2
+        return sum(size for size in weighted if size >= _MIN_DENSE) > self.field.cost / 2
+
+    @functools.cached_property
+    def _in_scalars(self) -> bool:
+        """Products that are most of the work are faster whole, as are functions of arrays."""
         layered = any(
             self.code_factor * x.size >= _MIN_DENSE if x.shape[1:] else x.size >= _MIN_LAYER
             for x in self.field.graph.feedback
         )
-        whole = dense or layered or self._is_stencil
+        whole = self._is_dense or layered or self._is_stencil
         return (self.small or self.field.written_in_scalars) and not whole
 
     @property
@@ -282,6 +289,40 @@ class Expander:
         columns = np.fromiter(itertools.chain.from_iterable(rows), int, sum(lengths))
         jacobian = Pattern.of((size, size), np.repeat(np.arange(size), lengths), columns)
         return Shifted(jacobian, self.field.mass)
+
+    def listing(self, form: Form) -> Listing | None:
+        """The field's code lists, unless its recurrence is the only way or the quicker one."""
+        return self._listing if form is Form.NATIVE else None
+
+    @functools.cached_property
+    def _listing(self) -> Listing | None:
+        field = self.field
+        if field.wide or field.cost > _MAX_LISTED or self._is_dense or self._is_stencil:
+            return None
+        return Listing.of(field, self.shifted.pattern)
+
+    def magnitudes(
+        self, form: Form, signs: Vector, params: Sequence[Array]
+    ) -> Callable[[Scalar, Vector], Vector] | None:
+        """`Field.magnitudes` as a function of t and y, if there is a mass."""
+        if self.field.mass is None:
+            return None
+        function = self.function_of(form, self.field.magnitudes)
+        return lambda t, y: function([t, y, signs, *params[: len(self.field.inputs) - 3]])
+
+    def along(self, form: Form, signs: Vector, params: Sequence[Array]) -> Along:
+        """The field on one branch, as an implicit step takes it."""
+        if listing := self.listing(form):
+            return Listed(listing, signs, listing.constants(params))
+        return Recurring(
+            form=form,
+            recurrence=self.motion(form),
+            inputs=lambda t, y: [t, y, signs, *params],
+            base=self.motion(form),
+            over_orders=self.over_orders(form),
+            shifted=self.shifted,
+            magnitudes=self.magnitudes(form, signs, params),
+        )
 
     def unset_tables(self) -> Tables:
         """Arrays like an expansion's, which hold anything."""

@@ -25,7 +25,7 @@ from ..reading.matrices import scalar_of
 
 # A node that grows as this power of the state, or faster, can overflow in ordinary use.
 _EXPLOSIVE = 16
-_HUGE = 1e12  # Past this, such a node's coefficients may overflow before it does.
+HUGE = 1e12  # Past this, such a node's coefficients may overflow before it does.
 
 
 class Lowering:
@@ -144,8 +144,8 @@ class Lowering:
             or {x.dtype.kind, node.dtype.kind} != {"f"}
         ):
             return tail
-        huge = plain.map("gt", plain.map("abs", self.head(x)), plain.like(x, _HUGE))
-        small = plain.map("lt", plain.map("abs", self.head(node)), plain.like(node, _HUGE))
+        huge = plain.map("gt", plain.map("abs", self.head(x)), plain.like(x, HUGE))
+        small = plain.map("lt", plain.map("abs", self.head(node)), plain.like(node, HUGE))
         flat = plain.where(plain.map("is_finite", tail), tail, plain.like(node, 0))
         return plain.where(plain.map("and", huge, small), flat, tail)
 

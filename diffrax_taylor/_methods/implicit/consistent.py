@@ -15,13 +15,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._backends.along import Linearisation
 from ..._backends.engine import Scalar, Table, Vector
 from ..._backends.linear.shifted import Factors
 from ..._stepping.collapse import Status
 from ..._stepping.control import choose, repeat, set_row, when
 from ..._stepping.plan import Count, Effort, Flag
 from .homotopy import ROUNDING_ULPS, STAGES, Blend, Guess, Homotopy
-from .newton import Equations, Iterate, Linearisation, Norm, across, fitted, iterated, truncated
+from .newton import Equations, Iterate, Norm, across, fitted, iterated, truncated
 from .obreschkoff import MAX_TERMS, POLES, ROWS, Formula, starting_formula
 
 _OF_STEP, _OF_RATE = 1 / 256, 1e-2  # The first h, beside a step and beside the fastest rate's time.
@@ -174,7 +175,7 @@ class _Start:
 
         def correction(y: Vector) -> Vector:
             residuals = -equations.left_side(_unknowns(tried.formula, self.anchor, y)[1:])
-            residuals = residuals.at[0].add(tried.scale * equations.slope(self.t, y))
+            residuals = residuals.at[:1].add(tried.scale * equations.slopes(self.t[None], y[None]))
             change = equations.correction(tried.formula, tried.factors, residuals)[0]
             return jnp.where(self._is_state, change, 0)
 

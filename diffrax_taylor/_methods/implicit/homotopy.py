@@ -10,17 +10,20 @@ of theirs. So the equations are changed from the old to the new in stages, with 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ..._backends.engine import Scalar, Vector
+from ..._backends.along import Linearisation
+from ..._backends.engine import Scalar, Table, Vector
 from ..._stepping.control import choose, repeat, when
 from ..._stepping.plan import Count, Flag
-from .newton import Equations, Linearisation, Norm
+from .newton import Equations, Norm
 
 T = TypeVar("T")
 
@@ -46,8 +49,9 @@ class Blend(Equations):
 
         return when(self.stage < STAGES, lambda: jax.tree.map(mix, old(), new), new)
 
-    def slope(self, t: Scalar, y: Vector) -> Vector:
-        return self._mixed(lambda: self.before.slope(t, y), super().slope(t, y))
+    def slopes(self, times: Array, states: Table) -> Table:
+        old = functools.partial(self.before.slopes, times, states)
+        return self._mixed(old, super().slopes(times, states))
 
     def linearised(self, t: Scalar, y: Vector) -> Linearisation:
         return self._mixed(lambda: self.before.linearised(t, y), super().linearised(t, y))

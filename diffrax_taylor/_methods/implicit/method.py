@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import PyTree
 
 from ..._backends.engine import Scalar, Table, Vector
@@ -78,26 +77,10 @@ _RESOLVED = 1024  # In resolutions of time, the shortest explicit step whose ser
 
 
 def equations(setting: Setting, signs: Vector) -> Equations:
-    expander, form = setting.expander, setting.form
-    motion = expander.motion(form)
-    mass = None if setting.field.mass is None else Mass.of(expander.shifted, setting.params[-1])
-
-    def inputs(t: Scalar, y: Vector) -> list[Array]:
-        return [t, y, firm(signs), *setting.params]
-
-    def magnitudes(t: Scalar, y: Vector) -> Vector:
-        return expander.function_of(form, setting.field.magnitudes)(inputs(t, y))
-
-    return Equations(
-        form,
-        motion,
-        inputs,
-        motion,
-        expander.over_orders(form),
-        expander.shifted,
-        mass,
-        magnitudes,
-    )
+    expander, params = setting.expander, setting.params
+    mass = None if setting.field.mass is None else Mass.of(expander.shifted, params[-1])
+    field = expander.along(setting.form, firm(signs), params)
+    return Equations(setting.form, field, expander.shifted, mass)
 
 
 def ready_to_follow(setting: Setting) -> Setting:

@@ -6,22 +6,18 @@ the step. That bounds the error at the end, and that of saved times and dense ou
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike
 
-from ..._backends.engine import Arrays, Orders, OverOrders, Scalar, Table, Vector
+from ..._backends.along import Along, Linearisation
+from ..._backends.engine import Scalar, Table, Vector
 from ..._backends.linear.shifted import Factors, Shifted
-from ..._backends.native.lanes import for_each
 from ..._compiler.kernel import Form
-from ..._compiler.uniform import highest
-from ..._graph.lowering.linearised import Recurrence
-from ..._graph.program import Order, derivative
 from ..._jaxpr.pattern import Pattern
 from ..._jaxpr.sparse import Product, multiplier
 from ..._stepping.control import choose, repeat, row, set_row, until, when
@@ -75,14 +71,6 @@ def continued(table: Table, tau: Scalar) -> Table:
     return jnp.asarray(PASCAL, table.dtype) @ rescaled(table, tau)
 
 
-class Linearisation(NamedTuple):
-    """The field's derivatives at a point."""
-
-    entries: Array  # Of the Jacobian, as `Shifted` has them.
-    in_time: Vector
-    magnitudes: Vector | None  # Of what each equation of a DAE adds up.
-
-
 def _magnitudes(pattern: Pattern, entries: Array) -> Product:
     product = multiplier(pattern, jnp.abs(entries))
 
@@ -114,59 +102,28 @@ class Mass(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equations:
-    """y′ = f(t, y) on one branch, for a state that may be followed by copies with its tangents.
-
-    A recurrence has two outputs for each copy, of which the first is the slope.
-    """
+    """y′ = f(t, y) on one branch, for a state that may be followed by copies with its tangents."""
 
     form: Form
-    recurrence: Recurrence
-    inputs: Callable[[Scalar, Vector], Sequence[Array]]  # Those of the recurrence.
-    base: Recurrence  # Of the first copy alone. It takes the first of those inputs.
-    over_orders: OverOrders
+    field: Along
     shifted: Shifted
     mass: Mass | None  # With one, they are M·y′ = f(t, y).
-    term_sizes: Callable[[Scalar, Vector], Vector]  # `Field.magnitudes`, of the first copy.
 
     @property
     def parts(self) -> dict[str, Any]:
         """The arguments that make these equations, for a subclass that is built on them."""
         return {x.name: getattr(self, x.name) for x in dataclasses.fields(Equations)}
 
-    def slope(self, t: Scalar, y: Vector) -> Vector:
-        return jnp.concatenate(self.recurrence.shared_start(self.inputs(t, y))[0][::2])
+    def slopes(self, times: Array, states: Table) -> Table:
+        return self.field.slopes(times, states)
 
     def response(self, t: Scalar, table: Table, length: Scalar, terms: Count) -> Table:
         """Rows 1 to `terms` as the field gives them, each from the rows before it in `table`."""
-        recurrence = self.recurrence
-        outputs, kept = recurrence.shared_start(self.inputs(t, table[0]))
-
-        def body(k: Array, _: Arrays, entries: Arrays, totals: Arrays) -> tuple[Arrays, ...]:
-            number = k.astype(length.dtype)
-            order = Order(number, length / (number + 1), jnp.zeros_like(length))
-            series = [jnp.where(k == 1, length, 0), *jnp.split(entries[0], recurrence.series - 1)]
-            new, rows = recurrence.advance(order, series, kept, totals)
-            return [], rows, [jnp.concatenate(new[::2])]
-
-        orders = Orders(body, recurrence.sums, recurrence.rows, MAX_TERMS)  # pyright: ignore[reportArgumentType]
-        (rows,) = self.over_orders(orders, highest(terms), [], [table], [])[1]
-        rows = set_row(rows, 0, length * jnp.concatenate(outputs[::2]))
+        rows = self.field.integral(t, table, length, terms)
         return jnp.where(np.arange(MAX_TERMS, dtype=np.int32)[:, None] < terms, rows, 0)
 
     def linearised(self, t: Scalar, y: Vector) -> Linearisation:
-        base, colours = self.base, self.shifted.colours
-        kept = base.shared_start(self.inputs(t, y)[: len(base.inputs)])[1]
-        count = int(colours.max(initial=0)) + 1
-
-        def product(colour: Count) -> Vector:
-            """One more colour stands for t."""
-            direction = [x.astype(y.dtype) for x in (colour == count, colour == colours)]
-            return derivative(base.advance, base.sums, kept, *direction)[0]
-
-        products = for_each(self.form, product, count + 1)
-        sizes = None if self.mass is None else self.term_sizes(t, y)
-        found = Linearisation(self.shifted.entries(products), products[-1], sizes)
-        return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), found)
+        return self.field.linearised(t, y)
 
     def noise(self, near: Linearisation, t: Scalar, y: Vector, length: Scalar) -> Vector:
         """How much rounding in the field's operands moves each component over a step."""
@@ -302,7 +259,7 @@ def _defect(
         for x in (places**orders, orders * places ** (orders - 1.0))
     )
     inside = t + length * np.array(PROBES, table.dtype)
-    defects = length * lax.map(lambda x: equations.slope(*x), (inside, values))
+    defects = length * equations.slopes(inside, values)
     defects -= equations.left_side(slopes)
     if equations.mass is not None:
         signs = np.random.default_rng(0).choice([-1, 1], (POLES - count, table.shape[1]))

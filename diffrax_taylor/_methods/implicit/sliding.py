@@ -73,9 +73,13 @@ class SlidingEquations(Equations):
         rows = fitted(engine.expand(point, length, terms, np.nan).y[1:], MAX_TERMS)
         return jnp.where(np.arange(MAX_TERMS, dtype=np.int32)[:, None] < terms, rows, 0)
 
-    def slope(self, t: Scalar, y: Vector) -> Vector:
-        sliding = functools.partial(self._along, t, y[None], jnp.ones_like(t), jnp.int32(1))
-        return when(self.switches.sliding, lambda: sliding()[0], super().slope(t, y))
+    def slopes(self, times: Array, states: Table) -> Table:
+        def slope(point: tuple[Scalar, Vector]) -> Vector:
+            t, y = point
+            return self._along(t, y[None], jnp.ones_like(t), jnp.int32(1))[0]
+
+        sliding = functools.partial(lax.map, slope, (times, states))
+        return when(self.switches.sliding, sliding, super().slopes(times, states))
 
     def response(self, t: Scalar, table: Table, length: Scalar, terms: Count) -> Table:
         sliding = functools.partial(self._along, t, table, length, terms)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._backends.engine import Scalar, Vector
+from ..._graph.switches import firm
 from ..._stepping.collapse import Status
 from ..._stepping.control import choose, repeat, row, set_row, when
 from ..._stepping.logarithm import quick_log
@@ -89,7 +90,7 @@ class Starter:
                     due & ~done,
                     projects=False,
                     follows=follows,
-                    divisors=lambda y: divisors(own.inputs(t, y)),
+                    divisors=lambda y: divisors([t, y, firm(signs), *setting.params]),
                     switch=switch if setting.field.switches else None,
                 )
                 return self._expansion(last.at, found, aim.scale), found.status

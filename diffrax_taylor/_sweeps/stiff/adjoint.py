@@ -6,12 +6,14 @@ the cotangents of u and p. Nothing here can tell whether a piece is short enough
 the forward sweep of `guide.py`, whose tape this reads.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._backends.along import Listed
 from ..._backends.engine import Scalar, Table, Vector
 from ..._compiler.kernel import Form
 from ..._driver.problem import Accuracy, Params
@@ -94,6 +96,48 @@ def _through_hermite(formula: Formula, seeds: Table) -> tuple[Table, Table]:
     return jnp.where(known, seeds, 0), fitted(of_end, MAX_TERMS + 1)
 
 
+# From the cotangents of the field's response along a path, to those of the path's rows and to the
+# gradient in the time and the parameters. The path is about the start of a piece that has as many
+# orders as the response.
+_Pull = Callable[[Table], tuple[Table, Vector]]
+
+
+def _by_code_list(
+    system: System, field: Listed, piece: Piece, params: Params, path: Table
+) -> _Pull:
+    def constants(x: Variables) -> jax.Array:
+        return field.listing.constants(x.all_params(system, params))
+
+    _, through_constants = jax.vjp(constants, Variables.of(system, piece.at, params))
+
+    def pull(change: Table) -> tuple[Table, Vector]:
+        used = np.arange(MAX_TERMS, dtype=np.int32)[:, None] < piece.degree
+        seeds, t = jnp.where(used, change, 0), piece.at.t[0]
+        of_t, rows, of_constants = field.pulled(t, path, piece.scale, seeds)
+        (gradient,) = through_constants(of_constants)
+        gradient = gradient._replace(at=gradient.at._replace(t=of_t[None]))
+        return fitted(rows, MAX_TERMS + 1), gradient.flat()
+
+    return pull
+
+
+def _by_recurrence(system: System, form: Form, piece: Piece, params: Params, path: Table) -> _Pull:
+    following = Expanding(system.parent, form, False, piece, path)
+    _, down = Transposing(system, following, params).down_the_orders()
+    orders, first = np.arange(MAX_TERMS + 1, dtype=np.int32), piece.at.t.size
+    state = slice(first, first + piece.at.y.size)
+
+    def pull(change: Table) -> tuple[Table, Vector]:
+        one = jnp.ones((), change.dtype)
+        gradient, (falling,) = down(fitted(change, MAX_TERMS + 1), lambda _: one)
+        written = (orders > 0) & (orders < following.stop)
+        reversal = (orders[:, None] + orders == following.stop).astype(change.dtype)
+        rows = reversal @ jnp.where(written[:, None], falling, 0)
+        return set_row(rows, 0, gradient[state]), gradient.at[state].set(0)
+
+    return pull
+
+
 def pull_piece(
     system: System,
     form: Form,
@@ -106,7 +150,7 @@ def pull_piece(
 ) -> Adjoint:
     """The piece is of the parent of `system`, and `seeds` are the cotangents of its table."""
     parent, dtype, shape = system.parent, seeds.dtype, piece.at.y.shape
-    has_mass, orders = system.problem.has_mass, np.arange(MAX_TERMS + 1, dtype=np.int32)
+    has_mass = system.problem.has_mass
     higher = solution.higher if has_mass else None
     formula, fewest = chosen_formula(solution.terms, solution.known, higher, dtype), 0
     if has_mass:
@@ -120,20 +164,22 @@ def pull_piece(
         start = set_row(solution.table, 0, piece.at.y.ravel())
         path = set_row(path, terms, row(path, terms) + formula.start @ start)
     end = piece.at._replace(t=set_row(piece.at.t, 0, piece.end), y=path[0].reshape(shape))
-    following = Expanding(parent, form, False, piece._replace(at=end, degree=terms), path)
-    _, pull = Transposing(system, following, params).down_the_orders()
+    equations = equations_of(parent, form, piece, params)
+    at_end = piece._replace(at=end, degree=terms)
+    if (
+        isinstance(field := equations.field, Listed)
+        and system.order == 1
+        and field.listing.transposed
+    ):
+        pull = _by_code_list(system, field, at_end, params, path)
+    else:
+        pull = _by_recurrence(system, form, at_end, params, path)
     point = Variables.of(system, end, params)
-    layout, first, below = point.layout, end.t.size, ((1, 0), (0, 0))
-    state = (np.arange(layout.size) >= first) & (np.arange(layout.size) < first + end.y.size)
+    layout, below = point.layout, ((1, 0), (0, 0))
 
     def effects(change: Table) -> tuple[Table, Vector]:
         """What a change of the multipliers adds to the residuals and to the gradient."""
-        gradient, (falling,) = pull(fitted(change, MAX_TERMS + 1), lambda _: jnp.ones((), dtype))
-        written = (orders > 0) & (orders < following.stop)
-        reversal = (orders[:, None] + orders == following.stop).astype(dtype)
-        rows = reversal @ jnp.where(written[:, None], falling, 0)
-        rows = set_row(rows, 0, gradient[first : first + end.y.size])
-        gradient = jnp.where(state, 0, gradient)
+        rows, gradient = pull(change)
         if equations.mass is None:
             return rows - jnp.pad(change, below), gradient
         of_params, of_slopes = jax.vjp(left_side, point, path[1:])[1](change)
@@ -149,7 +195,6 @@ def pull_piece(
     def left_side(x: Variables, slopes: Table) -> Table:
         return mass_times(parent, x.all_params(system, params), slopes)
 
-    equations = equations_of(parent, form, piece, params)
     shifted, near = equations.shifted, equations.linearised(piece.end, path[0])
     of_field = equations.magnitudes(piece.scale * near.entries)
     conjugates = formula.poles * np.array([[1], [-1]], dtype)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._backends.along import Along, Listed, Recurring
 from ..._backends.engine import Scalar, Table, Vector
 from ..._compiler.kernel import Form
 from ..._driver.problem import Accuracy, Params
@@ -119,28 +120,42 @@ def mass_times(system: System, params: Params, rows: Table) -> Table:
     return as_rows(product(rows.reshape(len(rows), system.copies, -1).swapaxes(0, 1), params))
 
 
-def equations_of(system: System, form: Form, piece: Piece, params: Params) -> Equations:
-    expander = system.problem.expander
+def _signs(system: System, piece: Piece) -> Vector:
+    """Those of the field's own switches."""
+    count = system.problem.expander.field.switches
+    return piece.branch[0][count * system.problem.slides :][:count]
+
+
+def _field_of(system: System, form: Form, piece: Piece, params: Params) -> Along:
+    expander, signs = system.problem.expander, _signs(system, piece)
+    if listing := expander.listing(form):
+        if system.order == 0:
+            return Listed(listing, signs, listing.constants(params))
+        if system.order == 1 and listing.with_tangent:
+            constants = system.lift(lambda _, x: listing.constants(x))((), params)
+            return Listed(listing, signs, constants.ravel(), piece.at.t[1])
 
     def inputs(t: Scalar, y: Vector) -> list[Array]:
         at = piece.at._replace(t=set_row(piece.at.t, 0, t), y=y.reshape(piece.at.y.shape))
         return system.inputs(at, piece.branch, params)
 
-    base = dataclasses.replace(system, levels=()).recurrence(form, False)
-    recurrence, over_orders = system.recurrence(form, False), expander.for_sweeps.over_orders(form)
-    mass = None
+    return Recurring(
+        form=form,
+        recurrence=system.recurrence(form, False),
+        inputs=inputs,
+        base=dataclasses.replace(system, levels=()).recurrence(form, False),
+        over_orders=expander.for_sweeps.over_orders(form),
+        shifted=expander.shifted,
+        magnitudes=expander.magnitudes(form, signs, params),
+    )
+
+
+def equations_of(system: System, form: Form, piece: Piece, params: Params) -> Equations:
+    expander, mass = system.problem.expander, None
     if system.problem.has_mass:
         times = functools.partial(mass_times, system, params)
         mass = Mass.of(expander.shifted, params[expander.parameters - 1], times)
-
-    def magnitudes(t: Scalar, y: Vector) -> Vector:
-        count = expander.field.switches
-        signs = piece.branch[0][count * system.problem.slides :][:count]
-        given = [t, y[: expander.shifted.size], signs, *params[: len(expander.field.inputs) - 3]]
-        return expander.function_of(form, expander.field.magnitudes)(given)
-
-    shifted = expander.shifted
-    return Equations(form, recurrence, inputs, base, over_orders, shifted, mass, magnitudes)
+    return Equations(form, _field_of(system, form, piece, params), expander.shifted, mass)
 
 
 @dataclasses.dataclass(frozen=True)
