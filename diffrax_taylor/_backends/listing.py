@@ -24,7 +24,8 @@ class Watching:
     """The lists for the functions that a field watches."""
 
     constants: Constants
-    series: Schedule  # Of the switching functions, the operands and the quotients, as one vector.
+    # One vector of the switching functions, the operands, the quotients and their denominators.
+    series: Schedule
     # The same at points, and then their `noise`, `rise`, `fall`, `floor` and `cancellation`.
     values: Schedule
 
@@ -99,6 +100,7 @@ class Listing:
         with contextlib.suppress(UnlistedError):
             nodes = outputs.switches, outputs.operands, outputs.quotients
             watched = [x for node in nodes for x in reader.read(node).tolist()]
+            watched += map(reader.code.denominator, reader.read(outputs.quotients).tolist())
             others = [reader.read(node).tolist() for node in limits]
             return Watching(
                 constants=subroutine(reader.constants_function()),

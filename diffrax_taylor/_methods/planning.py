@@ -87,7 +87,7 @@ class _Planner:
         if not setting.policy.estimates:
             reach = jnp.minimum(reach, self._reach_from_a_limit())
         reach = jnp.where(singular, cautious / scale, jnp.maximum(reach, _CLEAR * least))
-        cancellation = worst_cancellation(tables)
+        cancellation = worst_cancellation(tables.cancellation)
         plan = Plan(
             t=self.t,
             scale=scale,

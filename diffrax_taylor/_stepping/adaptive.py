@@ -158,7 +158,7 @@ class AdaptiveDegree(eqx.Module):
         tolerance = self.tolerance.relative(row(table, 0))
         own = self.tolerance
         if tables.cancellation.size:
-            own = own.despite(worst_cancellation(tables))
+            own = own.despite(worst_cancellation(tables.cancellation))
         norm = own.sizing_norm(layout, table)
         orders = [jnp.minimum(p + k, self.max_rows) for k in (-1, 0, 1, 2)]
         norms = [norm(row(table, k)) for k in orders]

@@ -12,7 +12,7 @@ import optimistix as optx
 from jax import lax
 from jaxtyping import ArrayLike, PyTree
 
-from .._backends.engine import Scalar, Table, Tables, Vector
+from .._backends.engine import Scalar, Table, Vector
 from .._jaxpr.precision import epsilon
 from .control import row
 from .layout import Layout
@@ -30,9 +30,9 @@ _UNDER_ATOL = 0.75  # The power of the rounding error, down to which share of `a
 _RISES, _STARTS_RISING = 32, 2
 
 
-def worst_cancellation(tables: Tables) -> Scalar:
+def worst_cancellation(numbers: Vector) -> Scalar:
     """An operand that is exactly zero, or on a branch that is undefined, does not count."""
-    return jnp.max(jnp.where(tables.cancellation < np.inf, tables.cancellation, 0), initial=0)
+    return jnp.max(jnp.where(numbers < np.inf, numbers, 0), initial=0)
 
 
 def share_despite(cancellation: Scalar) -> Scalar:

@@ -23,7 +23,7 @@ from ..._graph.listing.schedule import Schedule
 from ..._graph.lowering.recurrences import HUGE
 from ..._jaxpr.primitives import COMPARISONS
 
-_OPERANDS = {"chain": 3, "circle": 3, "hyperbola": 3, "select": 3, "finite": 1, "rate": 1}
+_OPERANDS = {"chain": 3, "circle": 3, "hyperbola": 3, "select": 3, "finite": 1}
 _OF_TWO_HEADS = COMPARISONS | {"and", "max", "min", "or", "pow", "rem"}
 _ON_FLAGS = {"and": "min", "or": "max"}  # A flag is the number 0 or 1.
 
@@ -185,16 +185,11 @@ class _Rows:
                 return math.select(test, *map(self.whole, rows[1:]))
             return self.whole(self.builder.emit(f"select i1 {test}, ptr {rows[1]}, ptr {rows[2]}"))
         if not self.of_series:
-            if op == "rate":
-                return math.number(0)
             return math("div" if op == "div" else "mul", *map(self.whole, rows))
         if op == "scale":
             return math("mul", self.spread(self.term(rows[0], 0)), self.whole(rows[1]))
         if op in ("anchor", "shifted"):
             return self._with_head(self.whole(rows[1]), self.term(rows[0], 0))
-        if op == "rate":
-            orders = self.packed([self.scalar.number(k) for k in range(self.width)])
-            return self._with_head(math("mul", orders, self.whole(rows[0])), self.scalar.number(0))
         if op == "mul":
             return self._product(*rows)
         terms = self._quotient(*rows) if op == "div" else self._integrated(op, rows)

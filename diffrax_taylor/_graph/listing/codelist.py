@@ -15,7 +15,6 @@ is its value at order 0, and θ multiplies coefficient k by k.
 | `exp` | h, x | w with the head of h, and θw = w·θx. |
 | `chain` | h, s, x | w with the head of h, and θw = s·θx. |
 | `circle`, `hyperbola` | h, g, x | w with θw = u·θx and θu = ∓w·θx. h and g are their heads. |
-| `rate` | x | θx. |
 | `finite` | a | a with zeros for the coefficients that are not finite. |
 | `stop` | a | a, which has no derivative in a parameter. |
 | `head:f` | any | The constant that the elementwise function f gives for the operands' heads. |
@@ -170,6 +169,13 @@ class CodeList:
         if a < 0 and a != self.one and self.value(a) not in (0.0, math.inf):
             return self.mul(a, self.div(self.one, b))  # Many constants may share one reciprocal.
         return self.apply("div", a, b)
+
+    def denominator(self, x: Ref) -> Ref:
+        """That of what `div` has given, and 1 for anything else."""
+        op, args, _ = self.instructions[x] if x >= 0 else Instruction("constant", ())
+        if op == "sum" and len(args) == 1:
+            return self.denominator(args[0])
+        return args[1] if op == "div" else self.one
 
     def select(self, condition: Ref, a: Ref, b: Ref) -> Ref:
         if (known := self.value(condition)) is not None:

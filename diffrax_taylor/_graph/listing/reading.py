@@ -71,7 +71,7 @@ class Reader:
     def read(self, root: Node) -> Refs:
         for node in reachable([root], self._operands):
             if node not in self._found:
-                self._found[node] = self._node(node, self._found)
+                self._found[node] = self._node(node)
         return self._found[root]
 
     def _operands(self, node: Node) -> Sequence[Node]:
@@ -92,15 +92,15 @@ class Reader:
             if node.scalar is not None:
                 return np.full(node.shape, self.code.known(node.scalar))
             return _each(self.code.known, node.value)
-        if node.multiple or node.dtype not in (self.dtype, np.bool_):
+        if node.multiple or (node.dtype.kind in "iu" and self.dtype != np.float64):
             raise UnlistedError
         places = self.constants + np.arange(node.size).reshape(node.shape)
         self._given.append(node)
         self.constants += node.size
         return _each(self.code.given, places)
 
-    def _node(self, node: Node, found: dict[Node, Any]) -> Any:
-        """`found` has its operands. A node with several results gives a list."""
+    def _node(self, node: Node) -> Any:
+        """Its operands have been read. A node with several results gives a list."""
         op, operands = node.op, self._operands(node)
         if any(not isinstance(d, np.dtype) or d.kind not in "biuf" for _, d in node.types):
             raise UnlistedError
@@ -108,7 +108,7 @@ class Reader:
             raise UnlistedError
         if node.level <= Level.CONSTANT and not operands:
             return self._constant(node)
-        args = [found[x] for x in operands]
+        args = [self._found[x] for x in operands]
         if op == "pick":
             return args[0][node.params["index"]]
         if op in ("copy", "watch"):
@@ -244,7 +244,8 @@ class Reader:
             "square": lambda x: code.mul(x, x),
             "integer_pow": whole_power,
             "freeze": code.freeze,
-            "rate": functools.partial(code.apply, "rate"),
+            # A rule is linear in θ of its operand. With 1 in that place it gives the slope.
+            "rate": lambda _: code.one,
             "stop_gradient": functools.partial(code.apply, "stop"),
         }.get(node.op)
 
@@ -292,26 +293,10 @@ class Reader:
         return _each(lambda s, x: code.apply("chain", code.head(op, x), s, x), slopes, operand)
 
     def _slopes(self, node: Node) -> Refs:
-        """Its rule gives θ of the node, which is the slope if θ of its operand is taken as 1."""
+        """Its rule gives θ of the node, which is read as the slope."""
         if node not in self.graph.feedback:
             raise UnlistedError
         (rate,) = self.graph.feedback[node]
         if node in reachable([rate], lambda x: () if x is node.args[0] else x.args):
             raise UnlistedError
-        found: dict[Node, Any] = {}
-        for x in reachable([rate], self._operands_of_rule):
-            if x.op == "rate":
-                found[x] = np.full(x.shape, self.code.one)
-            elif x.vanishes:
-                found[x] = self._in_rule(x, found)
-            else:
-                found[x] = self.read(x)
-        return found[rate]
-
-    def _operands_of_rule(self, node: Node) -> Sequence[Node]:
-        return node.args if node.vanishes and node.op != "rate" else ()
-
-    def _in_rule(self, node: Node, found: dict[Node, Any]) -> Refs:
-        if node.op not in ELEMENTWISE:
-            raise UnlistedError
-        return self._elementwise(node, [found[x] for x in node.args])
+        return self.read(rate)

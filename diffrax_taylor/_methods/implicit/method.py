@@ -50,6 +50,7 @@ from .obreschkoff import (
     for_index,
     of_order,
 )
+from .screen import screened
 from .sliding import SlidingEquations
 
 _MIN_TERMS = 3
@@ -267,6 +268,22 @@ class ImplicitMethod:
         plan, series = when(due, watched, (plan, series))
         return Expansion(plan, table, series)
 
+    def _screened(self, along: Expansion, due: Flag) -> tuple[Expansion, Flag]:
+        """A step's polynomial, and whether it is still `due` to be `watched`.
+
+        Triggers are searched for along the long series, so a field that has any always is.
+        """
+        setting, plan = self.setting, along.plan
+        listing = setting.field.is_watched and setting.expander.listing(setting.form)
+        if not listing or setting.field.triggers or (watching := listing.watching) is None:
+            return along, due
+        assert plan.implicit is not None
+        seen = small.without_underflow(along.table[:ROWS])
+        test = functools.partial(screened, setting, watching, plan, seen, _STRETCH - 1)
+        clear, cancellation = when(due, test, (jnp.array(False), plan.implicit.cancellation))
+        state = plan.implicit._replace(cancellation=cancellation)
+        return along._replace(plan=plan._replace(implicit=state)), due & ~clear
+
     def _polynomial(self, at: Position, step: _Step) -> Expansion:
         assert at.plan.implicit is not None
         plan = at.plan._replace(
@@ -448,7 +465,7 @@ class ImplicitMethod:
         usable = jnp.where(judged_outside, step.ratio < np.inf, step.ratio <= 1)
         state = self._noted(state, step.solved)
 
-        along = self.watched(self._polynomial(at, step), due & usable)
+        along = self.watched(*self._screened(self._polynomial(at, step), due & usable))
         plan, t1 = snapped(setting, along.plan, aim.t1, aim.end)
         along, whole = along._replace(plan=plan), t1 <= plan.stop
         t1 = setting.representable(jnp.minimum(t1, plan.stop))

@@ -1,0 +1,124 @@
+"""A cheap test that an implicit step is far from every switch and every limit.
+
+The short series of a watched function at the two ends of a step give it a Hermite polynomial, just
+as the solution has one. A few values inside the step show how far that can be trusted, and its
+Bernstein coefficients bound it. Only a step that fails this test needs the long series, from which
+the planner finds where it ends.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._backends.along import ORDERS, time_series
+from ..._backends.engine import Scalar, Table
+from ..._backends.listing import Watching
+from ..._backends.native.interpreter import interpret
+from ..._graph.switches import firm
+from ..._stepping.plan import Flag, Plan, Setting
+from ..._stepping.tolerance import worst_cancellation
+from .obreschkoff import PASCAL, PROBES, ROWS
+
+_POINTS = np.array([0, PROBES[0], PROBES[1], PROBES[1] + PROBES[0] * PROBES[1]])
+_DOUBT = 10  # A function is taken to be within this many misfits of its polynomial.
+_RESOLVED = 1e-3  # The misfit, beside its size, up to which a quotient is that smooth.
+_DIP = 0.1  # A denominator may fall to this share of its smaller end. A pole is near if it is less.
+
+
+@functools.cache
+def _hermite_matrices() -> tuple[np.ndarray, np.ndarray]:
+    """To the Bernstein coefficients from the series at 0 and at 1, and from those to the probes."""
+    degree = 2 * ORDERS - 1
+    ways = np.array([[math.comb(i, k) for k in range(degree + 1)] for i in range(degree + 1)])
+    half = (ways / ways[-1])[:ORDERS, :ORDERS]
+    orders, points = np.arange(degree + 1), _POINTS[1:, None]
+    return half, ways[-1] * points**orders * (1 - points) ** (degree - orders)
+
+
+class _Bounds(NamedTuple):
+    """Of each watched function over the step."""
+
+    first: Array
+    last: Array
+    lowest: Array
+    highest: Array
+    misfit: Array  # Of its polynomial. The bounds allow for it.
+    speed: Array  # In τ, at the faster end.
+
+    @classmethod
+    def of(cls, start: Table, end: Table, inside: Table) -> "_Bounds":
+        half, to_probes = (x.astype(start.dtype) for x in _hermite_matrices())
+        backwards = half * (-1) ** np.arange(ORDERS, dtype=start.dtype)
+        early, late = half @ start, backwards @ end
+        fitted = to_probes[:, :ORDERS] @ early + to_probes[:, : ORDERS - 1 : -1] @ late
+        misfit = jnp.max(jnp.abs(fitted - inside), 0)
+        return cls(
+            first=start[0],
+            last=end[0],
+            lowest=jnp.min(jnp.minimum(early, late), 0) - _DOUBT * misfit,
+            highest=jnp.max(jnp.maximum(early, late), 0) + _DOUBT * misfit,
+            misfit=misfit,
+            speed=jnp.maximum(jnp.abs(start[1]), jnp.abs(end[1])),
+        )
+
+    def split(self, *sizes: int) -> list["_Bounds"]:
+        parts = (jnp.split(x, np.cumsum(sizes)) for x in self)
+        return list(map(_Bounds._make, zip(*parts, strict=True)))
+
+    @property
+    def clearance(self) -> Array:
+        """How far it stays from zero. It is negative if it may not."""
+        return jnp.maximum(self.lowest, -self.highest)
+
+
+def _no_switch(setting: Setting, plan: Plan, found: _Bounds, noise: Array, beyond: float) -> Flag:
+    """Whether each switch stays on the side that the plan has, and ties at neither end."""
+    if (switches := plan.switches) is None:
+        return jnp.array(True)
+    columns, held = setting.field.columns, setting.held(plan)
+    instant = (setting.resolution(plan.t) + switches.window) / plan.scale
+    margin = 4 * noise + found.speed * jnp.maximum(beyond, 16 * instant)
+    has_side = columns.crossing & ~columns.is_event
+    clear = (found.clearance > margin) & (~has_side | (held * found.first > 0))
+    # One that is undefined, or that rests at exactly zero, is on no side at all.
+    sideless = jnp.isnan(found.first) | ((found.lowest == 0) & (found.highest == 0))
+    settled = switches.consistent & ~switches.sliding & ~jnp.any(switches.sides.tied)
+    return settled & jnp.all(clear | (sideless & (held == 0)))
+
+
+def screened(
+    setting: Setting, watching: Watching, plan: Plan, table: Table, beyond: float
+) -> tuple[Flag, Scalar]:
+    """Whether nothing ends the polynomial in `table` within the scale of its plan, nor so many
+    scales `beyond` that. The second result is the worst cancellation at its start.
+    """
+    t, length, table, outputs = plan.t, plan.scale, table[:ROWS], setting.field.outputs
+    constants, signs = watching.constants(setting.params), firm(setting.held(plan))
+
+    def series(t: Scalar, rows: Table) -> Table:
+        return interpret(watching.series, constants, [time_series(t, length), rows, signs])[0]
+
+    times = t + length * _POINTS.astype(t.dtype)
+    states = (_POINTS[:, None] ** np.arange(ROWS)).astype(t.dtype) @ table
+    values, *limits = interpret(watching.values, constants, [times[:, None], states, signs])
+    noise, rise, fall, floor, cancellation = (x[0] for x in limits)
+    end = series(t + length, PASCAL[:ORDERS].astype(t.dtype) @ table)
+    found = _Bounds.of(series(t, table[:ORDERS]), end, values[1:])
+    sizes = outputs.switches.size, outputs.operands.size, outputs.quotients.size
+    switches, operands, quotients, divisors = found.split(*sizes)
+
+    within = (operands.highest - operands.first < rise) | (rise == np.inf)
+    within &= (operands.first - operands.lowest < fall) | (fall == np.inf)
+    size = jnp.maximum(jnp.abs(quotients.first), jnp.abs(quotients.last))
+    smooth = quotients.misfit <= _RESOLVED * (size + floor)
+    smooth &= divisors.clearance > _DIP * jnp.minimum(
+        jnp.abs(divisors.first), jnp.abs(divisors.last)
+    )
+    clear = jnp.all(within) & jnp.all(smooth | (floor == np.inf))
+    return clear & _no_switch(setting, plan, switches, noise, beyond), worst_cancellation(
+        cancellation
+    )
