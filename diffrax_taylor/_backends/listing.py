@@ -5,6 +5,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 
+import numpy as np
 from jax import Array
 
 from .._graph.listing import derivatives
@@ -24,8 +25,10 @@ class Watching:
     """The lists for the functions that a field watches."""
 
     constants: Constants
-    # One vector of the switching functions, the operands, the quotients and their denominators.
+    # One vector of the switching functions, the operands and the quotients. Where a quotient has a
+    # denominator, that stands in its place.
     series: Schedule
+    is_denominator: np.ndarray
     # The same at points, and then their `noise`, `rise`, `fall`, `floor` and `cancellation`.
     values: Schedule
 
@@ -99,12 +102,15 @@ class Listing:
         limits = outputs.noise, outputs.rise, outputs.fall, outputs.floor, outputs.cancellation
         with contextlib.suppress(UnlistedError):
             nodes = outputs.switches, outputs.operands, outputs.quotients
-            watched = [x for node in nodes for x in reader.read(node).tolist()]
-            watched += map(reader.code.denominator, reader.read(outputs.quotients).tolist())
+            switches, operands, quotients = (reader.read(node).tolist() for node in nodes)
+            denominators = list(map(reader.code.denominator, quotients))
+            pairs = zip(quotients, denominators, strict=True)
+            watched = [*switches, *operands, *(x if y is None else y for x, y in pairs)]
             others = [reader.read(node).tolist() for node in limits]
             return Watching(
                 constants=subroutine(reader.constants_function()),
                 series=scheduled(reader.code, [watched], of_series=True),
+                is_denominator=np.array([x is not None for x in denominators], bool),
                 values=scheduled(reader.code, [watched, *others], of_series=False),
             )
 

@@ -188,7 +188,7 @@ class _Rows:
             return math("div" if op == "div" else "mul", *map(self.whole, rows))
         if op == "scale":
             return math("mul", self.spread(self.term(rows[0], 0)), self.whole(rows[1]))
-        if op in ("anchor", "shifted"):
+        if op == "anchor":
             return self._with_head(self.whole(rows[1]), self.term(rows[0], 0))
         if op == "mul":
             return self._product(*rows)
@@ -262,13 +262,24 @@ class _Run:
         offset = rows.constant(self._number(self.pool, word(builder.index("add", place, 1))))
         return builder.loop(first, end, term, [(rows.vector.kind, offset)], step=2)[0], end
 
+    def _dot(self, word: Callable[[Index], str], place: str) -> tuple[str, Index]:
+        builder, math = self.builder, self.rows.vector
+        first = builder.index("add", place, 1)
+        end = builder.index("add", first, builder.index("mul", word(place), 2))
+
+        def term(i: str, total: str) -> list[str]:
+            pair = (self.rows.whole(self._row(word(builder.index("add", i, k)))) for k in (0, 1))
+            return [math("fmuladd", *pair, total)]
+
+        return builder.loop(first, end, term, [(math.kind, math.number(0))], step=2)[0], end
+
     def _stage(self, op: str, first: str, end: Index, start: str) -> list[str]:
         """Fill a range of rows from this place in the stream, and give the place after them."""
         builder, word = self.builder, self.compiler.lookup(self.schedule.stream)
 
         def one(row: str, place: str) -> list[str]:
-            if op == "sum":
-                value, following = self._sum(word, place)
+            if op in ("sum", "dot"):
+                value, following = (self._sum if op == "sum" else self._dot)(word, place)
             else:
                 places = [builder.index("add", place, i) for i in range(_arity(op))]
                 value = self.rows.result(op, [self._row(word(i)) for i in places])

@@ -8,10 +8,11 @@ is its value at order 0, and θ multiplies coefficient k by k.
 |---|---|---|
 | `input` | | An element of an operand of the whole list. |
 | `sum` | any | Its first weight, plus each operand times one of the others. |
+| `dot` | a, b, c, d, … | a·b + c·d + …, in a list that finds heads alone. |
 | `mul`, `div` | a, b | a·b and a/b. |
 | `scale` | a, b | b times the head of a. |
 | `select` | c, a, b | a if the head of c is not zero, and else b. |
-| `anchor` | h, a | a with the head of h. `shifted` is the same, but cannot be differentiated. |
+| `anchor` | h, a | a with the head of h. |
 | `exp` | h, x | w with the head of h, and θw = w·θx. |
 | `chain` | h, s, x | w with the head of h, and θw = s·θx. |
 | `circle`, `hyperbola` | h, g, x | w with θw = u·θx and θu = ∓w·θx. h and g are their heads. |
@@ -165,17 +166,25 @@ class CodeList:
             return self.apply("scale", *((a, b) if a in self.frozen else (b, a)))
         return self.apply("mul", a, b)
 
+    def dot(self, pairs: Sequence[tuple[Ref, Ref]]) -> Ref:
+        """The sum of their products, in any order."""
+        varying = [pair for pair in pairs if min(pair) >= 0]
+        if len(varying) < 2:
+            return self.total([self.mul(*pair) for pair in pairs])
+        others = [self.mul(*pair) for pair in pairs if min(pair) < 0]
+        return self.total([self.apply("dot", *(x for pair in varying for x in pair)), *others])
+
     def div(self, a: Ref, b: Ref) -> Ref:
         if a < 0 and a != self.one and self.value(a) not in (0.0, math.inf):
             return self.mul(a, self.div(self.one, b))  # Many constants may share one reciprocal.
         return self.apply("div", a, b)
 
-    def denominator(self, x: Ref) -> Ref:
-        """That of what `div` has given, and 1 for anything else."""
+    def denominator(self, x: Ref) -> Ref | None:
+        """That of what `div` has given."""
         op, args, _ = self.instructions[x] if x >= 0 else Instruction("constant", ())
         if op == "sum" and len(args) == 1:
             return self.denominator(args[0])
-        return args[1] if op == "div" else self.one
+        return args[1] if op == "div" else None
 
     def select(self, condition: Ref, a: Ref, b: Ref) -> Ref:
         if (known := self.value(condition)) is not None:

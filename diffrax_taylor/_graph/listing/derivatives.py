@@ -9,7 +9,7 @@ import collections
 import heapq
 from collections.abc import Iterator, Mapping, Sequence
 
-from .codelist import FREEZE, HEAD, CodeList, Ref, UnlistedError
+from .codelist import HEAD, CodeList, Ref, UnlistedError
 
 # These are constant wherever they are smooth.
 _STEPS = {HEAD + x for x in "and ceil eq floor ge gt is_finite le lt ne or rint round sign".split()}
@@ -44,33 +44,44 @@ def _partials(code: CodeList, number: Ref) -> Iterator[tuple[Ref, Ref]]:
     elif op in ("circle", "hyperbola"):
         bend = code.neg(args[0]) if op == "circle" else args[0]
         yield args[2], code.finite(code.apply(op, args[1], bend, args[2]))
-    elif op in ("anchor", "shifted", "stop"):
+    elif op in ("anchor", "stop"):
         yield args[-1], code.one
     elif op != "input":
         raise UnlistedError
 
 
+def _moved_by_constants(code: CodeList) -> set[Ref]:
+    """The given constants, and the frozen instructions that are smooth functions of them."""
+    moving = {~place for place, entry in enumerate(code.pool) if isinstance(entry, int)}
+    for number in sorted(code.frozen):
+        op, args, weights = code.instructions[number]
+        if op not in _STEPS and not moving.isdisjoint(args + weights):
+            moving.add(number)
+    return moving
+
+
 def _linearised(code: CodeList, outputs: Sequence[Ref], in_parameters: bool) -> dict[Ref, Edges]:
     """The edges into each instruction that the outputs need, from the last to the first.
 
-    The Jacobian is the series' own first order, in which whatever is frozen stays so. A derivative
-    `in_parameters` is that of a nearby solution, for which the frozen values move too.
+    The head of a series only says where a function is expanded, and so has no derivative. In a
+    derivative `in_parameters`, the given constants vary beside the inputs.
     """
+    moving = _moved_by_constants(code) if in_parameters else set()
+
+    def varies(x: Ref) -> bool:
+        return x in moving or not code.is_frozen(x)
+
     graph: dict[Ref, Edges] = {}
     needed = set(outputs)
     for number in range(len(code.instructions) - 1, -1, -1):
         if number not in needed:
             continue
-        op = code.instructions[number].op
-        if in_parameters and op in ("shifted", FREEZE):
+        op, args, _ = code.instructions[number]
+        if op == "anchor" and args[0] in moving:  # The rest of its series may lack that parameter.
             raise UnlistedError
-        is_fixed = (op == "stop" or op in _STEPS) if in_parameters else number in code.frozen
+        is_fixed = not varies(number) or (op == "stop" and in_parameters)
         edges = () if is_fixed else _partials(code, number)
-        graph[number] = [
-            (x, partial)
-            for x, partial in edges
-            if (code.value(x) is None if in_parameters else not code.is_frozen(x))
-        ]
+        graph[number] = [(x, partial) for x, partial in edges if varies(x)]
         needed.update(x for x, _ in graph[number])
     return graph
 
@@ -114,12 +125,12 @@ def jacobian(code: CodeList, outputs: Sequence[Ref]) -> list[dict[Ref, Ref]]:
     ends = range(len(code.instructions), len(code.instructions) + len(outputs))
     for end, x in zip(ends, outputs, strict=True):
         graph[end] = [] if code.is_frozen(x) else [(x, code.one)]
-    # The terms of each edge, by the vertex that it leads to and then by the one it comes from.
-    into: dict[Ref, dict[Ref, list[Ref]]] = {number: {} for number in graph}
+    # The pairs whose products add up to each edge, by the vertex that it leads to and then by the one it comes from.
+    into: dict[Ref, dict[Ref, list[tuple[Ref, Ref]]]] = {number: {} for number in graph}
     users: dict[Ref, dict[Ref, None]] = {number: {} for number in graph}
     for number, edges in graph.items():
         for x, partial in edges:
-            into[number].setdefault(x, []).append(partial)
+            into[number].setdefault(x, []).append((code.one, partial))
             users[x][number] = None
 
     def cost(vertex: Ref) -> int:
@@ -135,12 +146,12 @@ def jacobian(code: CodeList, outputs: Sequence[Ref]) -> list[dict[Ref, Ref]]:
             continue
         if (products := products + cost(vertex)) > _MAX_ELIMINATED:
             raise UnlistedError
-        edges = [(x, code.total(terms)) for x, terms in into[vertex].items()]
+        edges = [(x, code.dot(pairs)) for x, pairs in into[vertex].items()]
         for user in users[vertex]:
-            outer = code.total(into[user].pop(vertex))
+            outer = code.dot(into[user].pop(vertex))
             for x, inner in edges:
-                into[user].setdefault(x, []).append(code.mul(outer, inner))
+                into[user].setdefault(x, []).append((outer, inner))
                 users[x][user] = None
         for x, _ in edges:
             del users[x][vertex]
-    return [{x: code.total(terms) for x, terms in into[end].items()} for end in ends]
+    return [{x: code.dot(pairs) for x, pairs in into[end].items()} for end in ends]

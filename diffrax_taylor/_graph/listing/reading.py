@@ -213,10 +213,7 @@ class Reader:
         if op == "power":
             return _each(self._power, *args)
         if op == "anchor":
-            cone = reachable(node.args[:1], lambda x: () if x.op == "freeze" else x.args)
-            # A parameter that moves the head may not be in the rest of the series.
-            shifts = any(x.level is Level.CONSTANT for x in cone)
-            return _each(functools.partial(code.apply, "shifted" if shifts else "anchor"), *args)
+            return _each(functools.partial(code.apply, "anchor"), *args)
         if (function := self._arithmetic(node)) is not None:
             return _each(function, *args)
         if op not in FUNCTIONS or (node.is_series and len(args) > 1):

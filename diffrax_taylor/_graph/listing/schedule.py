@@ -13,7 +13,7 @@ import numpy as np
 from .codelist import FREEZE, CodeList, Instruction, Ref
 
 # Where only heads are wanted, each of these is its first operand.
-_HEAD_FIRST = frozenset(["anchor", "chain", "circle", "exp", "hyperbola", "shifted", FREEZE])
+_HEAD_FIRST = frozenset(["anchor", "chain", "circle", "exp", "hyperbola", FREEZE])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class Schedule:
     ops: list[str]
     stages: np.ndarray  # For each, the place of its kind in `ops` and its number of instructions.
     # The operands of each instruction in turn. A sum has its number of terms, the constant that it
-    # starts from, and then a weight and a row for each term.
+    # starts from, and then a weight and a row for each term. A `dot` has its number of pairs first.
     stream: np.ndarray
     rows: int
     known: np.ndarray  # The constants. They come before those that are given at run time.
@@ -132,7 +132,7 @@ def scheduled(code: CodeList, outputs: Sequence[Sequence[Ref]], of_series: bool)
             for weight, x in zip(weights[1:], args, strict=True):
                 stream += place[weight], row[x]
         else:
-            stream += map(row.__getitem__, args)
+            stream += [len(args) // 2] * (op == "dot") + [row[x] for x in args]
     loads = collections.defaultdict(list)
     for operand, element in map(code.inputs.__getitem__, inputs):
         loads[operand].append(element)

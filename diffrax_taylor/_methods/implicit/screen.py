@@ -25,8 +25,8 @@ from .obreschkoff import PASCAL, PROBES, ROWS
 
 _POINTS = np.array([0, PROBES[0], PROBES[1], PROBES[1] + PROBES[0] * PROBES[1]])
 _DOUBT = 10  # A function is taken to be within this many misfits of its polynomial.
-_RESOLVED = 1e-3  # The misfit, beside its size, up to which a quotient is that smooth.
-_DIP = 0.1  # A denominator may fall to this share of its smaller end. A pole is near if it is less.
+_RESOLVED = 1e-3  # The misfit, beside its size, up to which a polynomial of high degree is smooth.
+_MOST_CHANGE = 32  # The factor by which a denominator may change.
 
 
 @functools.cache
@@ -43,7 +43,6 @@ class _Bounds(NamedTuple):
     """Of each watched function over the step."""
 
     first: Array
-    last: Array
     lowest: Array
     highest: Array
     misfit: Array  # Of its polynomial. The bounds allow for it.
@@ -58,7 +57,6 @@ class _Bounds(NamedTuple):
         misfit = jnp.max(jnp.abs(fitted - inside), 0)
         return cls(
             first=start[0],
-            last=end[0],
             lowest=jnp.min(jnp.minimum(early, late), 0) - _DOUBT * misfit,
             highest=jnp.max(jnp.maximum(early, late), 0) + _DOUBT * misfit,
             misfit=misfit,
@@ -108,15 +106,16 @@ def screened(
     noise, rise, fall, floor, cancellation = (x[0] for x in limits)
     end = series(t + length, PASCAL[:ORDERS].astype(t.dtype) @ table)
     found = _Bounds.of(series(t, table[:ORDERS]), end, values[1:])
-    sizes = outputs.switches.size, outputs.operands.size, outputs.quotients.size
-    switches, operands, quotients, divisors = found.split(*sizes)
+    switches, operands, quotients = found.split(outputs.switches.size, outputs.operands.size)
 
     within = (operands.highest - operands.first < rise) | (rise == np.inf)
     within &= (operands.first - operands.lowest < fall) | (fall == np.inf)
-    size = jnp.maximum(jnp.abs(quotients.first), jnp.abs(quotients.last))
-    smooth = quotients.misfit <= _RESOLVED * (size + floor)
-    smooth &= divisors.clearance > _DIP * jnp.minimum(
-        jnp.abs(divisors.first), jnp.abs(divisors.last)
+    # A quotient whose denominator changes little has no pole nearby, and can hide no pulse.
+    largest = jnp.maximum(quotients.highest, -quotients.lowest)
+    smooth = jnp.where(
+        watching.is_denominator,
+        largest < _MOST_CHANGE * quotients.clearance,
+        quotients.misfit <= _RESOLVED * (largest + floor),
     )
     clear = jnp.all(within) & jnp.all(smooth | (floor == np.inf))
     return clear & _no_switch(setting, plan, switches, noise, beyond), worst_cancellation(
