@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 
 from . import cache, symbols
-from .llvm.ir import NotNativeError
+from .llvm.ir import COLD, NotNativeError
 
 ENTRY = "kernel"
 
@@ -77,14 +77,14 @@ def vector_function(name: str, count: int, width: int) -> str | None:
     return symbol if isa and has_symbol(symbol) else None
 
 
-def _new_machine(target: Target) -> Any:
+def _new_machine(target: Target, optimises: bool = True) -> Any:
     found = _llvm().Target.from_triple(target.triple)
-    return found.create_target_machine(target.cpu, target.features, opt=2, jit=True)
+    return found.create_target_machine(target.cpu, target.features, opt=2 * optimises, jit=True)
 
 
 @functools.cache
-def _machine(target: Target) -> Any:
-    return _new_machine(target)
+def _machine(target: Target, optimises: bool) -> Any:
+    return _new_machine(target, optimises)
 
 
 @functools.cache
@@ -93,12 +93,33 @@ def _engine() -> Any:
     return _llvm().create_mcjit_compiler(_llvm().parse_assembly(""), _new_machine(host()))
 
 
-def object_code(source: str, target: Target) -> bytes:
-    """Compile `source`, and free all that LLVM made on the way."""
-    llvm, machine = _llvm(), _machine(target)
+def _cold_functions(source: str) -> list[str]:
+    first_line = source.partition("\n")[0]
+    return first_line.removeprefix(COLD).replace("@", "").split() if COLD in first_line else []
+
+
+def _keep_one_part(module: Any, source: str, cold: bool) -> None:
+    """Leave the functions of the other part to the linker, under names that no other module has."""
+    names, suffix = _cold_functions(source), hashlib.sha256(source.encode()).hexdigest()[:32]
+    for function in [x for x in module.functions if not x.is_declaration]:
+        is_own = (function.name in names) == cold
+        if function.linkage == _llvm().Linkage.internal:
+            function.name = f"{function.name}_{suffix}"
+        function.linkage = "external" if is_own else "available_externally"
+
+
+def object_code(source: str, target: Target, cold: bool = False) -> bytes:
+    """Compile `source`, and free all that LLVM made on the way.
+
+    Its `cold` functions make an object of their own. Without optimisation, LLVM takes a seventh of
+    the time for them.
+    """
+    llvm, machine = _llvm(), _machine(target, not cold)
     with llvm.create_context() as context, llvm.parse_assembly(source, context) as module:
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         module.verify()
+        if _cold_functions(source):
+            _keep_one_part(module, source, cold)
         # The code arrives vectorised and in registers, so a short pipeline is enough.
         # A `PassBuilder` keeps hooks into the run that it served, so each module has its own.
         with (
@@ -106,6 +127,7 @@ def object_code(source: str, target: Target) -> bytes:
             llvm.create_pass_builder(machine, tuning) as builder,
             llvm.create_new_module_pass_manager() as passes,
         ):
+            passes.add_global_dead_code_eliminate_pass()
             passes.add_simplify_cfg_pass()
             passes.add_sroa_pass()
             passes.add_instruction_combine_pass()
@@ -121,9 +143,11 @@ def register(source: str) -> str:
         if name not in _registered:
             own = source.replace(f"@{ENTRY}(", f"@{name}(")
             version = _llvm().llvm_version_info
-            code = cache.stored((name, host(), version), lambda: object_code(own, host()))
             engine = _engine()
-            engine.add_object_file(_llvm().ObjectFileRef.from_data(code))
+            for cold in (False, True) if _cold_functions(source) else (False,):
+                compiled = functools.partial(object_code, own, host(), cold)
+                code = cache.stored((name, host(), version, cold), compiled)
+                engine.add_object_file(_llvm().ObjectFileRef.from_data(code))
             engine.finalize_object()
             address = ctypes.c_void_p(engine.get_function_address(name))
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(address), platform="cpu")

@@ -1,5 +1,6 @@
 """The controller that goes with `AdaptiveTaylor`."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -207,7 +208,8 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
         elif not _chooses_degree(solver):
             return self._as_pid.init(terms, t0, t1, y0, dt0, args, func, error_order)
         if dt0 is None:
-            stepper = Stepper.of(solver, terms, t0, y0, args, self.policy)
+            policy = dataclasses.replace(self.policy, stiff=solver.policy.stiff)
+            stepper = Stepper.of(solver, terms, t0, y0, args, policy)
             dt0 = stepper.first_length(t0, jnp.asarray(t1), y0)
         if self.dtmax is not None:
             dt0 = jnp.minimum(dt0, jnp.asarray(self.dtmax, t0.dtype))

@@ -157,7 +157,8 @@ def solve(
     options["adjoint"] = _adjoint(extras, options)
     settings = {name: options.pop(name) for name in _OF_CONTROLLER & options.keys()}
     controller = AdaptiveDegreeController(rtol, atol, **settings)
-    solver_type = AdaptiveImplicit if has_mass else AdaptiveTaylor
+    is_empty = not any(np.size(x) for x in jax.tree.leaves(y0))
+    solver_type = AdaptiveImplicit if has_mass or (stiff and not is_empty) else AdaptiveTaylor
     solver = solver_type(controller, backend=backend, event=options.get("event"))  # pyright: ignore[reportCallIssue]
     if splits and type(term) is diffrax.ODETerm:
         return solve_rows(eqx.Partial(_diffeqsolve, solver, dt0, options), term, t0, t1, y0, args)

@@ -216,7 +216,7 @@ class AdaptiveTaylor(AbstractTaylor):
 
 
 class AdaptiveImplicit(AdaptiveTaylor):
-    """What `solve` gives diffrax for a term with a mass, which an explicit solver refuses."""
+    """What `solve` gives diffrax for implicit steps, so that it reads the field once, as theirs."""
 
     @property
     def policy(self) -> Policy:

@@ -139,8 +139,8 @@ class Gathered(NamedTuple):
         return self._spread(marks)
 
 
-def rounding_noise(graph: Graph, live: Sequence[Node], functions: Sequence[Node]) -> list[Node]:
-    magnitudes = Magnitudes(graph, live if functions else ())
+def rounding_noise(graph: Graph, functions: Sequence[Node]) -> list[Node]:
+    magnitudes = Magnitudes(graph, reachable(functions))
     return [magnitudes.noise(function) for function in functions]
 
 
@@ -156,7 +156,7 @@ def gather_switches(
     used = {sign: switch for sign, switch in switches.items() if sign in alive}
     columns = [*used.values(), *(Switch(event, True) for event in events)]
     signs = graph.leaf((sum(column.function.size for column in columns),), dtype, Level.FROZEN)
-    found = iter(rounding_noise(graph, live, [c.function for c in columns if not c.noise]))
+    found = iter(rounding_noise(graph, [c.function for c in columns if not c.noise]))
     noise = [column.noise or next(found) for column in columns]
     start = 0
     for sign in switches:

@@ -35,7 +35,7 @@ def callee(eqn: JaxprEqn) -> AnyJaxpr | None:
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, traced once however often it is called. Native code holds a long one once too.
 
-    It is for parts of a recurrence, so natively a failed `equinox.error_if` in it gives NaN.
+    It is for parts of a step, so natively a failed `equinox.error_if` in it gives NaN.
     """
 
     def taylor_subroutine(*args: Any) -> Any:
@@ -44,8 +44,21 @@ def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(taylor_subroutine)
 
 
+def rarely(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `subroutine` that few solves spend time in. Native code for a long one is not optimised."""
+
+    def taylor_rare_subroutine(*args: Any) -> Any:
+        return function(*args)
+
+    return jax.jit(taylor_rare_subroutine)
+
+
+def is_rare(eqn: JaxprEqn) -> bool:
+    return eqn.params.get("name") == "taylor_rare_subroutine"
+
+
 def is_subroutine(eqn: JaxprEqn) -> bool:
-    return eqn.params.get("name") == "taylor_subroutine"
+    return eqn.params.get("name") == "taylor_subroutine" or is_rare(eqn)
 
 
 def read_through(function: Callable[..., Any]) -> Callable[..., Any]:

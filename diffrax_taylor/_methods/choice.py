@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from .._compiler.uniform import anywhere
+from .._jaxpr.interpreter import subroutine
 from .._stepping import collapse
 from .._stepping.adaptive import AdaptiveDegree
 from .._stepping.collapse import Status
@@ -148,7 +149,7 @@ class _Either:
 
         expands = due & (~solves | restarts)
         solved = solved._replace(outdated=solved.outdated & ~kept)
-        return when(expands, explicitly, solved)
+        return when(expands, explicitly if self._chooses else subroutine(explicitly), solved)
 
     def _joined(self, solved: Attempt, start: Attempt) -> Attempt:
         """An implicit step with the start that follows it.

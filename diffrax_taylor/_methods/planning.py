@@ -12,6 +12,7 @@ from .._backends.engine import Point, Scalar, Tables, Vector
 from .._backends.expander import extra_rows
 from .._graph.lowering.sliding import BothBranches, Surface, on_both_branches, sliding_columns
 from .._graph.reading.field import Columns
+from .._jaxpr.interpreter import rarely
 from .._stepping.control import choose, repeat, row, when
 from .._stepping.plan import Count, Flag, Plan, Setting, Sides, Switches, blank_plan
 from .._stepping.tolerance import worst_cancellation
@@ -182,11 +183,10 @@ def make_plan(
         return plan, branch.tables
     found = surface_between(setting.field.columns, branch, setting.held(before))
     surface = choose(before.switches.sliding, last, found)
-    return when(
-        jnp.any(surface.chosen),
-        lambda: planner.on_surface(point, surface, plan, branch.tables),
-        (plan, branch.tables),
-    )
+    on_surface = functools.partial(planner.on_surface, point, surface, plan, branch.tables)
+    # Where steps are explicit, those along a surface may be most of the solve.
+    on_surface = rarely(on_surface) if setting.policy.stiff is True else on_surface
+    return when(jnp.any(surface.chosen), on_surface, (plan, branch.tables))
 
 
 def plan_along(setting: Setting, scale: Scalar, before: Plan, most: float) -> tuple[Plan, Tables]:
@@ -204,7 +204,7 @@ def plan_along(setting: Setting, scale: Scalar, before: Plan, most: float) -> tu
     if surface is None or not setting.slides_implicitly:
         return plan, branch.tables
     on_surface = functools.partial(planner.on_surface, point, surface, plan, branch.tables)
-    return when(before.switches.sliding, on_surface, (plan, branch.tables))
+    return when(before.switches.sliding, rarely(on_surface), (plan, branch.tables))
 
 
 def snapped(setting: Setting, plan: Plan, t1: Scalar, end: Scalar) -> tuple[Plan, Scalar]:

@@ -1,6 +1,7 @@
 """A *piece* of a step on the tape: its table of coefficients, and what is read from that."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -18,6 +19,7 @@ from .._driver.problem import Params
 from .._driver.tape import Entry, Kind, Phase
 from .._graph.lowering.linearised import Recurrence
 from .._graph.program import Order
+from .._jaxpr.interpreter import rarely
 from .._methods.explicit.advance import BEFORE_END
 from .._methods.implicit.obreschkoff import MAX_ORDER
 from .._stepping.control import choose, if_needed, set_row
@@ -183,10 +185,16 @@ def on_its_branch(
 ) -> T:
     """`work` with the piece's own recurrence. Unless it is `due`, the results hold anything."""
     slides = jnp.any(piece.branch[1] != 0)
-    free = if_needed(due & ~slides, lambda: work(Expanding(system, form, False, piece)), like)
+
+    def on_branch(sliding: bool) -> Callable[[], T]:
+        """Among implicit steps, a series is needed only where a run of them starts."""
+        expanded = functools.partial(work, Expanding(system, form, sliding, piece))
+        return rarely(expanded) if system.problem.policy.stiff is True else expanded
+
+    free = if_needed(due & ~slides, on_branch(False), like)
     if not system.problem.slides:
         return free
-    sliding = if_needed(due & slides, lambda: work(Expanding(system, form, True, piece)), like)
+    sliding = if_needed(due & slides, on_branch(True), like)
     return choose(slides, sliding, free)
 
 

@@ -10,9 +10,9 @@ import jax
 import jax.core
 import numpy as np
 from jax.core import ShapedArray
-from jax.extend.core import JaxprEqn, Primitive
+from jax.extend.core import JaxprEqn, Primitive, jaxprs_in_params
 
-from ..._jaxpr.interpreter import AnyJaxpr, is_subroutine, opened
+from ..._jaxpr.interpreter import AnyJaxpr, is_rare, is_subroutine, opened
 from ..._jaxpr.precision import own_arithmetic
 from ..._jaxpr.primitives import IDENTITIES, operation
 from ..llvm import arithmetic
@@ -30,6 +30,11 @@ _FUSING = IDENTITIES | {
 }
 _MIN_OUTLINED = 200  # Equations of a loop's body that get a function of their own.
 _MIN_SUBROUTINE = 100  # Equations. A shorter one is written out wherever it is called.
+
+
+def _length(body: AnyJaxpr) -> int:
+    """How many equations it has, with those inside its loops and branches."""
+    return sum(1 + sum(map(_length, jaxprs_in_params(eqn.params))) for eqn in opened(body).eqns)
 
 
 class Compiler(Control):
@@ -54,14 +59,17 @@ class Compiler(Control):
     def call(self, eqn: JaxprEqn, body: AnyJaxpr, args: list[Value]) -> Sequence[Value]:
         if not is_subroutine(eqn):
             return self.run(body, args)
-        if len(opened(body).eqns) < _MIN_SUBROUTINE:
+        if _length(body) < _MIN_SUBROUTINE:
             outer, self.errors_as_nan = self.errors_as_nan, True
             results, self.errors_as_nan = self.run(body, args), outer
             return results
 
         inner = Compiler(self.builder, self.small)
         inner.errors_as_nan = True
-        return self.outlined(functools.partial(inner.run, body), args, eqn, opened(body))
+        results = self.outlined(functools.partial(inner.run, body), args, eqn, opened(body))
+        if is_rare(eqn):
+            self.builder.rare.add(self.builder.functions[opened(body), self.lanes])
+        return results
 
     def call_function(
         self,

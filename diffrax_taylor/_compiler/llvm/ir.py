@@ -18,6 +18,8 @@ from .scratch import AFTER_LOOP, ANNOUNCE, LOOP_HEAD, laid_out
 Index = int | str  # A number, or the name of an i64.
 
 _CALLED = re.compile(r"call void (@\w+)\(ptr %scratch")
+COLD = "; Not to be optimised: "  # A module's first line is this, with the names of functions.
+_MIN_COLD = 12_000  # Lines. LLVM optimises fewer within a second.
 _IN_SCRATCH = "getelementptr inbounds i8, ptr %scratch, i64"
 
 
@@ -67,6 +69,9 @@ class Builder:
         self.wide = wide  # Each float64 is a double-double: its high part, then its low part.
         self._scratch: dict[str, int] = {}  # The bytes that each function needs, with its callees.
         self.functions: dict[Any, str] = {}
+        self.rare: set[str] = set()  # The functions that few runs spend time in.
+        self._callees: dict[str, list[str]] = {}
+        self._lengths: dict[str, int] = {}
         self._globals: dict[str, None] = {}
         self._tables: dict[Any, str] = {}
         self._lines: list[str] = []
@@ -103,12 +108,22 @@ class Builder:
         pair = ", ".join(f"double {_constant(x, dtype)}" for x in (value, low))
         return f"<{', '.join([pair] * width)}>"
 
+    def _cold_functions(self) -> list[str]:
+        """The rare functions and what they alone call, if that is enough code to matter."""
+        called = {x for callees in self._callees.values() for x in callees}
+        hot = [name for name in self._callees if name not in called]
+        for name in hot:
+            hot += [x for x in dict.fromkeys(self._callees[name]) if x not in (*self.rare, *hot)]
+        cold = [name for name in self._callees if name not in hot]
+        return cold if sum(map(self._lengths.__getitem__, cold)) >= _MIN_COLD else []
+
     def source(self) -> str:
         bits = 8 * self.vector_bytes
         attributes = f'nounwind "prefer-vector-width"="{bits}" "min-legal-vector-width"="{bits}"'
         # Scheduling for one core's pipelines only takes time.
         attributes += ' "tune-cpu"="generic"'
-        return "\n".join([*self._globals, f"attributes #0 = {{ {attributes} }}"])
+        cold = f"{COLD}{' '.join(self._cold_functions())}"
+        return "\n".join([cold, *self._globals, f"attributes #0 = {{ {attributes} }}"])
 
     def name(self, prefix: str = "%v") -> str:
         return f"{prefix}{next(self._counter)}"
@@ -134,11 +149,13 @@ class Builder:
         self._lines, self._entry, self._block = [], {}, "entry"
         yield
         body = "\n".join(self._lines)
-        start = max((self._scratch[x] for x in _CALLED.findall(body)), default=0)
+        name = signature[signature.index("@") : signature.index("(")]
+        self._callees[name], self._lengths[name] = _CALLED.findall(body), len(self._lines)
+        start = max((self._scratch[x] for x in self._callees[name]), default=0)
         sizes = {name: x for name, x in self._entry.items() if isinstance(x, int)}
         offsets = laid_out(self._lines, sizes, start)
         ends = (offsets[name] + size for name, size in sizes.items())
-        self._scratch[signature[signature.index("@") : signature.index("(")]] = max([start, *ends])
+        self._scratch[name] = max([start, *ends])
         code = self._entry | {name: f"{_IN_SCRATCH} {x}" for name, x in offsets.items()}
         places = "".join(f"{name} = {x}\n" for name, x in code.items())
         self.declare(f"define {signature} #0 {{\nentry:\n{places}{body}\n}}")

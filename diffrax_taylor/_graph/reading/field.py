@@ -295,7 +295,7 @@ def trace_field(
         switches=switches.functions,
         noise=switches.noise,
         triggers=graph.flatten(triggers, dtype),
-        trigger_noise=graph.flatten(rounding_noise(graph, live, triggers), dtype),
+        trigger_noise=graph.flatten(rounding_noise(graph, triggers), dtype),
         **{name: graph.flatten(nodes, dtype) for name, nodes in validity._asdict().items()},
     )
     may_slide = mass is None and _may_slide(slope, y, switches)

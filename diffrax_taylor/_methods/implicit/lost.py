@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from ..._backends.engine import Scalar, Vector
 from ..._backends.linear.shifted import Shifted
+from ..._jaxpr.interpreter import subroutine
 from ..._jaxpr.sparse import taken
 from ..._stepping.control import repeat, when
 from ..._stepping.logarithm import quick_log
@@ -166,7 +167,9 @@ def after_step(
         size = jnp.where(zeroed, jnp.maximum(found, size), size)
         return Lost(size, sign, rate), length * jnp.maximum(factor, _SHORTEST)
 
-    return when(jnp.any(zeroed | was_lost), followed, (lost, jnp.full_like(length, np.inf)))
+    return when(
+        jnp.any(zeroed | was_lost), subroutine(followed), (lost, jnp.full_like(length, np.inf))
+    )
 
 
 def after_reset(

@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 from ..._backends.engine import Scalar, Table, Vector
 from ..._graph.lowering.following import Path
 from ..._graph.switches import firm
+from ..._jaxpr.interpreter import subroutine
 from ..._stepping import collapse
 from ..._stepping.adaptive import MIN_ORDER, AdaptiveDegree, FixedOrder
 from ..._stepping.collapse import Status
@@ -265,7 +266,7 @@ class ImplicitMethod:
             switches, state = found.plan.switches, found.plan.implicit
             return before._replace(limit=limit, switches=switches, implicit=state), found.series
 
-        plan, series = when(due, watched, (plan, series))
+        plan, series = when(due, subroutine(watched), (plan, series))
         return Expansion(plan, table, series)
 
     def _screened(self, along: Expansion, due: Flag) -> tuple[Expansion, Flag]:

@@ -17,6 +17,7 @@ from ..._graph.lowering.following import Path
 from ..._graph.outputs import Outputs
 from ..._graph.program import derivative
 from ..._graph.switches import firm
+from ..._jaxpr.interpreter import rarely
 from ..._stepping.control import if_needed, when
 from ..._stepping.plan import Count, Plan, Setting, Switches
 from ..._switches.sliding import sliding_engine
@@ -62,7 +63,7 @@ class SlidingEquations(Equations):
 
             return plus[0] - minus[0], lax.map(component, jnp.arange(len(y), dtype=np.int32))
 
-        gap, normal = if_needed(plan.switches.sliding, vectors, (y, y))
+        gap, normal = if_needed(plan.switches.sliding, rarely(vectors), (y, y))
         return cls(**own.parts, setting=setting, switches=plan.switches, gap=gap, normal=normal)
 
     def _along(self, t: Scalar, table: Table, length: Scalar, terms: Count) -> Table:
@@ -79,11 +80,13 @@ class SlidingEquations(Equations):
             return self._along(t, y[None], jnp.ones_like(t), jnp.int32(1))[0]
 
         sliding = functools.partial(lax.map, slope, (times, states))
-        return when(self.switches.sliding, sliding, super().slopes(times, states))
+        return when(self.switches.sliding, rarely(sliding), super().slopes(times, states))
 
     def response(self, t: Scalar, table: Table, length: Scalar, terms: Count) -> Table:
         sliding = functools.partial(self._along, t, table, length, terms)
-        return when(self.switches.sliding, sliding, super().response(t, table, length, terms))
+        return when(
+            self.switches.sliding, rarely(sliding), super().response(t, table, length, terms)
+        )
 
     def factor(self, shifts: Array, entries: Array) -> Any:
         return super().factor(shifts, entries), shifts
