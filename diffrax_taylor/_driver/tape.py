@@ -30,6 +30,7 @@ _MIN_ENTRIES = 32
 # A guide's entries hold whole polynomials, and its long steps are few. So its chunks may take this
 # many times the memory, and have this many times fewer entries at the most.
 _OF_GUIDE = 4
+_PER_TIME = 32  # The entries that a chunk has room for besides, for each time of a schedule.
 # The instants at which triggers may fire within one polynomial. It ends at the last of them.
 MAX_INSTANTS = 8
 # The entries of a step, a switch and a landing on it, or of a step, a crossing and its reset.
@@ -158,8 +159,12 @@ class Format:
         """The shapes and dtypes of a chunk, as it lies outside a kernel."""
         problem, layout = self.problem, self.layout
         fitting = BUDGET // 4 // (layout.size * layout.dtype.itemsize * (1 + problem.wide))
-        share = _OF_GUIDE if self.guides else 1
-        entries = min(max(share * fitting, _MIN_ENTRIES), MAX_ENTRIES // share)
+        fitting *= _OF_GUIDE if self.guides else 1
+        # To make a guide's chunk again takes the march's too, so the two have about one length.
+        is_short = self.guides or problem.policy.stiff is True
+        wanted = MAX_ENTRIES // _OF_GUIDE if is_short else MAX_ENTRIES
+        wanted += _PER_TIME * (problem.timetable.size if problem.timetable else 0)
+        entries = min(max(fitting, _MIN_ENTRIES), wanted)
         if problem.one_step:  # diffrax's adjoints keep the tapes of many steps at once.
             entries = _MIN_ENTRIES
         if self.always_fits:

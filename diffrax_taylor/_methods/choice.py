@@ -21,9 +21,10 @@ from .._stepping.control import choose, row, when
 from .._stepping.plan import Flag, Plan, Setting, Sides
 from .explicit.method import ExplicitMethod
 from .implicit import small
-from .implicit.method import ImplicitMethod, equations, ready_to_follow
+from .implicit.method import ImplicitMethod, equations
 from .implicit.newton import PASSING
 from .implicit.starting import Starter
+from .implicit.watching import ready_to_follow
 from .method import Aim, Attempt, Expansion, Method, Position
 from .stiffness import is_at_the_edge, is_stiff, stable_length
 

@@ -17,6 +17,7 @@ from .._compiler.kernel import Form
 from .._driver.problem import Accuracy
 from .._driver.saving import upcoming
 from .._driver.tape import Entry, Kind, Phase, Solution, Tape
+from .._graph.lowering.linearised import marked
 from .._methods.implicit.consistent import Consistent
 from .._methods.implicit.newton import fitted
 from .._methods.implicit.obreschkoff import ROWS
@@ -63,6 +64,15 @@ def first_cursor(system: System, start: Start, marks: Count, spent: Count) -> Fo
     return ForwardCursor(start.at, zero, no, zero - 1, no, pace, stops, marks, memory)
 
 
+def direction_size(system: System, start: Start) -> Scalar:
+    """How far the parameters move, each beside its own size or 1."""
+    marks = system.levels[-1].params
+    values, tangents = start.params[: len(marks)], list(start.params[len(marks) :])
+    layout, varied = system.varied(values), marked(values, marks)
+    sizes = jnp.abs(layout.flatten(tangents)) / jnp.maximum(jnp.abs(layout.flatten(varied)), 1)
+    return jnp.max(sizes, initial=0).astype(system.problem.layout.dtype)
+
+
 def mark(at: Phase) -> Array:
     """A row of `Results.records` or `Results.starts`."""
     return jnp.concatenate([at.t[:, None], at.y], 1)
@@ -76,22 +86,13 @@ class Forward:
     accuracy: Accuracy
     source: Tape
     taped: bool
+    direction: Scalar  # Its `direction_size`, which is too long to find at every piece.
 
     @functools.cached_property
     def _causes(self) -> Causes:
         system, is_last = self.system, self._is_last
         fixed = is_last and system.has_fixed_switches
         return Causes(system, self.form, system.order + (not is_last), fixed, self.accuracy)
-
-    @functools.cached_property
-    def _direction(self) -> Scalar:
-        """How far the parameters move, each beside its own size or 1."""
-        count, system = len(self.system.levels[-1].params), self.system
-        values, tangents = self.start.params[:count], list(self.start.params[count:])
-        layout = system.varied(values)
-        varied = [x for x, moves in zip(values, system.levels[-1].params, strict=True) if moves]
-        sizes = jnp.abs(layout.flatten(tangents)) / jnp.maximum(jnp.abs(layout.flatten(varied)), 1)
-        return jnp.max(sizes, initial=0).astype(system.problem.layout.dtype)
 
     def unfinished(self, cursor: ForwardCursor) -> Flag:
         """Whether any result is still to come. The sweep goes no further than the last."""
@@ -133,7 +134,7 @@ class Forward:
             slope = top[: piece.at.y.shape[1]] * (piece.degree / piece.scale).astype(top.dtype)
             last += jnp.abs(piece.at.t[half:, None]) * slope
         last = jnp.where(piece.rigid | (piece.length == 0), 0 * new(end), last)
-        scale = norm + self._direction + jnp.abs(piece.at.t[half:, None])
+        scale = norm + self.direction + jnp.abs(piece.at.t[half:, None])
         loose = allowed + tolerance.of_defect * scale * tolerance.units
         return jnp.maximum(excess(last, allowed), excess(new(defect), loose)), tolerance.relative
 
@@ -198,7 +199,7 @@ class Forward:
         """
         half, tolerance = self.system.copies // 2, SweepTolerance.at(self.accuracy, at.y[0])
         tangents = at.y[half:]
-        size = tolerance.allowed(jnp.abs(tangents), tolerance.units)[1] + self._direction
+        size = tolerance.allowed(jnp.abs(tangents), tolerance.units)[1] + self.direction
         least = _STIRRED * tolerance.relative * size * tolerance.units
         stirred = generic(np.random.default_rng(0), tangents, least)
         tangents = jnp.where(jnp.abs(tangents) < least / 2, stirred, tangents)
@@ -217,7 +218,7 @@ class Forward:
         return at._replace(y=at.y + jnp.concatenate([jnp.zeros_like(errors), errors]))
 
     def _solving(self, piece: Piece) -> ImplicitPiece:
-        given = self.start.params, self.accuracy, self._direction
+        given = self.start.params, self.accuracy, self.direction
         return ImplicitPiece(self.system, self.form, piece, *given)
 
     def _next_cause(self, cursor: ForwardCursor, entry: Entry) -> Cause:

@@ -28,7 +28,7 @@ from .._graph.nodes import struct
 from .._graph.outputs import Outputs
 from .._graph.switches import firm
 from .._jaxpr.closures import Closed, Evaluator
-from .._jaxpr.interpreter import subroutine
+from .._jaxpr.interpreter import rarely, subroutine
 from .._jaxpr.precision import epsilon
 from .._stepping.plan import Count, Flag
 from .._stepping.tolerance import Tolerance
@@ -91,7 +91,8 @@ class Causes:
         t, y, _, *params = map(struct, field.inputs)
         entry = jax.eval_shape(self.system.format.blank)
         closed = Closed(part, [t, y, entry.signs, entry.surface, *params], [])
-        return subroutine(lambda *inputs: jnp.asarray(closed([], *inputs, by=Evaluator())))
+        outlined = rarely if slides and problem.policy.stiff is True else subroutine
+        return outlined(lambda *inputs: jnp.asarray(closed([], *inputs, by=Evaluator())))
 
     @functools.cached_property
     def _parts(self) -> Callable[[str, bool], Callable[..., Array]]:

@@ -143,7 +143,8 @@ def _forward_on(
     def stretch(form: Form, arrays: InPlace, start: Start, accuracy: Accuracy) -> Any:
         (cursor, results, own, place), (source, stops) = arrays.updated, arrays.read
         start = start._replace(stops=stops)
-        sweep = forward.Forward(system, form, start, accuracy, source, own is not None)
+        taped, direction = own is not None, forward.direction_size(system, start)
+        sweep = forward.Forward(system, form, start, accuracy, source, taped, direction)
         cursor = packing.unpack(cursor)._replace(place=place)
         carry = sweep.stretch(forward.ForwardCarry(cursor, results, own), _passes(system))
         (cursor, results, own), paused = carry, sweep.active(carry)

@@ -21,6 +21,7 @@ from .consistent import Consistent, consistent_series
 from .method import ImplicitMethod, equations
 from .newton import fitted, rescaled, truncated
 from .obreschkoff import MAX_TRUSTED, ROWS
+from .watching import watched
 
 _MAX_BRANCHES = 16  # After so many, the solution is taken to chatter.
 _FARTHER = 4.0  # An implicit step may be this many times as long as the series alone reaches.
@@ -70,7 +71,7 @@ class Starter:
             return self._norm(error, y, y)
 
         def one(last: _Trial) -> _Trial:
-            seen, signs = implicit.watched(last.at, due), last.signs
+            seen, signs = watched(setting, implicit.policy.max_order, last.at, due), last.signs
             if (switches := seen.plan.switches) is not None:
                 # A switch that does not tie is left to its comparison, since it may have to change.
                 held = setting.held(seen.plan)

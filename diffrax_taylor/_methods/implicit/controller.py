@@ -1,0 +1,141 @@
+"""Chooses the length and the formula of the next implicit step, from the outcome of the last try.
+
+The length follows Gustafsson's predictive controller (Hairer and Wanner II, IV.8). The number of
+terms follows the work of Newton's method, as the order does in Hairer and Wanner's RADAU.
+"""
+
+import dataclasses
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._backends.engine import Scalar
+from ..._stepping.adaptive import MIN_ORDER, AdaptiveDegree, FixedOrder
+from ..._stepping.logarithm import quick_log
+from ..._stepping.plan import Count, Flag, Implicit
+from .newton import PASSING
+from .obreschkoff import MAX_TERMS, of_order
+
+# A step goes on to the solve's end if that is within this factor, and so far switches are sought.
+STRETCH = 1.02
+SHORTEST = 4  # In resolutions of time, the step that is tried before a solve collapses.
+
+_MIN_TERMS = 3
+_TARGET = 0.05  # The share of the tolerance that a step's error is sized to.
+_MAX_GROWTH = 6.0
+_CAUTIOUS_GROWTH = 1.2  # After a rejection, or after Newton's method was slow.
+_AFTER_CUT = 1.5  # What cut a step short is likely to lie ahead too, so it grows by this at most.
+_SHRINKS = (
+    0.1,
+    0.8,
+)  # The least and the most that a step is multiplied by if its error is too large.
+_AFTER_DIVERGENCE = 0.4  # A rejected step is multiplied by this if it has no error to go by.
+_AGAIN = 0.25  # From the third rejection in a row, a step is also multiplied by this.
+_QUICK, _SLOW = 2, 4  # Newton's method takes terms/2 iterations, and about so many more.
+_TRIES_FROM_SERIES = 3  # After so many rejections, the coefficients at the start are not trusted.
+
+
+class Outcome(enum.IntEnum):
+    """Of one try at a step. Where several hold, it is the first of them."""
+
+    NEWTON_FAILED = 0
+    CUT_SHORT = 1  # The step ends so early that it must be solved again, up to there.
+    WRONG_BRANCH = 2  # The solution leaves at once the branch that the step was solved on.
+    ERROR_TOO_LARGE = 3
+    ACCEPTED = 4
+
+
+class Trial(NamedTuple):
+    """What the controller is told of one try."""
+
+    terms: Count
+    known: Count
+    length: Scalar
+    passes_over: Flag  # The step is so short that it may pass over a transient.
+    iterations: Count
+    ratio: Scalar  # Of its error to the tolerance. It is infinite if Newton's method failed.
+
+    @property
+    def factor(self) -> Scalar:
+        """By what to multiply the length for the error to meet the target."""
+        order = (self.terms + self.known).astype(self.ratio.dtype)
+        return jnp.exp(quick_log(_TARGET / self.ratio) / order)
+
+
+@dataclasses.dataclass(frozen=True)
+class Controller:
+    """Each response gives the new state, and the length of the next try."""
+
+    policy: AdaptiveDegree
+
+    def allowed_terms(self, terms: Count) -> Count:
+        """The nearest number that the policy allows."""
+        policy = self.policy
+        # The default of `min_order` is meant for explicit steps alone.
+        lowest = policy.min_order if policy.min_order > MIN_ORDER else 0
+        fewest = of_order(policy.order)[0] if isinstance(policy, FixedOrder) else (lowest + 1) // 2
+        most = min(MAX_TERMS, (policy.max_order + 1) // 2)
+        return jnp.minimum(jnp.maximum(terms, max(_MIN_TERMS, fewest)), most)
+
+    def first_terms(self, relative: Scalar) -> Count:
+        """At this tolerance. The cheapest formula has about one more term for every two digits."""
+        digits = -quick_log(relative) / np.log(10)
+        return self.allowed_terms((_MIN_TERMS + (digits + 1) / 2).astype(np.int32))
+
+    def accepted(self, state: Implicit, trial: Trial, taken: Scalar) -> tuple[Implicit, Scalar]:
+        """So much of the step was `taken`, before a switch or a limit ended it."""
+        has_series = trial.known > 1
+        # An error that has grown since the last step is expected to go on growing. One that is far
+        # under the target may be rounding error, and shows no trend.
+        allowed = jnp.where(has_series, trial.length * jnp.minimum(trial.factor, 2), 0)
+        trend = jnp.where(state.allowed * allowed > 0, jnp.clip(allowed / state.allowed, 0.5, 1), 1)
+        factor = jnp.where(has_series, trial.factor * trend, _MAX_GROWTH)
+
+        retried = state.rejections > 0
+        was_slow = 2 * trial.iterations > trial.terms + 2 * _SLOW
+        was_quick = 2 * trial.iterations <= trial.terms + 2 * _QUICK
+        most = jnp.where(retried | was_slow, _CAUTIOUS_GROWTH, _MAX_GROWTH)
+        length = trial.length * jnp.minimum(factor, most)
+        was_cut = STRETCH * taken < trial.length
+        length = jnp.where(was_cut, jnp.minimum(length, _AFTER_CUT * taken), length)
+
+        # One more term adds little work to a step, so it pays unless Newton's method is the limit.
+        rises = was_quick & ~retried & (factor < 2) & (trial.terms == state.terms)
+        # A guess that needed no mending is of a solution at rest, whose higher terms are noise.
+        rises &= trial.iterations > 1
+        state = state._replace(
+            terms=self.allowed_terms(state.terms + rises - was_slow.astype(np.int32)),
+            known=jnp.where(trial.passes_over, 1, trial.terms + 1),
+            rejections=jnp.int32(0),
+            allowed=allowed,
+        )
+        return state, length
+
+    def rejected(
+        self, state: Implicit, trial: Trial, outcome: Count, taken: Scalar, resolution: Scalar
+    ) -> tuple[Implicit, Scalar]:
+        """`resolution` is that of time, where the step starts."""
+        measured = outcome == Outcome.ERROR_TOO_LARGE.value
+        factor = jnp.where(measured, jnp.clip(trial.factor, *_SHRINKS), _AFTER_DIVERGENCE)
+        length = trial.length * factor * jnp.where(state.rejections > 1, _AGAIN, 1)
+
+        # A transient that cannot be resolved is passed over best by the longest step that may.
+        passing = PASSING * resolution
+        unresolved = (length < passing) & ~(measured & (trial.length <= passing))
+        length = jnp.maximum(length, jnp.minimum(SHORTEST * resolution, trial.length / 2))
+        length = jnp.where((trial.length > passing) & (length < passing), passing / 2, length)
+        # A first failure there is tried again as it was, since a retry is solved differently.
+        length = jnp.where(trial.passes_over & (state.rejections == 0), trial.length, length)
+
+        is_cut = outcome == Outcome.CUT_SHORT.value
+        length = jnp.where(is_cut, jnp.minimum(STRETCH * taken, trial.length), length)
+        starts_anew = (state.rejections + 1 >= _TRIES_FROM_SERIES) | (unresolved & ~is_cut)
+        diverged = outcome == Outcome.NEWTON_FAILED.value
+        state = state._replace(
+            terms=jnp.where(diverged, self.allowed_terms(state.terms - 1), state.terms),
+            known=jnp.where(starts_anew, 1, state.known),
+            rejections=state.rejections + 1,
+        )
+        return state, length

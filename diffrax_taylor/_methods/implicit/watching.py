@@ -1,0 +1,71 @@
+"""Looks for switches, limits and triggers along the polynomial of an implicit step."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._graph.lowering.following import Path
+from ..._jaxpr.interpreter import subroutine
+from ..._stepping.control import row, when
+from ..._stepping.plan import Flag, Plan, Setting
+from ..._switches.hull import WATCHED_DEGREE
+from ..._switches.triggers import Series
+from ..method import Expansion
+from ..planning import plan_along
+from . import small
+from .controller import STRETCH
+from .obreschkoff import ROWS
+from .screen import screened
+
+
+def ready_to_follow(setting: Setting) -> Setting:
+    """With a path that is not given, so that one recurrence serves both kinds of step."""
+    if not setting.field.is_watched:
+        return setting
+    table: Any = np.zeros((setting.expander.rows + 1, setting.layout.size), setting.layout.dtype)
+    return dataclasses.replace(setting, path=Path(np.False_, table[0], table))  # pyright: ignore[reportArgumentType]
+
+
+def watched(setting: Setting, max_order: int, along: Expansion, due: Flag) -> Expansion:
+    """A polynomial over the scale of its plan, with the branch it lies on and what ends it."""
+    if not setting.field.is_watched:
+        return along
+    plan, table, series = along
+
+    def planned() -> tuple[Plan, Series]:
+        seen = small.without_underflow(table)
+        own = dataclasses.replace(
+            setting, path=Path(jnp.array(True), row(seen, 1) / plan.scale, seen)
+        )
+        before = plan._replace(degree=jnp.maximum(plan.degree, min(WATCHED_DEGREE, max_order)))
+        found, _, series = Expansion.of(*plan_along(own, plan.scale, before, STRETCH))
+        # The triggers' own series may ask for a shorter step.
+        of_triggers = jnp.where(found.step_size < plan.scale, plan.t + found.step_size, np.inf)
+        limit = jnp.minimum(found.limit, of_triggers)
+        return before._replace(
+            limit=limit, switches=found.switches, implicit=found.implicit
+        ), series
+
+    new_plan, series = when(due, subroutine(planned), (plan, series))
+    return Expansion(new_plan, table, series)
+
+
+def watched_if_near(setting: Setting, max_order: int, along: Expansion, due: Flag) -> Expansion:
+    """`watched`, for a step that was solved on its plan's branch and so can be screened first.
+
+    Triggers are searched for along the long series, so a field that has any always needs those.
+    """
+    field, plan = setting.field, along.plan
+    listing = setting.expander.listing(setting.form) if field.is_watched else None
+    if listing is None or field.triggers or listing.watching is None:
+        return watched(setting, max_order, along, due)
+
+    assert plan.implicit is not None
+    seen = small.without_underflow(along.table[:ROWS])
+    screen = functools.partial(screened, setting, listing.watching, plan, seen, STRETCH - 1)
+    clear, cancellation = when(due, screen, (jnp.array(False), plan.implicit.cancellation))
+    plan = plan._replace(implicit=plan.implicit._replace(cancellation=cancellation))
+    return watched(setting, max_order, along._replace(plan=plan), due & ~clear)
