@@ -21,6 +21,7 @@ from . import (
     fits,
     julia,
     models,
+    parts,
     peers,
     plots,
     races,
@@ -42,7 +43,7 @@ _RACES = (
 _STUDIES = (
     *(studies.coefficients, studies.tanh, studies.history),
     *(studies.kepler, studies.scaling, studies.growth, studies.memory),
-    *(extended.extended, julia.julia),
+    *(parts.parts, extended.extended, julia.julia),
 )
 RACES = [suite.__name__ for suite in _RACES]
 SUITES = {suite.__name__: suite for suite in _RACES + _STUDIES}

@@ -1,4 +1,4 @@
-"""A field along a polynomial that is known beforehand, which is all that an implicit step asks of it.
+"""A field along a polynomial that is known beforehand, as an implicit step needs it.
 
 The state may be followed by copies with its tangents. A code list serves where the field has one,
 and the recurrence serves any field on any device.

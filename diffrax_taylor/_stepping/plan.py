@@ -63,6 +63,12 @@ class Switches(NamedTuple):
     root_error: Scalar  # The part of that which is truncation error.
 
     @property
+    def flat(self) -> Bool[Array, " switches"]:
+        """Marks those that tie, and head for neither side. None does while the solution slides."""
+        tied = self.sides.tied if self.surface is None else BothBranches.of(self.sides.tied).plus
+        return tied & (self.signs == 0) & ~self.sliding
+
+    @property
     def sliding(self) -> Flag:
         return jnp.array(False) if self.surface is None else jnp.any(self.surface.sides != 0)
 

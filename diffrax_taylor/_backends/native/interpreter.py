@@ -1,4 +1,4 @@
-"""Runs a scheduled code list from its tables, so that the machine code does not grow with the field.
+"""Runs a code list from its tables, so that the machine code does not grow with the field.
 
 Each instruction fills one row of a workspace. A row is a SIMD vector, which holds either the
 coefficients of one series or the values at several points.

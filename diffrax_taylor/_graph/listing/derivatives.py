@@ -125,7 +125,7 @@ def jacobian(code: CodeList, outputs: Sequence[Ref]) -> list[dict[Ref, Ref]]:
     ends = range(len(code.instructions), len(code.instructions) + len(outputs))
     for end, x in zip(ends, outputs, strict=True):
         graph[end] = [] if code.is_frozen(x) else [(x, code.one)]
-    # The pairs whose products add up to each edge, by the vertex that it leads to and then by the one it comes from.
+    # The pairs whose products add up to each edge, by the vertex at its end and then at its start.
     into: dict[Ref, dict[Ref, list[tuple[Ref, Ref]]]] = {number: {} for number in graph}
     users: dict[Ref, dict[Ref, None]] = {number: {} for number in graph}
     for number, edges in graph.items():

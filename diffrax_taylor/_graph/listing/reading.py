@@ -271,7 +271,7 @@ class Reader:
         return code.apply(instruction, code.head(op, x), slope, x)
 
     def _function(self, node: Node, operand: Refs) -> Refs:
-        """Of one series. Those whose slopes are made of their own values have forms of their own."""
+        """Of one series. One whose rule refers to its own value has a form of its own."""
         code, op = self.code, node.op
 
         def exponential(x: Ref) -> Ref:

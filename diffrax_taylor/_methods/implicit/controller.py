@@ -105,8 +105,9 @@ class Controller:
         rises = was_quick & ~retried & (factor < 2) & (trial.terms == state.terms)
         # A guess that needed no mending is of a solution at rest, whose higher terms are noise.
         rises &= trial.iterations > 1
+        change = rises.astype(np.int32) - was_slow.astype(np.int32)
         state = state._replace(
-            terms=self.allowed_terms(state.terms + rises - was_slow.astype(np.int32)),
+            terms=self.allowed_terms(state.terms + change),
             known=jnp.where(trial.passes_over, 1, trial.terms + 1),
             rejections=jnp.int32(0),
             allowed=allowed,

@@ -288,10 +288,11 @@ class ImplicitMethod:
 
     def _is_on_its_branch(self, start: Plan, found: Plan, step: _Step) -> Flag:
         """Whether the step was solved on the branch that it lies on."""
-        same = jnp.all(self.setting.held(found) * step.signs >= 0)
-        if found.switches is not None and start.switches is not None:
-            same &= found.switches.sliding == start.switches.sliding
-        return same
+        if found.switches is None or start.switches is None:
+            return jnp.array(True)
+        # Where a function stays within its rounding error, either branch is as good.
+        agrees = (self.setting.held(found) * step.signs >= 0) | found.switches.flat
+        return jnp.all(agrees) & (found.switches.sliding == start.switches.sliding)
 
     def _is_cut_short(self, start: Plan, found: Plan, step: _Step, end: _End, due: Flag) -> Flag:
         """Whether a step must be solved again, up to where it has been cut.

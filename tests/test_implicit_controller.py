@@ -1,0 +1,75 @@
+"""How the controller of implicit steps answers each outcome. Nothing here is compiled."""
+
+import collections
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from diffrax_taylor._methods.implicit.controller import Controller, Outcome, Trial
+from diffrax_taylor._stepping.adaptive import AdaptiveDegree
+from diffrax_taylor._stepping.tolerance import Tolerance
+
+CONTROLLER = Controller(AdaptiveDegree(Tolerance(1e-8, 1e-8), stiff=True))
+State = collections.namedtuple("State", "terms known rejections allowed")
+RESOLUTION = 1e-16
+
+
+def state(rejections=0, allowed=0.0, terms=5):
+    return State(*np.int32([terms, terms + 1, rejections]), jnp.asarray(allowed))
+
+
+def trial(ratio, length=1.0, iterations=5):
+    """Of order 10."""
+    five, length, ratio = np.int32(5), jnp.asarray(length), jnp.asarray(ratio)
+    return Trial(five, five, length, jnp.array(False), np.int32(iterations), ratio)
+
+
+def rejected(outcome, ratio, taken=1.0, **options):
+    return CONTROLLER.rejected(state(**options), trial(ratio), np.int32(outcome), taken, RESOLUTION)
+
+
+def test_steps_settle_where_the_error_meets_the_target():
+    """The error is (h/3)¹⁰ tolerances."""
+    now, length = state(), 1e-3
+    for _ in range(10):
+        ratio = (length / 3) ** 10
+        assert ratio <= 1
+        now, length = CONTROLLER.accepted(now, trial(ratio, length), length)
+        now = now._replace(terms=np.int32(5))
+    assert (length / 3) ** 10 == pytest.approx(0.05, rel=0.05)
+
+
+def test_an_error_that_grows_is_expected_to_go_on_growing():
+    steady, shrinking = (
+        CONTROLLER.accepted(state(allowed=allowed), trial(0.05), 1.0)[1] for allowed in (1.0, 1.25)
+    )
+    assert (steady, shrinking) == pytest.approx((1.0, 0.8), rel=1e-2)
+
+
+def test_growth_is_held_back_by_a_rejection_a_slow_iteration_or_a_cut():
+    free = CONTROLLER.accepted(state(), trial(0.0), 1.0)[1]
+    retried = CONTROLLER.accepted(state(rejections=1), trial(0.0), 1.0)[1]
+    slow = CONTROLLER.accepted(state(), trial(0.0, iterations=12), 1.0)[1]
+    cut = CONTROLLER.accepted(state(), trial(0.0), 0.5)[1]
+    assert (free, retried, slow, cut) == pytest.approx((6, 1.2, 1.2, 0.75))
+
+
+@pytest.mark.parametrize("iterations, terms", [(1, 5), (3, 6), (5, 5), (9, 4)])
+def test_the_terms_follow_the_work_of_newtons_method(iterations, terms):
+    assert CONTROLLER.accepted(state(), trial(0.01, iterations=iterations), 1.0)[0].terms == terms
+
+
+def test_each_failure_has_its_own_answer():
+    after, length = rejected(Outcome.ERROR_TOO_LARGE, 0.05 * 2**10)
+    assert (after.terms, after.rejections, length) == (5, 1, pytest.approx(0.5, rel=1e-2))
+    after, length = rejected(Outcome.NEWTON_FAILED, np.inf)
+    assert (after.terms, length) == (4, 0.4)
+    after, length = rejected(Outcome.CUT_SHORT, 0.01, taken=0.1)
+    assert (after.terms, length) == (5, pytest.approx(0.102))
+
+
+@pytest.mark.parametrize("outcome", list(Outcome)[:-1])
+def test_the_third_rejection_starts_from_the_state_alone(outcome):
+    knowns = [rejected(outcome, 2.0, taken=0.3, rejections=n)[0].known for n in range(3)]
+    assert knowns == [6, 6, 1]

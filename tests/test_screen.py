@@ -1,0 +1,54 @@
+"""The screen passes an implicit step only where nothing can hide in it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from diffrax_taylor._backends.expander import prepare
+from diffrax_taylor._compiler import kernel
+from diffrax_taylor._graph.reading.field import Values
+from diffrax_taylor._methods.implicit.obreschkoff import ROWS
+from diffrax_taylor._methods.implicit.screen import screened
+from diffrax_taylor._stepping.adaptive import AdaptiveDegree
+from diffrax_taylor._stepping.layout import Layout
+from diffrax_taylor._stepping.plan import Setting, blank_plan
+from diffrax_taylor._stepping.tolerance import Tolerance
+
+FEATURES = {
+    "pulse": lambda x, width: jnp.exp(-((x / width) ** 2)),
+    "pole": lambda x, width: 1 / (x * x + width**2),
+    "weak pole": lambda x, width: (x * x + 2 * width**2) / (x * x + width**2),
+    "window": lambda x, width: jnp.where(x * x > width**2, 0, 1.0),
+    "root": lambda x, width: jnp.sqrt(x * x + width**2),
+}
+
+
+@pytest.mark.parametrize("feature", FEATURES)
+def test_a_narrow_feature_is_never_passed_and_a_far_one_is(feature):
+    """The step takes y from 0 to 1."""
+    policy, dtype = AdaptiveDegree(Tolerance(1e-8, 1e-8), stiff=True), np.dtype(float)
+
+    @jax.jit
+    def is_clear(place, width):
+        def field(t, y):
+            return Values(FEATURES[feature](y - place, width))
+
+        expander, params = prepare(field, 1, dtype, 20, "llvm", stiff=True)
+
+        def screen(form, params):
+            setting = Setting(expander, form, Layout.of(jnp.zeros(1), dtype), dtype, policy, params)
+            plan = blank_plan(policy, expander.field, 15, jnp.ones(())).without_end(jnp.zeros(()))
+            if (switches := plan.switches) is not None:
+                sides = switches.sides._replace(sign=jnp.ones_like(switches.sides.sign))
+                plan = plan._replace(switches=switches._replace(sides=sides, consistent=True))
+            table = jnp.zeros((ROWS, 1)).at[1].set(1)
+            return screened(setting, expander.listing(form).watching, plan, table, 0.02)[0]
+
+        return kernel.run(screen, [params], kernel.Options(True, True))
+
+    generator = np.random.default_rng(0)
+    for _ in range(200):
+        width = 10 ** generator.uniform(-8, -1.3)
+        assert not is_clear(generator.uniform(0, 1), width)
+        assert is_clear(generator.choice([-1, 1]) * generator.uniform(6, 100), width)
