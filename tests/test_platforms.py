@@ -18,6 +18,7 @@ from jax.experimental import serialize_executable
 
 import diffrax_taylor as dt
 from diffrax_taylor._compiler import abi, machine, symbols
+from diffrax_taylor._compiler.llvm import ir
 
 from .solving import assert_close, final
 
@@ -181,3 +182,22 @@ def test_an_exported_solve_and_pickles_work_in_a_fresh_process():
     printed = subprocess.check_output([sys.executable, "-c", ELSEWHERE], input=data).split()
     assert_close(np.array(printed, float), [0.5, 0.75, -9, 1e-3, 9, 0.525, 0.8, -0.64])
     assert pickle.loads(pickle.dumps(dt.Taylor(5))).degree == 5
+
+
+def test_code_that_is_left_unoptimised_links_with_the_rest(monkeypatch):
+    """A block sticks from t = 1/push on, beside a fast lag. Sliding is among the rare paths."""
+    monkeypatch.setattr(ir, "_MIN_COLD", 0)
+    parts, compiled = [], machine.object_code
+    monkeypatch.setattr(machine.cache, "stored", lambda _, make: make())
+    monkeypatch.setattr(machine, "object_code", lambda *x: parts.append(x[2]) or compiled(*x))
+
+    def distance(push):
+        def field(t, y, _):
+            return jnp.stack([y[1], -push * jnp.sign(y[1]), 1e6 * (y[0] - y[2])])
+
+        y0 = jnp.array([0.0, 1, 0])
+        return dt.solve(field, 0, 2.0, y0, rtol=1e-9, atol=1e-9, stiff=True, max_steps=500).ys[0, 2]
+
+    pushes = jnp.array([1.0, 2, 4])
+    assert_close(jax.jit(jax.vmap(distance))(pushes), 0.5 / pushes, 1e-8)
+    assert True in parts

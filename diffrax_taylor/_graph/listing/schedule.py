@@ -12,6 +12,7 @@ import numpy as np
 
 from .codelist import FREEZE, CodeList, Instruction, Ref
 
+_MODERATE = 1e15  # The product of two known weights within this factor of 1 fits even a float32.
 # Where only heads are wanted, each of these is its first operand.
 _HEAD_FIRST = frozenset(["anchor", "chain", "circle", "exp", "hyperbola", FREEZE])
 
@@ -54,8 +55,9 @@ def _merge_sums(code: CodeList, instructions: dict[Ref, Instruction], roots: Seq
     signs = code.one, code.minus_one
 
     def product(a: Ref, b: Ref) -> Ref | None:
-        is_known = code.value(a) is not None and code.value(b) is not None
-        return code.mul(a, b) if is_known or code.one in (a, b) else None
+        values = code.value(a), code.value(b)
+        is_moderate = all(x is not None and 1 / _MODERATE < abs(x) < _MODERATE for x in values)
+        return code.mul(a, b) if is_moderate or code.one in (a, b) else None
 
     def opened(weight: Ref, x: Ref) -> tuple[Ref, list[tuple[Ref, Ref]]] | None:
         """The offset and the terms of a multiple of a sum."""
