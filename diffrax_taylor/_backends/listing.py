@@ -17,7 +17,8 @@ from .._jaxpr.interpreter import subroutine
 from .._jaxpr.pattern import Pattern
 
 Constants = Callable[[Sequence[Array]], Array]  # From the field's parameters.
-_FURTHER = 3  # The first operand of a list after t, y and the signs.
+# The places of y among the operands of a list, and of the first after t, y and the signs.
+_STATE, _FURTHER = 1, 3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,6 +26,7 @@ class Watching:
     """The lists for the functions that a field watches."""
 
     constants: Constants
+    variables: np.ndarray  # The elements of y that they read. They are given those alone.
     # One vector of the switching functions, the operands and the quotients. Where a quotient has a
     # denominator, that stands in its place.
     series: Schedule
@@ -107,11 +109,16 @@ class Listing:
             pairs = zip(quotients, denominators, strict=True)
             watched = [*switches, *operands, *(x if y is None else y for x, y in pairs)]
             others = [reader.read(node).tolist() for node in limits]
+            series = scheduled(reader.code, [watched], of_series=True)
+            values = scheduled(reader.code, [watched, *others], of_series=False)
+            # The first is always among them, so that no array is empty.
+            variables = np.unique(np.r_[0, *(x.loads.get(_STATE, 0) for x in (series, values))])
             return Watching(
                 constants=subroutine(reader.constants_function()),
-                series=scheduled(reader.code, [watched], of_series=True),
+                variables=variables,
+                series=series.reading_only(_STATE, variables),
                 is_denominator=np.array([x is not None for x in denominators], bool),
-                values=scheduled(reader.code, [watched, *others], of_series=False),
+                values=values.reading_only(_STATE, variables),
             )
 
 

@@ -30,6 +30,13 @@ class Schedule:
     known: np.ndarray  # The constants. They come before those that are given at run time.
     outputs: list[np.ndarray]  # The rows of each result.
 
+    def reading_only(self, operand: int, elements: np.ndarray) -> "Schedule":
+        """The same for an operand that has only these of its elements, in their order."""
+        loads = {
+            i: np.searchsorted(elements, x) if i == operand else x for i, x in self.loads.items()
+        }
+        return dataclasses.replace(self, loads=loads)
+
 
 def _simplified(code: CodeList, roots: Sequence[Ref], of_series: bool) -> tuple[dict, list[Ref]]:
     """The instructions that the roots need in their order, and the roots, with no mere copies."""

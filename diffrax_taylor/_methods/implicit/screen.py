@@ -19,9 +19,12 @@ from ..._backends.engine import Scalar, Table
 from ..._backends.listing import Watching
 from ..._backends.native.interpreter import interpret
 from ..._graph.switches import firm
+from ..._jaxpr.sparse import taken
 from ..._stepping.plan import Flag, Plan, Setting
 from ..._stepping.tolerance import worst_cancellation
+from .newton import fitted
 from .obreschkoff import PASCAL, PROBES, ROWS
+from .small import without_underflow
 
 _POINTS = np.array([0, PROBES[0], PROBES[1], PROBES[1] + PROBES[0] * PROBES[1]])
 _DOUBT = 10  # A function is taken to be within this many misfits of its polynomial.
@@ -53,8 +56,8 @@ class _Bounds(NamedTuple):
         half, to_probes = (x.astype(start.dtype) for x in _hermite_matrices())
         backwards = half * (-1) ** np.arange(ORDERS, dtype=start.dtype)
         early, late = half @ start, backwards @ end
-        fitted = to_probes[:, :ORDERS] @ early + to_probes[:, : ORDERS - 1 : -1] @ late
-        misfit = jnp.max(jnp.abs(fitted - inside), 0)
+        expected = to_probes[:, :ORDERS] @ early + to_probes[:, : ORDERS - 1 : -1] @ late
+        misfit = jnp.max(jnp.abs(expected - inside), 0)
         return cls(
             first=start[0],
             lowest=jnp.min(jnp.minimum(early, late), 0) - _DOUBT * misfit,
@@ -94,7 +97,8 @@ def screened(
     """Whether nothing ends the polynomial in `table` within the scale of its plan, nor so many
     scales `beyond` that. The second result is the worst cancellation at its start.
     """
-    t, length, table, outputs = plan.t, plan.scale, table[:ROWS], setting.field.outputs
+    t, length, outputs = plan.t, plan.scale, setting.field.outputs
+    table = without_underflow(taken(fitted(table, ROWS), watching.variables))
     constants, signs = watching.constants(setting.params), firm(setting.held(plan))
 
     def series(t: Scalar, rows: Table) -> Table:

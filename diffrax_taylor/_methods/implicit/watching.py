@@ -17,7 +17,6 @@ from ..method import Expansion
 from ..planning import plan_along
 from . import small
 from .controller import STRETCH
-from .obreschkoff import ROWS
 from .screen import screened
 
 
@@ -64,8 +63,7 @@ def watched_if_near(setting: Setting, max_order: int, along: Expansion, due: Fla
         return watched(setting, max_order, along, due)
 
     assert plan.implicit is not None
-    seen = small.without_underflow(along.table[:ROWS])
-    screen = functools.partial(screened, setting, listing.watching, plan, seen, STRETCH - 1)
+    screen = functools.partial(screened, setting, listing.watching, plan, along.table, STRETCH - 1)
     clear, cancellation = when(due, screen, (jnp.array(False), plan.implicit.cancellation))
     plan = plan._replace(implicit=plan.implicit._replace(cancellation=cancellation))
     return watched(setting, max_order, along._replace(plan=plan), due & ~clear)
