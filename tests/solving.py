@@ -50,6 +50,23 @@ def final(*args, **options):
     return ravel_pytree(solve(*args, **options).ys)[0]
 
 
+def problem_of(field, y0, **options):
+    """What the driver is given for a solve. Nothing is compiled."""
+    found = []
+
+    class Found(Exception):
+        pass
+
+    def intercept(problem, *_):
+        found.append(problem)
+        raise Found
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(Found):
+        patch.setattr("diffrax_taylor._diffrax.whole.adjoint.solve", intercept)
+        diffrax_taylor.solve(field, 0.0, 1.0, y0, rtol=1e-9, atol=1e-9, **options)
+    return found[0]
+
+
 def one_of(*fields):
     """A field that is the one at the place `args[0]`, so that all share one compilation."""
     return lambda t, y, args: jax.lax.switch(args[0], fields, t, y, args[1])

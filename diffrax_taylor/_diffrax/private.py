@@ -1,4 +1,4 @@
-"""Every import from a dependency's private modules. `tests/test_dependencies.py` checks each."""
+"""Every import from a dependency's private modules. `test_dependencies.py` checks each."""
 
 from diffrax._integrate import State as LoopState
 from diffrax._saveat import save_y
