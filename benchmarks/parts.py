@@ -42,7 +42,7 @@ def _repeated(field: Field, part: Any, t: Any, y: Any, params: Any) -> Any:
         works = [
             lambda x: equations.linearised(t + x, y).entries[-1],
             lambda x: jnp.ravel(factor(entries + x).numbers)[-1],
-            lambda x: equations.response(t + x, table, length, jnp.int32(MAX_TERMS))[-1, -1],
+            lambda x: equations.right_side(t + x, table, length, jnp.int32(MAX_TERMS))[-1, -1],
             lambda x: equations.solve(factors, sides + x)[-1, -1],
             lambda x: equations.slopes(jnp.stack([t + x, t]), table[:2] + y)[-1, -1],
         ]

@@ -1,7 +1,6 @@
 import ctypes
 import gc
 import os
-import pathlib
 import platform
 
 import jax
@@ -42,21 +41,10 @@ _fill_fresh_memory_with_nan()
 
 
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="also run the tests that slow.txt lists")
+    parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
 
 
-def _listed(name):
-    return set(pathlib.Path(__file__).with_name(f"{name}.txt").read_text("utf-8").splitlines())
-
-
-@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    """Marks the tests that a file lists. The slow ones compile for as long as all the others."""
-    for name in ("slow", "optimised"):
-        listed = _listed(name)
-        for item in items:
-            if listed & {f"{item.path.name}::{x}" for x in (item.name, item.originalname)}:
-                item.add_marker(name)
     for item in items:
         if item.get_closest_marker("slow") and not config.getoption("slow"):
             item.add_marker(pytest.mark.skip(reason="slow: pass --slow to run it"))

@@ -131,7 +131,8 @@ class Recurring:
             new, rows = recurrence.advance(order, series, kept, totals)
             return [], rows, [jnp.concatenate(new[::2])]
 
-        orders = Orders(body, recurrence.sums, recurrence.rows, ORDERS)  # pyright: ignore[reportArgumentType]
+        # pyright: ignore[reportArgumentType]
+        orders = Orders(body, recurrence.sums, recurrence.rows, ORDERS)
         (rows,) = self.over_orders(orders, highest(terms), [], [table], [])[1]
         return put_row(rows, length * jnp.concatenate(outputs[::2]), 0)
 

@@ -328,7 +328,8 @@ class Expander:
         """Arrays like an expansion's, which hold anything."""
         rows = [(self.rows + 1,), *[(self.rows,)] * (SERIES - 1)]
         shapes = itertools.zip_longest(rows, self.field.outputs, fillvalue=())
-        return Tables(*(lax.empty((*r, x.size), self.field.dtype) for r, x in shapes))  # pyright: ignore
+        # pyright: ignore
+        return Tables(*(lax.empty((*r, x.size), self.field.dtype) for r, x in shapes))
 
     def obstacle(self, error: NotNativeError) -> str:
         """Why native code failed, and on which of the user's lines."""

@@ -60,7 +60,8 @@ def _adaptive(solver: AdaptiveTaylor, given: Arguments) -> tuple[AbstractTaylor,
 
 def bound(given: Arguments, always_refines: bool) -> Arguments:
     """The arguments, with each of our solvers told of the controller, also inside a wrapper."""
-    solver, controller = given["solver"], given["stepsize_controller"]
+    solver = given["solver"]
+    controller = given["stepsize_controller"]
     if issubclass(type(solver), AdaptiveTaylor):
         solver, controller = _adaptive(solver, given)
     replaced = solver is not given["solver"]
@@ -82,7 +83,9 @@ def bound(given: Arguments, always_refines: bool) -> Arguments:
 
 def _restarted(new: Arguments, old: Arguments) -> LoopState:
     """The first state of the loop, for a solver or a controller that `diffeqsolve` did not see."""
-    state, solver, controller = new["init_state"], new["solver"], new["stepsize_controller"]
+    state = new["init_state"]
+    solver = new["solver"]
+    controller = new["stepsize_controller"]
     terms, t0, t1, args = (new[name] for name in ("terms", "t0", "t1", "args"))
     if controller is not old["stepsize_controller"]:
         order = solver.error_order(terms)

@@ -17,9 +17,15 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from .._backends.engine import Real
-from .._driver.march import END_ULPS
+from .._driver.integrator import END_ULPS
 from .._jaxpr.precision import epsilon
-from .._stepping.adaptive import MAX_ORDER, MIN_ORDER, AdaptiveDegree, StepProposal, log_work
+from .._stepping.adaptive import (
+    DEFAULT_MAX_ORDER,
+    MIN_ORDER,
+    AdaptiveDegree,
+    StepProposal,
+    log_work,
+)
 from .._stepping.tolerance import Tolerance
 from .steps.stepper import Stepper
 from .terms import check_order, is_backsolve, is_traced
@@ -100,11 +106,18 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
         """
         low = None if min_order is None else check_order(min_order, "min_order")
         high = None if max_order is None else check_order(max_order, "max_order")
-        self.min_order = low or min(MIN_ORDER, high or MAX_ORDER)
-        self.max_order = high or max(MAX_ORDER, self.min_order)
-        self.rtol, self.atol, self.norm, self.work = rtol, atol, norm, work
-        self.dtmin, self.dtmax, self.force_dtmin = dtmin, dtmax, force_dtmin
-        self.pcoeff, self.icoeff, self.dcoeff = pcoeff, icoeff, dcoeff
+        self.min_order = low or min(MIN_ORDER, high or DEFAULT_MAX_ORDER)
+        self.max_order = high or max(DEFAULT_MAX_ORDER, self.min_order)
+        self.rtol = rtol
+        self.atol = atol
+        self.norm = norm
+        self.work = work
+        self.dtmin = dtmin
+        self.dtmax = dtmax
+        self.force_dtmin = force_dtmin
+        self.pcoeff = pcoeff
+        self.icoeff = icoeff
+        self.dcoeff = dcoeff
 
     def __check_init__(self) -> None:
         if self.min_order > self.max_order:
@@ -236,8 +249,11 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
             raise ValueError(
                 f"`AdaptiveDegreeController` controls only `AdaptiveTaylor`. {HOW_TO_PAIR}"
             )
-        keep, end = y_error.keep > 0, controller_state
-        start, stop, last = jnp.where(keep, t1, t0), y_error.next_t1.astype(end.dtype), t1
+        keep = y_error.keep > 0
+        end = controller_state
+        start = jnp.where(keep, t1, t0)
+        stop = y_error.next_t1.astype(end.dtype)
+        last = t1
         # diffrax overrules a retry that ends this close to the end, with half of what is left.
         # A resumed solve still holds the end of the one before, so any such short retry counts.
         near = END_ULPS * epsilon(end.dtype) * jnp.abs(stop)

@@ -50,7 +50,7 @@ def _native_request(given: Arguments) -> Request | None:
         if owner.__module__ != AbstractTaylor.__module__:
             return None
 
-    request = Request(given, Extras(), counts_pieces=False)
+    request = Request(given, Extras(), counts_substeps=False)
     try:
         if request.calls_python:
             obstacle = "its event, its controller or a function that it saves calls Python"
@@ -85,7 +85,8 @@ def _wrapped(own: Loop, hands_over: bool) -> Loop:
         told = bound(given, always_refines=False)
         if hands_over and (request := _native_request(told)):
             # Callers add up and stack `stats`, so those keep diffrax's keys.
-            final, stats = native_solve(request)[0], {}
+            final = native_solve(request)[0]
+            stats = {}
         else:
             final, stats = own(self, **with_consistent_events(with_room_for_steps(told)))
         return as_expected(final, given, told), stats

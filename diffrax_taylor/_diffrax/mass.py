@@ -41,7 +41,8 @@ class _Part(eqx.Module):
             values = np.asarray(values, float)
             if not np.all(np.isfinite(values)):
                 raise ValueError("The mass has an entry that is NaN or infinite.")
-            places, values = places[values != 0], values[values != 0]
+            places = places[values != 0]
+            values = values[values != 0]
         return cls(shape, SparseMatrix.of((1, math.prod(shape)), 0 * places, places, values))
 
 
@@ -51,7 +52,8 @@ def _is_matrix(x: Any) -> bool:
 
 def _from_operator(operator: lx.AbstractLinearOperator) -> _Part:
     size = operator.in_size()
-    square, places = operator.out_size() == size, np.arange(size) * (size + 1)
+    square = operator.out_size() == size
+    places = np.arange(size) * (size + 1)
     if square and lx.is_diagonal(operator):
         return _Part.of((size, size), places, lx.diagonal(operator))
     if square and lx.is_tridiagonal(operator):
@@ -90,11 +92,15 @@ def _read(x: Any) -> _Part:
 
 def _diagonal(parts: list[_Part], sizes: list[int], dtype: np.dtype) -> SparseMatrix:
     """From its stretches of these sizes. A number stands for all of its stretch."""
-    places, entries, first = [], [], 0
+    places = []
+    entries = []
+    first = 0
     for part, size in zip(parts, sizes, strict=True):
-        own, values = part.row.pattern.columns, part.row.entries.astype(dtype)
+        own = part.row.pattern.columns
+        values = part.row.entries.astype(dtype)
         if not part.shape:
-            own, values = np.arange(size * len(own)), jnp.repeat(values, size)
+            own = np.arange(size * len(own))
+            values = jnp.repeat(values, size)
         places.append(first + own)
         entries.append(values)
         first += size
@@ -141,7 +147,8 @@ class MassMatrixTerm(diffrax.AbstractTerm):
     def matrix(self, layout: Layout) -> SparseMatrix:
         """On the flat state."""
         parts, tree = jax.tree.flatten(self.parts, is_leaf=lambda x: isinstance(x, _Part))
-        size, shapes = layout.size, [x.shape for x in layout.leaves]
+        size = layout.size
+        shapes = [x.shape for x in layout.leaves]
         if any(x.dtype.kind == "c" for x in layout.leaves):
             raise ValueError("A mass needs a real state. Split y into real and imaginary parts.")
         alone = parts[0].shape if isinstance(self.parts, _Part) else None

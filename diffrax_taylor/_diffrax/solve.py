@@ -141,7 +141,8 @@ def solve(
     _check_stiff(stiff, backend, options)
     if has_mass := isinstance(term, MassMatrixTerm):
         _check_stiff(stiff := True, backend, options)
-    y0, wide = checked_start(precision, (t0, t1), y0, y0_low, rtol, atol, backend), bool(precision)
+    y0 = checked_start(precision, (t0, t1), y0, y0_low, rtol, atol, backend)
+    wide = bool(precision)
     if wide and stiff:
         raise ValueError("Implicit steps run in float64 alone. Leave out `stiff` or `precision`.")
     if wide and options.get("max_order") is None:
@@ -153,13 +154,15 @@ def solve(
     records = int(max_triggers) if any(isinstance(x, Trigger) for x in triggers) else 0
     extras = Extras(triggers, records, stiff, wide, y0_low)
     splits = long and not (triggers or wide) and np.ndim(rtol) == np.ndim(atol) == 0
-    term, splits = as_term(term), splits and may_split(y0, options)
+    term = as_term(term)
+    splits = splits and may_split(y0, options)
     options["adjoint"] = _adjoint(extras, options)
     settings = {name: options.pop(name) for name in _OF_CONTROLLER & options.keys()}
     controller = AdaptiveDegreeController(rtol, atol, **settings)
     is_empty = not any(np.size(x) for x in jax.tree.leaves(y0))
     solver_type = AdaptiveImplicit if has_mass or (stiff and not is_empty) else AdaptiveTaylor
-    solver = solver_type(controller, backend=backend, event=options.get("event"))  # pyright: ignore[reportCallIssue]
+    # pyright: ignore[reportCallIssue]
+    solver = solver_type(controller, backend=backend, event=options.get("event"))
     if splits and type(term) is diffrax.ODETerm:
         return solve_rows(eqx.Partial(_diffeqsolve, solver, dt0, options), term, t0, t1, y0, args)
     return _diffeqsolve(solver, dt0, options, term, t0, t1, y0, args)

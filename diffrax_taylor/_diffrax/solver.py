@@ -14,7 +14,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._backends.engine import Real
 from .._backends.expander import Backend, check_backend
-from .._methods.implicit.obreschkoff import MAX_ORDER
+from .._methods.implicit.obreschkoff import MAX_IMPLICIT_ORDER
 from .._stepping.adaptive import AdaptiveDegree, FixedOrder
 from .._stepping.fixed import FixedDegree
 from .._stepping.layout import Layout
@@ -128,7 +128,9 @@ class Taylor(AbstractTaylor):
             differ by rounding alone.
         """
         self.degree = check_order(order)
-        self.backend, self.event, self.simplify = backend, event, simplify
+        self.backend = backend
+        self.event = event
+        self.simplify = simplify
 
     @property
     def policy(self) -> Policy:
@@ -175,7 +177,9 @@ class AdaptiveTaylor(AbstractTaylor):
             name = type(controller).__name__
             raise ValueError(f"`AdaptiveTaylor` cannot follow a `{name}`. {HOW_TO_PAIR}")
         self.controller = controller
-        self.backend, self.event, self.simplify = backend, event, simplify
+        self.backend = backend
+        self.event = event
+        self.simplify = simplify
 
     @property
     def policy(self) -> Policy:
@@ -220,14 +224,15 @@ class AdaptiveImplicit(AdaptiveTaylor):
 
     @property
     def policy(self) -> Policy:
-        return dataclasses.replace(super().policy, stiff=True)  # pyright: ignore[reportArgumentType]
+        # pyright: ignore[reportArgumentType]
+        return dataclasses.replace(super().policy, stiff=True)
 
 
 class ImplicitTaylor(AbstractTaylor):
     """The implicit Taylor method of one fixed order, for stiff problems and DAEs. It is L-stable.
 
     It takes the place of `diffrax.Kvaerno5()` beside a `PIDController`. A step that holds a switch
-    or a pulse is taken in pieces. `solve(..., stiff=True)` needs no tuning.
+    or a pulse is taken in substeps. `solve(..., stiff=True)` needs no tuning.
     """
 
     degree: int = eqx.field(static=True)
@@ -243,8 +248,10 @@ class ImplicitTaylor(AbstractTaylor):
             below it.
         - `backend`, `simplify`: as for [`diffrax_taylor.Taylor`][], but without `"jet"`.
         """
-        self.degree = check_order(order, highest=MAX_ORDER)
-        self.backend, self.event, self.simplify = backend, None, simplify
+        self.degree = check_order(order, highest=MAX_IMPLICIT_ORDER)
+        self.backend = backend
+        self.event = None
+        self.simplify = simplify
         check_implicit(backend)
 
     @property

@@ -92,7 +92,9 @@ class Schedule(eqx.Module):
             raise TypeError("A schedule's `reset` must be a function of `(t, y, args, i)`.")
         if not isinstance(before_saving, bool):
             raise TypeError(f"`before_saving` must be True or False. Got {before_saving!r}.")
-        self.ts, self.reset, self.before_saving = times, reset, before_saving
+        self.ts = times
+        self.reset = reset
+        self.before_saving = before_saving
 
     def new_state(self, t: Array, y: PyTree, args: PyTree, i: Array) -> PyTree:
         return y if self.reset is None else _like_state(self.reset(t, y, args, i), y, "schedule")

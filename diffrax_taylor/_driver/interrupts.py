@@ -38,7 +38,9 @@ class _Signals:
     """Counts the interrupts that XLA's threads have seen, so that one stops every running loop."""
 
     def __init__(self) -> None:
-        self._lock, self._count, self._last_pause = threading.Lock(), 0, -math.inf
+        self._lock = threading.Lock()
+        self._count = 0
+        self._last_pause = -math.inf
         self._reader, self._writer = os.pipe()
         for end in (self._reader, self._writer):
             os.set_blocking(end, False)

@@ -1,7 +1,7 @@
-"""One step of diffrax's own loop, stated as a short solve for the march.
+"""One step of diffrax's own loop, stated as a short solve for the integrator.
 
-diffrax judges a step only afterwards. So the march keeps it whatever its error, takes it in pieces
-if need be, and hands the error on.
+diffrax judges a step only afterwards. So the integrator keeps it whatever its error, takes it in
+substeps if need be, and hands the error on.
 """
 
 from typing import Any, NamedTuple
@@ -15,8 +15,18 @@ from .._compiler.kernel import Form
 from .._stepping.adaptive import StepProposal
 from .._stepping.layout import Layout
 from .._stepping.plan import Policy
-from .march import MAX_PIECES, March
-from .problem import Accuracy, Decision, Given, Inputs, Interval, Params, Problem, Saving, State
+from .integrator import MAX_SUBSTEPS, Integrator
+from .problem import (
+    Accuracy,
+    Decision,
+    FixedInputs,
+    Inputs,
+    Interval,
+    Params,
+    Problem,
+    Saving,
+    State,
+)
 
 
 class Start(NamedTuple):
@@ -43,7 +53,7 @@ def step_problem(expander: Expander, layout: Layout, time: np.dtype, policy: Pol
         time=time,
         policy=policy,
         control=_keep_and_note,
-        max_steps=MAX_PIECES,
+        max_steps=MAX_SUBSTEPS,
         throw=False,  # diffrax differentiates the steps that it rejects too.
         savings=[Saving(t0=False, t1=True, steps=0, size=1)],
         dense=2 if expander.field.switches else 1,
@@ -51,18 +61,21 @@ def step_problem(expander: Expander, layout: Layout, time: np.dtype, policy: Pol
     )
 
 
-def given(problem: Problem, inputs: Inputs, t1: Scalar, start: Start, table: Table | None) -> Given:
+def given(
+    problem: Problem, inputs: Inputs, t1: Scalar, start: Start, table: Table | None
+) -> FixedInputs:
     """For a step to t1 that goes on with the state's `table`.
 
     With no table, the step is one that was kept before, and is taken again as far as t1.
     """
-    kept, state = table is None, start.state
+    kept = table is None
+    state = start.state
     if table is None:
         table = zero_table(problem.expander.rows, inputs.y0)
         state = state and state._replace(stale=jnp.array(True))
     zero = jnp.zeros_like(t1)
     report = StepProposal(keep=zero, next_t1=zero)
-    return Given(
+    return FixedInputs(
         t1=t1,
         first=t1,
         ts=[jnp.zeros(0, t1.dtype)],
@@ -78,6 +91,6 @@ def given(problem: Problem, inputs: Inputs, t1: Scalar, start: Start, table: Tab
 
 
 def state_before(problem: Problem, inputs: Inputs, t1: Scalar, start: Start) -> State:
-    """The state of a march that has not begun."""
-    march = March(problem, Form.PORTABLE, inputs, given(problem, inputs, t1, start, None))
-    return march.state(march.start())
+    """The state of an integration that has not begun."""
+    integrator = Integrator(problem, Form.PORTABLE, inputs, given(problem, inputs, t1, start, None))
+    return integrator.state(integrator.start())

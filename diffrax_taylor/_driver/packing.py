@@ -40,7 +40,9 @@ class Packing:
         return list(map(vector, self._dtypes))
 
     def unpack(self, packed: Packed) -> PyTree:
-        vectors, used, leaves = dict(zip(self._dtypes, packed, strict=True)), {}, []
+        vectors = dict(zip(self._dtypes, packed, strict=True))
+        used = {}
+        leaves = []
         for like in self.leaves:
             start = used.get(like.dtype, 0)
             end = used[like.dtype] = start + like.size

@@ -1,4 +1,4 @@
-"""What the march is asked to do, and what it gives back."""
+"""What the integrator is asked to do, and what it gives back."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -16,7 +16,7 @@ from .._compiler.kernel import Form
 from .._jaxpr.closures import Closed
 from .._stepping.collapse import Progress
 from .._stepping.layout import Layout
-from .._stepping.plan import Count, Flag, Plan, Policy, Setting, can_slide
+from .._stepping.plan import Count, Flag, Plan, Policy, StepContext, can_slide
 
 Params = Sequence[Array]
 StateMap = Callable[[Params, Scalar, Vector], Vector]
@@ -40,7 +40,7 @@ class Saving(NamedTuple):
     t1: bool
     steps: int
     size: int  # How many entries there is room for.
-    function: StateMap | None = None  # Of `Given.params`. None saves the state itself.
+    function: StateMap | None = None  # Of `FixedInputs.params`. None saves the state itself.
 
 
 class Scheduled(NamedTuple):
@@ -67,7 +67,7 @@ class Timetable(NamedTuple):
 
 
 class Rest(NamedTuple):
-    """For a solve that may end in a steady state. Its functions are of `Given.params` first."""
+    """For a solve that may end in a steady state. Each function takes the parameters first."""
 
     reached: Callable[[Params, Count], Flag]  # Of the event that ended it.
     slope: Closed
@@ -93,7 +93,7 @@ class Inputs(NamedTuple):
     params: Params  # The field's, and then those of the resets and the timetable.
 
 
-class Trail(NamedTuple):
+class WriterState(NamedTuple):
     """Where the tape has got to: the left limit of whatever boundary comes next."""
 
     t: Scalar
@@ -108,29 +108,30 @@ class Trail(NamedTuple):
 
 
 class State(NamedTuple):
-    """Where a march has ended, for another one to go on from."""
+    """Where an integration has ended, for another one to go on from."""
 
     plan: Plan
     stale: Flag  # The plan and its table were made for another point.
     y: Vector
     compensation: Vector
     progress: Progress
-    trail: Trail  # A switch at the very end belongs to the tape of the march that goes on.
+    # A switch at the very end belongs to the tape of the integrator that goes on.
+    writer_state: WriterState
     signature: Float[Array, " parameters"]  # Of the field that the table was made for.
 
 
 class Interval(NamedTuple):
-    """What a march is given when it covers one step of diffrax's loop."""
+    """What an integration is given when it covers one step of diffrax's loop."""
 
-    table: Table  # That of `Given.resumed`. The march goes on with it if it still holds.
-    kept: Flag  # The step has been kept before, so it is taken in pieces and not judged.
+    table: Table  # That of `FixedInputs.resumed`. The integrator goes on with it if it still holds.
+    kept: Flag  # The step has been kept before, so it is taken in substeps and not judged.
 
 
-class Given(NamedTuple):
+class FixedInputs(NamedTuple):
     """The other arrays of a solve."""
 
     t1: Scalar
-    first: Scalar | None  # The end of the first step. None has the march search for it.
+    first: Scalar | None  # The end of the first step. None has the integrator search for it.
     ts: list[Array]  # The times to save at, for each `Saving`.
     policy: Policy  # Its arrays.
     accuracy: Accuracy
@@ -154,7 +155,8 @@ class Problem:
     layout: Layout
     time: np.dtype
     policy: Policy  # Without its arrays.
-    # Of `Given.params`, the step's two times and states, the policy's report and its own state.
+    # Of `FixedInputs.params`, the step's two times and states, the policy's report and its own
+    # state.
     control: Callable[..., Decision]
     max_steps: int
     throw: bool  # A derivative that cannot be found raises an error. Otherwise it is NaN.
@@ -165,32 +167,36 @@ class Problem:
     resets: Mapping[int, StateMap] = dataclasses.field(default_factory=dict)  # By trigger.
     timetable: Timetable | None = None
     max_triggers: int = 0
-    # Of `Given.params`, t, y, its slope and `Given.polled`. Gives an event's number or −1, and the
-    # new values.
+    # Of `FixedInputs.params`, t, y, its slope and `FixedInputs.polled`. Gives an event's number or
+    # −1, and the new values.
     poll: Callable[..., tuple[Count, PyTree]] | None = None
     check: StateMap | None = None  # The field with its prints and checks, which the graph drops.
-    # Of `Given.params`, the share of the solve that is done, and the controller's state. It moves
-    # a progress meter that calls Python, which native code cannot do, and gives the new state.
+    # Of `FixedInputs.params`, the share of the solve that is done, and the controller's state. It
+    # moves a progress meter that calls Python, which native code cannot do, and gives the new
+    # state.
     report: Callable[..., PyTree] | None = None
     rest: Rest | None = None
-    primal_size: int = 0  # As in `Setting`.
+    primal_size: int = 0  # As in `StepContext`.
     # It covers one step of diffrax's loop. Polynomials that dense output has no room for are
     # then dropped, where they would otherwise end the solve.
     one_step: bool = False
     # The sweeps raise the degree and split the steps until a derivative meets the tolerance.
     # Otherwise they give the derivative of the steps that were taken.
     refines: bool = True
-    counts_pieces: bool = True  # The pieces of an implicit step count against `max_steps`.
+    counts_substeps: bool = True  # The substeps of an implicit step count against `max_steps`.
     grid: int | None = None  # The place in `Inputs.params` of the knots of prescribed steps.
     # If the field has a `custom_vjp` function, this gives the slope twice: with the derivatives
-    # that the sweeps take, and with those of the user's rule. It is of `Given.params`, t and y.
+    # that the sweeps take, and with those of the user's rule. It is of `FixedInputs.params`, t and
+    # y.
     both_slopes: Closed | None = None
     recurrences: dict[Any, Any] = dataclasses.field(default_factory=dict)  # Those of the sweeps.
 
-    def setting(self, form: Form, policy: Policy, params: Params) -> Setting:
+    def context(self, form: Form, policy: Policy, params: Params) -> StepContext:
         policy = eqx.combine(policy, self.policy)
         own = params[: self.expander.parameters]
-        return Setting(self.expander, form, self.layout, self.time, policy, own, self.primal_size)
+        return StepContext(
+            self.expander, form, self.layout, self.time, policy, own, self.primal_size
+        )
 
     @property
     def may_reset(self) -> bool:
@@ -198,7 +204,8 @@ class Problem:
 
     def reset(self, params: Params, number: Count, t: Scalar, y: Vector) -> Vector:
         """The state after a trigger's reset, or y for −1. The timetable's entries come next."""
-        count, branches = len(self.directions), [lambda params, t, y: y, *self.resets.values()]
+        count = len(self.directions)
+        branches = [lambda params, t, y: y, *self.resets.values()]
         firsts = list(self.resets)
         if (timetable := self.timetable) is not None:
             place = jnp.maximum(number - count, 0)
@@ -236,7 +243,7 @@ class Buffers(NamedTuple):
     tables: Float[Array, "dense order state"]
     scales: Float[Array, " dense"]
     degrees: Float[Array, " dense"]
-    pieces: Float[Array, "dense numbers"]  # Their entries of the tape.
+    substeps: Float[Array, "dense numbers"]  # Their entries of the tape.
 
 
 class Summary(NamedTuple):

@@ -1,4 +1,4 @@
-"""Runs the march from XLA, one *stretch* to a native call.
+"""Runs the integrator from XLA, one chunk of steps to a native call.
 
 A call returns after about a tenth of a second, so that Python can see Ctrl-C, or sooner if its
 chunk of the tape is full.
@@ -23,10 +23,10 @@ from .._compiler.widening import part, widened
 from .._stepping.collapse import Status
 from .._stepping.plan import Count, Flag
 from . import saving
+from .integrator import Integrator, IntegratorCarry, IntegratorState
 from .interrupts import interruptibly
-from .march import March, MarchCarry, MarchCursor
 from .packing import Packed, Packing
-from .problem import Buffers, Given, Inputs, Problem, Saving, Summary
+from .problem import Buffers, FixedInputs, Inputs, Problem, Saving, Summary
 from .saving import Saved
 from .tape import Format, Tape
 
@@ -45,17 +45,18 @@ def passes_per_call(problem: Problem, steps: int = 1) -> int:
 
 
 class Origin(NamedTuple):
-    """The arrays that a march starts from."""
+    """The arrays that an integration starts from."""
 
     inputs: Inputs
-    given: Given
+    given: FixedInputs
 
-    def march(self, problem: Problem) -> March:
-        return March(problem, Form.PORTABLE, *self)
+    def integrator(self, problem: Problem) -> Integrator:
+        return Integrator(problem, Form.PORTABLE, *self)
 
     def stored(self, problem: Problem) -> "Origin":
         """As the problem's kernels take it."""
-        expander, (inputs, given) = problem.expander, problem.expander.stored(self)
+        expander = problem.expander
+        inputs, given = problem.expander.stored(self)
         if given.low is None:
             return Origin(inputs, given)
         # XLA may reorder a sum, and so lose its low part.
@@ -63,7 +64,7 @@ class Origin(NamedTuple):
         return Origin(inputs._replace(y0=y0), given)
 
 
-class Stretch(NamedTuple):
+class StepChunk(NamedTuple):
     """Where a call has got to."""
 
     cursor: Packed
@@ -73,8 +74,8 @@ class Stretch(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0, inline=True)
-def first_cursor(problem: Problem, origin: Origin) -> MarchCursor:
-    return origin.march(problem).start()
+def first_cursor(problem: Problem, origin: Origin) -> IntegratorState:
+    return origin.integrator(problem).start()
 
 
 def _packing(problem: Problem, origin: Origin) -> Packing:
@@ -94,7 +95,9 @@ def begin(
         first = cursor(*args)
         return arrays.unset, Packing.of(first).pack(first)
 
-    expander, arrays, results = problem.expander, InPlace(format and format.type.rows), None
+    expander = problem.expander
+    arrays = InPlace(format and format.type.rows)
+    results = None
     if problem.wide:
         results = expander.run(start, arrays, *args)
     elif expander.wants_native:
@@ -107,7 +110,7 @@ def begin(
 def _in_its_precision(
     problem: Problem, function: Callable[..., T], origin: Origin, *args: Any
 ) -> T:
-    """`function(problem, origin, *args)`, for the work before and after the march."""
+    """`function(problem, origin, *args)`, for the work before and after the integrator."""
     if not problem.wide:
         return function(problem, origin, *args)
     return problem.expander.run(
@@ -115,10 +118,11 @@ def _in_its_precision(
     )
 
 
-def first_stretch(problem: Problem, taped: bool, origin: Origin) -> Stretch:
-    format, cursor = Format(problem) if taped else None, functools.partial(first_cursor, problem)
+def before_first_chunk(problem: Problem, taped: bool, origin: Origin) -> StepChunk:
+    format = Format(problem) if taped else None
+    cursor = functools.partial(first_cursor, problem)
     packed, tape = begin(problem, format, cursor, origin.stored(problem))
-    return Stretch(packed, blank_outputs(problem, origin), tape, jnp.array(True))
+    return StepChunk(packed, blank_outputs(problem, origin), tape, jnp.array(True))
 
 
 def blank_outputs(problem: Problem, origin: Origin) -> Buffers:
@@ -128,13 +132,15 @@ def blank_outputs(problem: Problem, origin: Origin) -> Buffers:
 
 def _blank(problem: Problem, origin: Origin) -> Buffers:
     """Padded with infinity."""
-    (t0, y0, _), params, rows = origin.inputs, origin.given.params, problem.policy.max_rows
+    t0, y0, _ = origin.inputs
+    params = origin.given.params
+    rows = problem.policy.max_rows
 
     def padding(*shape: int, dtype: np.dtype = y0.dtype) -> Array:
         return jnp.full(shape, np.inf, dtype)
 
     def unwritten(*shape: int) -> Array:
-        """The march blanks the rows that it does not reach, which is quicker than filling all."""
+        """The loop blanks the rows that it does not reach, which is quicker than filling all."""
         if problem.wide or not problem.expander.wants_native or math.prod(shape) < _MIN_UNWRITTEN:
             return padding(*shape)
         return kernel.uninitialised(jax.ShapeDtypeStruct(shape, y0.dtype), y0)
@@ -152,20 +158,22 @@ def _blank(problem: Problem, origin: Origin) -> Buffers:
         tables=unwritten(problem.dense, rows, y0.size),
         scales=jnp.zeros(problem.dense, y0.dtype),
         degrees=jnp.zeros(problem.dense, y0.dtype),
-        pieces=unwritten(problem.dense, Format(problem).layout.size),
+        substeps=unwritten(problem.dense, Format(problem).layout.size),
     )
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def march_on(problem: Problem, origin: Origin, last: Stretch) -> Stretch:
+def integrate_on(problem: Problem, origin: Origin, last: StepChunk) -> StepChunk:
     """One more call. It does nothing where the tape is full."""
-    packing, expander = _packing(problem, origin), problem.expander
+    packing = _packing(problem, origin)
+    expander = problem.expander
 
-    def stretch(form: Form, arrays: InPlace, origin: Origin, native_steps: bool = False) -> Any:
-        march, (cursor, outputs, tape) = March(problem, form, *origin, native_steps), arrays.updated
-        carry = MarchCarry(packing.unpack(cursor), outputs, tape)
-        cursor, outputs, tape = march.stretch(carry, passes_per_call(problem))
-        going = march.going(cursor)
+    def run_chunk(form: Form, arrays: InPlace, origin: Origin, native_steps: bool = False) -> Any:
+        integrator = Integrator(problem, form, *origin, native_steps)
+        cursor, outputs, tape = arrays.updated
+        carry = IntegratorCarry(packing.unpack(cursor), outputs, tape)
+        cursor, outputs, tape = integrator.run_chunk(carry, passes_per_call(problem))
+        going = integrator.going(cursor)
 
         def blanked(table: Array, used: Count) -> Array:
             """No unwritten memory may leave the solve."""
@@ -173,62 +181,68 @@ def march_on(problem: Problem, origin: Origin, last: Stretch) -> Stretch:
 
         outputs = outputs._replace(
             tables=blanked(outputs.tables, cursor.polynomials),
-            pieces=blanked(outputs.pieces, cursor.polynomials),
+            substeps=blanked(outputs.substeps, cursor.polynomials),
         )
         tape = tape and tape._replace(rows=blanked(tape.rows, tape.length))
         return (packing.pack(cursor), outputs, tape), going
 
     # All that a call changes is updated in place. Under `vmap` each member then has its own from
     # the first call on, so that one kernel serves every call.
-    arrays, stored, results = InPlace(updated=last[:3]), origin.stored(problem), None
+    arrays = InPlace(updated=last[:3])
+    stored = origin.stored(problem)
+    results = None
     if problem.wide:
-        results = expander.run(stretch, arrays, stored, long=True)
+        results = expander.run(run_chunk, arrays, stored, long=True)
     elif expander.wants_native:
         try:
             expander.check_size()
-            results = kernel.run(stretch, (arrays, stored), expander.options(long=True))
+            results = kernel.run(run_chunk, (arrays, stored), expander.options(long=True))
         except NotNativeError as error:
             if expander.error is None:  # Otherwise the step itself will report.
                 expander.report(error, loop_only=True)
-    (cursor, outputs, tape), going = results or stretch(Form.PORTABLE, arrays, stored, True)
-    return Stretch(cursor, outputs, tape, going)
+    (cursor, outputs, tape), going = results or run_chunk(Form.PORTABLE, arrays, stored, True)
+    return StepChunk(cursor, outputs, tape, going)
 
 
-def _reported(problem: Problem, origin: Origin, stretch: Stretch) -> Stretch:
+def _reported(problem: Problem, origin: Origin, run_chunk: StepChunk) -> StepChunk:
     if problem.report is None:
-        return stretch
-    packing, (t0, t1) = _packing(problem, origin), (origin.inputs.t0, origin.given.t1)
-    cursor: MarchCursor = packing.unpack(problem.expander.rounded(stretch.cursor))
+        return run_chunk
+    packing = _packing(problem, origin)
+    t0, t1 = (origin.inputs.t0, origin.given.t1)
+    cursor: IntegratorState = packing.unpack(problem.expander.rounded(run_chunk.cursor))
     share = (cursor.at.plan.t - t0) / jnp.where(t1 > t0, t1 - t0, 1)
-    course = cursor.course._replace(
-        state=problem.report(origin.given.params, share, cursor.course.state)
+    controller = cursor.controller._replace(
+        state=problem.report(origin.given.params, share, cursor.controller.state)
     )
-    packed = packing.pack(cursor._replace(course=course))
+    packed = packing.pack(cursor._replace(controller=controller))
     if problem.wide:
-        pairs = zip(stretch.cursor, packed, strict=True)
+        pairs = zip(run_chunk.cursor, packed, strict=True)
         packed = [old.at[:, 0].set(new) if old.ndim > 1 else new for old, new in pairs]
-    return stretch._replace(cursor=packed)
+    return run_chunk._replace(cursor=packed)
 
 
 def _summarised(
     problem: Problem, origin: Origin, packed: Packed, times: list[Array], values: list[Array]
 ) -> tuple[tuple[list[Array], list[Array]], Summary]:
     """Save the start and the end, and say how the solve went."""
-    cursor: MarchCursor = _packing(problem, origin).unpack(packed)
-    at, course, t = cursor.at, cursor.course, cursor.at.plan.t
-    results, ends = [], []
+    cursor: IntegratorState = _packing(problem, origin).unpack(packed)
+    at = cursor.at
+    controller = cursor.controller
+    t = cursor.at.plan.t
+    results = []
+    ends = []
     for i, rule in enumerate(problem.savings):
         saved = Saved(times[i], values[i], *cursor.saved[i])
         if rule.t0 and cursor.first is not None:
             start = saved._replace(filled=jnp.int32(0)), origin.inputs.t0, cursor.first
             start = saving.put(rule, origin.given.params, *start, jnp.array(True))
             saved = start._replace(filled=saved.filled)
-        with_step = course.accepted % rule.steps == 0 if rule.steps else jnp.array(False)
-        due = (rule.t1 & ~with_step) | (cursor.set_off & bool(rule.t1 or rule.steps))
+        with_step = controller.accepted % rule.steps == 0 if rule.steps else jnp.array(False)
+        active = (rule.t1 & ~with_step) | (cursor.set_off & bool(rule.t1 or rule.steps))
         if rule.t1 or rule.steps:
-            saved = saving.put(rule, origin.given.params, saved, t, at.y, due)
+            saved = saving.put(rule, origin.given.params, saved, t, at.y, active)
         results.append(saved)
-        ends.append(due | (with_step & (course.accepted > 0)))
+        ends.append(active | (with_step & (controller.accepted > 0)))
     unfinished = (cursor.status == Status.FINE.value) & (t < origin.given.t1)
     spent = jnp.where(cursor.spell.steps > 0, jnp.int32(Status.STIFF), Status.TOO_MANY_STEPS.value)
     summary = Summary(
@@ -236,30 +250,30 @@ def _summarised(
         t=t,
         event=cursor.event,
         at_crossing=cursor.at_crossing,
-        switches=cursor.trail.switches,
-        steps=course.steps,
-        accepted=course.accepted,
+        switches=cursor.writer_state.switches,
+        steps=controller.steps,
+        accepted=controller.accepted,
         recorded=cursor.watch.total,
         polynomials=cursor.polynomials,
         saved=[x.filled for x in results],
         ends_saved=ends,
-        made_jump=course.made_jump,
-        control=course.state,
-        state=origin.march(problem).state(cursor),
+        made_jump=controller.made_jump,
+        control=controller.state,
+        state=origin.integrator(problem).state(cursor),
         table=at.expansion.table,
     )
     return ([x.times for x in results], [x.values for x in results]), summary
 
 
 def run(problem: Problem, taped: bool, origin: Origin) -> tuple[Buffers, Summary, Tape | None]:
-    def call(last: Stretch) -> Stretch:
-        return _reported(problem, origin, march_on(problem, origin, last))
+    def call(last: StepChunk) -> StepChunk:
+        return _reported(problem, origin, integrate_on(problem, origin, last))
 
-    def again(last: Stretch) -> Stretch:
+    def again(last: StepChunk) -> StepChunk:
         tape = last.tape and Format(problem).with_room(last.tape, last.going)
         return call(last._replace(tape=tape))
 
-    last = interruptibly(lambda x: x.going, again, call(first_stretch(problem, taped, origin)))
+    last = interruptibly(lambda x: x.going, again, call(before_first_chunk(problem, taped, origin)))
     (times, saved), summary = _in_its_precision(
         problem, _summarised, origin, last.cursor, last.outputs.times, last.outputs.saved
     )
@@ -272,10 +286,11 @@ def run(problem: Problem, taped: bool, origin: Origin) -> tuple[Buffers, Summary
 def run_types(
     problem: Problem, taped: bool, origin: Origin
 ) -> tuple[Buffers, Summary, Tape | None]:
-    """Of the results of `run`, without tracing the march."""
+    """Of the results of `run`, without tracing the integrator."""
 
     def unsolved(origin: Origin) -> tuple[Buffers, Summary]:
-        blank, cursor = _blank(problem, origin), first_cursor(problem, origin)
+        blank = _blank(problem, origin)
+        cursor = first_cursor(problem, origin)
         summary = _summarised(problem, origin, Packing.of(cursor).pack(cursor), *blank[:2])[1]
         return blank, summary._replace(low=blank if problem.wide else None)
 

@@ -29,17 +29,18 @@ def upcoming(times: Array, place: Count) -> Scalar:
     return jnp.where(place < len(times), row(times, place).ravel()[0], np.inf)
 
 
-def put(saving: Saving, params: Params, saved: Saved, t: Scalar, y: Vector, due: Flag) -> Saved:
+def put(saving: Saving, params: Params, saved: Saved, t: Scalar, y: Vector, active: Flag) -> Saved:
     if not saving.size:
         return saved
-    value, function = y, saving.function
+    value = y
+    function = saving.function
     if function is not None:
         nothing = jnp.zeros(saved.values.shape[1:], saved.values.dtype)
-        value = when(due, lambda: function(params, t, y), nothing)
+        value = when(active, lambda: function(params, t, y), nothing)
     times, values = (
-        set_row(x, saved.filled, new, due) for x, new in zip(saved, (t, value), strict=False)
+        set_row(x, saved.filled, new, active) for x, new in zip(saved, (t, value), strict=False)
     )
-    return Saved(times, values, jnp.minimum(saved.filled + due, saving.size), saved.passed)
+    return Saved(times, values, jnp.minimum(saved.filled + active, saving.size), saved.passed)
 
 
 def save_times(
@@ -54,11 +55,12 @@ def save_times(
     if not len(ts):
         return saved
 
-    def due(saved: Saved) -> Flag:
+    def active(saved: Saved) -> Flag:
         return (saved.passed < len(ts)) & (row(ts, saved.passed) <= last)
 
     def one(saved: Saved) -> Saved:
-        t, going = row(ts, saved.passed), due(saved)
+        t = row(ts, saved.passed)
+        going = active(saved)
         return put(saving, params, saved, t, state(t), going)._replace(passed=saved.passed + going)
 
-    return until(lambda saved: ~due(saved), one, saved)
+    return until(lambda saved: ~active(saved), one, saved)

@@ -1,6 +1,6 @@
 """The record of a solve that derivatives are taken from.
 
-The march writes one entry for each polynomial that it follows, and one for each cause at a
+The integrator writes one entry for each polynomial that it follows, and one for each cause at a
 boundary, in the order in which they act. A sweep reads them with the branches held, and so never
 looks for a switch. A long solve has its tape in *chunks*, of which it keeps the last.
 """
@@ -27,9 +27,9 @@ from .problem import Problem
 BUDGET = 64 << 20
 MAX_ENTRIES = 8192
 _MIN_ENTRIES = 32
-# A guide's entries hold whole polynomials, and its long steps are few. So its chunks may take this
+# A pilot's entries hold whole polynomials, and its long steps are few. So its chunks may take this
 # many times the memory, and have this many times fewer entries at the most.
-_OF_GUIDE = 4
+_OF_PILOT = 4
 _PER_TIME = 32  # The entries that a chunk has room for besides, for each time of a schedule.
 # The instants at which triggers may fire within one polynomial. It ends at the last of them.
 MAX_INSTANTS = 8
@@ -46,7 +46,7 @@ class Kind(enum.IntEnum):
     SWITCH = 5  # The field changes branch, at one or more of its switching functions.
 
 
-class Phase(NamedTuple):
+class AugmentedState(NamedTuple):
     """A point of a solution. On the first axis, the point is followed by its derivatives.
 
     A nearby solution meets a boundary at another time, so t has derivatives too. They are zero
@@ -59,28 +59,38 @@ class Phase(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """What a forward sweep solved for in an implicit piece, and a reverse one need not again."""
+    """What a forward sweep solved for in an implicit substep, and a reverse one need not again."""
 
     table: Float[Array, "order numbers"]  # Of a cause, the coefficients that it was given.
     terms: Count
     known: Count
-    carried: Flag  # It went on from the polynomial of the implicit piece before it.
-    gauged: Flag  # A `Gauge` acted at its end.
-    tangents: Vector  # How large the guide's are in it.
-    higher: Flag  # The index of a DAE is over 1.
+    carried: Flag  # It went on from the polynomial of the implicit substep before it.
+    shift_removed: Flag  # A `TimeShift` acted at its end.
+    tangents: Vector  # How large the pilot's are in it.
+    index_above_one: Flag  # The index of a DAE is over 1.
     aside: Flag  # It is a DAE's start that gave the next cause its series, and left the state.
 
     @classmethod
     def of(cls, table: Array, carried: ArrayLike = False) -> "Solution":
-        one, no = jnp.int32(1), jnp.array(False)
-        return cls(table, one, one, jnp.asarray(carried), no, table[0], no, no)
+        one = jnp.int32(1)
+        no = jnp.array(False)
+        return cls(
+            table=table,
+            terms=one,
+            known=one,
+            carried=jnp.asarray(carried),
+            shift_removed=no,
+            tangents=table[0],
+            index_above_one=no,
+            aside=no,
+        )
 
 
 class Entry(NamedTuple):
     """`signs` and `after` are nudges, laid out as `Switches.sides`."""
 
     kind: Count
-    at: Phase
+    at: AugmentedState
     signs: Array  # The branch at its start, or before its cause.
     after: Array  # The branch inside a step, or after a cause.
     surface: Array  # `Surface.sides`, where the solution slides.
@@ -97,7 +107,7 @@ class Entry(NamedTuple):
     column: Count  # What times a crossing, among the switching functions and then the triggers.
     window: Scalar  # Switches this near in time tie.
     cancellation: Scalar | None = None  # As in `Implicit`, if the field has any.
-    solution: Solution | None = None  # On the tape of a guide.
+    solution: Solution | None = None  # On the tape of a pilot.
 
     @property
     def is_step(self) -> Flag:
@@ -114,24 +124,29 @@ class Tape(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Format:
-    """Of the tape of a problem, whose phase has this many copies."""
+    """The format of a problem's tape, whose augmented state has this many copies."""
 
     problem: Problem
     copies: int = 1
-    guides: bool = False  # As in `System`.
+    is_pilot: bool = False  # As in `System`.
 
     def blank(self) -> Entry:
-        problem, field = self.problem, self.problem.expander.field
+        problem = self.problem
+        field = self.problem.expander.field
         zeros = functools.partial(jnp.zeros, dtype=field.dtype)
         timers = len(problem.directions) if problem.resets else 0
-        at = Phase(*(zeros((self.copies, *s)) for s in ((), (problem.layout.size,), (timers,))))
+        at = AugmentedState(
+            *(zeros((self.copies, *s)) for s in ((), (problem.layout.size,), (timers,)))
+        )
         signs = zeros(2 * field.switches + 2 if problem.slides else field.switches)
-        surface, zero, none = zeros(field.switches * problem.slides), zeros(()), jnp.int32(-1)
+        surface = zeros(field.switches * problem.slides)
+        zero = zeros(())
+        none = jnp.int32(-1)
         step = zero, zero, zero, jnp.int32(1), jnp.array(False)
         entry = Entry(none + 1, at, signs, signs, surface, zero + 1, none, *step, none, none, zero)
         if field.may_cancel:
             entry = entry._replace(cancellation=zero)
-        if not self.guides:
+        if not self.is_pilot:
             return entry
         table = zeros((ROWS, at.y.size // 2))
         return entry._replace(solution=Solution.of(table))
@@ -157,12 +172,14 @@ class Format:
     @property
     def type(self) -> Tape:
         """The shapes and dtypes of a chunk, as it lies outside a kernel."""
-        problem, layout = self.problem, self.layout
+        problem = self.problem
+        layout = self.layout
         fitting = BUDGET // 4 // (layout.size * layout.dtype.itemsize * (1 + problem.wide))
-        fitting *= _OF_GUIDE if self.guides else 1
-        # To make a guide's chunk again takes the march's too, so the two have about one length.
-        is_short = self.guides or problem.policy.stiff is True
-        wanted = MAX_ENTRIES // _OF_GUIDE if is_short else MAX_ENTRIES
+        fitting *= _OF_PILOT if self.is_pilot else 1
+        # To make a pilot's chunk again takes the integrator's too, so the two have about one
+        # length.
+        is_short = self.is_pilot or problem.policy.stiff is True
+        wanted = MAX_ENTRIES // _OF_PILOT if is_short else MAX_ENTRIES
         wanted += _PER_TIME * (problem.timetable.size if problem.timetable else 0)
         entries = min(max(fitting, _MIN_ENTRIES), wanted)
         if problem.one_step:  # diffrax's adjoints keep the tapes of many steps at once.

@@ -1,7 +1,7 @@
 """Follows one kept polynomial past the crossings of the triggers and the events.
 
 At one instant, saved times, the end of the solve and an event see the left limit. Then come the
-resets, in the order of the `Agenda`, and last the field's own switches.
+resets, in the order of the `EventQueue`, and last the field's own switches.
 """
 
 import dataclasses
@@ -18,21 +18,21 @@ from .._methods.explicit.advance import follow
 from .._methods.method import Attempt, Expansion
 from .._stepping.collapse import Status
 from .._stepping.control import choose, row, set_row, until, when
-from .._stepping.plan import Count, Flag, Plan, Setting
+from .._stepping.plan import Count, Flag, Plan, StepContext
 from .._switches.triggers import (
     Instant,
     Local,
     Series,
-    Sides,
     Triggers,
+    TriggerSides,
     local,
     next_instant,
     sides_after_reset,
     sides_at_start,
 )
-from .problem import Accuracy, Problem, Scheduled, Trail
+from .problem import Accuracy, Problem, Scheduled, WriterState
 from .tape import MAX_INSTANTS, Tape
-from .trail import Writer
+from .tape_writer import Writer
 
 # A trigger that fires twice within so many of the shortest steps cannot tell its crossings apart.
 _PILE_UP = 64
@@ -47,8 +47,8 @@ _SHORT = 1e-4  # Of the longest step. Steps shrink like this on the way to a sin
 class Watch(NamedTuple):
     """What the triggers carry from step to step."""
 
-    sides: Sides
-    last: Sides  # When each one last fired.
+    sides: TriggerSides
+    last: TriggerSides  # When each one last fired.
     total: Count  # Of the crossings that have been recorded.
     crossed: Triggers  # At the end of the last polynomial,
     before: Local  # where the functions had these values.
@@ -58,7 +58,7 @@ class Log(NamedTuple):
     """All that following a polynomial writes to."""
 
     watch: Watch
-    trail: Trail
+    writer_state: WriterState
     tape: Tape | None
     records: Array
     fired: Array
@@ -76,7 +76,7 @@ class Ending(NamedTuple):
 
 
 class Kept(NamedTuple):
-    """A step that has been kept, if it is `due`."""
+    """A step that has been kept, if it is `active`."""
 
     plan: Plan
     table: Table
@@ -84,7 +84,7 @@ class Kept(NamedTuple):
     t1: Scalar
     tried: Attempt
     slot: Count  # Its row of dense output, or −1.
-    due: Flag
+    active: Flag
     upcoming: Scheduled
 
     @property
@@ -120,7 +120,7 @@ def first_of(marks: Array) -> Count:
 @dataclasses.dataclass(frozen=True)
 class Watcher:
     problem: Problem
-    setting: Setting
+    context: StepContext
     writer: Writer
     t1: Scalar  # The end of the solve.
     accuracy: Accuracy
@@ -141,11 +141,17 @@ class Watcher:
     def _ignored(self) -> np.ndarray:
         """The side from which a crossing does not count, or 0."""
         sides = [{True: 1, False: -1, None: 0}[x] for x in self.problem.directions]
-        return np.array(sides, self.setting.layout.dtype)
+        return np.array(sides, self.context.layout.dtype)
 
     def start(self) -> Watch:
-        zeros = jnp.zeros(len(self._places), self.setting.layout.dtype)
-        return Watch(zeros, zeros - np.inf, jnp.int32(0), zeros != 0, Local(*[zeros] * 4))
+        zeros = jnp.zeros(len(self._places), self.context.layout.dtype)
+        return Watch(
+            sides=zeros,
+            last=zeros - np.inf,
+            total=jnp.int32(0),
+            crossed=zeros != 0,
+            before=Local(*[zeros] * 4),
+        )
 
     def _with_sides(self, watch: Watch, series: Series, plan: Plan) -> Watch:
         """Give a side to each function that has none.
@@ -153,8 +159,9 @@ class Watcher:
         As in diffrax, an event that starts at zero fires on leaving it, unless it is to fall.
         """
 
-        def sides() -> Sides:
-            value, heading = row(series.table, 0), series.heading(plan)
+        def sides() -> TriggerSides:
+            value = row(series.table, 0)
+            heading = series.heading(plan)
             leaving = jnp.where(self._ignored < 0, heading, -heading)
             of_events = jnp.where(value == 0, leaving, jnp.sign(value))
             new = jnp.where(self.is_event, of_events, sides_at_start(series, plan))
@@ -163,7 +170,7 @@ class Watcher:
         return watch._replace(sides=when(jnp.any(watch.sides == 0), sides, watch.sides))
 
     def _state(self, step: Kept, t: Scalar) -> Vector:
-        increment = follow(self.setting.form, step.plan, step.table, t - step.plan.t).increment
+        increment = follow(self.context.form, step.plan, step.table, t - step.plan.t).increment
         return row(step.table, 0) + increment
 
     def _boundary(self, step: Kept) -> tuple[Flag, Scalar]:
@@ -171,7 +178,7 @@ class Watcher:
         changes = jnp.array(False)
         if (left := step.plan.switches) is not None:
             changes = jnp.any(self.writer.changes_branch(left.sides.sign, step.end))
-        lasts = 4 * (step.plan.window_at(step.t1) + self.setting.resolution(step.t1))
+        lasts = 4 * (step.plan.window_at(step.t1) + self.context.resolution(step.t1))
         return changes, jnp.where(changes | step.scheduled, lasts, 0)
 
     def _blur(self, step: Kept) -> Scalar:
@@ -183,40 +190,50 @@ class Watcher:
         if left is None or right is None:
             return jnp.zeros_like(step.t1)
         crossed = self.writer.changes_branch(left.sides.sign, step.end) & right.sides.tied
-        reached = right.window + self.setting.resolution(step.t1)
+        reached = right.window + self.context.resolution(step.t1)
         return reached + jnp.max(jnp.where(crossed, left.sides.blur, 0))
 
     def _write_step(
-        self, log: Log, step: Kept, ending: Ending, at_boundary: Flag, due: Flag
+        self, log: Log, step: Kept, ending: Ending, at_boundary: Flag, active: Flag
     ) -> Log:
-        """Tape the polynomial from the trail to its ending.
+        """Tape the polynomial from the end of the last entry to its ending.
 
         Where the solution has crept up to a boundary, the field or a condition may have no
         derivative on it. The tape then stops a few rounding errors short, on the near side.
         """
-        plan, trail, end, y, delicate = step.plan, log.trail, ending.t, ending.y, jnp.array(False)
+        plan = step.plan
+        writer_state = log.writer_state
+        end = ending.t
+        y = ending.y
+        delicate = jnp.array(False)
         if plan.switches is not None or len(self._places):
-            length = end - trail.t
+            length = end - writer_state.t
             delicate = at_boundary & (length <= _SHORT * step.tried.progress.longest)
-            gap = 2 * (self.setting.resolution(end) + self._blur(step))
+            gap = 2 * (self.context.resolution(end) + self._blur(step))
             whole = length <= gap * jnp.where(plan.singular, _SINGULAR_GAPS, 1)
-            end = jnp.where(delicate, jnp.where(whole, trail.t, end - gap), end)
-            y = when(due & delicate, lambda: self._state(step, end), y)
-        entry = self.writer.step_entry(trail, plan, end, ending.until, step.tried.progress.longest)
-        entry = entry._replace(slot=jnp.where(trail.t == plan.t, step.slot, -1))
-        trail, tape = self.writer.step(trail, log.tape, entry, y, delicate, due)
-        return log._replace(trail=trail, tape=tape)
+            end = jnp.where(delicate, jnp.where(whole, writer_state.t, end - gap), end)
+            y = when(active & delicate, lambda: self._state(step, end), y)
+        entry = self.writer.step_entry(
+            writer_state, plan, end, ending.until, step.tried.progress.longest
+        )
+        entry = entry._replace(slot=jnp.where(writer_state.t == plan.t, step.slot, -1))
+        writer_state, tape = self.writer.step(writer_state, log.tape, entry, y, delicate, active)
+        return log._replace(writer_state=writer_state, tape=tape)
 
-    def _jumps(self, step: Kept, sides: Sides) -> tuple[Triggers, Array]:
+    def _jumps(self, step: Kept, sides: TriggerSides) -> tuple[Triggers, Array]:
         """The functions that a switch at the step's end takes through zero, and which switch."""
-        field, left, right = self.setting.field, step.plan.switches, step.end.switches
+        field = self.context.field
+        left = step.plan.switches
+        right = step.end.switches
         own = len(self.writer.format.blank().signs) + self._places
         if left is None or right is None or not (field.trigger_jumps.any() or self.problem.slides):
             return jnp.zeros(len(sides), bool), jnp.asarray(own)
-        first, after = field.switches * self.problem.slides, step.tried.end.series
+        first = field.switches * self.problem.slides
+        after = step.tried.end.series
         columns = slice(first, first + field.switches)
         changed = self.writer.changes_branch(left.sides.sign, step.end)[columns]
-        causes, value = field.trigger_jumps & changed, row(after.table, 0)
+        causes = field.trigger_jumps & changed
+        value = row(after.table, 0)
         stops = self.is_event & (value == 0) & (self._ignored <= 0) & (sides != 0)
         jumped = jnp.any(causes, 1) & ((sides * value < -after.noise) | stops)
 
@@ -236,7 +253,8 @@ class Watcher:
             # A trigger that rests on the sliding surface goes back over zero when the solution
             # leaves it. That is timed by a switch that pushes the solution off, or else by the
             # share of f⁺, which has fallen to zero.
-            leaves, on_surface = left.sliding & ~right.sliding, left.surface.sides != 0
+            leaves = left.sliding & ~right.sliding
+            on_surface = left.surface.sides != 0
             back = leaves & step.series.rests & (sides * after.heading(step.end) < 0)
             push = first_of(changed & tied & ~on_surface & field.jumps)
             exits = back | (leaves & jnp.any(causes & on_surface, 1))
@@ -249,17 +267,21 @@ class Watcher:
 
         A reset at a given time is then at that very number, which dense output needs.
         """
-        setting, plan, one = self.setting, step.plan, jnp.ones_like(t)
-        point = setting.point(t, self._state(step, t))._replace(signs=setting.held(plan))
-        table = setting.engine.expand(point, one, 2, 0).triggers
+        context = self.context
+        plan = step.plan
+        one = jnp.ones_like(t)
+        point = context.point(t, self._state(step, t))._replace(signs=context.held(plan))
+        table = context.engine.expand(point, one, 2, 0).triggers
         lead = self._places == first_of(fires)
         shift = jnp.sum(jnp.where(lead, row(table, 0) / row(table, 1), 0))
-        better = setting.representable(t - shift)
+        better = context.representable(t - shift)
         return jnp.where(jnp.abs(shift) <= window, jnp.clip(better, plan.t, step.t1), t)
 
     def _fire(self, log: Log, ending: Ending, columns: Array, scale: Scalar) -> tuple[Log, Ending]:
         """Record the crossings of one instant. An event is the only one, and ends the solve."""
-        problem, t, watch = self.problem, ending.t, log.watch
+        problem = self.problem
+        t = ending.t
+        watch = log.watch
         ends = jnp.any(ending.fires & self.is_event)
         fires = ending.fires & (~ends | (self._places == first_of(ending.fires)))
         shortest = (
@@ -275,17 +297,24 @@ class Watcher:
 
         def one(carry: tuple[Log, Triggers]) -> tuple[Log, Triggers]:
             log, waiting = carry
-            trigger, total = first_of(waiting), log.watch.total
+            trigger = first_of(waiting)
+            total = log.watch.total
             counts = (trigger >= 0) & ~ends & (total < problem.max_triggers)
-            due, slot = (
-                counts | ((trigger >= 0) & ends),
-                jnp.where(ends, problem.max_triggers, total),
-            )
+            active = counts | ((trigger >= 0) & ends)
+            slot = jnp.where(ends, problem.max_triggers, total)
             column = row(columns, jnp.maximum(trigger, 0))
-            trail, tape = self.writer.crossing(log.trail, log.tape, trigger, column, slot, due)
-            records = set_row(log.records, slot, jnp.append(t, ending.y), due)
+            writer_state, tape = self.writer.crossing(
+                log.writer_state, log.tape, trigger, column, slot, active
+            )
+            records = set_row(log.records, slot, jnp.append(t, ending.y), active)
             fired = set_row(log.fired, total, trigger - len(problem.events), counts)
-            new = Log(log.watch._replace(total=total + counts), trail, tape, records, fired)
+            new = Log(
+                watch=log.watch._replace(total=total + counts),
+                writer_state=writer_state,
+                tape=tape,
+                records=records,
+                fired=fired,
+            )
             return new, waiting & (self._places != trigger)
 
         log = log._replace(watch=watch._replace(last=jnp.where(fires, t, watch.last)))
@@ -293,17 +322,22 @@ class Watcher:
         return log, ending._replace(fires=fires, status=status)
 
     def _to_next_instant(self, step: Kept, walk: _Walk) -> _Walk:
-        setting, plan, watch, going = self.setting, step.plan, walk.log.watch, walk.going
+        context = self.context
+        plan = step.plan
+        watch = walk.log.watch
+        going = walk.going
         switches, lasts = self._boundary(step)
-        reach, resolution = (step.t1 - plan.t) / plan.scale, setting.resolution(step.t1)
+        reach = (step.t1 - plan.t) / plan.scale
+        resolution = context.resolution(step.t1)
         limits = reach, resolution / plan.scale, lasts / plan.scale
         accuracy = jnp.maximum(
             _PLACED * self.accuracy.relative_at(step.tried.y1),
-            _ROUNDING_ULPS * setting.layout.rounding,
+            _ROUNDING_ULPS * context.layout.rounding,
         )
         found = next_instant(step.series, plan, watch.sides, walk.last, *limits, accuracy)
-        window, crossed = found.window * plan.scale + lasts, found.crossed & going
-        root = jnp.minimum(setting.representable(plan.t + found.tau * plan.scale), step.t1)
+        window = found.window * plan.scale + lasts
+        crossed = found.crossed & going
+        root = jnp.minimum(context.representable(plan.t + found.tau * plan.scale), step.t1)
         at_end = ((root >= step.t1 - window) | (walk.searches >= _MAX_SEARCHES)) & ~found.unclear
 
         fires = crossed & (watch.sides != self._ignored)
@@ -313,18 +347,20 @@ class Watcher:
         jumped &= at_end & going
         fires |= jumped & (sides != self._ignored)
         fires &= self.is_event | (t < self.t1 - window)
-        sides, crossed = jnp.where(jumped, -sides, sides), crossed | jumped
+        sides = jnp.where(jumped, -sides, sides)
+        crossed = crossed | jumped
         stops = jnp.any(fires & (self.resets | self.is_event)) | (at_end & going & step.scheduled)
         if self.problem.resets:
             t = when(stops & ~at_end, lambda: self._polished(step, t, fires, window), t)
 
-        happens, instants = jnp.any(fires), walk.instants + jnp.any(fires)
+        happens = jnp.any(fires)
+        instants = walk.instants + jnp.any(fires)
         y = when((t < step.t1) & going, lambda: self._state(step, t), step.tried.y1)
         fine = jnp.int32(Status.FINE)
         log = walk.log._replace(watch=watch._replace(sides=sides))
         last = at_end | stops | found.unclear | (instants >= MAX_INSTANTS)
         last_saved = step.until(t + jnp.where(stops | at_end, window, 0))
-        ending = Ending(t, y, last_saved, t < step.t1, fires, fine)
+        ending = Ending(t=t, y=y, until=last_saved, cut=t < step.t1, fires=fires, status=fine)
         log = self._write_step(
             log, step, ending, happens | (at_end & switches), going & (happens | last)
         )
@@ -338,21 +374,41 @@ class Watcher:
             log = log._replace(watch=log.watch._replace(crossed=new[0], before=new[1]))
         ending = choose(going, ending, walk.ending)
         going &= ~last & (ending.status == fine)
-        return _Walk(log, ending, found, instants, walk.searches + 1, going)
+        return _Walk(
+            log=log,
+            ending=ending,
+            last=found,
+            instants=instants,
+            searches=walk.searches + 1,
+            going=going,
+        )
 
     def follow(self, log: Log, step: Kept, searching: Flag) -> tuple[Log, Ending]:
         """Go to the step's end, or to a crossing that ends it sooner if `searching`."""
         switches, lasts = self._boundary(step)
-        none, fine = jnp.zeros(len(self._places), bool), jnp.int32(Status.FINE)
+        none = jnp.zeros(len(self._places), bool)
+        fine = jnp.int32(Status.FINE)
         last_saved = step.until(step.t1 + lasts)
-        ending = Ending(step.t1, step.tried.y1, last_saved, jnp.array(False), none, fine)
+        ending = Ending(
+            t=step.t1,
+            y=step.tried.y1,
+            until=last_saved,
+            cut=jnp.array(False),
+            fires=none,
+            status=fine,
+        )
         if not len(self._places):
-            return self._write_step(log, step, ending, switches, step.due), ending
-        log = self._write_step(log, step, ending, switches, step.due & ~searching)
+            return self._write_step(log, step, ending, switches, step.active), ending
+        log = self._write_step(log, step, ending, switches, step.active & ~searching)
         watch = choose(searching, self._with_sides(log.watch, step.series, step.plan), log.watch)
         zero = jnp.int32(0)
         start = _Walk(
-            log._replace(watch=watch), ending, Instant.start(watch.sides), zero, zero, searching
+            log=log._replace(watch=watch),
+            ending=ending,
+            last=Instant.start(watch.sides),
+            instants=zero,
+            searches=zero,
+            going=searching,
         )
         walk = until(lambda x: ~x.going, functools.partial(self._to_next_instant, step), start)
         return walk.log, walk.ending
@@ -364,7 +420,8 @@ class Watcher:
 
     def after_reset(self, watch: Watch, at: Expansion) -> tuple[Watch, Count, Flag]:
         """The new sides, an event that the reset set off or −1, and whether crossings pile up."""
-        old, value = watch.sides, row(at.series.table, 0)
+        old = watch.sides
+        value = row(at.series.table, 0)
         series = at.series
         if self.problem.has_mass:
             series = series._replace(noise=series.noise + watch.before.error)

@@ -1,13 +1,14 @@
 """What the driver asks of a step method, and what it gets back.
 
-A method knows nothing of saving, triggers or diffrax, and never rejects a step itself.
+A method knows nothing of saving, triggers or diffrax. It tests a step's error and proposes the next
+length, and the driver acts on that test.
 """
 
 from typing import NamedTuple, Protocol
 
 from .._backends.engine import Scalar, Table, Tables, Vector
 from .._stepping.collapse import Progress
-from .._stepping.plan import Count, Flag, Plan, Verdict
+from .._stepping.plan import Count, ErrorTest, Flag, Plan
 from .._switches.triggers import Series
 
 
@@ -47,7 +48,7 @@ class Position(NamedTuple):
         return self._replace(expansion=self.expansion._replace(plan=plan))
 
 
-class Aim(NamedTuple):
+class StepRequest(NamedTuple):
     """The step to attempt."""
 
     # It has no length, and only gives the position a polynomial to go on from. A start is asked
@@ -55,7 +56,7 @@ class Aim(NamedTuple):
     starts: Flag
     t1: Scalar
     imposed: Flag  # Something other than its own error chose t1.
-    controlled: Flag  # The controller judges it. Otherwise it is a piece of a step that was kept.
+    controlled: Flag  # The controller judges it. Otherwise it is a substep of a step that was kept.
     scale: Scalar  # For the expansion at its end.
     end: Scalar  # Of the solve.
 
@@ -64,13 +65,13 @@ class Attempt(NamedTuple):
     """A step that has been taken and judged. Whether it is kept is the driver's decision."""
 
     along: Expansion  # The polynomial that it follows.
-    t1: Scalar  # An implicit step may end before its aim.
+    t1: Scalar  # An implicit step may end before the requested time.
     y1: Vector
     compensation: Vector
     # Where that polynomial ends, on the branch ahead. That is t1, unless the step holds a switch.
     end: Expansion
-    verdict: Verdict
-    divides: Flag  # No single polynomial covers the step, so it is taken in pieces if it is kept.
+    test: ErrorTest
+    divides: Flag  # No single polynomial covers the step, so it is taken in substeps if it is kept.
     progress: Progress
     status: Count
     retry: Plan  # The position's plan, if the step is not taken.
@@ -86,7 +87,7 @@ class Attempt(NamedTuple):
             y1=at.y,
             compensation=at.y,
             end=at.expansion,
-            verdict=Verdict(error=at.y, keep=flag, next_t1=at.plan.t, collapsed=flag),
+            test=ErrorTest(error=at.y, keep=flag, next_t1=at.plan.t, collapsed=flag),
             divides=flag,
             progress=at.progress,
             status=at.plan.degree,
@@ -96,6 +97,6 @@ class Attempt(NamedTuple):
 
 
 class Method(Protocol):
-    def attempt(self, at: Position, aim: Aim, due: Flag) -> Attempt:
-        """The result holds anything in a trajectory for which it is not `due`."""
+    def attempt(self, at: Position, request: StepRequest, active: Flag) -> Attempt:
+        """The result holds anything in a trajectory for which it is not `active`."""
         ...

@@ -14,7 +14,7 @@ from .._graph.lowering.sliding import BothBranches, Surface, on_both_branches, s
 from .._graph.reading.field import Columns
 from .._jaxpr.interpreter import rarely
 from .._stepping.control import choose, repeat, row, when
-from .._stepping.plan import Count, Flag, Plan, Setting, Sides, Switches, blank_plan
+from .._stepping.plan import Count, Flag, Plan, Sides, StepContext, Switches, blank_plan
 from .._stepping.tolerance import worst_cancellation
 from .._switches.roots import first_crossing
 from .._switches.sliding import sliding_engine, surface_between
@@ -29,14 +29,15 @@ _SINGULAR_SHRINK = 2.0**-10
 _SINGULAR_GROWTH = 4.0
 # Each try shortens the scale by `_SINGULAR_SHRINK`, so these span 24 decades of time.
 _FIRST_STEP_TRIES = 8
-_OF_RADIUS = 0.25  # The share of its radius of convergence that a piece without an estimate takes.
+# The share of its radius of convergence that a substep without an estimate takes.
+_OF_RADIUS = 0.25
 _CLEAR = 16  # Near a singular point, a step this many resolutions long may always be tried.
 
 
 class _Planner:
     def __init__(
         self,
-        setting: Setting,
+        context: StepContext,
         scale: Scalar,
         before: Plan,
         window: Scalar,
@@ -44,18 +45,24 @@ class _Planner:
         t: Scalar,
         most: float | None = None,
     ) -> None:
-        self.setting, self.scale, self.before, self.t = setting, scale, before, t
-        self.window, self.hold, self.resolution = window, hold, setting.resolution(t)
+        self.context = context
+        self.scale = scale
+        self.before = before
+        self.t = t
+        self.window = window
+        self.hold = hold
+        self.resolution = context.resolution(t)
         self.most = most
         self.along_path = most is not None
-        self.top: Count = setting.policy.rows(before.degree) + extra_rows(setting.field)
+        self.top: Count = context.policy.rows(before.degree) + extra_rows(context.field)
 
     def _time(self, tau: Scalar) -> Scalar:
-        return self.setting.representable(self.t + jnp.maximum(self.scale * tau, self.resolution))
+        return self.context.representable(self.t + jnp.maximum(self.scale * tau, self.resolution))
 
     def _singular_step(self) -> Scalar:
         """How far to try to go if there is no series here."""
-        before, elapsed = self.before, self.t - self.before.t
+        before = self.before
+        elapsed = self.t - self.before.t
         step = _SINGULAR_SHRINK * jnp.maximum(before.step_size, self.scale)
         same = jnp.minimum(before.step_size, before.limit - before.t)
         again = jnp.where(elapsed > 0, _SINGULAR_GROWTH * elapsed, same)
@@ -63,19 +70,22 @@ class _Planner:
         return jnp.maximum(step, _CLEAR * self.resolution)
 
     def _reach_from_a_limit(self) -> Scalar:
-        """How far a piece of a step may go that nobody judges.
+        """How far a substep of a step may go that nobody judges.
 
-        If the last one ended on its limit, a singular point may lie just behind. The pieces then
+        If the last one ended on its limit, a singular point may lie just behind. The substeps then
         grow in proportion to the way from it, which is their radius of convergence.
         """
-        before, elapsed = self.before, self.t - self.before.t
+        before = self.before
+        elapsed = self.t - self.before.t
         length = elapsed * jnp.where(before.singular, _OF_RADIUS, 1 + _OF_RADIUS)
         return jnp.where(self.t >= before.limit, length / self.scale, np.inf)
 
     def plan(self, tables: Tables, search: tuple[Columns, Branch] | None = None) -> Plan:
-        setting, scale, before = self.setting, self.scale, self.before
+        context = self.context
+        scale = self.scale
+        before = self.before
         least = self.resolution / scale
-        choice = setting.policy.choose(setting.layout, tables, before, scale, least, self.hold)
+        choice = context.policy.choose(context.layout, tables, before, scale, least, self.hold)
         if self.most is not None:
             choice = choice._replace(reach=jnp.minimum(choice.reach, self.most))
         singular = choice.singular
@@ -85,7 +95,7 @@ class _Planner:
             singular |= search[1].undefined | broken
         cautious = self._singular_step()
         reach = valid_reach(tables, self.top, choice.reach, singular, self.along_path)
-        if not setting.policy.estimates:
+        if not context.policy.estimates:
             reach = jnp.minimum(reach, self._reach_from_a_limit())
         reach = jnp.where(singular, cautious / scale, jnp.maximum(reach, _CLEAR * least))
         cancellation = worst_cancellation(tables.cancellation)
@@ -123,29 +133,30 @@ class _Planner:
         return plan._replace(limit=limit, switches=switches)
 
     def on_branch(self, point: Point, band: ArrayLike = 0) -> tuple[Plan, Branch]:
-        columns, window = self.setting.field.columns, self.resolution + self.window
+        columns = self.context.field.columns
+        window = self.resolution + self.window
         how = self.scale, self.top, window, band, self.along_path
-        branch = settle(self.setting.engine, columns, point, *how)
+        branch = settle(self.context.engine, columns, point, *how)
         plan = self.plan(branch.tables, (columns, branch))
         assert plan.switches is not None and self.before.switches is not None
         if (last := self.before.switches.surface) is None:
             return plan, branch
-        nowhere, sides = (
-            jax.tree.map(jnp.zeros_like, last),
-            Sides(*map(on_both_branches, plan.switches.sides)),
-        )
+        nowhere = jax.tree.map(jnp.zeros_like, last)
+        sides = Sides(*map(on_both_branches, plan.switches.sides))
         return plan._replace(switches=plan.switches._replace(surface=nowhere, sides=sides)), branch
 
     def on_surface(
         self, point: Point, surface: Surface, plan: Plan, tables: Tables
     ) -> tuple[Plan, Tables]:
         """The plan for sliding motion if that goes on from here, and else the one given."""
-        setting, count = self.setting, self.setting.field.switches
-        columns, window = sliding_columns(setting.field.columns), self.resolution + self.window
+        context = self.context
+        count = self.context.field.switches
+        columns = sliding_columns(context.field.columns)
+        window = self.resolution + self.window
         point = point._replace(signs=jnp.zeros(len(columns.crossing), point.y.dtype))
-        engine = sliding_engine(setting, surface)
+        engine = sliding_engine(context, surface)
         branch = settle(engine, columns, point, self.scale, self.top, window)
-        if (path := setting.path) is not None:
+        if (path := context.path) is not None:
             y = choose(path.given, path.table, branch.tables.y)
             branch = branch._replace(tables=branch.tables._replace(y=y))
         sliding = self.plan(branch.tables, (columns, branch))
@@ -171,50 +182,61 @@ class _Planner:
 
 
 def make_plan(
-    setting: Setting, t: Scalar, y: Vector, scale: Scalar, before: Plan, window: Scalar, hold: Flag
+    context: StepContext,
+    t: Scalar,
+    y: Vector,
+    scale: Scalar,
+    before: Plan,
+    window: Scalar,
+    hold: Flag,
 ) -> tuple[Plan, Tables]:
     """The plan at (t, y). Switches within `window` count as reached; `hold` keeps the degree."""
-    planner, point = _Planner(setting, scale, before, window, hold, t), setting.point(t, y)
+    planner = _Planner(context, scale, before, window, hold, t)
+    point = context.point(t, y)
     if before.switches is None:
-        tables = setting.engine.expand(point, scale, planner.top, np.nan)
+        tables = context.engine.expand(point, scale, planner.top, np.nan)
         return planner.plan(tables), tables
     plan, branch = planner.on_branch(point)
     if (last := before.switches.surface) is None:
         return plan, branch.tables
-    found = surface_between(setting.field.columns, branch, setting.held(before))
+    found = surface_between(context.field.columns, branch, context.held(before))
     surface = choose(before.switches.sliding, last, found)
     on_surface = functools.partial(planner.on_surface, point, surface, plan, branch.tables)
     # Where steps are explicit, those along a surface may be most of the solve.
-    on_surface = rarely(on_surface) if setting.policy.stiff is True else on_surface
+    on_surface = rarely(on_surface) if context.policy.stiff is True else on_surface
     return when(jnp.any(surface.chosen), on_surface, (plan, branch.tables))
 
 
-def plan_along(setting: Setting, scale: Scalar, before: Plan, most: float) -> tuple[Plan, Tables]:
-    """What ends a step along the setting's path, which starts at `before`, up to τ = `most`."""
-    assert setting.path is not None
-    t, window = before.t, before.switches.window if before.switches else jnp.zeros_like(scale)
-    planner = _Planner(setting, scale, before, window, jnp.array(True), t, most)
-    point = setting.point(t, setting.path.table[0])
+def plan_along(
+    context: StepContext, scale: Scalar, before: Plan, most: float
+) -> tuple[Plan, Tables]:
+    """What ends a step along the context's path, which starts at `before`, up to τ = `most`."""
+    assert context.path is not None
+    t = before.t
+    window = before.switches.window if before.switches else jnp.zeros_like(scale)
+    planner = _Planner(context, scale, before, window, jnp.array(True), t, most)
+    point = context.point(t, context.path.table[0])
     if before.switches is None:
-        tables = setting.engine.expand(point, scale, planner.top, np.nan)
+        tables = context.engine.expand(point, scale, planner.top, np.nan)
         return planner.plan(tables), tables
     # A switch may have tied on the way to it alone, and the path starts after it.
-    band, surface = before.switches.sides.band, before.switches.surface
+    band = before.switches.sides.band
+    surface = before.switches.surface
     plan, branch = planner.on_branch(point, band if surface is None else BothBranches.of(band).plus)
-    if surface is None or not setting.slides_implicitly:
+    if surface is None or not context.slides_implicitly:
         return plan, branch.tables
     on_surface = functools.partial(planner.on_surface, point, surface, plan, branch.tables)
     return when(before.switches.sliding, rarely(on_surface), (plan, branch.tables))
 
 
-def snapped(setting: Setting, plan: Plan, t1: Scalar, end: Scalar) -> tuple[Plan, Scalar]:
+def snapped(context: StepContext, plan: Plan, t1: Scalar, end: Scalar) -> tuple[Plan, Scalar]:
     """A plan and its step's end, with a switch at that very instant moved there.
 
     If the solve's own `end` is at that instant too, the step goes on to it.
     """
     if (switches := plan.switches) is None:
         return plan, t1
-    instant = 4 * (switches.uncertainty + setting.resolution(t1))
+    instant = 4 * (switches.uncertainty + context.resolution(t1))
     t1 = jnp.where(plan.hits_switch(t1) & (end - switches.time <= instant), end, t1)
     late = t1 - switches.time
     moved = switches._replace(time=t1, uncertainty=switches.uncertainty + late)
@@ -246,13 +268,14 @@ class Search(NamedTuple):
         return Search(length, jnp.where(stands, self.proposal, length), self.tries + 1, done)
 
 
-def first_step(setting: Setting, t: Scalar, y: Vector, span: Scalar) -> Scalar:
-    policy, yes = setting.policy, jnp.array(True)
+def first_step(context: StepContext, t: Scalar, y: Vector, span: Scalar) -> Scalar:
+    policy = context.policy
+    yes = jnp.array(True)
 
     def attempt(search: Search) -> Search:
-        before = blank_plan(policy, setting.field, policy.first_degree(y), search.scale)
+        before = blank_plan(policy, context.field, policy.first_degree(y), search.scale)
         return search.after(
-            make_plan(setting, t, y, search.scale, before, jnp.zeros_like(t), yes)[0]
+            make_plan(context, t, y, search.scale, before, jnp.zeros_like(t), yes)[0]
         )
 
     return repeat(

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backends.engine import Scalar, Table, Vector
 from .._stepping.control import row, until, when
-from .._stepping.plan import Count, Flag, Plan, Setting
+from .._stepping.plan import Count, Flag, Plan, StepContext
 from .._stepping.tolerance import Tolerance
 from .._switches.sliding import slope_in_motion
 
@@ -27,16 +27,18 @@ def is_at_the_edge(exponent: Scalar, degree: Count) -> Flag:
     return exponent >= _AT_THE_EDGE * stable_length(degree, exponent.dtype)
 
 
-def is_stiff(setting: Setting, tolerance: Tolerance, plan: Plan, table: Table) -> Flag:
+def is_stiff(context: StepContext, tolerance: Tolerance, plan: Plan, table: Table) -> Flag:
     """Whether the last terms are those of one fast mode, at the edge of stability.
 
     Near a pole they fall as slowly, so the field is asked whether it is linear in them. It is
     asked over two orders, since in mechanics the positions' terms always follow linearly from the
     velocities'.
     """
-    degree, y = plan.degree, row(table, 0)
+    degree = plan.degree
+    y = row(table, 0)
     before, after = row(table, degree - 1), row(table, degree + 1)
-    squared, p = tolerance.term_norm(setting.layout, table), degree.astype(y.dtype)
+    squared = tolerance.term_norm(context.layout, table)
+    p = degree.astype(y.dtype)
 
     def norm(x: Vector) -> Scalar:
         return jnp.sqrt(squared(x))
@@ -47,9 +49,9 @@ def is_stiff(setting: Setting, tolerance: Tolerance, plan: Plan, table: Table) -
     def next_term(last: tuple[Scalar, Vector]) -> tuple[Scalar, Vector]:
         """The term that follows this one of this order, if the field is linear in it."""
         order, term = last
-        nudge = setting.layout.eps**0.5 / (tolerance.relative(y) * norm(term))
-        point = setting.point(plan.t, y + nudge * term)._replace(signs=setting.held(plan))
-        change = plan.scale * slope_in_motion(setting, plan, point) - row(table, 1)
+        nudge = context.layout.eps**0.5 / (tolerance.relative(y) * norm(term))
+        point = context.point(plan.t, y + nudge * term)._replace(signs=context.held(plan))
+        change = plan.scale * slope_in_motion(context, plan, point) - row(table, 1)
         return order + 1, change / (nudge * (order + 1))
 
     def is_linear() -> Flag:

@@ -17,17 +17,18 @@ from .._jaxpr.precision import epsilon
 from .control import row, when
 from .layout import Layout
 from .logarithm import quick_log
-from .plan import Candidate, Choice, Count, Flag, Plan, Stiff, Verdict
+from .plan import Candidate, Choice, Count, ErrorTest, Flag, Plan, Stiff
 from .tolerance import Tolerance, worst_cancellation
 
 MIN_ORDER = 8  # Lower degrees save little, and see too little of what is ahead.
-MAX_ORDER = 40  # The work per time is flat from about here, at any tolerance that float64 holds.
+# The work per time is flat from about here, at any tolerance that float64 holds.
+DEFAULT_MAX_ORDER = 40
 
 # The share of the tolerance that a step's last terms are sized to. The terms after them then add
 # up to less than the tolerance, so steps are rarely rejected.
-AIM = 0.02
-# A step is this share of the one that meets that aim. A Runge–Kutta step's true error is far under
-# its estimate, and more so at a tight tolerance. With this a Taylor step's is too.
+TARGET_ERROR = 0.02
+# A step is this share of the one that meets that target. A Runge–Kutta step's true error is far
+# under its estimate, and more so at a tight tolerance. With this a Taylor step's is too.
 _SAFETY = 0.9
 # Of one step to the last, when the coefficients set no limit. Its 61st power does not overflow.
 MAX_RATIO = 64.0
@@ -51,8 +52,8 @@ class StepProposal(NamedTuple):
     next_t1: Scalar
 
     @classmethod
-    def of(cls, verdict: Verdict) -> "StepProposal":
-        return cls(verdict.keep.astype(verdict.next_t1.dtype), verdict.next_t1)
+    def of(cls, test: ErrorTest) -> "StepProposal":
+        return cls(test.keep.astype(test.next_t1.dtype), test.next_t1)
 
 
 def log_work(work: Callable[[int], float], low: int, high: int) -> tuple[float, ...]:
@@ -62,7 +63,7 @@ def log_work(work: Callable[[int], float], low: int, high: int) -> tuple[float, 
 def retry_factor(squared: Scalar, degree: Count) -> Scalar:
     """By what to shorten a step whose error had this squared norm."""
     exponent = 0.5 / (degree + 1).astype(squared.dtype)
-    return jnp.clip(jnp.nan_to_num((AIM**2 / squared) ** exponent), 0.1, 0.8)
+    return jnp.clip(jnp.nan_to_num((TARGET_ERROR**2 / squared) ** exponent), 0.1, 0.8)
 
 
 def _trigger_norm(tables: Tables, first: int, tolerance: Scalar) -> Callable[[Count], Scalar]:
@@ -79,7 +80,7 @@ class AdaptiveDegree(eqx.Module):
     gains: tuple[ArrayLike, ...] | None = None  # Proportional, integral and derivative.
     force_dtmin: bool = eqx.field(static=True, default=False)
     min_order: int = eqx.field(static=True, default=MIN_ORDER)
-    max_order: int = eqx.field(static=True, default=MAX_ORDER)
+    max_order: int = eqx.field(static=True, default=DEFAULT_MAX_ORDER)
     stiff: Stiff = eqx.field(static=True, default=False)
     # So many of the first triggers are events, whose switching functions already limit the step.
     events: int = eqx.field(static=True, default=0)
@@ -121,7 +122,9 @@ class AdaptiveDegree(eqx.Module):
         """The cheapest for terms that fall geometrically."""
         degrees = np.arange(self.min_order, self.max_order + 1, dtype=y.dtype)
         digits = -jnp.log(
-            jnp.maximum(AIM * self.tolerance.relative(y), float(jnp.finfo(y.dtype).eps) ** 2)
+            jnp.maximum(
+                TARGET_ERROR * self.tolerance.relative(y), float(jnp.finfo(y.dtype).eps) ** 2
+            )
         )
         costs = np.asarray(self.log_work, y.dtype) + digits / degrees
         return jnp.min(jnp.where(costs > jnp.min(costs), self.max_order, degrees)).astype(jnp.int32)
@@ -154,11 +157,13 @@ class AdaptiveDegree(eqx.Module):
         self, layout: Layout, tables: Tables, before: Plan, scale: Scalar, least: Scalar, hold: Flag
     ) -> Choice:
         assert self.log_work is not None
-        table, p, dtype = tables.y, before.degree, scale.dtype
+        table = tables.y
+        p = before.degree
+        dtype = scale.dtype
         tolerance = self.tolerance.relative(row(table, 0))
         own = self.tolerance
         if tables.cancellation.size:
-            own = own.despite(worst_cancellation(tables.cancellation))
+            own = own.tightened(worst_cancellation(tables.cancellation))
         norm = own.sizing_norm(layout, table)
         orders = [jnp.minimum(p + k, self.max_rows) for k in (-1, 0, 1, 2)]
         norms = [norm(row(table, k)) for k in orders]
@@ -167,9 +172,11 @@ class AdaptiveDegree(eqx.Module):
                 tables, self.events, jnp.maximum(tolerance, layout.rounding)
             )
             norms = [jnp.maximum(x, of_triggers(k)) for x, k in zip(norms, orders, strict=True)]
-        # ln of the step at which each of the terms p − 1 to p + 2 meets the aim.
+        # ln of the step at which each of the terms p − 1 to p + 2 meets the target error.
         exponents = 1 / jnp.maximum(p + np.arange(-1, 3, dtype=p.dtype), 1).astype(dtype)
-        strides = (math.log(AIM) - quick_log(jnp.stack(norms)) / 2) * exponents + math.log(_SAFETY)
+        strides = (math.log(TARGET_ERROR) - quick_log(jnp.stack(norms)) / 2) * exponents + math.log(
+            _SAFETY
+        )
         work = jnp.asarray((np.inf,) * self.min_order + self.log_work + (np.inf,), dtype)
         ceiling = self._ceiling(norm(row(table, _MIDDLE_TERM)), tolerance, layout.rounding, scale)
 
@@ -215,7 +222,7 @@ class AdaptiveDegree(eqx.Module):
             return stride, history
         p, i, d = map(jnp.asarray, self.gains)
         smooth = (i + p + d) * stride - (p + 2 * d) * history[0] + d * history[1]
-        smooth = jnp.minimum(smooth, stride + math.log(_MOST / AIM) / (degree + 1))
+        smooth = jnp.minimum(smooth, stride + math.log(_MOST / TARGET_ERROR) / (degree + 1))
         smooth = jnp.clip(smooth, stride - math.log(MAX_RATIO), math.log(MAX_RATIO))
         remembered = jnp.where(restart, 0, jnp.stack([stride, history[0]]))
         return jnp.where(restart, stride, smooth).astype(stride.dtype), remembered
@@ -225,8 +232,10 @@ class AdaptiveDegree(eqx.Module):
             return t1
         return jnp.maximum(t1, (t0 + self.dtmin).astype(t1.dtype))
 
-    def judge(self, layout: Layout, outcome: Candidate) -> Verdict:
-        start, end, t1 = outcome.start, outcome.end, outcome.t1
+    def test_error(self, layout: Layout, outcome: Candidate) -> ErrorTest:
+        start = outcome.start
+        end = outcome.end
+        t1 = outcome.t1
         squared = self.tolerance.error_norm(layout, outcome.error, outcome.y0, outcome.y1)
         accurate = (squared <= 1) | (outcome.at_resolution & start.hits_switch(t1))
         keep = accurate | (t1 <= self._forced(start.t, start.t))
@@ -244,13 +253,13 @@ class AdaptiveDegree(eqx.Module):
         collapsed = outcome.at_resolution & ~keep
         collapsed |= self.is_too_short(jnp.where(keep, end.step_size, next_t1 - start.t))
         # diffrax heeds a solver's failure only on a step that is kept.
-        return Verdict(outcome.error, keep | collapsed, next_t1, collapsed)
+        return ErrorTest(outcome.error, keep | collapsed, next_t1, collapsed)
 
 
 class FixedOrder(AdaptiveDegree):
     """The policy of `ImplicitTaylor`: implicit steps of one order, sized by diffrax's controller.
 
-    A step that no single polynomial covers is taken in pieces, which the tolerance here sizes.
+    A step that no single polynomial covers is taken in substeps, which the tolerance here sizes.
     """
 
     order: int = eqx.field(static=True, default=1)

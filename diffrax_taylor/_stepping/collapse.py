@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backends.engine import Scalar, Vector
-from .plan import Count, Flag, Plan, Setting
+from .plan import Count, Flag, Plan, StepContext
 
 # Steps in a row at the resolution of time, or without a series, after which a solve fails.
 # Passing a singular point takes a handful.
@@ -56,14 +56,15 @@ def no_progress(dtype: np.dtype) -> Progress:
     return Progress(jnp.int32(0), jnp.zeros((), dtype))
 
 
-def at_resolution(setting: Setting, t0: Scalar, t1: Scalar) -> Flag:
-    return t1 - t0 <= 2 * setting.resolution(t0)
+def at_resolution(context: StepContext, t0: Scalar, t1: Scalar) -> Flag:
+    return t1 - t0 <= 2 * context.resolution(t0)
 
 
-def track(setting: Setting, before: Progress, start: Plan, end: Plan, t1: Scalar) -> Progress:
-    length, hits = t1 - start.t, start.hits_switch(t1)
-    underflows = length < _UNDERFLOW * setting.resolution(jnp.zeros_like(t1))
-    stalled = at_resolution(setting, start.t, t1) | underflows | start.singular
+def track(context: StepContext, before: Progress, start: Plan, end: Plan, t1: Scalar) -> Progress:
+    length = t1 - start.t
+    hits = start.hits_switch(t1)
+    underflows = length < _UNDERFLOW * context.resolution(jnp.zeros_like(t1))
+    stalled = at_resolution(context, start.t, t1) | underflows | start.singular
     short = length < _SHORT * before.longest
     recovered = ~short
     if end.switches is not None:

@@ -11,7 +11,7 @@ from .._backends.engine import Scalar, Tables, Vector
 from .._backends.expander import Expander
 from .control import row, when
 from .layout import Layout
-from .plan import Candidate, Choice, Count, Flag, Plan, Stiff, Verdict
+from .plan import Candidate, Choice, Count, ErrorTest, Flag, Plan, Stiff
 
 _NEGLIGIBLE_ULPS = 1000  # An error that rounding in the field alone could have made.
 _TYPICAL_RATIO = 0.03  # Of a step to the radius of convergence, at the tightest tolerances.
@@ -75,11 +75,19 @@ class FixedDegree(eqx.Module):
         singular = when(~falls, is_singular, jnp.array(False))
         one = jnp.ones_like(scale)
         accuracy = max(_TYPICAL_RATIO**self.max_rows, layout.eps)
-        return Choice(before.degree, singular, one, None, self.max_growth * one, accuracy * one)
+        return Choice(
+            degree=before.degree,
+            singular=singular,
+            ratio=one,
+            history=None,
+            reach=self.max_growth * one,
+            accuracy=accuracy * one,
+        )
 
-    def judge(self, layout: Layout, outcome: Candidate) -> Verdict:
+    def test_error(self, layout: Layout, outcome: Candidate) -> ErrorTest:
         """Report the error. A step too short to shorten is let through, and fails if it is bad."""
-        size, short = jnp.max(jnp.abs(outcome.y0), initial=0), outcome.at_resolution
+        size = jnp.max(jnp.abs(outcome.y0), initial=0)
+        short = outcome.at_resolution
         bad = ~jnp.all(outcome.error <= _NEGLIGIBLE_ULPS * layout.eps * size)
         collapsed = short & bad & ~outcome.start.hits_switch(outcome.t1)
-        return Verdict(jnp.where(short, 0, outcome.error), jnp.array(True), outcome.t1, collapsed)
+        return ErrorTest(jnp.where(short, 0, outcome.error), jnp.array(True), outcome.t1, collapsed)

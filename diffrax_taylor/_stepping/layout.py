@@ -53,11 +53,14 @@ class Layout:
 
     def unflatten(self, vector: Array) -> PyTree:
         """Any axes of `vector` before its last become leading axes of every leaf."""
-        leaves, start, vector = [], 0, in_mesh(vector)
+        leaves = []
+        start = 0
+        vector = in_mesh(vector)
 
         def take(shape: tuple[int, ...]) -> Array:
             nonlocal start
-            first, start = start, start + math.prod(shape)
+            first = start
+            start = start + math.prod(shape)
             part = lax.slice_in_dim(vector, first, start, axis=-1)
             return lax.reshape(part, (*vector.shape[:-1], *shape))
 

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 def quick_log(x: Array) -> Array:
     """ln x to within 2e-6, for x ≥ 0. Zero and infinity give large finite numbers."""
-    info, whole = jnp.finfo(x.dtype), np.dtype(f"i{x.dtype.itemsize}").type
+    info = jnp.finfo(x.dtype)
+    whole = np.dtype(f"i{x.dtype.itemsize}").type
     bits = lax.bitcast_convert_type(x, whole)
     # x = m·2ᵉ with m in [√½, √2).
     root, one = (np.array(value, x.dtype).view(whole) for value in (math.sqrt(0.5), 1))

@@ -94,7 +94,7 @@ class Implicit(NamedTuple):
     active: Flag  # The step from this plan is implicit.
     terms: Count  # Of its formula.
     known: Count  # How many rows of the plan's table it may use. With 1 it starts by itself.
-    higher: Flag | None  # The index of a DAE is over 1. None if there is no mass.
+    index_above_one: Flag | None  # The index of a DAE is over 1. None if there is no mass.
     rejections: Count  # In a row.
     allowed: Scalar  # The length that the last error would have allowed, or 0.
     rate: Scalar  # About the largest eigenvalue's size.
@@ -193,7 +193,7 @@ class Candidate(NamedTuple):
     at_resolution: Flag  # The step is as short as floating-point time allows.
 
 
-class Verdict(NamedTuple):
+class ErrorTest(NamedTuple):
     """A step's error, and what its policy makes of that. A fixed degree keeps every step."""
 
     error: Vector
@@ -205,7 +205,7 @@ class Verdict(NamedTuple):
 class Policy(Protocol):
     """What differs between a fixed degree and an adaptive one."""
 
-    proposes: ClassVar[bool]  # The controller follows its verdict. Any other is told the error.
+    proposes: ClassVar[bool]  # The controller follows its error test. Any other is told the error.
     follows_sliding: ClassVar[bool]
 
     @property
@@ -243,20 +243,20 @@ class Policy(Protocol):
         self, layout: Layout, tables: Tables, before: Plan, scale: Scalar, least: Scalar, hold: Flag
     ) -> Choice: ...
 
-    def judge(self, layout: Layout, outcome: Candidate) -> Verdict: ...
+    def test_error(self, layout: Layout, outcome: Candidate) -> ErrorTest: ...
 
 
 def can_slide(policy: Policy, field: Field) -> bool:
     return policy.follows_sliding and field.may_slide
 
 
-def may_be_crowded(policy: Policy, field: Field) -> bool:
+def may_need_substeps(policy: Policy, field: Field) -> bool:
     """Whether a step that holds several switches may be kept."""
     return policy.may_be_forced and field.switches > field.columns.events
 
 
 @dataclasses.dataclass(frozen=True)
-class Setting:
+class StepContext:
     """A problem as the stepping code sees it."""
 
     expander: Expander
@@ -303,8 +303,11 @@ class Setting:
 
 def blank_plan(policy: Policy, field: Field, degree: ArrayLike, step_size: Scalar) -> Plan:
     """A plan that matches no point, so that the first step makes its own."""
-    dtype, no = field.dtype, jnp.array(False)
-    zero, never, switches = jnp.zeros((), dtype), jnp.full((), np.inf, dtype), None
+    dtype = field.dtype
+    no = jnp.array(False)
+    zero = jnp.zeros((), dtype)
+    never = jnp.full((), np.inf, dtype)
+    switches = None
     if field.switches:
         zeros = jnp.zeros(field.switches, dtype)
         sides = on_both_branches(zeros) if can_slide(policy, field) else zeros
@@ -321,12 +324,13 @@ def blank_plan(policy: Policy, field: Field, degree: ArrayLike, step_size: Scala
             uncertainty=zero,
             root_error=zero,
         )
-    none, nothing = jnp.int32(0), jnp.zeros(field.inputs[1].size, dtype)
+    none = jnp.int32(0)
+    nothing = jnp.zeros(field.inputs[1].size, dtype)
     implicit = Implicit(
         active=no,
         terms=jnp.int32(1),
         known=jnp.int32(1),
-        higher=None if field.mass is None else no,
+        index_above_one=None if field.mass is None else no,
         rejections=none,
         allowed=zero,
         rate=zero,

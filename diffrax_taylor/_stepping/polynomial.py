@@ -30,7 +30,8 @@ def horner(table: Table, degree: Array, tau: Scalar, reversible: bool = False) -
             value * tau + coefficient, slope * tau + value, power * lax.select(used, tau, one)
         )
 
-    one, zero = jnp.ones_like(tau), jnp.zeros(table.shape[1:], table.dtype)
+    one = jnp.ones_like(tau)
+    zero = jnp.zeros(table.shape[1:], table.dtype)
     carry = Motion(zero, zero, one)
     if reversible:
         rows = (jnp.arange(1, len(table), dtype=jnp.int32), table[1:])
@@ -68,10 +69,13 @@ def spread(seeds: Table, degree: Array, tau: Scalar, cotangents: Sequence[Vector
     """The transpose of `shifted`, added to a table of cotangents."""
 
     def step(carry: tuple[Array, Table, list[Vector]]) -> tuple[Array, Table, list[Vector]]:
-        k, seeds, terms = uniform(carry[0]), carry[1], carry[2]
+        k = uniform(carry[0])
+        seeds = carry[1]
+        terms = carry[2]
         seeds = set_row(seeds, k, row(seeds, k) + jnp.where(k <= degree, terms[0], 0))
         later = [a * tau + b for a, b in zip(terms, terms[1:], strict=False)]
         return k + 1, seeds, [*later, terms[-1] * tau]
 
-    top, start = highest(degree), (jnp.int32(0), seeds, list(cotangents))
+    top = highest(degree)
+    start = (jnp.int32(0), seeds, list(cotangents))
     return lax.while_loop(lambda carry: uniform(carry[0]) <= top, step, start)[1]

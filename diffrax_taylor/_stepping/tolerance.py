@@ -35,7 +35,7 @@ def worst_cancellation(numbers: Vector) -> Scalar:
     return jnp.max(jnp.where(numbers < np.inf, numbers, 0), initial=0)
 
 
-def share_despite(cancellation: Scalar) -> Scalar:
+def tightened_share(cancellation: Scalar) -> Scalar:
     """The relative error that the state may have, if some operand magnifies it by this factor."""
     return jnp.clip(_OF_OPERAND / cancellation, _FINEST_ULPS * epsilon(cancellation.dtype), 1)
 
@@ -82,7 +82,7 @@ class Tolerance(eqx.Module):
             layout, jax.tree.map(jnp.multiply, layout.unflatten(term), weights)
         )
 
-    def noticeable(self, layout: Layout) -> Vector:
+    def flat_atol(self, layout: Layout) -> Vector:
         """`atol`, for each number of the flat state."""
 
         def spread(x: jax.ShapeDtypeStruct) -> jax.Array:
@@ -91,13 +91,13 @@ class Tolerance(eqx.Module):
 
         return layout.flatten(layout.tree.unflatten(map(spread, layout.leaves)))
 
-    def negligible(self, layout: Layout) -> Vector:
-        """The sizes under which they need not be followed."""
-        return layout.eps**_UNDER_ATOL * self.noticeable(layout)
+    def flush_threshold(self, layout: Layout) -> Vector:
+        """The size under which each component may be set to zero."""
+        return layout.eps**_UNDER_ATOL * self.flat_atol(layout)
 
-    def despite(self, cancellation: Scalar) -> "Tolerance":
-        """The tighter tolerance that `share_despite` asks for."""
-        share = share_despite(cancellation)
+    def tightened(self, cancellation: Scalar) -> "Tolerance":
+        """The tighter tolerance that `tightened_share` asks for."""
+        share = tightened_share(cancellation)
         return dataclasses.replace(self, rtol=jnp.minimum(self.rtol, share), own_share=share)
 
     def _of_own_size(self, size: jax.Array, share: float) -> jax.Array:
@@ -128,7 +128,7 @@ class Tolerance(eqx.Module):
     def error_norm(self, layout: Layout, error: Vector, y0: Vector, y1: Vector) -> Scalar:
         return self.squared(layout, self.scaled(layout, error, y0, y1))
 
-    def followed(self, y0: jax.Array, change: jax.Array, y1: jax.Array) -> jax.Array:
+    def effective_atol(self, y0: jax.Array, change: jax.Array, y1: jax.Array) -> jax.Array:
         """The absolute tolerances of an implicit step, in which small components count for more.
 
         One that rises from next to nothing is driven by others, and has no digits to keep yet. The

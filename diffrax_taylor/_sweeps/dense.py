@@ -83,7 +83,8 @@ class _Fitting:
         """Zeros, with the derivatives of each polynomial's Chebyshev series."""
         points, to_series, _ = (x.astype(spans.starts.dtype) for x in _fit(self._degree))
         stops = (spans.starts[:, None] + spans.lengths[:, None] * points).ravel()
-        size, none = self.problem.layout.size, jnp.zeros(0, bool)
+        size = self.problem.layout.size
+        none = jnp.zeros(0, bool)
         nothing = jnp.zeros((0, 1, 1 + size), stops.dtype)
         zeros = jnp.zeros((len(stops), 1, size), stops.dtype)
         known = known._replace(
@@ -134,7 +135,8 @@ class _Fitting:
 
     def tables(self, inputs: Arrays, varied: Marks, held: tuple[_Spans, Known]) -> Array:
         """Zeros, with the derivatives of the coefficients."""
-        spans, dtype = held[0], held[0].starts.dtype
+        spans = held[0]
+        dtype = held[0].starts.dtype
         orders = np.arange(self._degree + 1, dtype=dtype)
         # A table is in units of its scale, where the fit is in units of its length.
         powers = (spans.scales / spans.lengths)[:, None] ** orders
@@ -156,7 +158,7 @@ def tables_with_derivatives(
 ) -> Array:
     """`outputs.tables`, of a solve that ended at t1."""
     starts = outputs.starts[:, 0]
-    own_ends = Format(problem).layout.unflatten(outputs.pieces).end
+    own_ends = Format(problem).layout.unflatten(outputs.substeps).end
     ends = jnp.minimum(jnp.minimum(jnp.append(starts[1:], np.inf), own_ends), t1)
     lengths = jnp.where(starts < np.inf, ends - starts, 0)
     spans = _Spans(starts, lengths, outputs.scales, outputs.degrees)

@@ -23,7 +23,7 @@ from .._jaxpr.interpreter import merge, partial_jvp
 from .._jaxpr.precision import own_arithmetic
 from .._stepping.layout import Layout
 from .linear import Arrays, LinearMap, Marks, deferred, moving
-from .stiff.guide import GuidedPull
+from .stiff.pilot import PilotedPull
 from .sweeping import Sweep, checked, results_type, sweep_backwards, sweep_forwards
 from .system import Results, Start, System, Variation
 from .transpose import inner_product
@@ -32,7 +32,7 @@ _COLUMNS = 32  # Forward sweeps that run side by side, where they make a gradien
 
 
 class Known(NamedTuple):
-    """What a finished sweep or march leaves for its derivatives. None of it has a derivative."""
+    """What a finished solve or sweep leaves for its derivatives. None of it has a derivative."""
 
     origin: Origin | None
     accuracy: Accuracy
@@ -48,12 +48,19 @@ class _Linearisation(NamedTuple):
     @property
     def sweep(self) -> Sweep:
         known = self.known
-        return Sweep(known.origin, known.accuracy, self.start, known.wanted, known.tapes)
+        return Sweep(
+            origin=known.origin,
+            accuracy=known.accuracy,
+            start=self.start,
+            wanted=known.wanted,
+            tapes=known.tapes,
+        )
 
 
 def _push(system: System, at: _Linearisation, tangents: Arrays) -> list[Array]:
     """The tangents of the results of the parent of `system`."""
-    (point, tree), level = jax.tree.flatten(at), system.levels[-1]
+    point, tree = jax.tree.flatten(at)
+    level = system.levels[-1]
 
     def sweep(at: _Linearisation, tangents: Arrays) -> Sweep:
         return at.sweep._replace(start=at.start.doubled(level, tangents))
@@ -68,7 +75,8 @@ def _push(system: System, at: _Linearisation, tangents: Arrays) -> list[Array]:
     def derivative(point: Arrays, tangents: Arrays, marks: Marks, d_point: Arrays) -> Arrays:
         def pushed(point: Arrays) -> Arrays:
             at = tree.unflatten(point)
-            doubled, known = sweep(at, tangents), at.known
+            doubled = sweep(at, tangents)
+            known = at.known
             like = results_type(system, known.wanted), system.format.type
             found, tape = deferred(functools.partial(sweep_forwards, system, True), [doubled], like)
             known = known._replace(results=found, tapes=[*known.tapes, tape])
@@ -88,7 +96,8 @@ def _pull_by_columns(
 
     Implicit steps need this where JAX cannot transpose the field, as with a `while_loop` in it.
     """
-    level, zeros = system.levels[-1], [jnp.zeros(x.shape, x.dtype) for x in like]
+    level = system.levels[-1]
+    zeros = [jnp.zeros(x.shape, x.dtype) for x in like]
     varies = [level.state or i != level.start for i in range(len(like))]
     layout = Layout.of(marked(zeros, varies), system.problem.layout.dtype)
     places = np.arange(layout.size, dtype=np.int32)
@@ -112,7 +121,8 @@ def _pull_by_columns(
 
 def _pull(system: System, at: _Linearisation, cotangents: Arrays) -> list[Array]:
     """The transpose of `_push`."""
-    (point, tree), level = jax.tree.flatten(at), system.levels[-1]
+    point, tree = jax.tree.flatten(at)
+    level = system.levels[-1]
     # The places in `point` of what the level varies.
     own = tuple(
         jax.tree.leaves(
@@ -124,11 +134,11 @@ def _pull(system: System, at: _Linearisation, cotangents: Arrays) -> list[Array]
     def apply(point: Arrays, cotangents: Arrays) -> Arrays:
         at: _Linearisation = tree.unflatten(point)
         given = jax.tree.structure(at.known.results).unflatten(cotangents)
-        if not system.source.guides:
+        if not system.source.is_pilot:
             return checked(system, *sweep_backwards(system, at.sweep, given))
         form = Form.NATIVE if system.problem.expander.wants_native else Form.PORTABLE
         if system.parent.recurrence(form, False).reverses(system.marks, system.series_marks):
-            return GuidedPull(system, at.sweep, marked(point, own), at.known.results, given)()
+            return PilotedPull(system, at.sweep, marked(point, own), at.known.results, given)()
         return _pull_by_columns(system, at, like, cotangents)
 
     def transpose(point: Arrays, tangents: Arrays) -> Arrays:
@@ -136,7 +146,8 @@ def _pull(system: System, at: _Linearisation, cotangents: Arrays) -> list[Array]
 
     def curvature(outer: Marks, inner: Marks, operands: Arrays, tangents: Arrays) -> Arrays:
         """The gradient in `outer` of the cotangents times the derivative along `inner`."""
-        point, cotangents = operands[: len(own)], operands[len(own) :]
+        point = operands[: len(own)]
+        cotangents = operands[len(own) :]
 
         def values(point: Arrays) -> list[Array]:
             return jax.tree.leaves(results(system.parent, *tree.unflatten(point)))
@@ -163,7 +174,8 @@ def results(system: System, start: Start, known: Known) -> Results:
 @functools.partial(results.defjvp, symbolic_zeros=True)
 @own_arithmetic()
 def _results_jvp(system: System, primals: PyTree, tangents: PyTree) -> tuple[Results, Results]:
-    (start, known), d = primals, tangents[0]
+    start, known = primals
+    d = tangents[0]
     level = Variation(
         moving(d.params)[0], moving([d.at.t])[0][0], any(moving(d.stops)[0]), moving([d.at.y])[0][0]
     )

@@ -1,4 +1,4 @@
-"""Error control for derivatives: when a piece is good enough, and how long the next one may be.
+"""Error control for derivatives: when a substep is good enough, and how long the next one may be.
 
 A derivative is linear, so it is held to its own size. That size is measured as the solution's
 tolerance measures a change of the state.
@@ -18,29 +18,31 @@ from .._stepping.collapse import Status
 from .._stepping.control import when
 from .._stepping.logarithm import quick_log
 from .._stepping.plan import Count, Flag
-from .pieces import Piece
+from .substeps import Substep
 from .system import System
 
-# A derivative may move where the solution rests, and so a sweep may try this many pieces for each
+# A derivative may move where the solution rests, and so a sweep may try this many substeps for each
 # of the `max_steps`, besides one for each entry of the tape.
-MORE_PIECES = 64
+MORE_SUBSTEPS = 64
 # A component that is small beside the others is still held to this many times the tolerance of its
 # own size, down to `_RANGE` of the largest. Below that it may be nothing but rounding error.
 _SMALL, _RANGE = 1e3, 1e-9
 _DEFECT_ULPS = 64
-_SHRINKS, _GROWTH = (1 / 16, 0.7), 4  # The factors on a piece that fails, and on one that stands.
+_SHRINKS, _GROWTH = (1 / 16, 0.7), 4  # The factors on a substep that fails, and on one that stands.
 _AFTER_DIVERGENCE = 0.4  # The factor when Newton's method first fails in a step.
-_AIM = 0.2  # The share of the tolerance that a shortened piece is sized to.
-# A piece that time's resolution keeps from being shortened stands if its relative error is under
+_TARGET_ERROR = 0.2  # The share of the tolerance that a shortened substep is sized to.
+# A substep that time's resolution keeps from being shortened stands if its relative error is under
 # this. Otherwise the derivative is infinite there, or as good as infinite.
 _UNRESOLVED = 1e-7
-# A rigid piece is left up to this many times the shortest, so that the next one can still be split.
+# A rigid substep is left up to this many times the shortest, so that the next one can still be
+# split.
 RIGID_LENGTH = 32
-# A derivative's series falls more slowly than the solution's, so a piece has more orders than its
+# A derivative's series falls more slowly than the solution's, so a substep has more orders than its
 # step. How many follows the errors, from the usual number at the start and after a split.
 _FEWEST_ORDERS, _USUAL_ORDERS = 1, 5
-_AIM_OF_ORDERS = 0.05  # A further order costs little beside a piece that has to be tried again.
-_SPARE = 3  # The orders by which that aim is stricter than a piece needs.
+# A further order costs little beside a substep that has to be tried again.
+_TARGET_OF_ORDERS = 0.05
+_SPARE = 3  # The orders by which that target is stricter than a substep needs.
 
 
 class SweepTolerance(NamedTuple):
@@ -73,37 +75,42 @@ def generic(generator: np.random.Generator, x: Array, size: Array | None = None)
     return size.astype(x.dtype) * pattern.astype(x.dtype)
 
 
-def excess(error: Array, allowed: Array) -> Scalar:
+def error_ratio(error: Array, allowed: Array) -> Scalar:
     """The largest ratio. It is infinite if any error is NaN."""
     limits = jnp.finfo(error.dtype)
     ratios = jnp.abs(error) / (allowed + limits.tiny / limits.eps)
     return jnp.max(jnp.where(ratios < np.inf, ratios, np.inf), initial=0)
 
 
-def shortest_piece(start: Scalar, end: Scalar) -> Scalar:
+def shortest_substep(start: Scalar, end: Scalar) -> Scalar:
     """The length that the resolution of time allows between these times."""
-    limits, t = jnp.finfo(start.dtype), jnp.maximum(jnp.abs(start), jnp.abs(end))
+    limits = jnp.finfo(start.dtype)
+    t = jnp.maximum(jnp.abs(start), jnp.abs(end))
     return 2 * epsilon(t.dtype) * t + (limits.tiny / limits.eps) ** 0.5
 
 
-def most_pieces(system: System) -> int:
-    return min(MORE_PIECES * system.problem.max_steps, np.iinfo(np.int32).max)
+def most_substeps(system: System) -> int:
+    return min(MORE_SUBSTEPS * system.problem.max_steps, np.iinfo(np.int32).max)
 
 
-class Pace(NamedTuple):
+class SweepController(NamedTuple):
     """How a sweep is getting on within a step."""
 
-    trial: Scalar  # The length of piece to try. Infinite until the step has had to be split.
-    orders: Count  # How many more than its step the next piece has.
-    extra: Count  # How many pieces it has tried besides whole steps.
+    trial: Scalar  # The length of substep to try. Infinite until the step has had to be split.
+    orders: Count  # How many more than its step the next substep has.
+    extra: Count  # How many substeps it has tried besides whole steps.
     status: Count
-    broken: Flag  # A piece of this step has had no finite error.
+    broken: Flag  # A substep of this step has had no finite error.
 
     @classmethod
-    def start(cls, dtype: np.dtype) -> "Pace":
+    def start(cls, dtype: np.dtype) -> "SweepController":
         never = jnp.full((), np.inf, dtype)
         return cls(
-            never, jnp.int32(_USUAL_ORDERS), jnp.int32(0), jnp.int32(Status.FINE), jnp.array(False)
+            trial=never,
+            orders=jnp.int32(_USUAL_ORDERS),
+            extra=jnp.int32(0),
+            status=jnp.int32(Status.FINE),
+            broken=jnp.array(False),
         )
 
     @property
@@ -111,44 +118,46 @@ class Pace(NamedTuple):
         return self.trial < np.inf
 
     def length(self, rest: Scalar) -> Scalar:
-        """Of the next piece, so that equal ones cover the rest of the step."""
+        """Of the next substep, so that equal ones cover the rest of the step."""
         return rest / jnp.maximum(jnp.ceil(rest / self.trial), 1)
 
-    def judge(
+    def test_error(
         self,
         system: System,
-        piece: Piece,
+        substep: Substep,
         ratio: Scalar,
         relative: Scalar,
         unresolved: ArrayLike = _UNRESOLVED,
-    ) -> tuple[Flag, "Pace"]:
-        """Whether a piece stands, whose error is `ratio` times the `relative` tolerance.
+    ) -> tuple[Flag, "SweepController"]:
+        """Whether a substep stands, whose error is `ratio` times the `relative` tolerance.
 
         One that fails is tried again with more orders if that should be enough, and is else split.
         """
-        ratio = jnp.where(piece.as_taken, 0, ratio)
-        shortest = shortest_piece(piece.at.t[0], piece.end)
-        longer = piece.rigid & jnp.greater(unresolved, 0)
-        stuck = piece.length <= shortest * jnp.where(longer, RIGID_LENGTH, 2)
+        ratio = jnp.where(substep.as_taken, 0, ratio)
+        shortest = shortest_substep(substep.at.t[0], substep.end)
+        longer = substep.rigid & jnp.greater(unresolved, 0)
+        stuck = substep.length <= shortest * jnp.where(longer, RIGID_LENGTH, 2)
         stands = (ratio <= 1) | (stuck & (ratio * relative <= jnp.maximum(unresolved, _UNRESOLVED)))
 
         def resized() -> Scalar:
-            factor = (_AIM / ratio) ** (1 / piece.degree.astype(ratio.dtype))
-            diverged = piece.implicit & ~(ratio < np.inf) & ~self.broken
+            factor = (_TARGET_ERROR / ratio) ** (1 / substep.degree.astype(ratio.dtype))
+            diverged = substep.implicit & ~(ratio < np.inf) & ~self.broken
             factor = jnp.where(diverged, _AFTER_DIVERGENCE, factor)
             return jnp.maximum(
-                piece.length
+                substep.length
                 * jnp.clip(factor, _SHRINKS[0], jnp.where(stands, _GROWTH, _SHRINKS[1])),
                 shortest,
             )
 
         # Each order is taken to divide the error by e.
-        lacking = jnp.ceil(quick_log(jnp.clip(ratio / _AIM_OF_ORDERS, 1e-9, 1e30))).astype(np.int32)
+        lacking = jnp.ceil(quick_log(jnp.clip(ratio / _TARGET_OF_ORDERS, 1e-9, 1e30))).astype(
+            np.int32
+        )
         # Spare orders are given up in full down to the usual number, and then one at a time.
         fewest = jnp.clip(self.orders - 1, _FEWEST_ORDERS, _USUAL_ORDERS)
         orders = jnp.clip(self.orders + lacking, fewest, system.max_degree)
-        deepens = (piece.degree + lacking <= system.max_degree + _SPARE) & (orders > self.orders)
-        deepens &= (piece.degree < system.max_degree) & ~piece.rigid & ~piece.implicit
+        deepens = (substep.degree + lacking <= system.max_degree + _SPARE) & (orders > self.orders)
+        deepens &= (substep.degree < system.max_degree) & ~substep.rigid & ~substep.implicit
         splits = self.splitting | (~stands & ~deepens)
         orders = jnp.where(splits, _USUAL_ORDERS, orders)
         trial = when(splits, resized, self.trial)
@@ -156,13 +165,19 @@ class Pace(NamedTuple):
         failure = jnp.where(
             ratio < np.inf, jnp.int32(Status.COLLAPSED), jnp.int32(Status.NOT_FINITE)
         )
-        spent = extra >= most_pieces(system)
+        spent = extra >= most_substeps(system)
         status = jnp.where(
             ~stands & stuck, failure, jnp.where(spent, Status.TOO_MANY_STEPS.value, self.status)
         )
-        return stands, Pace(trial, orders, extra, status, self.broken | ~(ratio < np.inf))
+        return stands, SweepController(
+            trial=trial,
+            orders=orders,
+            extra=extra,
+            status=status,
+            broken=self.broken | ~(ratio < np.inf),
+        )
 
-    def next_entry(self, moves_on: Flag) -> "Pace":
+    def next_entry(self, moves_on: Flag) -> "SweepController":
         return self._replace(
             trial=jnp.where(moves_on, np.inf, self.trial), broken=self.broken & ~moves_on
         )

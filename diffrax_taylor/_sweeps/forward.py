@@ -1,6 +1,6 @@
 """The forward sweep: a system's tangents along the tape of its parent.
 
-Its own pieces can be taped in turn, for a higher derivative.
+Its own substeps can be taped in turn, for a higher derivative.
 """
 
 import dataclasses
@@ -16,7 +16,7 @@ from .._backends.engine import Scalar, Table, Vector
 from .._compiler.kernel import Form
 from .._driver.problem import Accuracy
 from .._driver.saving import upcoming
-from .._driver.tape import Entry, Kind, Phase, Solution, Tape
+from .._driver.tape import AugmentedState, Entry, Kind, Solution, Tape
 from .._graph.lowering.linearised import marked
 from .._methods.implicit.consistent import Consistent
 from .._methods.implicit.newton import fitted
@@ -24,26 +24,27 @@ from .._methods.implicit.obreschkoff import ROWS
 from .._stepping.collapse import Status
 from .._stepping.control import at_most, choose, row, set_row, until, when
 from .._stepping.plan import Count, Flag
-from .errors import Pace, SweepTolerance, excess, generic
-from .pieces import Expanding, Piece, Reading, on_its_branch, piece_of, table_type
+from .errors import SweepController, SweepTolerance, error_ratio, generic
 from .saltation import Cause, Causes
-from .stiff.gauge import Gauge
-from .stiff.solving import ImplicitPiece, Memory, as_rows, released
+from .stiff.solving import ImplicitSubstep, Memory, as_rows, released
+from .stiff.time_shift import TimeShift
+from .substeps import Expanding, Reading, Substep, on_its_branch, substep_of, table_type
 from .system import Results, Start, System
 
 _OF_CHANGE = 1 / 8  # A tangent that passes through zero is sized by this share of its change.
-_STIRRED = 1e-3  # The share of the tolerance that the least tangent of a guide is raised to.
-_SHAKEN_ULPS = 16  # The rounding errors that a guide's tangents are given in each implicit piece.
-_STIFF_SPLIT = 24  # An explicit step that needs more pieces than this is swept by implicit ones.
+_SEED = 1e-3  # The share of the tolerance that the least tangent of a pilot is raised to.
+# The rounding errors that a pilot's tangents are given in each implicit substep.
+_PERTURBATION_ULPS = 16
+_STIFF_SPLIT = 24  # An explicit step that needs more substeps than this is swept by implicit ones.
 
 
 class ForwardCursor(NamedTuple):
-    at: Phase
+    at: AugmentedState
     place: Count  # Of the entry in its chunk.
     inside: Flag  # Some of that entry has been done:
     column: Count  # its causes up to this one,
     jumped: Flag  # among them a jump of the field.
-    pace: Pace
+    controller: SweepController
     stops: list[Count]  # How many of each list have been reached.
     marks: Count  # How many records and starts are still to come.
     memory: Memory | None
@@ -56,24 +57,37 @@ class ForwardCarry(NamedTuple):
 
 
 def first_cursor(system: System, start: Start, marks: Count, spent: Count) -> ForwardCursor:
-    """So many of the pieces that a sweep may try count as `spent` already."""
-    zero, no = jnp.int32(0), jnp.array(False)
-    pace = Pace.start(start.at.t.dtype)._replace(extra=spent)
+    """So many of the substeps that a sweep may try count as `spent` already."""
+    zero = jnp.int32(0)
+    no = jnp.array(False)
+    controller = SweepController.start(start.at.t.dtype)._replace(extra=spent)
     memory = Memory.blank(start.at, system.order + 1) if system.problem.policy.stiff else None
     stops = [zero] * len(start.stops)
-    return ForwardCursor(start.at, zero, no, zero - 1, no, pace, stops, marks, memory)
+    return ForwardCursor(
+        at=start.at,
+        place=zero,
+        inside=no,
+        column=zero - 1,
+        jumped=no,
+        controller=controller,
+        stops=stops,
+        marks=marks,
+        memory=memory,
+    )
 
 
 def direction_size(system: System, start: Start) -> Scalar:
     """How far the parameters move, each beside its own size or 1."""
     marks = system.levels[-1].params
-    values, tangents = start.params[: len(marks)], list(start.params[len(marks) :])
-    layout, varied = system.varied(values), marked(values, marks)
+    values = start.params[: len(marks)]
+    tangents = list(start.params[len(marks) :])
+    layout = system.varied(values)
+    varied = marked(values, marks)
     sizes = jnp.abs(layout.flatten(tangents)) / jnp.maximum(jnp.abs(layout.flatten(varied)), 1)
     return jnp.max(sizes, initial=0).astype(system.problem.layout.dtype)
 
 
-def mark(at: Phase) -> Array:
+def mark(at: AugmentedState) -> Array:
     """A row of `Results.records` or `Results.starts`."""
     return jnp.concatenate([at.t[:, None], at.y], 1)
 
@@ -86,11 +100,12 @@ class Forward:
     accuracy: Accuracy
     source: Tape
     taped: bool
-    direction: Scalar  # Its `direction_size`, which is too long to find at every piece.
+    direction: Scalar  # Its `direction_size`, which is too long to find at every substep.
 
     @functools.cached_property
     def _causes(self) -> Causes:
-        system, is_last = self.system, self._is_last
+        system = self.system
+        is_last = self._is_last
         fixed = is_last and system.has_fixed_switches
         return Causes(system, self.form, system.order + (not is_last), fixed, self.accuracy)
 
@@ -99,12 +114,12 @@ class Forward:
         wanted = cursor.marks > 0
         for stops, place in zip(self.start.stops, cursor.stops, strict=True):
             wanted |= upcoming(stops, place) < np.inf
-        return wanted & (cursor.pace.status == Status.FINE.value)
+        return wanted & (cursor.controller.status == Status.FINE.value)
 
     def _expand(self, expanding: Expanding) -> tuple[Table, Vector]:
-        """The table, and the error that the defect shows if the piece is probed."""
+        """The table, and the error that the defect shows if the substep is probed."""
         params = self.start.params
-        table = expanding.expand(*expanding.heads(expanding.piece.at, params)).table
+        table = expanding.expand(*expanding.heads(expanding.substep.at, params)).table
 
         def defect() -> Vector:
             _, at, slope = expanding.probe(table)
@@ -114,50 +129,58 @@ class Forward:
 
         none = jnp.zeros_like(table[0])
         return table, when(
-            expanding.piece.probed, defect, none
+            expanding.substep.probed, defect, none
         ) if self.system.controls_error else none
 
-    def _excess(
-        self, piece: Piece, table: Table, defect: Vector, end: Array
+    def _error_ratio(
+        self, substep: Substep, table: Table, defect: Vector, end: Array
     ) -> tuple[Scalar, Scalar]:
-        """The piece's error over what is allowed, and the relative tolerance."""
-        half, tolerance = self.system.copies // 2, SweepTolerance.at(self.accuracy, piece.at.y[0])
+        """The substep's error over what is allowed, and the relative tolerance."""
+        half = self.system.copies // 2
+        tolerance = SweepTolerance.at(self.accuracy, substep.at.y[0])
 
         def new(x: Array) -> Array:
-            return jnp.abs(x).reshape(piece.at.y.shape)[half:]
+            return jnp.abs(x).reshape(substep.at.y.shape)[half:]
 
-        sizes = jnp.maximum(new(piece.at.y), new(end)) + _OF_CHANGE * new(row(table, 1))
+        sizes = jnp.maximum(new(substep.at.y), new(end)) + _OF_CHANGE * new(row(table, 1))
         allowed, norm = tolerance.allowed(sizes, tolerance.units)
-        top = jnp.maximum(*(jnp.abs(row(table, piece.degree - k)) for k in (0, 1)))
+        top = jnp.maximum(*(jnp.abs(row(table, substep.degree - k)) for k in (0, 1)))
         last = new(top)
         if self.system.timed:  # Going back to a fixed time takes the solution's own slope.
-            slope = top[: piece.at.y.shape[1]] * (piece.degree / piece.scale).astype(top.dtype)
-            last += jnp.abs(piece.at.t[half:, None]) * slope
-        last = jnp.where(piece.rigid | (piece.length == 0), 0 * new(end), last)
-        scale = norm + self.direction + jnp.abs(piece.at.t[half:, None])
+            slope = top[: substep.at.y.shape[1]] * (substep.degree / substep.scale).astype(
+                top.dtype
+            )
+            last += jnp.abs(substep.at.t[half:, None]) * slope
+        last = jnp.where(substep.rigid | (substep.length == 0), 0 * new(end), last)
+        scale = norm + self.direction + jnp.abs(substep.at.t[half:, None])
         loose = allowed + tolerance.of_defect * scale * tolerance.units
-        return jnp.maximum(excess(last, allowed), excess(new(defect), loose)), tolerance.relative
+        return jnp.maximum(
+            error_ratio(last, allowed), error_ratio(new(defect), loose)
+        ), tolerance.relative
 
     def _save(
         self, carry: ForwardCarry, reading: Reading, table: Table, last: Scalar
     ) -> ForwardCarry:
         """Give the states at the stops up to the time `last`."""
-        places, saved, start = [], [], reading.piece.at.t
+        places = []
+        saved = []
+        start = reading.substep.at.t
         for stops, *state in zip(
             self.start.stops, carry.cursor.stops, carry.results.saved, strict=True
         ):
 
-            def due(place: Count, stops: Array = stops) -> Flag:
+            def active(place: Count, stops: Array = stops) -> Flag:
                 t = upcoming(stops, place)
                 return (t <= last) & (t < np.inf)
 
             def one(state: list[Array], stops: Array = stops) -> list[Array]:
                 place, values = state
-                stop, going = row(stops, place), due(place)
+                stop = row(stops, place)
+                going = active(place)
                 y = reading.state(reading.jets(table, stop[0]), start, stop, self.start.params)
                 return [place + going, set_row(values, place, y, going)]
 
-            place, values = until(lambda x: ~due(x[0]), one, state) if len(stops) else state
+            place, values = until(lambda x: ~active(x[0]), one, state) if len(stops) else state
             places.append(place)
             saved.append(values)
         return ForwardCarry(
@@ -166,68 +189,76 @@ class Forward:
 
     @property
     def _is_last(self) -> bool:
-        """Otherwise a higher derivative reads its tape, and needs tangents that are not gauged."""
-        return not self.taped or self.system.guides
+        """Otherwise a higher derivative reads its tape, and needs the time shift left in."""
+        return not self.taped or self.system.is_pilot
 
     def _remembered(
-        self, memory: Memory, piece: Piece, table: Table, end: Phase
-    ) -> tuple[Phase, Memory, Flag]:
-        """The phase and the memory after a piece, and whether they were gauged."""
-        units = SweepTolerance.at(self.accuracy, piece.at.y[0]).units
-        memory = memory.after(piece, table, units)
-        due = memory.fast & memory.holds & (piece.length > 0) & self._is_last
+        self, memory: Memory, substep: Substep, table: Table, end: AugmentedState
+    ) -> tuple[AugmentedState, Memory, Flag]:
+        """The augmented state and the memory after a substep, and if the time shift is removed."""
+        units = SweepTolerance.at(self.accuracy, substep.at.y[0]).units
+        memory = memory.after(substep, table, units)
+        active = memory.fast & memory.holds & (substep.length > 0) & self._is_last
 
-        def gauged() -> tuple[Phase, Table]:
-            gauge = Gauge.of(jnp.split(memory.table, 2, 1)[0], piece.scale, units)
-            return gauge.push(end, memory.table)
+        def shift_removed() -> tuple[AugmentedState, Table]:
+            time_shift = TimeShift.of(jnp.split(memory.table, 2, 1)[0], substep.scale, units)
+            return time_shift.push(end, memory.table)
 
-        end, ended = when(due, gauged, (end, memory.table))
-        return end, memory._replace(table=ended), due
+        end, ended = when(active, shift_removed, (end, memory.table))
+        return end, memory._replace(table=ended), active
 
     def _for_tape(self, solution: Solution | None) -> Solution | None:
-        """A guide keeps the parent's part of it."""
-        if solution is None or not self.system.guides:
+        """A pilot keeps the parent's part of it."""
+        if solution is None or not self.system.is_pilot:
             return None
         table, tangents = jnp.split(solution.table, 2, 1)
         return solution._replace(table=fitted(table, ROWS), tangents=jnp.max(jnp.abs(tangents), 0))
 
-    def _stirred(self, at: Phase) -> Phase:
-        """A guide's phase, with some tangent in every component.
+    def _seeded(self, at: AugmentedState) -> AugmentedState:
+        """A pilot's state, with some tangent in every component.
 
-        An explicit piece is unstable for any fast mode that it holds, and a cotangent may hold one
-        that has died out in the guide. Stirred up again, it shows that the piece must be implicit.
+        An explicit substep is unstable for any fast mode that it holds, and a cotangent may hold
+        one that has died out in the pilot. Stirred up again, it shows that the substep must be
+        implicit.
         """
-        half, tolerance = self.system.copies // 2, SweepTolerance.at(self.accuracy, at.y[0])
+        half = self.system.copies // 2
+        tolerance = SweepTolerance.at(self.accuracy, at.y[0])
         tangents = at.y[half:]
         size = tolerance.allowed(jnp.abs(tangents), tolerance.units)[1] + self.direction
-        least = _STIRRED * tolerance.relative * size * tolerance.units
-        stirred = generic(np.random.default_rng(0), tangents, least)
-        tangents = jnp.where(jnp.abs(tangents) < least / 2, stirred, tangents)
+        least = _SEED * tolerance.relative * size * tolerance.units
+        seeded = generic(np.random.default_rng(0), tangents, least)
+        tangents = jnp.where(jnp.abs(tangents) < least / 2, seeded, tangents)
         return at._replace(y=jnp.concatenate([at.y[:half], tangents]))
 
-    def _shaken(self, at: Phase, memory: Memory) -> Phase:
-        """A guide's phase, with rounding errors that cannot happen to cancel.
+    def _perturbed(self, at: AugmentedState, memory: Memory) -> AugmentedState:
+        """A pilot's state, with rounding errors that cannot happen to cancel.
 
         Steps that grow fast magnify a fast mode in the inside of their polynomials, and the
         adjoint's rounding errors with it. A tangent that is exactly at rest would not show that.
         """
         tangents = jnp.split(at.y, 2)[1]
-        size = _SHAKEN_ULPS * jnp.finfo(at.y.dtype).eps * jnp.abs(tangents)
+        size = _PERTURBATION_ULPS * jnp.finfo(at.y.dtype).eps * jnp.abs(tangents)
         # A constraint of higher index must be met more closely than this.
-        errors = jnp.where(memory.higher, 0, generic(np.random.default_rng(0), tangents, size))
+        errors = jnp.where(
+            memory.index_above_one, 0, generic(np.random.default_rng(0), tangents, size)
+        )
         return at._replace(y=at.y + jnp.concatenate([jnp.zeros_like(errors), errors]))
 
-    def _solving(self, piece: Piece) -> ImplicitPiece:
+    def _solving(self, substep: Substep) -> ImplicitSubstep:
         given = self.start.params, self.accuracy, self.direction
-        return ImplicitPiece(self.system, self.form, piece, *given)
+        return ImplicitSubstep(self.system, self.form, substep, *given)
 
     def _next_cause(self, cursor: ForwardCursor, entry: Entry) -> Cause:
         slope = cursor.memory.terms()[0, 0] if cursor.memory and self.system.problem.has_mass else 0
         return self._causes.next(entry, self.start.params, cursor.column, False, slope)
 
-    def _over_start(self, carry: ForwardCarry, entry: Entry, at: Phase, due: Flag) -> ForwardCarry:
+    def _over_start(
+        self, carry: ForwardCarry, entry: Entry, at: AugmentedState, active: Flag
+    ) -> ForwardCarry:
         """Give a DAE its consistent series. That is all there is to a step of no length."""
-        system, cursor, memory = self.system, carry.cursor, carry.cursor.memory
+        system = self.system
+        cursor = carry.cursor
+        memory = carry.cursor.memory
         assert memory is not None
         is_whole = entry.is_step & (entry.end <= at.t[0])
         # All the switches of an instant are timed by the state on its left.
@@ -236,17 +267,19 @@ class Forward:
         signs = choose(cursor.inside, entry.after, entry.signs)
         if system.has_causes:
             signs = when(
-                due & ~entry.is_step, lambda: self._next_cause(cursor, entry).nudges, signs
+                active & ~entry.is_step, lambda: self._next_cause(cursor, entry).nudges, signs
             )
         scale = jnp.where(entry.is_step, entry.scale, jnp.maximum(memory.longest, memory.scale))
         own = entry._replace(
             kind=jnp.int32(Kind.IMPLICIT), at=anchor, signs=signs, after=signs, end=at.t[0]
         )
-        piece = piece_of(system, own._replace(scale=scale), anchor, own.end, ~due, jnp.int32(0))
-        solve = functools.partial(self._solving(piece).consistent, at.y, due)
-        found = when(due, solve, Consistent.of(memory.table, memory.scale))
-        reading = Reading(system, self.form, piece._replace(scale=found.scale), system.order)
-        last = jnp.where(due & is_whole, entry.until, -np.inf)
+        substep = substep_of(
+            system, own._replace(scale=scale), anchor, own.end, ~active, jnp.int32(0)
+        )
+        solve = functools.partial(self._solving(substep).consistent, at.y, active)
+        found = when(active, solve, Consistent.of(memory.table, memory.scale))
+        reading = Reading(system, self.form, substep._replace(scale=found.scale), system.order)
+        last = jnp.where(active & is_whole, entry.until, -np.inf)
         cursor, results, tape = self._save(carry, reading, found.table, last)
         solution = Solution.of(found.table)._replace(terms=found.known, aside=aside)
         own = own._replace(
@@ -258,51 +291,64 @@ class Forward:
         new = cursor._replace(
             at=anchor._replace(y=choose(aside, anchor.y, found.table[0].reshape(at.y.shape))),
             place=cursor.place + is_whole,
-            pace=cursor.pace._replace(
+            controller=cursor.controller._replace(
                 status=jnp.where(found.status > 0, Status.NOT_FINITE.value, found.status)
             ),
             memory=memory.started(found),
         )
         # A sweep of a higher level makes its own starts.
-        tape = system.format.write(tape, own, due & (is_whole | system.guides))
-        return ForwardCarry(choose(due, new, cursor), results, tape)
+        tape = system.format.write(tape, own, active & (is_whole | system.is_pilot))
+        return ForwardCarry(choose(active, new, cursor), results, tape)
 
-    def _over_piece(self, carry: ForwardCarry, entry: Entry, at: Phase, due: Flag) -> ForwardCarry:
-        system, cursor, t = self.system, carry.cursor, at.t[0]
-        length = cursor.pace.length(entry.end - t)
+    def _over_substep(
+        self, carry: ForwardCarry, entry: Entry, at: AugmentedState, active: Flag
+    ) -> ForwardCarry:
+        system = self.system
+        cursor = carry.cursor
+        t = at.t[0]
+        length = cursor.controller.length(entry.end - t)
         end = jnp.where(length < entry.end - t, t + length, entry.end)
-        stiffens = _STIFF_SPLIT * cursor.pace.trial < entry.end - entry.at.t[0]
+        stiffens = _STIFF_SPLIT * cursor.controller.trial < entry.end - entry.at.t[0]
         if memory := cursor.memory:
             stiffens |= (cursor.inside & memory.holds) | (memory.fast & self._is_last)
-        piece = piece_of(
-            system, entry, at, end, cursor.pace.splitting, cursor.pace.orders, stiffens
+        substep = substep_of(
+            system, entry, at, end, cursor.controller.splitting, cursor.controller.orders, stiffens
         )
         if memory:
-            piece = released(system, piece, cursor.pace.broken)
-        if memory and system.guides:
-            at = choose(piece.implicit, self._shaken(at, memory), self._stirred(at))
-            piece = piece._replace(at=at)
+            substep = released(system, substep, cursor.controller.broken)
+        if memory and system.is_pilot:
+            at = choose(substep.implicit, self._perturbed(at, memory), self._seeded(at))
+            substep = substep._replace(at=at)
         like = table_type(system), jax.ShapeDtypeStruct((at.y.size,), at.y.dtype)
-        solves = piece.implicit & (piece.length > 0)
-        expands = due & ~(solves & memory.holds) if memory else due
+        solves = substep.implicit & (substep.length > 0)
+        expands = active & ~(solves & memory.holds) if memory else active
         if system.problem.has_mass:
             table, defect = (jnp.zeros(x.shape, x.dtype) for x in like)
         else:
-            table, defect = on_its_branch(system, self.form, piece, expands, self._expand, like)
-        own_ratio, solution = jnp.zeros_like(t), None
+            table, defect = on_its_branch(system, self.form, substep, expands, self._expand, like)
+        own_ratio = jnp.zeros_like(t)
+        solution = None
         if memory:
-            solved = functools.partial(self._solving(piece).solved, memory, table, due & solves)
+            solved = functools.partial(
+                self._solving(substep).solved, memory, table, active & solves
+            )
             unsolved = Solution.of(memory.table)
-            solution, own_ratio = when(due & solves, solved, (unsolved, own_ratio))
+            solution, own_ratio = when(active & solves, solved, (unsolved, own_ratio))
             table = choose(solves, fitted(solution.table, len(table)), table)
-        reading = Reading(system, self.form, piece, system.order * system.timed, system.moves_grid)
+        reading = Reading(
+            system, self.form, substep, system.order * system.timed, system.moves_grid
+        )
         stop = reading.end_time(at.t, self.start.params)
         y = reading.state(reading.jets(table, end), at.t, stop, self.start.params)
-        stands, pace = jnp.array(True), cursor.pace
+        stands = jnp.array(True)
+        controller = cursor.controller
         if system.controls_error:
-            ratio, relative = self._excess(piece, table, defect, y)
-            stands, pace = pace.judge(system, piece, jnp.where(solves, own_ratio, ratio), relative)
-        stands, completes = stands & due, end >= entry.end
+            ratio, relative = self._error_ratio(substep, table, defect, y)
+            stands, controller = controller.test_error(
+                system, substep, jnp.where(solves, own_ratio, ratio), relative
+            )
+        stands = stands & active
+        completes = end >= entry.end
 
         last = jnp.where(completes, entry.until, end)
         cursor, results, tape = self._save(carry, reading, table, jnp.where(stands, last, -np.inf))
@@ -311,24 +357,25 @@ class Forward:
         results = results._replace(
             starts=set_row(results.starts, jnp.maximum(slot, 0), mark(at), marks)
         )
-        after = Phase(stop, y, at.timers)
+        after = AugmentedState(stop, y, at.timers)
         if memory and solution:
-            after, new, gauged = self._remembered(memory, piece, table, after)
-            memory, solution = choose(stands, new, memory), solution._replace(gauged=gauged)
+            after, new, shift_removed = self._remembered(memory, substep, table, after)
+            memory = choose(stands, new, memory)
+            solution = solution._replace(shift_removed=shift_removed)
         own = entry._replace(
             kind=jnp.where(
-                piece.implicit,
+                substep.implicit,
                 Kind.IMPLICIT.value,
-                jnp.where(piece.rigid, entry.kind, Kind.STEP.value),
+                jnp.where(substep.rigid, entry.kind, Kind.STEP.value),
             ),
             solution=self._for_tape(solution),
             at=at,
-            signs=piece.branch[0],
+            signs=substep.branch[0],
             slot=slot,
             end=end,
             since=jnp.where(cursor.inside, t, entry.since),
             until=last,
-            degree=piece.degree,
+            degree=substep.degree,
             special=entry.special & ~cursor.inside,
         )
         moves_on = stands & completes
@@ -336,24 +383,28 @@ class Forward:
             at=choose(stands, after, cursor.at),
             place=cursor.place + moves_on,
             inside=jnp.where(stands, ~completes, cursor.inside),
-            pace=choose(due, pace, cursor.pace).next_entry(moves_on),
+            controller=choose(active, controller, cursor.controller).next_entry(moves_on),
             marks=cursor.marks - marks,
             memory=memory,
         )
         return ForwardCarry(cursor, results, self.system.format.write(tape, own, stands))
 
-    def _over_cause(self, carry: ForwardCarry, entry: Entry, at: Phase, due: Flag) -> ForwardCarry:
-        (cursor, results, tape), causes, params = carry, self._causes, self.start.params
+    def _over_cause(
+        self, carry: ForwardCarry, entry: Entry, at: AugmentedState, active: Flag
+    ) -> ForwardCarry:
+        cursor, results, tape = carry
+        causes = self._causes
+        params = self.start.params
 
         solution = None
         if memory := cursor.memory:
             given = as_rows(choose(memory.holds, memory.terms(), memory.offsets))
             solution = Solution.of(given, memory.holds)
             terms = functools.partial(causes.offsets, entry, at, params, memory.terms())
-            offsets = when(due & memory.holds, terms, memory.offsets)
-            memory = memory._replace(holds=memory.holds & ~due, offsets=offsets)
+            offsets = when(active & memory.holds, terms, memory.offsets)
+            memory = memory._replace(holds=memory.holds & ~active, offsets=offsets)
 
-        def act() -> tuple[Cause, Phase, Flag]:
+        def act() -> tuple[Cause, AugmentedState, Flag]:
             cause = self._next_cause(cursor, entry)
             jumps = jnp.array(False)
             if causes.order > 1 and len(entry.signs):
@@ -361,13 +412,15 @@ class Forward:
             return cause, causes.apply(entry, cause, at, params, memory and memory.offsets), jumps
 
         idle = Cause(entry.signs, cursor.column, jnp.array(False)), cursor.at, jnp.array(False)
-        cause, after, jumps = when(due, act, idle)
+        cause, after, jumps = when(active, act, idle)
         # A second derivative has a term for each pair of jumps, which depends on their order.
         apart = jnp.abs(after.t - at.t) > jnp.finfo(at.t.dtype).eps ** 0.5 * jnp.abs(at.t)
         status = jnp.where(
-            jumps & cursor.jumped & jnp.any(apart), Status.JUMPS_COINCIDE.value, cursor.pace.status
+            jumps & cursor.jumped & jnp.any(apart),
+            Status.JUMPS_COINCIDE.value,
+            cursor.controller.status,
         )
-        marks = due & (entry.slot >= 0)
+        marks = active & (entry.slot >= 0)
         records = set_row(results.records, jnp.maximum(entry.slot, 0), mark(after), marks)
         kind = jnp.where(entry.kind == Kind.SWITCH.value, Kind.CROSSING.value, entry.kind)
         signs = jnp.where(entry.kind == Kind.RESET.value, entry.signs, cause.nudges)
@@ -377,28 +430,30 @@ class Forward:
         cursor = cursor._replace(
             at=after,
             place=cursor.place + cause.last,
-            inside=jnp.where(due, ~cause.last, cursor.inside),
+            inside=jnp.where(active, ~cause.last, cursor.inside),
             column=jnp.where(cause.last, -1, cause.column),
             jumped=(cursor.jumped | jumps) & ~cause.last,
-            pace=cursor.pace._replace(status=status),
+            controller=cursor.controller._replace(status=status),
             marks=cursor.marks - marks,
             memory=memory,
         )
         return ForwardCarry(
-            cursor, results._replace(records=records), self.system.format.write(tape, own, due)
+            cursor, results._replace(records=records), self.system.format.write(tape, own, active)
         )
 
     def _pass(self, carry: ForwardCarry, active: Flag) -> ForwardCarry:
-        cursor, half = carry.cursor, self.system.copies // 2
+        cursor = carry.cursor
+        half = self.system.copies // 2
         entry = self.system.parent.format.read(self.source, cursor.place)
-        taken = Phase(
+        taken = AugmentedState(
             *(jnp.concatenate([a, b[half:]]) for a, b in zip(entry.at, cursor.at, strict=True))
         )
         at = choose(cursor.inside, cursor.at, taken)
         if self.system.problem.has_mass and (memory := cursor.memory):
             starts = active & (~memory.holds | (entry.is_step & (entry.end <= at.t[0])))
-            carry, active = self._over_start(carry, entry, at, starts), active & ~starts
-        carry = self._over_piece(carry, entry, at, active & entry.is_step)
+            carry = self._over_start(carry, entry, at, starts)
+            active = active & ~starts
+        carry = self._over_substep(carry, entry, at, active & entry.is_step)
         if self.system.has_causes:
             carry = self._over_cause(carry, entry, at, active & ~entry.is_step)
         return carry
@@ -407,6 +462,6 @@ class Forward:
         going = self.unfinished(carry.cursor) & (carry.cursor.place < self.source.length)
         return going & self.system.format.has_room(carry.tape) if carry.tape else going
 
-    def stretch(self, carry: ForwardCarry, passes: int) -> ForwardCarry:
+    def run_chunk(self, carry: ForwardCarry, passes: int) -> ForwardCarry:
         """Go on for at most so many passes, or to the end of the chunk or of its own tape."""
         return at_most(passes, self.active, self._pass, carry)

@@ -43,7 +43,8 @@ def differentiable_as(
 
 @functools.partial(differentiable_as.defjvp, symbolic_zeros=True)
 def _differentiate(function: Callable[..., Any], primals: PyTree, tangents: PyTree) -> Any:
-    (value, inputs, held), (varied, d_inputs) = primals, moving(tangents[1])
+    value, inputs, held = primals
+    varied, d_inputs = moving(tangents[1])
     with own_arithmetic():
         _, d_value = partial_jvp(lambda xs: function(xs, varied, held), inputs, varied, d_inputs)
     return differentiable_as(function, value, inputs, held), d_value
@@ -118,7 +119,9 @@ EMITTERS[_linear_p] = lambda compiler, eqn, args: compiler.inline(
 
 
 def _jvp(args: Arrays, tangents: Sequence[Any], *, map: LinearMap, fixed: int, types: Any) -> Any:
-    point, operands, parts = args[:fixed], args[fixed:], []
+    point = args[:fixed]
+    operands = args[fixed:]
+    parts = []
     marks, d_point = moving(tangents[:fixed])
     if any(marks):
         with own_arithmetic():

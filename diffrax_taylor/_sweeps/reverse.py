@@ -1,7 +1,7 @@
 """The reverse sweep: cotangents from the end of a tape to its start.
 
-A saved state adds its cotangent to those of the coefficients of the piece that it lies in. One pass
-down the orders then takes them all to the piece's start.
+A saved state adds its cotangent to those of the coefficients of the substep that it lies in. One
+pass down the orders then takes them all to the substep's start.
 """
 
 import dataclasses
@@ -17,7 +17,7 @@ from .._backends.engine import Scalar, Table, Vector
 from .._compiler.kernel import Form
 from .._driver.problem import Accuracy
 from .._driver.saving import upcoming
-from .._driver.tape import Entry, Kind, Phase, Tape
+from .._driver.tape import AugmentedState, Entry, Kind, Tape
 from .._graph.lowering.linearised import marked
 from .._jaxpr.interpreter import merge
 from .._methods.implicit.newton import continued, fitted
@@ -26,12 +26,12 @@ from .._stepping.collapse import Status
 from .._stepping.control import at_most, choose, if_needed, row, set_row, until, when
 from .._stepping.plan import Count, Flag
 from .._stepping.polynomial import shifted, spread
-from .errors import RIGID_LENGTH, Pace, SweepTolerance, excess, shortest_piece
-from .pieces import Expanding, Piece, Reading, on_its_branch, piece_of, table_type
+from .errors import RIGID_LENGTH, SweepController, SweepTolerance, error_ratio, shortest_substep
 from .saltation import Causes
-from .stiff.adjoint import Adjoint, Carried, pull_piece
-from .stiff.gauge import Gauge
+from .stiff.adjoint import Adjoint, Carried, pull_substep
 from .stiff.solving import as_rows, by_copies
+from .stiff.time_shift import TimeShift
+from .substeps import Expanding, Reading, Substep, on_its_branch, substep_of, table_type
 from .system import Results, Start, System
 from .transpose import Pulled, Transposing, Variables, pull_back
 
@@ -44,7 +44,7 @@ _CANCELLING = 1e-2
 
 
 class ReverseCursor(NamedTuple):
-    adjoint: Phase
+    adjoint: AugmentedState
     of_causes: Vector  # The gradient in the parameters that the causes and a moving grid gave,
     gradient: Vector  # and that of the steps, in those that they have.
     sizes: Vector  # The sum of the magnitudes of what has been added to it.
@@ -54,7 +54,7 @@ class ReverseCursor(NamedTuple):
     end: Scalar  # or its step down to this time.
     whole: Table  # That step's table, which gives the states inside it.
     degree: Count
-    pace: Pace
+    controller: SweepController
     stops: list[Count]  # How many of each list are still to come.
     carried: Carried | None
 
@@ -65,7 +65,8 @@ class ReverseCarry(NamedTuple):
 
 
 def first_cursor(system: System, start: Start) -> ReverseCursor:
-    dtype, zero = start.at.t.dtype, jnp.int32(0)
+    dtype = start.at.t.dtype
+    zero = jnp.int32(0)
     of_causes, gradient = (
         jnp.zeros(x.varied(start.params).size, dtype) for x in (system, system.within_steps)
     )
@@ -80,27 +81,28 @@ def first_cursor(system: System, start: Start) -> ReverseCursor:
         end=start.at.t[0],
         whole=jnp.zeros(table_type(system.parent).shape, dtype),
         degree=zero + 1,
-        pace=Pace.start(dtype),
+        controller=SweepController.start(dtype),
         stops=[jnp.sum(x[:, 0] < np.inf, dtype=np.int32) for x in start.stops],
-        carried=Carried.blank(start.at, system.order + 1) if system.source.guides else None,
+        carried=Carried.blank(start.at, system.order + 1) if system.source.is_pilot else None,
     )
 
 
 def gradient_of(system: System, start: Start, cursor: ReverseCursor) -> list[Array]:
     """In each parameter that varies."""
-    inner, params = system.within_steps, start.params
+    inner = system.within_steps
+    params = start.params
     marks = marked(inner.levels[-1].params, system.levels[-1].params)
     of_causes = system.varied(params).unflatten(cursor.of_causes)
     of_steps = inner.varied(params).unflatten(cursor.gradient)
     return merge(of_causes, marks, list(map(jnp.add, marked(of_causes, marks), of_steps)))
 
 
-def _any(tree: Phase | Array) -> Flag:
+def _any(tree: AugmentedState | Array) -> Flag:
     """Whether anything is not zero. NaN counts."""
     return functools.reduce(jnp.logical_or, [jnp.any(x != 0) for x in jax.tree.leaves(tree)])
 
 
-def _with_mark(adjoint: Phase, cotangents: Array, slot: Count) -> Phase:
+def _with_mark(adjoint: AugmentedState, cotangents: Array, slot: Count) -> AugmentedState:
     """Add the cotangent of a row of `Results.records` or `Results.starts`."""
     if not len(cotangents):
         return adjoint
@@ -125,88 +127,97 @@ class Reverse:
         fixed = system.has_fixed_switches
         return Causes(system.parent, self.form, system.order, fixed, self.accuracy)
 
-    def _parts(self, gradient: Vector, like: Phase) -> tuple[Phase, Vector]:
+    def _parts(self, gradient: Vector, like: AugmentedState) -> tuple[AugmentedState, Vector]:
         ends = np.cumsum([x.size for x in like])
         *parts, rest = jnp.split(gradient, ends)
-        return Phase(*(x.reshape(a.shape) for x, a in zip(parts, like, strict=True))), rest
+        return AugmentedState(*(x.reshape(a.shape) for x, a in zip(parts, like, strict=True))), rest
 
-    def _next_piece(self, cursor: ReverseCursor, entry: Entry) -> Piece:
+    def _next_substep(self, cursor: ReverseCursor, entry: Entry) -> Substep:
         """The last that is left of a step. The first try is the whole of it."""
-        first, end = entry.at.t[0], jnp.where(cursor.inside, cursor.end, entry.end)
-        length = cursor.pace.length(end - first)
+        first = entry.at.t[0]
+        end = jnp.where(cursor.inside, cursor.end, entry.end)
+        length = cursor.controller.length(end - first)
         t = jnp.where(length < end - first, jnp.maximum(end - length, first), first)
-        # Pieces shrink towards a singular point without ever reaching it, so the rest is one.
-        close = end - first <= RIGID_LENGTH * shortest_piece(first, end)
+        # Substeps shrink towards a singular point without ever reaching it, so the rest is one.
+        close = end - first <= RIGID_LENGTH * shortest_substep(first, end)
         t = jnp.where(close & (entry.kind == Kind.SINGULAR.value), first, t)
 
-        def within() -> Phase:
+        def within() -> AugmentedState:
             (y,) = shifted(
                 self.form, cursor.whole, cursor.degree, (t - first) / (entry.end - first), 1
             )
             return entry.at._replace(t=entry.at.t.at[0].set(t), y=y.reshape(entry.at.y.shape))
 
         at = when(t > first, within, entry.at)
-        parent, pace = self.system.parent, cursor.pace
-        piece = piece_of(parent, entry, at, end, pace.splitting, pace.orders)
+        parent = self.system.parent
+        controller = cursor.controller
+        substep = substep_of(parent, entry, at, end, controller.splitting, controller.orders)
         # The tangents that are read from inside a step still have the delay of its start.
-        return piece._replace(keeps_delay=piece.keeps_delay | (cursor.inside & bool(parent.levels)))
+        return substep._replace(
+            keeps_delay=substep.keeps_delay | (cursor.inside & bool(parent.levels))
+        )
 
     def _seed(self, seeds: Table, reading: Reading, stop: Array, cotangent: Array) -> Table:
         """Add the cotangent of a state that was read at `stop` to those of the coefficients."""
-        piece, (copies, size) = reading.piece, cotangent.shape
+        substep = reading.substep
+        copies, size = cotangent.shape
         read = functools.partial(
-            reading.state, start=piece.at.t, stop=stop, params=self.start.params
+            reading.state, start=substep.at.t, stop=stop, params=self.start.params
         )
         jets = jnp.zeros((copies, reading.order + 1, size), cotangent.dtype)
         (of_jets,) = jax.vjp(read, jets)[1](cotangent)
         rows = [of_jets[:, k].ravel() for k in range(max(reading.order, 1))]
-        return spread(seeds, piece.degree, piece.tau(stop[0]), rows)
+        return spread(seeds, substep.degree, substep.tau(stop[0]), rows)
 
     def _of_times(
         self, reading: Reading, table: Table, stop: Array, cotangent: Array
     ) -> tuple[Array, Array]:
-        """The cotangents that the same state gives the piece's start and the stop."""
+        """The cotangents that the same state gives the substep's start and the stop."""
         read = functools.partial(
             reading.state, reading.jets(table, stop[0]), params=self.start.params
         )
-        return jax.vjp(read, reading.piece.at.t, stop)[1](cotangent)
+        return jax.vjp(read, reading.substep.at.t, stop)[1](cotangent)
 
     def _seeds(
         self, cursor: ReverseCursor, reading: Reading, since: Scalar
     ) -> tuple[Table, list[Count]]:
-        """From the piece's end and from the stops after `since`, and how many stops that leaves."""
-        zeros, left = jnp.zeros_like(cursor.whole), []
-        end = reading.end_time(reading.piece.at.t, self.start.params)
+        """From the substep's end and the stops after `since`, and how many stops that leaves."""
+        zeros = jnp.zeros_like(cursor.whole)
+        left = []
+        end = reading.end_time(reading.substep.at.t, self.start.params)
         seeds = self._seed(zeros, reading, end, cursor.adjoint.y)
         for stops, cotangents, count in zip(
             self.start.stops, self.cotangents.saved, cursor.stops, strict=True
         ):
 
-            def due(count: Count, stops: Array = stops) -> Flag:
+            def active(count: Count, stops: Array = stops) -> Flag:
                 return (count > 0) & (row(stops, jnp.maximum(count - 1, 0))[0] > since)
 
             def one(
                 state: tuple[Table, Count], stops: Array = stops, cotangents: Array = cotangents
             ) -> tuple[Table, Count]:
-                place, going = jnp.maximum(state[1] - 1, 0), due(state[1])
-                stop = jnp.where(going, row(stops, place), reading.piece.at.t)
+                place = jnp.maximum(state[1] - 1, 0)
+                going = active(state[1])
+                stop = jnp.where(going, row(stops, place), reading.substep.at.t)
                 cotangent = jnp.where(going, row(cotangents, place), 0)
                 return self._seed(state[0], reading, stop, cotangent), state[1] - going
 
             if len(stops):
-                seeds, count = until(lambda x: ~due(x[1]), one, (seeds, count))
+                seeds, count = until(lambda x: ~active(x[1]), one, (seeds, count))
             left.append(count)
         return seeds, left
 
     def _timed(
-        self, carry: ReverseCarry, reading: Reading, table: Table, left: list[Count], due: Flag
+        self, carry: ReverseCarry, reading: Reading, table: Table, left: list[Count], active: Flag
     ) -> tuple[Array, Array, list[Array]]:
-        """What the states read from a piece give the cotangents of its two ends and the stops."""
-        cursor, piece, of_stops = carry.cursor, reading.piece, list(carry.of_stops)
-        stop = reading.end_time(piece.at.t, self.start.params)
+        """What the states read from a substep give the cotangents of its two ends and the stops."""
+        cursor = carry.cursor
+        substep = reading.substep
+        of_stops = list(carry.of_stops)
+        stop = reading.end_time(substep.at.t, self.start.params)
         total, of_stop = self._of_times(reading, table, stop, cursor.adjoint.y)
         moved = of_stop + cursor.adjoint.t
-        total += jnp.where(piece.keeps_delay, moved, 0)
+        total += jnp.where(substep.keeps_delay, moved, 0)
         for i, (stops, cotangents) in enumerate(
             zip(self.start.stops, self.cotangents.saved, strict=True)
         ):
@@ -218,7 +229,8 @@ class Reverse:
                 cotangents: Array = cotangents,
             ) -> tuple[Count, Array, Array | None]:
                 count, total, written = state
-                place, going = jnp.maximum(count - 1, 0), count > left[i]
+                place = jnp.maximum(count - 1, 0)
+                going = count > left[i]
                 of_start, own = self._of_times(
                     reading, table, row(stops, place), row(cotangents, place)
                 )
@@ -226,25 +238,32 @@ class Reverse:
                 return count - going, total + jnp.where(going, of_start, 0), written
 
             if len(stops):
-                state = jnp.where(due, cursor.stops[i], 0), total, of_stops[i] if of_stops else None
+                state = (
+                    jnp.where(active, cursor.stops[i], 0),
+                    total,
+                    of_stops[i] if of_stops else None,
+                )
                 _, total, written = until(lambda x, i=i: x[0] <= left[i], one, state)
                 of_stops[i : i + 1] = [] if written is None else [written]
-        return total, jnp.where(piece.keeps_delay, 0, moved), of_stops
+        return total, jnp.where(substep.keeps_delay, 0, moved), of_stops
 
     def _of_grid(self, reading: Reading, of_end: Array) -> Vector:
-        """The gradient in the parameters that the cotangent of a piece's end is."""
-        system, params, at = self.system, self.start.params, reading.piece.at
+        """The gradient in the parameters that the cotangent of a substep's end is."""
+        system = self.system
+        params = self.start.params
+        at = reading.substep.at
 
         def end(x: Variables) -> Array:
             return reading.end_time(at.t, x.all_params(system, params))
 
         return self._parts(pull_back(end, Variables.of(system, at, params), of_end), at)[1]
 
-    def _excess(
-        self, cursor: ReverseCursor, piece: Piece, seeds: Table, pulled: Pulled
+    def _error_ratio(
+        self, cursor: ReverseCursor, substep: Substep, seeds: Table, pulled: Pulled
     ) -> tuple[Scalar, Scalar]:
-        """The piece's error over what is allowed, and the relative tolerance."""
-        at, tolerance = piece.at, SweepTolerance.at(self.accuracy, piece.at.y[0])
+        """The substep's error over what is allowed, and the relative tolerance."""
+        at = substep.at
+        tolerance = SweepTolerance.at(self.accuracy, substep.at.y[0])
         (new, added), (last, of_params), (defect, defect_of_params) = (
             self._parts(jnp.abs(x), at) for x in (pulled.gradient, pulled.last_terms, pulled.defect)
         )
@@ -260,121 +279,140 @@ class Reverse:
         )
         loose = tolerance.of_defect
         ratios = [
-            excess(last.y + 0 * new.y, allowed),
-            excess(of_params + 0 * added, own),
-            excess(defect.y, allowed + loose * norm / tolerance.units),
-            excess(defect_of_params, own + loose * typical),
+            error_ratio(last.y + 0 * new.y, allowed),
+            error_ratio(of_params + 0 * added, own),
+            error_ratio(defect.y, allowed + loose * norm / tolerance.units),
+            error_ratio(defect_of_params, own + loose * typical),
         ]
         if self.system.timed:
             of_t = loose * (jnp.max(norm) + _OF_OWN_SIZE * (new.t + jnp.abs(cursor.adjoint.t)))
-            ratios.append(excess(last.t + defect.t, of_t))
+            ratios.append(error_ratio(last.t + defect.t, of_t))
         return jnp.max(jnp.stack(ratios)), tolerance.relative
 
-    def _before_gauge(self, cursor: ReverseCursor, piece: Piece, table: Table) -> Phase:
+    def _before_time_shift(
+        self, cursor: ReverseCursor, substep: Substep, table: Table
+    ) -> AugmentedState:
         assert cursor.carried is not None
-        units = SweepTolerance.at(self.accuracy, piece.at.y[0]).units
-        gauge = Gauge.of(continued(table, jnp.ones_like(piece.scale)), piece.scale, units)
-        return gauge.pull(cursor.adjoint, cursor.carried.of_end(piece))
+        units = SweepTolerance.at(self.accuracy, substep.at.y[0]).units
+        time_shift = TimeShift.of(
+            continued(table, jnp.ones_like(substep.scale)), substep.scale, units
+        )
+        return time_shift.pull(cursor.adjoint, cursor.carried.of_end(substep))
 
-    def _gradient_type(self, piece: Piece) -> jax.ShapeDtypeStruct:
-        layout = Variables.of(self.system.within_steps, piece.at, self.start.params).layout
-        return jax.ShapeDtypeStruct((layout.size,), piece.scale.dtype)
+    def _gradient_type(self, substep: Substep) -> jax.ShapeDtypeStruct:
+        layout = Variables.of(self.system.within_steps, substep.at, self.start.params).layout
+        return jax.ShapeDtypeStruct((layout.size,), substep.scale.dtype)
 
-    def _pull_explicit(self, piece: Piece, seeds: Table, due: Flag) -> Pulled:
-        system, vector = self.system.within_steps, self._gradient_type(piece)
+    def _pull_explicit(self, substep: Substep, seeds: Table, active: Flag) -> Pulled:
+        system = self.system.within_steps
+        vector = self._gradient_type(substep)
 
         def pull(expanding: Expanding) -> Pulled:
             return Transposing(system, expanding, self.start.params)(seeds)
 
         like = table_type(system.parent), vector, vector, vector
-        return on_its_branch(system.parent, self.form, piece, due, pull, Pulled._make(like))
+        return on_its_branch(system.parent, self.form, substep, active, pull, Pulled._make(like))
 
-    def _is_solved(self, piece: Piece) -> Flag:
+    def _is_solved(self, substep: Substep) -> Flag:
         """Whether its table comes from Newton's method. With a mass, so does that of a start."""
-        return piece.implicit & ((piece.length > 0) | self.system.problem.has_mass)
+        return substep.implicit & ((substep.length > 0) | self.system.problem.has_mass)
 
     def _pull_either(
-        self, entry: Entry, piece: Piece, seeds: Table, carried: Carried, due: Flag
+        self, entry: Entry, substep: Substep, seeds: Table, carried: Carried, active: Flag
     ) -> tuple[Pulled, Carried, Flag]:
-        """A piece on a guide's tape, what it carries back, and whether its adjoint was found."""
-        solution, params, has_mass = entry.solution, self.start.params, self.system.problem.has_mass
+        """A substep on a pilot's tape, what it carries back, and whether its adjoint was found."""
+        solution = entry.solution
+        params = self.start.params
+        has_mass = self.system.problem.has_mass
         assert solution is not None
-        solves = due & self._is_solved(piece)
+        solves = active & self._is_solved(substep)
 
         def adjoint() -> Adjoint:
-            given = solution, fitted(seeds, ROWS) + carried.seeds(piece), solves
-            return pull_piece(
-                self.system.within_steps, self.form, piece, params, self.accuracy, *given
+            given = solution, fitted(seeds, ROWS) + carried.seeds(substep), solves
+            return pull_substep(
+                self.system.within_steps, self.form, substep, params, self.accuracy, *given
             )
 
         found = if_needed(
-            solves, adjoint, Adjoint._make((carried.table, self._gradient_type(piece), due))
+            solves, adjoint, Adjoint._make((carried.table, self._gradient_type(substep), active))
         )
-        # A piece that had no polynomial to go on from started from an explicit series.
+        # A substep that had no polynomial to go on from started from an explicit series.
         expands = ~solves | (~solution.carried & (solution.known > 1))
         seeds = choose(solves, fitted(found.start, len(seeds)), seeds)
         if has_mass:
-            expands, pulled = jnp.array(False), Pulled(seeds, *[jnp.zeros_like(found.gradient)] * 3)
+            expands = jnp.array(False)
+            pulled = Pulled(seeds, *[jnp.zeros_like(found.gradient)] * 3)
         else:
-            pulled = self._pull_explicit(piece, seeds, due & expands)
+            pulled = self._pull_explicit(substep, seeds, active & expands)
         transposing = Transposing(
-            self.system.within_steps, Expanding(self.system.parent, self.form, False, piece), params
+            self.system.within_steps,
+            Expanding(self.system.parent, self.form, False, substep),
+            params,
         )
         gradient = choose(expands, pulled.gradient, transposing.of_start(found.start[0]))
         pulled = pulled._replace(
             table=choose(solves, fitted(solution.table, len(seeds)), pulled.table),
             gradient=gradient + jnp.where(solves, found.gradient, 0),
         )
-        higher = solves & solution.carried & (np.arange(ROWS) > 0)[:, None]
-        back = Carried(jnp.where(higher, found.start, 0), piece.scale, 0 * carried.offsets)
+        upper_rows = solves & solution.carried & (np.arange(ROWS) > 0)[:, None]
+        back = Carried(jnp.where(upper_rows, found.start, 0), substep.scale, 0 * carried.offsets)
         return (
             pulled,
-            choose((piece.length > 0) | has_mass, back, carried),
+            choose((substep.length > 0) | has_mass, back, carried),
             ~solves | found.converged,
         )
 
-    def _over_piece(self, carry: ReverseCarry, entry: Entry, due: Flag) -> ReverseCarry:
-        system, cursor = self.system, carry.cursor
-        piece, passed = self._next_piece(cursor, entry), 0
+    def _over_substep(self, carry: ReverseCarry, entry: Entry, active: Flag) -> ReverseCarry:
+        system = self.system
+        cursor = carry.cursor
+        substep = self._next_substep(cursor, entry)
+        passed = 0
         if entry.solution is not None:
-            before = functools.partial(self._before_gauge, cursor, piece, entry.solution.table)
-            adjoint = when(due & entry.solution.gauged, before, cursor.adjoint)
+            before = functools.partial(
+                self._before_time_shift, cursor, substep, entry.solution.table
+            )
+            adjoint = when(active & entry.solution.shift_removed, before, cursor.adjoint)
             if system.problem.has_mass:
-                passed = jnp.where(due & entry.solution.aside, adjoint.y, 0)
+                passed = jnp.where(active & entry.solution.aside, adjoint.y, 0)
             cursor = cursor._replace(adjoint=adjoint._replace(y=adjoint.y - passed))
             carry = carry._replace(cursor=cursor)
-        completes = piece.at.t[0] == entry.at.t[0]
+        completes = substep.at.t[0] == entry.at.t[0]
         reading = Reading(
-            system.parent, self.form, piece, system.order * system.timed, system.moves_grid
+            system.parent, self.form, substep, system.order * system.timed, system.moves_grid
         )
-        since = jnp.where(due, jnp.where(completes, entry.since, piece.at.t[0]), np.inf)
+        since = jnp.where(active, jnp.where(completes, entry.since, substep.at.t[0]), np.inf)
         seeds, left = self._seeds(cursor, reading, since)
         # Where nothing has a cotangent yet, as on the way to a failure, there is nothing to do.
-        works = due & (_any(row(seeds, 0)) | _any(row(seeds, 1)) | _any(cursor.adjoint.t))
-        carried, solves = cursor.carried, self._is_solved(piece)
+        works = active & (_any(row(seeds, 0)) | _any(row(seeds, 1)) | _any(cursor.adjoint.t))
+        carried = cursor.carried
+        solves = self._is_solved(substep)
         if carried is None:
-            pulled = self._pull_explicit(piece, seeds, works)
+            pulled = self._pull_explicit(substep, seeds, works)
         else:
-            works |= due & solves & _any(carried.table)
-            pulled, carried, converged = self._pull_either(entry, piece, seeds, carried, works)
-            status = jnp.where(converged, cursor.pace.status, Status.DIVERGED.value)
-            cursor = cursor._replace(pace=cursor.pace._replace(status=status))
-        stands, pace = jnp.array(True), cursor.pace
+            works |= active & solves & _any(carried.table)
+            pulled, carried, converged = self._pull_either(entry, substep, seeds, carried, works)
+            status = jnp.where(converged, cursor.controller.status, Status.DIVERGED.value)
+            cursor = cursor._replace(controller=cursor.controller._replace(status=status))
+        stands = jnp.array(True)
+        controller = cursor.controller
         if system.controls_error:
-            ratio, relative = self._excess(cursor, piece, seeds, pulled)
+            ratio, relative = self._error_ratio(cursor, substep, seeds, pulled)
             ratio = jnp.where(works & ~solves, ratio, 0)
-            unresolved = jnp.where(piece.rigid & system.timed, _CANCELLING, 0)
-            stands, pace = pace.judge(system, piece, ratio, relative, unresolved)
-        stands &= due
+            unresolved = jnp.where(substep.rigid & system.timed, _CANCELLING, 0)
+            stands, controller = controller.test_error(system, substep, ratio, relative, unresolved)
+        stands &= active
         for stops, count in zip(self.start.stops, cursor.stops, strict=True):
             beyond = (count > 0) & (
                 upcoming(stops, jnp.maximum(count - 1, 0)) > jnp.maximum(entry.until, entry.since)
             )
-            pace = pace._replace(status=jnp.where(beyond, Status.UNREACHED.value, pace.status))
+            controller = controller._replace(
+                status=jnp.where(beyond, Status.UNREACHED.value, controller.status)
+            )
 
-        adjoint, added = self._parts(jnp.where(works, pulled.gradient, 0), piece.at)
+        adjoint, added = self._parts(jnp.where(works, pulled.gradient, 0), substep.at)
         adjoint = adjoint._replace(y=adjoint.y + passed, timers=cursor.adjoint.timers)
-        of_stops, of_causes = carry.of_stops, cursor.of_causes
+        of_stops = carry.of_stops
+        of_causes = cursor.of_causes
         if system.timed:
             total, of_end, of_stops = self._timed(
                 carry, reading, pulled.table, left, stands & works
@@ -383,14 +421,15 @@ class Reverse:
             if system.moves_grid:
                 of_causes += jnp.where(works, self._of_grid(reading, of_end), 0)
         adjoint = _with_mark(adjoint, self.cotangents.starts, jnp.where(completes, entry.slot, -1))
-        moves_on, whole = stands & completes, due & ~cursor.pace.splitting & ~stands
+        moves_on = stands & completes
+        whole = active & ~cursor.controller.splitting & ~stands
         new = {
             "adjoint": adjoint,
             "of_causes": of_causes,
             "gradient": cursor.gradient + added,
             "sizes": cursor.sizes + jnp.abs(added),
             "inside": ~completes,
-            "end": piece.at.t[0],
+            "end": substep.at.t[0],
             "stops": left,
             "carried": carried,
         }
@@ -398,33 +437,37 @@ class Reverse:
             **choose(stands, new, {name: getattr(cursor, name) for name in new}),
             done=cursor.done + moves_on,
             whole=choose(whole, pulled.table, cursor.whole),
-            degree=jnp.where(whole, jnp.minimum(entry.degree, piece.degree), cursor.degree),
-            pace=choose(due, pace, cursor.pace).next_entry(moves_on),
+            degree=jnp.where(whole, jnp.minimum(entry.degree, substep.degree), cursor.degree),
+            controller=choose(active, controller, cursor.controller).next_entry(moves_on),
         )
         return ReverseCarry(cursor, of_stops)
 
     def _over_cause(self, cursor: ReverseCursor, entry: Entry) -> ReverseCursor:
-        system, causes, params = self.system, self._causes, self.start.params
+        system = self.system
+        causes = self._causes
+        params = self.start.params
         cause = causes.next(entry, params, cursor.column, backwards=True)
         adjoint = _with_mark(cursor.adjoint, self.cotangents.records, entry.slot)
 
-        carried, point = cursor.carried, Variables.of(system, entry.at, params)
+        carried = cursor.carried
+        point = Variables.of(system, entry.at, params)
         if carried is not None and (solution := entry.solution) is not None:
-            # After an implicit piece, a cause is also a function of that one's coefficients.
+            # After an implicit substep, a cause is also a function of that one's coefficients.
             point = point._replace(
                 params=[*point.params, by_copies(solution.table, carried.offsets)]
             )
 
-        def function(x: Variables) -> tuple[Phase, Array | None]:
+        def function(x: Variables) -> tuple[AugmentedState, Array | None]:
             if entry.solution is None:
                 return causes.apply(entry, cause, x.at, x.all_params(system, params)), None
-            given, own = x.params[-1], x._replace(params=x.params[:-1]).all_params(system, params)
+            given = x.params[-1]
+            own = x._replace(params=x.params[:-1]).all_params(system, params)
             offsets = jnp.where(
                 entry.solution.carried, causes.offsets(entry, x.at, own, given), given
             )
             return causes.apply(entry, cause, x.at, own, offsets), offsets
 
-        def pulled() -> tuple[Phase, Vector]:
+        def pulled() -> tuple[AugmentedState, Vector]:
             return self._parts(
                 pull_back(function, point, (adjoint, carried and carried.offsets)), adjoint
             )
@@ -436,7 +479,8 @@ class Reverse:
         adjoint, rest = when(acts, pulled, (adjoint, rest))
         added, of_given = jnp.split(rest, [len(cursor.of_causes)])
         if carried is not None and entry.solution is not None:
-            of_given, were_terms = of_given.reshape(carried.offsets.shape), entry.solution.carried
+            of_given = of_given.reshape(carried.offsets.shape)
+            were_terms = entry.solution.carried
             rows = fitted(jnp.pad(as_rows(of_given), ((1, 0), (0, 0))), ROWS)
             carried = Carried(
                 jnp.where(were_terms, rows, 0),
@@ -454,8 +498,8 @@ class Reverse:
     def _pass(self, carry: ReverseCarry, active: Flag) -> ReverseCarry:
         place = jnp.maximum(self.source.length - 1 - carry.cursor.done, 0)
         entry = self.system.source.format.read(self.source, place)
-        entry = entry._replace(at=Phase(*(x[: self.system.copies // 2] for x in entry.at)))
-        cursor, of_stops = self._over_piece(carry, entry, active & entry.is_step)
+        entry = entry._replace(at=AugmentedState(*(x[: self.system.copies // 2] for x in entry.at)))
+        cursor, of_stops = self._over_substep(carry, entry, active & entry.is_step)
         if self.system.has_causes:
             rest = cursor._replace(whole=None)  # pyright: ignore[reportArgumentType]
             rest = when(active & ~entry.is_step, lambda: self._over_cause(rest, entry), rest)
@@ -464,8 +508,8 @@ class Reverse:
 
     def unfinished(self, cursor: ReverseCursor) -> Flag:
         """Whether any of this chunk is left."""
-        return (cursor.done < self.source.length) & (cursor.pace.status == Status.FINE.value)
+        return (cursor.done < self.source.length) & (cursor.controller.status == Status.FINE.value)
 
-    def stretch(self, carry: ReverseCarry, passes: int) -> ReverseCarry:
+    def run_chunk(self, carry: ReverseCarry, passes: int) -> ReverseCarry:
         """Go on for at most so many passes, or to the start of the chunk."""
         return at_most(passes, lambda x: self.unfinished(x.cursor), self._pass, carry)

@@ -29,13 +29,15 @@ _DISAGREES = (
 
 
 def rule_check(problem: Problem, params: Params, varied: Marks, tape: Tape) -> Scalar:
-    """1 if rules and bodies agree in y and in these `Given.params`. Otherwise NaN, or an error."""
-    both_slopes, dtype = problem.both_slopes, problem.layout.dtype
+    """1 if rules and bodies agree in y and in these parameters. Otherwise NaN, or an error."""
+    both_slopes = problem.both_slopes
+    dtype = problem.layout.dtype
     assert both_slopes is not None
 
     def differs(place: Scalar) -> Flag:
         at = Format(problem).read(problem.expander.rounded(tape), place).at
-        generator, inputs = np.random.default_rng(0), [at.y[0], *params]
+        generator = np.random.default_rng(0)
+        inputs = [at.y[0], *params]
         direction = [generic(generator, x) for x in marked(inputs, (True, *varied))]
 
         def slopes(inputs: list[Vector]) -> tuple[Vector, Vector]:
@@ -47,7 +49,8 @@ def rule_check(problem: Problem, params: Params, varied: Marks, tape: Tape) -> S
         return jnp.any(jnp.abs(of_body - of_rule) > allowed) & (place < tape.length)
 
     places = np.arange(_POINTS, dtype=np.int32) * tape.length // _POINTS
-    disagrees, one = jnp.any(jax.lax.map(differs, places)), jnp.ones((), dtype)
+    disagrees = jnp.any(jax.lax.map(differs, places))
+    one = jnp.ones((), dtype)
     if problem.throw:
         return eqx.error_if(one, disagrees, _DISAGREES)
     return jnp.where(disagrees, np.nan, one)

@@ -22,7 +22,7 @@ from jaxtyping import ArrayLike
 from .._backends.engine import Scalar, Vector
 from .._compiler.kernel import Form
 from .._driver.problem import Accuracy, Params
-from .._driver.tape import Entry, Kind, Phase
+from .._driver.tape import AugmentedState, Entry, Kind
 from .._graph.lowering.sliding import sliding_columns
 from .._graph.nodes import struct
 from .._graph.outputs import Outputs
@@ -32,7 +32,7 @@ from .._jaxpr.interpreter import rarely, subroutine
 from .._jaxpr.precision import epsilon
 from .._stepping.plan import Count, Flag
 from .._stepping.tolerance import Tolerance
-from .pieces import polynomial
+from .substeps import polynomial
 from .system import System, branch_program
 
 _Local = Callable[[Scalar, Vector, Params], Array]
@@ -76,7 +76,8 @@ class Causes:
 
     def _part(self, name: str, slides: bool) -> Callable[..., Array]:
         """One of the field's outputs at a point. Switches are laid out as the tape's signs."""
-        problem, field = self.system.problem, self.system.problem.expander.field
+        problem = self.system.problem
+        field = self.system.problem.expander.field
 
         def part(*inputs: Array) -> Array:
             x = getattr(Outputs(*branch_program(problem, self.form, slides).start(inputs)[0]), name)
@@ -126,12 +127,17 @@ class Causes:
         if not problem.policy.stiff:
             return slope
         reach = jnp.abs(entry.at.y[0]) + entry.scale * jnp.abs(slope)
-        return jnp.where(reach < Tolerance(*self.accuracy).negligible(problem.layout), 0, slope)
+        return jnp.where(
+            reach < Tolerance(*self.accuracy).flush_threshold(problem.layout), 0, slope
+        )
 
     def _ties(self, entry: Entry, params: Params, offset: ArrayLike) -> tuple[Array, Array]:
         """The switches that the entry crosses, and the nudges that hold its left limit."""
-        problem, field = self.system.problem, self.system.problem.expander.field
-        t, y, left = entry.at.t[0], entry.at.y[0], jnp.sign(entry.signs)
+        problem = self.system.problem
+        field = self.system.problem.expander.field
+        t = entry.at.t[0]
+        y = entry.at.y[0]
+        left = jnp.sign(entry.signs)
 
         columns = sliding_columns(field.columns) if problem.slides else field.columns
 
@@ -166,13 +172,15 @@ class Causes:
 
         The `slope` is that of a DAE's solution.
         """
-        field, width = self.system.problem.expander.field, len(entry.signs)
+        field = self.system.problem.expander.field
+        width = len(entry.signs)
         timer = width + field.triggers + jnp.minimum(entry.trigger, entry.at.timers.shape[1])
         own = jnp.where(entry.kind == Kind.RESET.value, timer, entry.column)
         if not width or self.fixed_switches:
             return Cause(entry.signs, own, jnp.array(True))
         crossed, nudges = self._ties(entry, params, slope)
-        places, switch = np.arange(width, dtype=np.int32), entry.kind == Kind.SWITCH.value
+        places = np.arange(width, dtype=np.int32)
+        switch = entry.kind == Kind.SWITCH.value
         if backwards:
             waiting = crossed & ((places < done) | (done < 0))
             column = jnp.max(jnp.where(waiting, places, -1))
@@ -196,13 +204,15 @@ class Causes:
         )
 
     def _delay(
-        self, entry: Entry, cause: Cause, at: Phase, flow: list[Vector], params: Params
+        self, entry: Entry, cause: Cause, at: AugmentedState, flow: list[Vector], params: Params
     ) -> Scalar:
         """δ, which is zero but has the derivatives of the time at which the cause acts."""
         parts = [self._on_branch(x, cause.nudges, entry.surface) for x in ("switches", "triggers")]
         problem = self.system.problem
 
-        def condition(delay: Scalar, at: Phase, flow: list[Vector], params: Params) -> Scalar:
+        def condition(
+            delay: Scalar, at: AugmentedState, flow: list[Vector], params: Params
+        ) -> Scalar:
             t, y = at.t + delay, polynomial(flow, delay)
             times = at.timers
             if problem.timetable:
@@ -211,7 +221,8 @@ class Causes:
             values = jnp.concatenate([*(part(t, y, params) for part in parts), t - times])
             return jnp.sum(jnp.where(np.arange(len(values)) == cause.column, values, 0))
 
-        delay, held = jnp.zeros_like(at.t), lax.stop_gradient((at, flow, params))
+        delay = jnp.zeros_like(at.t)
+        held = lax.stop_gradient((at, flow, params))
         rate = jax.jvp(lambda delay: condition(delay, *held), (delay,), (delay + 1,))[1]
         inverse = jnp.where(cause.column < 0, 0, 1 / rate)
         for _ in range(self.order):  # Each pass of Newton's method gets one more order right.
@@ -219,13 +230,13 @@ class Causes:
             delay -= (value - lax.stop_gradient(value)) * inverse
         return delay
 
-    def offsets(self, entry: Entry, at: Phase, params: Params, terms: Array) -> Array:
+    def offsets(self, entry: Entry, at: AugmentedState, params: Params, terms: Array) -> Array:
         """By how much the `terms` of an implicit step's polynomial differ from the field's own.
 
         A stiff field multiplies the state's error by its fastest rate, and the polynomial does not.
         """
 
-        def one_copy(at: Phase, params: Params) -> Array:
+        def one_copy(at: AugmentedState, params: Params) -> Array:
             slope = self._slope(entry.signs, entry.surface)
             return jnp.stack(_local_flow(slope, at.t, at.y, params, self.order)[1:])
 
@@ -235,13 +246,20 @@ class Causes:
         return jnp.pad(found, ((0, 0), (0, terms.shape[1] - self.order), (0, 0)))
 
     def apply(
-        self, entry: Entry, cause: Cause, at: Phase, params: Params, offsets: Array | None = None
-    ) -> Phase:
-        """The phase after a cause. The `offsets` are added to the solution's coefficients."""
-        problem, is_reset = self.system.problem, entry.kind == Kind.RESET.value
+        self,
+        entry: Entry,
+        cause: Cause,
+        at: AugmentedState,
+        params: Params,
+        offsets: Array | None = None,
+    ) -> AugmentedState:
+        """The state after a cause. The `offsets` are added to the solution's coefficients."""
+        problem = self.system.problem
+        is_reset = entry.kind == Kind.RESET.value
 
-        def one_copy(given: tuple[Phase, Array | None], params: Params) -> Phase:
-            (at, offsets), slope = given, self._slope(cause.nudges, entry.surface)
+        def one_copy(given: tuple[AugmentedState, Array | None], params: Params) -> AugmentedState:
+            at, offsets = given
+            slope = self._slope(cause.nudges, entry.surface)
             flow = _local_flow(slope, at.t, at.y, params, self.order)
             if offsets is not None:
                 flow[1:] = map(jnp.add, flow[1:], offsets)
@@ -251,6 +269,6 @@ class Causes:
             timers = jnp.where(np.arange(len(at.timers)) == entry.trigger, t, at.timers)
             if problem.may_reset:
                 y = problem.reset(params, jnp.where(is_reset, entry.trigger, -1), t, y)
-            return Phase(t, y, timers)
+            return AugmentedState(t, y, timers)
 
         return self.system.lift(one_copy)((at, offsets), params)

@@ -13,7 +13,16 @@ from jaxtyping import PyTree
 
 from .._backends.engine import Scalar, Vector
 from .._driver import running
-from .._driver.problem import Accuracy, Buffers, Given, Inputs, Params, Problem, Saving, Summary
+from .._driver.problem import (
+    Accuracy,
+    Buffers,
+    FixedInputs,
+    Inputs,
+    Params,
+    Problem,
+    Saving,
+    Summary,
+)
 from .._driver.running import Origin
 from .._driver.tape import Entry, Format, Tape
 from .._jaxpr.interpreter import partial_jvp
@@ -36,7 +45,7 @@ def _run(problem: Problem, taped: bool, origin: Origin) -> tuple[Buffers, Summar
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve(problem: Problem, inputs: Inputs, given: Given) -> tuple[Buffers, Summary]:
+def solve(problem: Problem, inputs: Inputs, given: FixedInputs) -> tuple[Buffers, Summary]:
     """The saved times and values, the records, the starts and the tables have derivatives."""
     with own_arithmetic():
         return _run(problem, False, Origin(inputs, given))[:2]
@@ -46,7 +55,8 @@ def _tied_times(
     problem: Problem, origin: Origin, rule: Saving, times: Array, ts: Array, is_end: Array
 ) -> Array:
     """The saved times, each with the derivatives of the argument that it came from."""
-    inputs, t1 = origin.inputs, origin.given.t1
+    inputs = origin.inputs
+    t1 = origin.given.t1
     source = times if problem.grid is None else on_grid(inputs.params[problem.grid], times)
     if len(ts):
         if rule.steps:
@@ -67,7 +77,8 @@ def _saved_values(rule: Saving, params: Params, times: Array, ys: Array) -> Arra
         return ys
     # The padding is moved to a real entry, where the function is known to be defined.
     real = times < np.inf
-    times, ys = jnp.where(real, times, times[:1]), jnp.where(real[:, None], ys, ys[:1])
+    times = jnp.where(real, times, times[:1])
+    ys = jnp.where(real[:, None], ys, ys[:1])
     values = jax.vmap(functools.partial(rule.function, params))(times, ys)
     return jnp.where(real[:, None], values, np.inf)
 
@@ -76,10 +87,15 @@ def _with_derivatives(
     problem: Problem, plain: Problem, origin: Origin, solved: tuple[Buffers, Summary, Tape]
 ) -> Buffers:
     """The outputs of `problem`, from those of the `plain` one that saves states alone."""
-    (inputs, given), (outputs, summary, tape) = origin, solved
+    inputs, given = origin
+    outputs, summary, tape = solved
     okay = (summary.status == Status.FINE.value) | (summary.status == Status.EVENT.value)
     failed: Flag = ~okay & ~given.halted
-    tied, stops, wanted, ends, crossings = [], [], [], [], []
+    tied = []
+    stops = []
+    wanted = []
+    ends = []
+    crossings = []
     for i, (rule, times) in enumerate(zip(problem.savings, outputs.times, strict=True)):
         places = np.arange(len(times), dtype=np.int32)
         is_end = (places == summary.saved[i] - 1) & (
@@ -133,7 +149,8 @@ def _run_with_states(problem: Problem, plain: Problem, origin: Origin) -> tuple[
     """
     if not (problem.wide and any(x.function for x in problem.savings)):
         return _run(plain, True, origin), None
-    count, both = len(plain.savings), [*plain.savings, *problem.savings]
+    count = len(plain.savings)
+    both = [*plain.savings, *problem.savings]
     origin = origin._replace(given=origin.given._replace(ts=origin.given.ts * 2))
     outputs, summary, tape = _run(dataclasses.replace(problem, savings=both), True, origin)
 
@@ -192,11 +209,13 @@ def within_step(
 ) -> Vector:
     """`y`, which is the state at t in a step of dense output, with the derivatives that it has.
 
-    `entry` and `start` are the step's rows of `Buffers.pieces` and `Buffers.starts`, and `low` is
+    `entry` and `start` are the step's rows of `Buffers.substeps` and `Buffers.starts`, and `low` is
     the entry's low part in double-double.
     """
-    format, nothing = Format(problem), jnp.zeros((0, 1, start.size), start.dtype)
-    time, none = lax.stop_gradient(t), jnp.zeros(0, bool)
+    format = Format(problem)
+    nothing = jnp.zeros((0, 1, start.size), start.dtype)
+    time = lax.stop_gradient(t)
+    none = jnp.zeros(0, bool)
     step: Entry = format.layout.unflatten(lax.stop_gradient(entry))
     end = jnp.maximum(time, step.at.t[0])
     step = step._replace(end=end, until=time, since=time - np.inf, slot=-1, special=True)
@@ -208,7 +227,13 @@ def within_step(
     tape = Tape(entry[None], jnp.int32(1), jnp.int32(0))
     values = Results([lax.stop_gradient(y)[None, None]], nothing, nothing)
     wanted = Results([jnp.ones(1, bool)], none, none)
-    known = Known(None, lax.stop_gradient(accuracy), wanted, values, [tape])
+    known = Known(
+        origin=None,
+        accuracy=lax.stop_gradient(accuracy),
+        wanted=wanted,
+        results=values,
+        tapes=[tape],
+    )
     stop = jnp.where(jnp.isnan(t), np.inf, t)[None]
     first = Start.of(problem, Inputs(start[0], start[1:], params), [stop])
     return derivatives.results(System(problem, one_polynomial=True), first, known).saved[0][0, 0]

@@ -1,9 +1,9 @@
 """Runs the sweeps from XLA, chunk by chunk.
 
 A run keeps the last chunk of its tape, which is usually the only one. If there were more, it is run
-a second time, by whatever wrote it: the march, or the forward sweep of a lower level. Code that is
-compiled again may round differently and take other steps. So a sweep then uses nothing of the first
-run's tape, and makes every chunk that it needs by one and the same piece of code.
+a second time, by whatever wrote it: the integrator, or the forward sweep of a lower level. Code
+that is compiled again may round differently and take other steps. So a sweep then uses nothing of
+the first run's tape, and makes every chunk that it needs by one and the same substep of code.
 """
 
 import functools
@@ -29,13 +29,14 @@ from .._stepping.collapse import Status
 from .._stepping.control import choose, row, set_row
 from .._stepping.plan import Count, Flag
 from . import forward, reverse
-from .errors import MORE_PIECES, most_pieces
+from .errors import MORE_SUBSTEPS, most_substeps
 from .system import Results, Start, System
 
 _MIN_CHECKPOINTS, _MAX_CHECKPOINTS = 6, 256
 _LAST = np.iinfo(np.int32).max  # Asks for the last chunk, whose number is not yet known.
-_STEPS_IN_A_PIECE = 4  # What a piece costs for each copy, for the length of a call alone.
-# The march has run the user's checks. One in a derivative's own rule fails the sweep as a NaN does.
+_STEPS_IN_A_SUBSTEP = 4  # What a substep costs for each copy, for the length of a call alone.
+# The integrator has run the user's checks. One in a derivative's own rule fails the sweep as a NaN
+# does.
 _OPTIONS: dict[str, Any] = {"long": True, "errors_as_nan": True}
 
 _FAILED = "The derivative of this solve could not be found: "
@@ -46,7 +47,7 @@ _WHERE_TO_LOOK = (
 _CAUSES = {
     Status.NOT_FINITE: f"it became NaN or infinite. {_WHERE_TO_LOOK}",
     Status.COLLAPSED: f"its step size collapsed. {_WHERE_TO_LOOK}",
-    Status.TOO_MANY_STEPS: f"it took over {MORE_PIECES} times `max_steps` steps. "
+    Status.TOO_MANY_STEPS: f"it took over {MORE_SUBSTEPS} times `max_steps` steps. "
     "Raise `max_steps`.",
     Status.JUMPS_COINCIDE: "two jumps in the vector field fall at one instant, where a second "
     "derivative depends on their order. Move them apart, or write them as one `jnp.where`.",
@@ -62,12 +63,12 @@ _CAUSES = {
 class Sweep(NamedTuple):
     """The arrays of a sweep. `start` is that of its own system."""
 
-    origin: Origin | None  # None if the march's tape is sure to be whole.
+    origin: Origin | None  # None if the integrator's tape is sure to be whole.
     accuracy: Accuracy
     start: Start
     wanted: Results  # Marks the rows that are no padding.
-    tapes: list[Tape]  # What the first run of each level kept, from the march's up.
-    pieces: Count | None = None  # How many it may try, if that is less than `max_steps` allows.
+    tapes: list[Tape]  # What the first run of each level kept, from the integrator's up.
+    substeps: Count | None = None  # How many it may try, if that is less than `max_steps` allows.
 
     def parent(self, system: System) -> "Sweep":
         return self._replace(start=system.parent_start(self.start))
@@ -82,7 +83,7 @@ def checked(system: System, x: Any, status: Count) -> Any:
 
 
 def _passes(system: System) -> int:
-    return passes_per_call(system.problem, _STEPS_IN_A_PIECE * system.copies)
+    return passes_per_call(system.problem, _STEPS_IN_A_SUBSTEP * system.copies)
 
 
 def results_type(system: System, wanted: Results) -> Results:
@@ -117,10 +118,12 @@ class _Forwards(NamedTuple):
 
 
 def _first_forwards(system: System, taped: bool, sweep: Sweep) -> _Forwards:
-    problem, zero, yes = system.problem, jnp.int32(0), jnp.array(True)
+    problem = system.problem
+    zero = jnp.int32(0)
+    yes = jnp.array(True)
     marks = jnp.asarray(sum(jnp.sum(x, dtype=np.int32) for x in sweep.wanted[1:]))
-    most = most_pieces(system)
-    spent = zero if sweep.pieces is None else jnp.maximum(most - sweep.pieces, 0)
+    most = most_substeps(system)
+    spent = zero if sweep.substeps is None else jnp.maximum(most - sweep.substeps, 0)
     cursor, own = running.begin(
         problem,
         system.format if taped else None,
@@ -130,37 +133,49 @@ def _first_forwards(system: System, taped: bool, sweep: Sweep) -> _Forwards:
     # What a sweep does not reach has no derivative.
     like = results_type(system, sweep.wanted)
     results = jax.tree.map(lambda x: jnp.full(x.shape, np.nan, x.dtype), like)
-    return _Forwards(cursor, problem.expander.stored(results), own, zero, yes, yes, zero)
+    return _Forwards(
+        cursor=cursor,
+        results=problem.expander.stored(results),
+        tape=own,
+        place=zero,
+        going=yes,
+        paused=yes,
+        status=zero,
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _forward_on(
     system: System, start: Start, accuracy: Accuracy, source: Tape, last: _Forwards
 ) -> _Forwards:
-    first, expander = functools.partial(forward.first_cursor, system), system.problem.expander
+    first = functools.partial(forward.first_cursor, system)
+    expander = system.problem.expander
     packing = Packing.of(jax.eval_shape(first, start, source.length, source.length))
 
-    def stretch(form: Form, arrays: InPlace, start: Start, accuracy: Accuracy) -> Any:
-        (cursor, results, own, place), (source, stops) = arrays.updated, arrays.read
+    def run_chunk(form: Form, arrays: InPlace, start: Start, accuracy: Accuracy) -> Any:
+        cursor, results, own, place = arrays.updated
+        source, stops = arrays.read
         start = start._replace(stops=stops)
-        taped, direction = own is not None, forward.direction_size(system, start)
+        taped = own is not None
+        direction = forward.direction_size(system, start)
         sweep = forward.Forward(system, form, start, accuracy, source, taped, direction)
         cursor = packing.unpack(cursor)._replace(place=place)
-        carry = sweep.stretch(forward.ForwardCarry(cursor, results, own), _passes(system))
-        (cursor, results, own), paused = carry, sweep.active(carry)
+        carry = sweep.run_chunk(forward.ForwardCarry(cursor, results, own), _passes(system))
+        cursor, results, own = carry
+        paused = sweep.active(carry)
         if own is not None:
             used = jnp.where(paused, len(own.rows), own.length)
             own = own._replace(rows=blank_from(form, own.rows, used))
-        state = sweep.unfinished(cursor), paused, cursor.pace.status
+        state = sweep.unfinished(cursor), paused, cursor.controller.status
         return (packing.pack(cursor), results, own, cursor.place), state
 
     start, accuracy = expander.stored((start, accuracy))
     arrays = InPlace(updated=last[:4], read=(source, start.stops))
-    updated, state = expander.run(stretch, arrays, start._replace(stops=[]), accuracy, **_OPTIONS)
+    updated, state = expander.run(run_chunk, arrays, start._replace(stops=[]), accuracy, **_OPTIONS)
     return _Forwards(*updated, *state)
 
 
-# What a second run goes on from: the march's cursor, and each higher level's with its place. A
+# What a second run goes on from: the integrator's cursor, and each higher level's with its place. A
 # lower level's is from the start of the chunk that the next level is in.
 _Cursors = list[Any]
 
@@ -176,7 +191,7 @@ def _first_cursors(system: System, sweep: Sweep) -> _Cursors:
     if system.levels:
         first = _first_forwards(system, False, sweep)
         return [*_first_cursors(system.parent, sweep.parent(system)), (first.cursor, first.place)]
-    return [sweep.origin and running.first_stretch(system.problem, False, sweep.origin).cursor]
+    return [sweep.origin and running.before_first_chunk(system.problem, False, sweep.origin).cursor]
 
 
 def _over_a_chunk(
@@ -199,14 +214,17 @@ def _over_a_chunk(
 
 def _chunk(system: System, sweep: Sweep, cursors: _Cursors) -> _Chunk:
     """The part of a system's tape that starts at these cursors."""
-    problem, origin, fine = system.problem, sweep.origin, jnp.int32(Status.FINE)
+    problem = system.problem
+    origin = sweep.origin
+    fine = jnp.int32(Status.FINE)
     kept = _Chunk(sweep.tapes[system.order], cursors, jnp.array(False), fine)
 
     def marched(origin: Origin) -> _Chunk:
         last: Any = interruptibly(
-            lambda x: x.going & system.format.has_room(x.tape),  # pyright: ignore[reportArgumentType]
-            functools.partial(running.march_on, problem, origin),
-            running.first_stretch(problem, True, origin)._replace(cursor=cursors[0]),
+            # pyright: ignore[reportArgumentType]
+            lambda x: x.going & system.format.has_room(x.tape),
+            functools.partial(running.integrate_on, problem, origin),
+            running.before_first_chunk(problem, True, origin)._replace(cursor=cursors[0]),
         )
         return _Chunk(last.tape, [last.cursor], last.going, fine)
 
@@ -253,8 +271,8 @@ def sweep_forwards(system: System, taped: bool, sweep: Sweep) -> tuple[Results, 
     return checked(system, results, last.status), last.tape
 
 
-def sweep_guide(system: System, sweep: Sweep) -> tuple[Results, Tape, Count]:
-    """A guide's results, the last chunk of its tape, and how it ended."""
+def sweep_pilot(system: System, sweep: Sweep) -> tuple[Results, Tape, Count]:
+    """A pilot's results, the last chunk of its tape, and how it ended."""
     last = _to_the_end(system, True, sweep)
     assert last.tape is not None
     return last.results, last.tape, last.status
@@ -279,21 +297,23 @@ def _reverse_on(
     source: Tape,
     last: _Backwards,
 ) -> _Backwards:
-    first, expander = functools.partial(reverse.first_cursor, system), system.problem.expander
+    first = functools.partial(reverse.first_cursor, system)
+    expander = system.problem.expander
     packing = Packing.of(jax.eval_shape(first, start))
 
-    def stretch(form: Form, arrays: InPlace, start: Start, accuracy: Accuracy) -> Any:
-        (cursor, of_stops, done), (source, stops, cotangents) = arrays.updated, arrays.read
+    def run_chunk(form: Form, arrays: InPlace, start: Start, accuracy: Accuracy) -> Any:
+        cursor, of_stops, done = arrays.updated
+        source, stops, cotangents = arrays.read
         start = start._replace(stops=stops)
         sweep = reverse.Reverse(system, form, start, accuracy, source, cotangents)
         carry = reverse.ReverseCarry(packing.unpack(cursor)._replace(done=done), of_stops)
-        cursor, of_stops = sweep.stretch(carry, _passes(system))
-        state = sweep.unfinished(cursor), cursor.pace.status
+        cursor, of_stops = sweep.run_chunk(carry, _passes(system))
+        state = sweep.unfinished(cursor), cursor.controller.status
         return (packing.pack(cursor), of_stops, cursor.done), state
 
     start, accuracy, cotangents = expander.stored((start, accuracy, cotangents))
     arrays = InPlace(updated=last[:3], read=(source, start.stops, cotangents))
-    updated, state = expander.run(stretch, arrays, start._replace(stops=[]), accuracy, **_OPTIONS)
+    updated, state = expander.run(run_chunk, arrays, start._replace(stops=[]), accuracy, **_OPTIONS)
     return _Backwards(*updated, *state)
 
 
@@ -318,14 +338,17 @@ class _Checkpoints(NamedTuple):
 
         On the way there, half of the free room is filled at even spaces.
         """
-        room, kept = len(self.numbers), sweep.tapes[system.order]
+        room = len(self.numbers)
+        kept = sweep.tapes[system.order]
         depth = jnp.sum((np.arange(room) < self.depth) & (self.numbers <= wanted), dtype=np.int32)
         first, cursors = jax.tree.map(lambda x: row(x, depth - 1), (self.numbers, self.cursors))
         expected = jnp.where(wanted == _LAST, highest(kept.number), wanted)
         spacing = (expected - first) // (jnp.maximum((room - depth) // 2, 1) + 1) + 1
 
         def one(state: tuple[_Checkpoints, Count, _Chunk]) -> tuple[_Checkpoints, Count, _Chunk]:
-            stack, number, cursors = state[0], state[1] + 1, state[2].after
+            stack = state[0]
+            number = state[1] + 1
+            cursors = state[2].after
             keeps = (number > first) & ((number - first) % spacing == 0) & (stack.depth < room)
             pushed = jax.tree.map(
                 lambda x, new: set_row(x, stack.depth, new, keeps), stack[:2], (cursors, number)
@@ -348,14 +371,23 @@ def sweep_backwards(
 
     `sweep` is that of the source of `system`, which has ended with this `status`.
     """
-    start, parent, expander = sweep.start, system.source, system.problem.expander
-    start = parent.parent_start(start) if parent.guides else start
-    first_cursor, kept = functools.partial(reverse.first_cursor, system), sweep.tapes[parent.order]
+    start = sweep.start
+    parent = system.source
+    expander = system.problem.expander
+    start = parent.parent_start(start) if parent.is_pilot else start
+    first_cursor = functools.partial(reverse.first_cursor, system)
+    kept = sweep.tapes[parent.order]
     call = functools.partial(_reverse_on, system, start, sweep.accuracy, cotangents)
     packed, _ = running.begin(system.problem, None, first_cursor, expander.stored(start))
     of_stops = [jnp.zeros_like(x) for x in start.stops if system.levels[-1].stops]
-    zero, yes = jnp.int32(0), jnp.array(True)
-    first = call(_if_whole(kept), _Backwards(packed, expander.stored(of_stops), zero, yes, zero))
+    zero = jnp.int32(0)
+    yes = jnp.array(True)
+    first = call(
+        _if_whole(kept),
+        _Backwards(
+            cursor=packed, of_stops=expander.stored(of_stops), done=zero, paused=yes, status=zero
+        ),
+    )
 
     def one(
         state: tuple[_Checkpoints, Count, _Backwards],

@@ -1,7 +1,7 @@
 """The equations that a sweep follows: the solution's, differentiated some number of times.
 
-Each *level* doubles the copies in a `Phase`, to the last level's and then their tangents. A higher
-derivative is the first derivative of a system with more levels, over the same tape.
+Each *level* doubles the copies in a `AugmentedState`, to the last level's and then their tangents.
+A higher derivative is the first derivative of a system with more levels, over the same tape.
 """
 
 import dataclasses
@@ -16,7 +16,7 @@ from jax import Array
 from .._backends.expander import MIN_SWEEP_DEGREE
 from .._compiler.kernel import Form
 from .._driver.problem import Inputs, Params, Problem
-from .._driver.tape import Format, Phase
+from .._driver.tape import AugmentedState, Format
 from .._graph.lowering.linearised import Recurrence, marked, motion
 from .._graph.lowering.sliding import Surface, sliding
 from .._graph.nodes import struct
@@ -39,7 +39,7 @@ class Variation(NamedTuple):
 class Start(NamedTuple):
     """What a system's results depend on."""
 
-    at: Phase
+    at: AugmentedState
     params: Params  # Each level appends the tangents of those that it marks.
     stops: list[Array]  # The times at which the state is wanted: a row of copies for each.
 
@@ -52,14 +52,15 @@ class Start(NamedTuple):
     def varied(self, level: Variation) -> "Start":
         """Marks the parts that have tangents at this level."""
         at: Any = level.start, True, False
-        return Start(Phase(*at), list(level.params), [level.stops] * len(self.stops))  # pyright: ignore[reportArgumentType]
+        # pyright: ignore[reportArgumentType]
+        return Start(AugmentedState(*at), list(level.params), [level.stops] * len(self.stops))
 
     def doubled(self, level: Variation, tangents: Sequence[Array]) -> "Start":
         """The start of the system with this level added."""
         leaves, tree = jax.tree.flatten(self)
         marks = jax.tree.leaves(self.varied(level))
         d: Start = tree.unflatten(merge(list(map(jnp.zeros_like, leaves)), marks, tangents))
-        at = Phase(*map(jnp.concatenate, zip(self.at, d.at, strict=True)))
+        at = AugmentedState(*map(jnp.concatenate, zip(self.at, d.at, strict=True)))
         stops = [jnp.concatenate(pair, 1) for pair in zip(self.stops, d.stops, strict=True)]
         return Start(at, [*self.params, *marked(d.params, level.params)], stops)
 
@@ -94,7 +95,8 @@ def branch_program(problem: Problem, form: Form, slides: bool) -> Program:
     It takes t, y, the tape's signs and surface, and the parameters.
     """
     expander = problem.expander
-    program, count = expander.for_sweeps.program(form), expander.field.switches
+    program = expander.for_sweeps.program(form)
+    count = expander.field.switches
     if slides:
         program = sliding(
             expander.for_sweeps.subroutines(form), problem.layout.size, expander.field.dtype
@@ -110,7 +112,8 @@ def branch_program(problem: Problem, form: Form, slides: bool) -> Program:
 
 
 def _motion(problem: Problem, form: Form, slides: bool) -> Recurrence:
-    field, entry = problem.expander.field, jax.eval_shape(Format(problem).blank)
+    field = problem.expander.field
+    entry = jax.eval_shape(Format(problem).blank)
     t, y, _, *params = map(struct, field.inputs)
     inputs = [t, y, entry.signs, entry.surface, *params]
     return motion(branch_program(problem, form, slides), inputs, field.triggers if slides else None)
@@ -121,15 +124,15 @@ class System:
     problem: Problem
     levels: tuple[Variation, ...] = ()
     one_polynomial: bool = False  # Its tape has no boundary.
-    # It is swept forwards only to choose the pieces for a reverse sweep through implicit steps.
-    guides: bool = False
+    # It is swept forwards only to choose the substeps for a reverse sweep through implicit steps.
+    is_pilot: bool = False
 
     def tangent(self, level: Variation) -> "System":
         return dataclasses.replace(self, levels=(*self.levels, level))
 
     @property
     def parent(self) -> "System":
-        return dataclasses.replace(self, levels=self.levels[:-1], guides=False)
+        return dataclasses.replace(self, levels=self.levels[:-1], is_pilot=False)
 
     @property
     def order(self) -> int:
@@ -142,23 +145,27 @@ class System:
 
     @functools.cached_property
     def format(self) -> Format:
-        return Format(self.problem, self.copies, self.guides)
+        return Format(self.problem, self.copies, self.is_pilot)
 
     @property
     def source(self) -> "System":
         """The one whose tape the reverse sweep of this one reads."""
-        return dataclasses.replace(self, guides=True) if self.problem.policy.stiff else self.parent
+        return (
+            dataclasses.replace(self, is_pilot=True) if self.problem.policy.stiff else self.parent
+        )
 
     @functools.cached_property
     def within_steps(self) -> "System":
         """It leaves out the parameters that only resets have, which may be a long table."""
-        used, level = {x.place for x in self.parent.sources if x.part == "params"}, self.levels[-1]
+        used = {x.place for x in self.parent.sources if x.part == "params"}
+        level = self.levels[-1]
         params = tuple(x and i in used for i, x in enumerate(level.params))
         return self.parent.tangent(level._replace(params=params))
 
     @property
     def has_causes(self) -> bool:
-        problem, field = self.problem, self.problem.expander.field
+        problem = self.problem
+        field = self.problem.expander.field
         causes = field.switches or field.triggers or problem.records or problem.timetable
         return bool(causes) and not self.one_polynomial
 
@@ -168,7 +175,8 @@ class System:
 
         An explicit step from a fixed time ends at one, so a switch then changes no derivative.
         """
-        problem, field = self.problem, self.problem.expander.field
+        problem = self.problem
+        field = self.problem.expander.field
         _, of_state, _, *of_params = field.in_switches
         delays = problem.policy.stiff or field.triggers or problem.records or problem.timetable
         moves = (x.start or any(marked(of_params, x.params)) for x in self.levels)
@@ -184,7 +192,7 @@ class System:
 
     @property
     def controls_error(self) -> bool:
-        """Whether any piece has an error test.
+        """Whether any substep has an error test.
 
         The derivative of the steps that were taken needs one only at a point without a series,
         which a field with no roots or quotients does not have.
@@ -204,7 +212,8 @@ class System:
 
     def parent_start(self, start: Start) -> Start:
         half = self.copies // 2
-        at, stops = Phase(*(x[:half] for x in start.at)), [x[:, :half] for x in start.stops]
+        at = AugmentedState(*(x[:half] for x in start.at))
+        stops = [x[:, :half] for x in start.stops]
         return Start(at, start.params[: len(self.levels[-1].params)], stops)
 
     def varied(self, params: Params) -> Layout:
@@ -217,14 +226,15 @@ class System:
             return lambda x, params: jax.tree.map(
                 lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], x), params)
             )
-        inner, marks, half = self.parent.lift(function), self.levels[-1].params, self.copies // 2
+        inner = self.parent.lift(function)
+        marks = self.levels[-1].params
+        half = self.copies // 2
 
         def lifted(x: T, params: Params) -> Any:
-            value, tangent = (
-                jax.tree.map(lambda a: a[:half], x),
-                jax.tree.map(lambda a: a[half:], x),
-            )
-            primals, tangents = [value, *params[: len(marks)]], [tangent, *params[len(marks) :]]
+            value = jax.tree.map(lambda a: a[:half], x)
+            tangent = jax.tree.map(lambda a: a[half:], x)
+            primals = [value, *params[: len(marks)]]
+            tangents = [tangent, *params[len(marks) :]]
             pair = partial_jvp(lambda xs: inner(xs[0], xs[1:]), primals, [True, *marks], tangents)
             return jax.tree.map(lambda *halves: jnp.concatenate(halves), *pair)
 
@@ -244,7 +254,8 @@ class System:
                 _Source("branch", 1),
                 *params,
             ]
-        marks, half = self.levels[-1].params, self.copies // 2
+        marks = self.levels[-1].params
+        half = self.copies // 2
 
         def tangent(x: _Source) -> _Source:
             step = len(marks) + sum(marks[: x.place]) if x.part == "params" else x.place + half
@@ -266,12 +277,13 @@ class System:
         """Past order 0, the series of t is the same for every nearby solution."""
         return [False] + [True] * (self.copies // 2)
 
-    def inputs(self, at: Phase, branch: Sequence[Array], params: Params) -> list[Array]:
+    def inputs(self, at: AugmentedState, branch: Sequence[Array], params: Params) -> list[Array]:
         parts: dict[str, Any] = {"t": at.t, "y": at.y, "branch": branch, "params": params}
         return [parts[x.part][x.place] for x in self.sources]
 
     def recurrence(self, form: Form, slides: bool) -> Recurrence:
-        key, known = (self.levels, self.one_polynomial, form, slides), self.problem.recurrences
+        key = (self.levels, self.one_polynomial, form, slides)
+        known = self.problem.recurrences
         if key not in known and self.levels:
             known[key] = self.parent.recurrence(form, slides).tangent(self.marks, self.series_marks)
         elif key not in known:

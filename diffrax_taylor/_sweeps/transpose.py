@@ -1,4 +1,4 @@
-"""Cotangents of a piece's table, pulled back to its start and to the parameters."""
+"""Cotangents of a substep's table, pulled back to its start and to the parameters."""
 
 import dataclasses
 import functools
@@ -13,7 +13,7 @@ from jax import Array, lax
 from .._backends.engine import Arrays, Orders, Table, Vector
 from .._compiler.uniform import highest, uniform
 from .._driver.problem import Params
-from .._driver.tape import Phase
+from .._driver.tape import AugmentedState
 from .._graph.lowering.linearised import marked
 from .._jaxpr.closures import Closed, Evaluator
 from .._jaxpr.dependence import reverses
@@ -22,7 +22,7 @@ from .._stepping.control import choose, if_needed, row, set_row
 from .._stepping.layout import Layout
 from .._stepping.plan import Count
 from .._stepping.polynomial import spread
-from .pieces import Expanding, Expansion
+from .substeps import Expanding, SubstepSeries
 from .system import System
 
 T = TypeVar("T")
@@ -33,11 +33,11 @@ _Pull = Callable[[Table, _Weight], tuple[Vector, Arrays]]  # From cotangents to 
 class Variables(NamedTuple):
     """What the last level of a system varies. A *gradient* is their cotangents, as one vector."""
 
-    at: Phase
+    at: AugmentedState
     params: list[Array]
 
     @classmethod
-    def of(cls, system: System, at: Phase, params: Params) -> "Variables":
+    def of(cls, system: System, at: AugmentedState, params: Params) -> "Variables":
         return cls(at, marked(params, system.levels[-1].params))
 
     def all_params(self, system: System, params: Params) -> list[Array]:
@@ -93,7 +93,7 @@ class Pulled(NamedTuple):
     table: Table
     gradient: Vector
     last_terms: Vector  # The part of the gradient that comes through the two highest orders.
-    defect: Vector  # The gradient of the error that the defect shows, if the piece is probed.
+    defect: Vector  # The gradient of the error that the defect shows, if the substep is probed.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,10 +106,10 @@ class Transposing:
 
     @functools.cached_property
     def _point(self) -> Variables:
-        return Variables.of(self.system, self.expanding.piece.at, self.params)
+        return Variables.of(self.system, self.expanding.substep.at, self.params)
 
     def _copies(self, x: Vector) -> Arrays:
-        return list(x.reshape(self.expanding.piece.at.y.shape))
+        return list(x.reshape(self.expanding.substep.at.y.shape))
 
     def _heads(self, x: Variables) -> tuple[Arrays, Arrays]:
         at = x.at if self.system.timed else x.at._replace(t=lax.stop_gradient(x.at.t))
@@ -121,16 +121,18 @@ class Transposing:
         Along a path, seed k is for what order k gives, which is row k + 1. The pull then also
         gives the cotangents of the path's own rows, from the highest down.
         """
-        expanding, system = self.expanding, self.system
+        expanding = self.expanding
+        system = self.system
         transposed = expanding.recurrence.transposed(system.marks, system.series_marks)
-        active, copies = transposed.active.residuals, len(self._point.at.t)
+        active = transposed.active.residuals
+        copies = len(self._point.at.t)
 
         def heads(x: Variables) -> tuple[tuple[Arrays, Arrays], Arrays]:
             slopes, kept = self._heads(x)
             return (slopes, marked(kept, active)), kept
 
         (slopes, moving), through_heads, kept = jax.vjp(heads, self._point, has_aux=True)
-        expansion: Expansion = expanding.expand(slopes, kept, transposed=True)
+        expansion: SubstepSeries = expanding.expand(slopes, kept, transposed=True)
         ends = np.cumsum([len(expansion.rows), copies, len(expansion.sums)])
 
         follows = expanding.path is not None
@@ -149,29 +151,36 @@ class Transposing:
                 carry = [*series, *map(jnp.add, carry[copies:], residuals)]
                 return carry, [*sums, *entries[: ends[0]]], [jnp.concatenate(series)] * follows
 
-            orders = Orders(body, transposed.sums, transposed.rows, expanding.length)  # pyright: ignore[reportArgumentType]
+            # pyright: ignore[reportArgumentType]
+            orders = Orders(body, transposed.sums, transposed.rows, expanding.length)
             start = [*self._copies(row(seeds, expanding.stop)), *map(jnp.zeros_like, moving)]
             over_orders = system.problem.expander.for_sweeps.over_orders(expanding.form)
             downwards = [*expansion.series, *expansion.sums, seeds]
             carry, rows = over_orders(orders, expanding.stop, start, expansion.rows, downwards)
             first = self._copies(row(seeds, 0)) if follows else carry[:copies]
-            first = [expanding.piece.scale * x for x in first]
+            first = [expanding.substep.scale * x for x in first]
             return through_heads((first, carry[copies:]))[0].flat(), rows
 
         return expansion.table, pull
 
     def _along_each_variable(self) -> tuple[Table, _Pull]:
         """`down_the_orders`, for a recurrence that JAX cannot transpose."""
-        expanding, system, piece = self.expanding, self.system, self.expanding.piece
+        expanding = self.expanding
+        system = self.system
+        substep = self.expanding.substep
         table = expanding.expand(*self._heads(self._point)).table
         orders = jnp.arange(len(table), dtype=np.int32)[:, None]
 
         def pull(seeds: Table, weight: _Weight) -> tuple[Vector, Arrays]:
-            seeds = jnp.where((orders > 0) & (orders <= piece.degree), weight(orders) * seeds, 0)
+            seeds = jnp.where((orders > 0) & (orders <= substep.degree), weight(orders) * seeds, 0)
 
             def tangent(direction: Variables) -> Array:
-                at = Phase(*map(jnp.concatenate, zip(piece.at, direction.at, strict=True)))
-                doubled = dataclasses.replace(expanding, system=system, piece=piece._replace(at=at))
+                at = AugmentedState(
+                    *map(jnp.concatenate, zip(substep.at, direction.at, strict=True))
+                )
+                doubled = dataclasses.replace(
+                    expanding, system=system, substep=substep._replace(at=at)
+                )
                 both = doubled.expand(*doubled.heads(at, [*self.params, *direction.params])).table
                 return inner_product(both[:, table.shape[1] :], seeds)
 
@@ -186,16 +195,19 @@ class Transposing:
 
     def _defect_seeds(self, table: Table, weights: Vector) -> tuple[Table, Vector]:
         """The weighted defect's cotangents in the table, and the rest of its gradient."""
-        expanding, piece = self.expanding, self.expanding.piece
+        expanding = self.expanding
+        substep = self.expanding.substep
         tau, at, _ = expanding.probe(table)
-        weights, point = weights * expanding.defect_weight, self._point._replace(at=at)
+        weights = weights * expanding.defect_weight
+        point = self._point._replace(at=at)
         pulled = pull_back(lambda x: self._heads(x)[0], point, self._copies(weights))
         value = point.layout.unflatten(pulled).at.y.ravel()
-        cotangents: Sequence[Vector] = value, -weights / piece.scale
-        return spread(jnp.zeros_like(table), piece.degree, tau, cotangents), pulled
+        cotangents: Sequence[Vector] = value, -weights / substep.scale
+        return spread(jnp.zeros_like(table), substep.degree, tau, cotangents), pulled
 
     def __call__(self, seeds: Table) -> Pulled:
-        piece, system = self.expanding.piece, self.system
+        substep = self.expanding.substep
+        system = self.system
         if self.expanding.recurrence.reverses(system.marks, system.series_marks):
             table, pull = self.down_the_orders()
         else:
@@ -205,29 +217,31 @@ class Transposing:
             gradient = pull(seeds, lambda _: jnp.ones((), table.dtype))[0]
             return Pulled(table, gradient + self.of_start(row(seeds, 0)), nothing, nothing)
         probing = functools.partial(self._defect_seeds, table, row(seeds, 0))
-        of_defect, direct = if_needed(piece.probed, probing, (table, nothing))
+        of_defect, direct = if_needed(substep.probed, probing, (table, nothing))
 
-        # A singular point behind the piece makes its terms alternate. The last two are then
+        # A singular point behind the substep makes its terms alternate. The last two are then
         # subtracted, since their sum can vanish however large they are.
-        top, below = (row(table, piece.degree - k) for k in (0, 1))
+        top, below = (row(table, substep.degree - k) for k in (0, 1))
         sign = jnp.where(jnp.sum(top * below) < 0, -1, 1).astype(table.dtype)
 
         def last_two(k: Array) -> Array:
-            return jnp.where(k == piece.degree - 1, sign, k >= piece.degree)
+            return jnp.where(k == substep.degree - 1, sign, k >= substep.degree)
 
         def one(carry: tuple[Count, Array]) -> tuple[Count, Array]:
             which = uniform(carry[0])
             given = choose(which == 2, of_defect, seeds)
             gradient, _ = pull(given, lambda k: jnp.where(which == 1, last_two(k), 1))
-            return which + 1, set_row(carry[1], which, jnp.where(piece.rigid, 0, gradient))
+            return which + 1, set_row(carry[1], which, jnp.where(substep.rigid, 0, gradient))
 
-        tested = (piece.length > 0) & ~piece.as_taken
-        passes = highest(jnp.where(piece.probed, jnp.int32(3), jnp.where(tested, jnp.int32(2), 1)))
+        tested = (substep.length > 0) & ~substep.as_taken
+        passes = highest(
+            jnp.where(substep.probed, jnp.int32(3), jnp.where(tested, jnp.int32(2), 1))
+        )
         start = jnp.int32(0), jnp.stack([nothing] * 3)
         _, (gradient, last, defect) = lax.while_loop(lambda x: uniform(x[0]) < passes, one, start)
         return Pulled(
             table,
             gradient + self.of_start(row(seeds, 0)),
-            jnp.where(piece.length > 0, last, 0),
-            jnp.where(piece.probed, defect + direct, 0),
+            jnp.where(substep.length > 0, last, 0),
+            jnp.where(substep.probed, defect + direct, 0),
         )

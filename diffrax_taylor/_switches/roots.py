@@ -64,7 +64,9 @@ class Sided(NamedTuple):
 
 
 def _sided(kinds: Columns, branch: Branch, degree: Count, singular: Flag) -> Sided:
-    table, noise, events = branch.tables.switches, branch.tables.noise, kinds.is_event
+    table = branch.tables.switches
+    noise = branch.tables.noise
+    events = kinds.is_event
     value = row(table, 0)
     side = jnp.where(branch.signs == 0, jnp.sign(value), branch.signs)
     # A function that sits at zero and has no side yet ends the step when it leaves zero.
@@ -120,7 +122,8 @@ def march(columns: Sided, first: Scalar, reach: Scalar, resolution: Scalar) -> A
     root_eps = jnp.sqrt(epsilon(reach.dtype))
 
     def stride(last: Approach) -> Approach:
-        a, width = last.tau, jnp.minimum(last.stride, reach - last.tau)
+        a = last.tau
+        width = jnp.minimum(last.stride, reach - last.tau)
 
         def step(k: Array, coefficient: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             term = jnp.subtract(*columns.term(k, coefficient))
@@ -149,9 +152,19 @@ def march(columns: Sided, first: Scalar, reach: Scalar, resolution: Scalar) -> A
         arrived = ~found & (length >= reach - a)
         tau = jnp.where(found, a, jnp.where(arrived, reach, a + length))
         done = found | arrived | (last.strides >= _MAX_STRIDES)
-        return choose(last.done, last, Approach(tau, 4 * length, last.strides + 1, hits, done))
+        return choose(
+            last.done,
+            last,
+            Approach(tau=tau, stride=4 * length, strides=last.strides + 1, hits=hits, done=done),
+        )
 
-    start = Approach(first, reach, jnp.int32(0), jnp.zeros_like(columns.active), jnp.array(False))
+    start = Approach(
+        tau=first,
+        stride=reach,
+        strides=jnp.int32(0),
+        hits=jnp.zeros_like(columns.active),
+        done=jnp.array(False),
+    )
     return until(lambda last: last.done, stride, start)
 
 
@@ -223,7 +236,8 @@ def first_crossing(
     uncertainty = 2 * doubt / speed + resolution
     roots = a + value / speed + jnp.where(kinds.is_event, 3 * uncertainty, 0)
     roots = jnp.where(end.hits, jnp.where(clean, roots, a), np.inf)
-    root, numbers = jnp.min(roots), np.arange(len(kinds.crossing), dtype=np.int32)
+    root = jnp.min(roots)
+    numbers = np.arange(len(kinds.crossing), dtype=np.int32)
     column = jnp.min(jnp.where(roots == root, numbers, len(kinds.crossing)))
 
     def pick(x: Array) -> Array:
@@ -234,9 +248,9 @@ def first_crossing(
     uncertainty = jnp.where(found, pick(uncertainty), 0)
     short = jnp.where(found, jnp.maximum(a - 2 * uncertainty, a / 2), a)
     return Crossing(
-        jnp.where(found, root, np.inf),
-        column,
-        uncertainty,
-        jnp.where(found, pick(error / speed), 0),
-        jnp.where(found & precise, np.inf, short),
+        root=jnp.where(found, root, np.inf),
+        column=column,
+        uncertainty=uncertainty,
+        root_error=jnp.where(found, pick(error / speed), 0),
+        limit=jnp.where(found & precise, np.inf, short),
     )

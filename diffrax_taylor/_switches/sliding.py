@@ -9,7 +9,7 @@ from .._backends.engine import Engine, Point, Scalar, Tables, Vector
 from .._graph.lowering.sliding import Surface
 from .._graph.reading.field import Columns
 from .._stepping.control import when
-from .._stepping.plan import Plan, Setting
+from .._stepping.plan import Plan, StepContext
 from .ties import Branch
 
 
@@ -26,10 +26,10 @@ def surface_between(columns: Columns, branch: Branch, before: Array) -> Surface:
     return Surface(jnp.where(near, -sides, sides), chosen)
 
 
-def sliding_engine(setting: Setting, surface: Surface) -> Engine:
+def sliding_engine(context: StepContext, surface: Surface) -> Engine:
     """Its switching functions are those of `sliding_columns`."""
-    inner = setting.expander.engine(setting.form, setting.path, slides=True)
-    triggers = setting.field.triggers
+    inner = context.expander.engine(context.form, context.path, slides=True)
+    triggers = context.field.triggers
     held = jnp.tile(surface.sides != 0, 2)
 
     def on_surface(point: Point) -> Point:
@@ -60,10 +60,11 @@ def sliding_engine(setting: Setting, surface: Surface) -> Engine:
     return inner._replace(expand=expand, slope=slope)
 
 
-def slope_in_motion(setting: Setting, plan: Plan, point: Point) -> Vector:
+def slope_in_motion(context: StepContext, plan: Plan, point: Point) -> Vector:
     """The field's at this point, or that along the surface if the plan slides."""
-    slope, switches = setting.engine.slope(point), plan.switches
+    slope = context.engine.slope(point)
+    switches = plan.switches
     if switches is None or switches.surface is None:
         return slope
-    engine = sliding_engine(setting, switches.surface)
+    engine = sliding_engine(context, switches.surface)
     return when(switches.sliding, lambda: engine.slope(point), slope)

@@ -65,7 +65,8 @@ class _Pass(NamedTuple):
 
 def heading(table: Table, noise: Array, top: Count) -> tuple[Signs, Array]:
     """The sign of the first term past order 0 that is not zero, and whether all are noise."""
-    first, second = row(table, 1), row(table, 2)
+    first = row(table, 1)
+    second = row(table, 2)
     # A first-order term that only carries a dip within the noise does not count.
     dips = jnp.abs(first) <= 4 * jnp.sqrt(noise) * jnp.sqrt(jnp.abs(second))
 
@@ -96,9 +97,11 @@ def settle(
     """
 
     def attempt(last: _Pass) -> _Pass:
-        signs, was_undefined = last.branch.signs, last.branch.undefined
+        signs = last.branch.signs
+        was_undefined = last.branch.undefined
         tables = engine.expand(point._replace(signs=signs), scale, top, np.nan)
-        value, speed = row(tables.switches, 0), jnp.abs(row(tables.switches, 1))
+        value = row(tables.switches, 0)
+        speed = jnp.abs(row(tables.switches, 1))
         reach = jnp.where(jnp.isfinite(speed), speed * (window / scale), 0)
         band = jnp.maximum(last.branch.band, 2 * tables.noise + reach)
         tied = (jnp.abs(value) <= band) & ~columns.is_event
@@ -129,9 +132,20 @@ def settle(
         )
         return _Pass(branch, signs, last.passes + 1, done)
 
-    zeros, no = jnp.zeros_like(point.signs), jnp.array(False)
+    zeros = jnp.zeros_like(point.signs)
+    no = jnp.array(False)
     shapes = jax.eval_shape(lambda: engine.expand(point, scale, top, np.nan))
     tables = jax.tree.map(lambda x: lax.empty(x.shape, x.dtype), shapes)
-    blank = Branch(tables, zeros, zeros != 0, zeros + band, zeros, zeros != 0, no, zeros, no)
+    blank = Branch(
+        tables=tables,
+        signs=zeros,
+        tied=zeros != 0,
+        band=zeros + band,
+        heading=zeros,
+        flat=zeros != 0,
+        consistent=no,
+        flips=zeros,
+        undefined=no,
+    )
     start = _Pass(blank, zeros, jnp.int32(1), no)
     return until(lambda last: last.done, attempt, start).branch

@@ -19,7 +19,7 @@ from .._stepping.plan import Flag, Plan
 from .roots import SIMPLE, Sided, march
 from .ties import heading
 
-Sides = Float[Array, " triggers"]
+TriggerSides = Float[Array, " triggers"]
 Triggers = Bool[Array, " triggers"]
 
 _HOP = 8  # A bounce that rises no higher than this many times the noise is none.
@@ -34,13 +34,13 @@ class Series(NamedTuple):
     """The triggers' part of `Tables`."""
 
     table: Float[Array, "order triggers"]
-    noise: Sides  # Infinite for a function that rests at zero while the solution slides.
+    noise: TriggerSides  # Infinite for a function that rests at zero while the solution slides.
 
     @classmethod
     def of(cls, tables: Tables) -> "Series":
         return cls(tables.triggers, tables.trigger_noise)
 
-    def heading(self, plan: Plan) -> Sides:
+    def heading(self, plan: Plan) -> TriggerSides:
         return jnp.where(self.rests, 0, heading(self.table, self.noise, plan.used + 1)[0])
 
     @property
@@ -55,25 +55,33 @@ class Instant(NamedTuple):
     crossed: Triggers
     window: Scalar
     unclear: Flag  # A root lies a little after `tau`, and needs a series from nearer to it.
-    margins: Sides  # By which the functions that have crossed so far may seem not to have.
+    margins: TriggerSides  # By which the functions that have crossed so far may seem not to have.
 
     @classmethod
-    def start(cls, sides: Sides) -> "Instant":
-        zero, no = jnp.zeros((), sides.dtype), jnp.array(False)
-        return cls(zero, jnp.zeros(len(sides), bool), zero, no, jnp.zeros_like(sides))
+    def start(cls, sides: TriggerSides) -> "Instant":
+        zero = jnp.zeros((), sides.dtype)
+        no = jnp.array(False)
+        return cls(
+            tau=zero,
+            crossed=jnp.zeros(len(sides), bool),
+            window=zero,
+            unclear=no,
+            margins=jnp.zeros_like(sides),
+        )
 
 
 class Local(NamedTuple):
     """Each function and its first two derivatives at one τ."""
 
-    value: Sides
-    slope: Sides
-    bend: Sides
-    error: Sides  # Of the value, from rounding and from the terms left out.
+    value: TriggerSides
+    slope: TriggerSides
+    bend: TriggerSides
+    error: TriggerSides  # Of the value, from rounding and from the terms left out.
 
 
 def local(series: Series, plan: Plan, tau: Scalar) -> Local:
-    eps, degree = epsilon(tau.dtype), plan.used
+    eps = epsilon(tau.dtype)
+    degree = plan.used
 
     def step(k: Array, coefficient: Array, carry: Local) -> Local:
         value, slope, bend, error = carry
@@ -93,20 +101,22 @@ def local(series: Series, plan: Plan, tau: Scalar) -> Local:
     return Local(value * tau + first, slope * tau + value, 2 * (bend * tau + slope), error)
 
 
-def sides_at_start(series: Series, plan: Plan) -> Sides:
+def sides_at_start(series: Series, plan: Plan) -> TriggerSides:
     """A function that is at zero takes the side that it is going to."""
     value = row(series.table, 0)
     return jnp.where(jnp.abs(value) > series.noise, jnp.sign(value), series.heading(plan))
 
 
 def sides_after_reset(
-    before: Local, after: Series, plan: Plan, sides: Sides, crossed: Triggers
-) -> tuple[Sides, Triggers, Triggers]:
+    before: Local, after: Series, plan: Plan, sides: TriggerSides, crossed: Triggers
+) -> tuple[TriggerSides, Triggers, Triggers]:
     """The sides, the functions that the reset moved, and those that the solution now rests against.
 
     A reset that moves a function across zero is no crossing. `before` is from just before it.
     """
-    old, new, noise = before.value, row(after.table, 0), 2 * (before.error + after.noise)
+    old = before.value
+    new = row(after.table, 0)
+    noise = 2 * (before.error + after.noise)
     stays = (jnp.abs(new - old) <= noise) | (crossed & (jnp.abs(new) <= jnp.abs(old) + noise))
     stays &= ~crossed | (jnp.abs(new) <= _MARGIN * noise)
     towards = after.heading(plan)
@@ -120,25 +130,35 @@ def sides_after_reset(
     return sides, ~stays, pressed
 
 
-def _sided(series: Series, plan: Plan, sides: Sides, last: Instant) -> Sided:
+def _sided(series: Series, plan: Plan, sides: TriggerSides, last: Instant) -> Sided:
     table = series.table
     value = row(table, 0)
     size = jnp.abs(value) + jnp.abs(row(table, 1)) + series.noise
     size += jnp.where(plan.singular, 0, jnp.abs(row(table, 2)))
     active = jnp.isfinite(size) & (sides != 0)
     weight = sides / jnp.where(size > jnp.finfo(size.dtype).tiny ** 0.5, size, 1)
-    value, noise = weight * value, jnp.abs(weight) * series.noise
+    value = weight * value
+    noise = jnp.abs(weight) * series.noise
     # A function that starts a step on its wrong side has only been put there by the last step's
     # error. One that is found there further on has really crossed.
     value = jnp.where(active, jnp.where(last.margins > 0, value, jnp.maximum(value, 0)), 1)
     shift = jnp.where(active, jnp.abs(weight) * last.margins, 0)
-    return Sided(table, plan.used, weight, value, noise, shift, active, plan.used)
+    return Sided(
+        table=table,
+        degree=plan.used,
+        weight=weight,
+        value=value,
+        noise=noise,
+        shift=shift,
+        active=active,
+        terms=plan.used,
+    )
 
 
 def next_instant(
     series: Series,
     plan: Plan,
-    sides: Sides,
+    sides: TriggerSides,
     last: Instant,
     reach: Scalar,
     resolution: Scalar,
@@ -149,10 +169,13 @@ def next_instant(
 
     A root counts as placed when its error is under `accuracy` times the way to it.
     """
-    columns, tau = _sided(series, plan, sides, last), last.tau
+    columns = _sided(series, plan, sides, last)
+    tau = last.tau
     end = march(columns, tau, reach, resolution)
-    a, near = end.tau, local(series, plan, end.tau)
-    distance, speed = sides * near.value, -sides * near.slope
+    a = end.tau
+    near = local(series, plan, end.tau)
+    distance = sides * near.value
+    speed = -sides * near.slope
     approaches = columns.active & (speed > 0)
     simple = approaches & (
         speed * speed > SIMPLE * (near.error + jnp.abs(distance)) * jnp.abs(near.bend)
@@ -174,7 +197,13 @@ def next_instant(
     resolved = (a <= _NEAR * resolution) | (jnp.abs(row(series.table, 0)) <= _NEAR * series.noise)
     unclear = jnp.any(multiple & ~resolved)
     margins = jnp.where(crossed, 2 * near.error + jnp.abs(near.slope) * window, last.margins)
-    instant = Instant(jnp.where(root < np.inf, root, a), crossed, window, unclear, margins)
+    instant = Instant(
+        tau=jnp.where(root < np.inf, root, a),
+        crossed=crossed,
+        window=window,
+        unclear=unclear,
+        margins=margins,
+    )
 
     def at_multiple_root() -> Instant:
         """A function that only touches zero has not crossed it."""
@@ -184,6 +213,6 @@ def next_instant(
         through = crossed & (simple | (sides * beyond.value < -beyond.error)) & ~unclear
         short = jnp.maximum(_APPROACH * a, tau)
         where = jnp.where(unclear, short, jnp.where(jnp.any(through), instant.tau, past))
-        return Instant(where, through, window, unclear, margins)
+        return Instant(tau=where, crossed=through, window=window, unclear=unclear, margins=margins)
 
     return when(jnp.any(multiple), at_multiple_root, instant)

@@ -35,7 +35,8 @@ def _operand_excess(tables: Tables, top: Count, tau: Scalar) -> Scalar:
     """The most that an operand can move on [0, τ], over its leeway."""
 
     def step(k: Array, term: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        up, down = jnp.where(term > 0, term, 0), jnp.where(term < 0, term, 0)
+        up = jnp.where(term > 0, term, 0)
+        down = jnp.where(term < 0, term, 0)
         return sums[0] * tau + up, sums[1] * tau - down
 
     zeros = jnp.zeros_like(tables.rise)
@@ -46,7 +47,8 @@ def _operand_excess(tables: Tables, top: Count, tau: Scalar) -> Scalar:
 def _quotient_excess(tables: Tables, top: Count, tau: Scalar) -> Scalar:
     """The last terms of a quotient, a little beyond τ, over its first ones."""
     terms = [jnp.abs(row(tables.quotients, k)) for k in (0, 1, 2, top - 2, top - 1)]
-    size, beyond = terms[0] + tau * (terms[1] + tau * terms[2]) + tables.floor, tau / _OF_RADIUS
+    size = terms[0] + tau * (terms[1] + tau * terms[2]) + tables.floor
+    beyond = tau / _OF_RADIUS
     last = _largest(jnp.maximum(terms[3], terms[4] * beyond) / size)
     logarithm = quick_log(last) + (top - 2).astype(tau.dtype) * quick_log(beyond)
     return jnp.where((last > 0) & (top > 4), jnp.exp(logarithm), 0)
@@ -59,8 +61,10 @@ def _re_expansions(rows: int) -> np.ndarray:
     τ = α·u/(1 − β·u) maps the unit disc on to that disc. The series in u converges on the unit disc
     if the function has no pole in the other.
     """
-    (behind, ahead), (k, j) = np.array(_DISCS).T[:, :, None, None], np.indices((rows, rows))
-    alpha, beta = 2 * behind * ahead / (ahead + behind), (ahead - behind) / (ahead + behind)
+    behind, ahead = np.array(_DISCS).T[:, :, None, None]
+    k, j = np.indices((rows, rows))
+    alpha = 2 * behind * ahead / (ahead + behind)
+    beta = (ahead - behind) / (ahead + behind)
     ways = np.vectorize(math.comb, [float])(np.maximum(k - 1, 0), np.where(j > 0, j - 1, k))
     return np.where(j > k, 0, ways) * alpha**j * beta ** np.maximum(k - j, 0)
 

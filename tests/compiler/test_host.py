@@ -34,6 +34,7 @@ def dense(k, **options):
     return dt.solve(field, 0.0, 1.0, jnp.ones(2), k, saveat=saveat, **TIGHT | options)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("options", [{}, {"stiff": True}, {"precision": "double-double"}], ids=str)
 def test_no_unwritten_memory_leaves_a_solve(options):
     """Fresh memory is full of NaN in these tests."""

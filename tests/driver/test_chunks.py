@@ -80,6 +80,7 @@ MODES = {
 }
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("mapped", [False, True], ids=["alone", "vmap"])
 @pytest.mark.parametrize("stiff", [False, True], ids=["explicit", "implicit"])
 @pytest.mark.parametrize("mode", MODES)
@@ -101,6 +102,7 @@ def test_a_tape_that_is_kept_whole_over_many_calls(dense, monkeypatch):
         assert_close(mode(lambda p: solved(p, False, dense))(p), mode(exact)(p), 1e-8)
 
 
+@pytest.mark.optimised
 def test_a_jacobian_over_more_steps_than_a_chunk_holds():
     def end(p):
         def field(t, y, p):

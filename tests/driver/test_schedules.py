@@ -35,6 +35,7 @@ def exact(times, amounts, samples, counts=jnp.greater):
     return jnp.sum(jnp.where(counts(age, 0), amounts * jnp.exp(-0.1 * jnp.maximum(age, 0)), 0), 1)
 
 
+@pytest.mark.optimised
 @every_method
 def test_drawn_tables_fire_once_each_on_their_side_of_saving(stiff):
     """Times repeat, fall on both ends and on samples, lie an ulp apart, and are padded."""

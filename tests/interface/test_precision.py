@@ -118,6 +118,7 @@ def test_fields_with_constants_solves_loops_and_complex_numbers():
     agree(solution.ys[1], low_part(solution).ys[1], [mp.expj(tenth)])
 
 
+@pytest.mark.optimised
 def test_a_bounce_a_kink_an_event_and_dense_output_in_lanes_with_a_gradient():
     """A ball is dropped from 1 + 1e-20. The event ends the solve on its way up."""
     ground = Trigger(lambda t, y, g: y[0], False, lambda t, y, g: y * A([1, -0.5, 1]))
@@ -184,6 +185,7 @@ def test_what_cannot_work_is_refused_by_name():
             run(**options)
 
 
+@pytest.mark.optimised
 def test_the_low_part_of_a_start_that_is_a_constant():
     saveat = diffrax.SaveAt(t0=True, t1=True)
     solution = solve(lambda t, y, _: y, 0.0, 1.0, 1.0, y0_low=1e-17, saveat=saveat, **WIDE)

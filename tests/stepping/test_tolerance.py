@@ -35,14 +35,14 @@ def test_a_component_at_zero_has_no_error_and_sizes_no_step_without_atol():
 
 def test_a_small_component_keeps_some_digits_unless_it_rises_from_nothing():
     y0, change, y1 = A([1e-12, 1e-20, 1.0]), A([0, 1e-12, 0]), A([1e-12, 1e-12, 1.0])
-    decaying, rising, large = TOLERANCE.followed(y0, change, y1)
+    decaying, rising, large = TOLERANCE.effective_atol(y0, change, y1)
     assert 1e-14 < decaying < 1e-13 and rising == large == 1e-9
 
 
 def test_an_error_that_looks_like_a_rise_does_not_excuse_itself():
-    assert TOLERANCE.followed(A(1e-20), A(0.0), A(1e-12)) < 1e-13
+    assert TOLERANCE.effective_atol(A(1e-20), A(0.0), A(1e-12)) < 1e-13
 
 
 def test_cancellation_tightens_the_tolerance_but_never_past_rounding():
-    rtols = [float(TOLERANCE.despite(A(x)).rtol) for x in (10.0, 1e9, 1e30)]
+    rtols = [float(TOLERANCE.tightened(A(x)).rtol) for x in (10.0, 1e9, 1e30)]
     assert_close(A(rtols) / A([1e-6, 1e-10, 16 * np.finfo(float).eps]), np.ones(3), 1e-12)

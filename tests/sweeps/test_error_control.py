@@ -40,6 +40,7 @@ def test_where_the_solution_rests(mode):
     assert_close(mode(end)(jnp.array([0.0, 3.0, 0.0])), np.array(expected), 1e-10)
 
 
+@pytest.mark.optimised
 @both_modes
 def test_against_matrix_exponentials(mode):
     """In the matrix, the start and all the times, of saved states and of dense output."""

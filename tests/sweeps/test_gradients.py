@@ -143,6 +143,7 @@ def test_a_branch_not_taken_leaks_no_nan():
     assert_close(jax.jit(jax.grad(run))(1.0), jnp.exp(-1.0))
 
 
+@pytest.mark.optimised
 @both_solvers
 def test_switch_times(kind):
     def run(x):

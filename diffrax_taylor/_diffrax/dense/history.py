@@ -46,7 +46,8 @@ def step_history(solution: diffrax.Solution) -> StepHistory:
             "`step_history` takes one finished solution. Call it outside `jit`, and after `vmap` "
             "pick a member with `jax.tree.map(lambda x: x[i], solution)`."
         )
-    count, source = int(dense.ts_size) - 1, dense.infos["source"]
+    count = int(dense.ts_size) - 1
+    source = dense.infos["source"]
     ts = np.asarray(dense.ts)[: count + 1] * int(dense.direction)
     degrees = np.asarray(dense.infos["first"].degree)[:count].astype(int)
     history = StepHistory(ts[:-1], np.diff(ts), degrees)

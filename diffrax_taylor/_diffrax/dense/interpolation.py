@@ -110,7 +110,8 @@ class TaylorInterpolation(diffrax.AbstractLocalInterpolation):
     def _at(self, t: ArrayLike, left: bool, slope: bool) -> PyTree:
         with own_arithmetic():
             layout = self.first.layout(jnp.result_type(self.t0, self.first.scale))
-            t, source = jnp.asarray(t, layout.dtype), self.source
+            t = jnp.asarray(t, layout.dtype)
+            source = self.source
             source = source.unpacked() if isinstance(source, CrowdedStep) else source
             step = dataclasses.replace(self, source=source)
             if source is None or source.model.problem is None or source.params is None:

@@ -21,7 +21,7 @@ from ..._jaxpr.closures import digest
 from ..._stepping.collapse import Status
 from ..._stepping.control import when
 from ..._stepping.layout import Layout
-from ..._stepping.plan import may_be_crowded
+from ..._stepping.plan import may_need_substeps
 from ..._sweeps import solution
 
 # The most numbers of parameters that a step of diffrax's loop holds, and that a whole solve holds.
@@ -64,7 +64,8 @@ class TapedStep(eqx.Module):
 
     def state(self, t0: Scalar, t: Scalar, y: Vector) -> Vector:
         """`y`, the state at t, with its derivatives. The step knows its own t0."""
-        problem, prepared = self.model.problem, self.model.prepared
+        problem = self.model.problem
+        prepared = self.model.prepared
         assert problem is not None and prepared is not None and self.params is not None
         types = [x.aval for x in prepared.hoist.jaxpr.invars[-len(self.params) :]]
         params = prepared.values(list(map(_as_key_if, self.params, types)))
@@ -140,7 +141,7 @@ def _from_exact_numbers(x: Array, like: jax.ShapeDtypeStruct) -> Array:
 
 
 class CrowdedStep(eqx.Module):
-    """The start of a step of diffrax's own loop, from which the march can take it again.
+    """The start of a step of diffrax's own loop, from which the integrator can take it again.
 
     That gives the derivatives of a state inside it. It gives the state too if the step is
     `crowded`, with more polynomials than dense output holds. diffrax pads dense output with
@@ -186,7 +187,9 @@ class CrowdedStep(eqx.Module):
 
     def state(self, t0: Scalar, t: Scalar, y: Vector) -> Vector:
         """The state at t with its derivatives, or NaN if the step fails. It must be `unpacked`."""
-        problem, prepared, packing = self.model.problem, self.model.prepared, self.model.packing
+        problem = self.model.problem
+        prepared = self.model.prepared
+        packing = self.model.packing
         assert problem and prepared and packing and self.start is not None
         assert isinstance(self.params, list)
         inputs = Inputs(t0, self.y0, prepared.values(self.params))
@@ -196,14 +199,15 @@ class CrowdedStep(eqx.Module):
 
     def refined(self, t0: Scalar, t: Scalar, y: Vector) -> Vector:
         """`y`, which the step's polynomials give for t, or the true state if it is crowded."""
-        problem, due = self.model.problem, self.crowded > 0
+        problem = self.model.problem
+        active = self.crowded > 0
         if problem is None:
-            return eqx.error_if(y, due, _PICKLED)
-        if not (problem.policy.stiff or may_be_crowded(problem.policy, problem.expander.field)):
+            return eqx.error_if(y, active, _PICKLED)
+        if not (problem.policy.stiff or may_need_substeps(problem.policy, problem.expander.field)):
             return y
         if self.params is None:
-            return eqx.error_if(y, due, _TOO_MANY_PARAMETERS)
-        return when(due, lambda: self.state(t0, jnp.where(due, t, t0), y), y)
+            return eqx.error_if(y, active, _TOO_MANY_PARAMETERS)
+        return when(active, lambda: self.state(t0, jnp.where(active, t, t0), y), y)
 
 
 class ImplicitStep(CrowdedStep):

@@ -1,6 +1,7 @@
 """One step at a time, for diffrax's own loop and for stepping by hand.
 
-A step is a short solve by the same march as a whole one, so the same sweeps give its derivatives.
+A step is a short solve by the same integrator as a whole one, so the same sweeps give its
+derivatives.
 """
 
 import dataclasses
@@ -60,7 +61,8 @@ def _take_step(
     made_jump: ArrayLike,
 ) -> tuple[Step, list[Array]]:
     stepper = Stepper.of(solver, terms, t0, y0, args)
-    problem, layout = stepper.one_step, stepper.layout
+    problem = stepper.one_step
+    layout = stepper.layout
     t0, t1 = t0.astype(layout.dtype), t1.astype(layout.dtype)
     inputs = Inputs(t0, layout.flatten(y0), stepper.params)
     state = stepper.unpacked(solver_state)
@@ -100,7 +102,7 @@ def _checked_status(stepper: Stepper, status: Count, t0: Scalar, y0: Vector) -> 
 def _error(stepper: Stepper, summary: Summary) -> PyTree:
     if stepper.policy.proposes:
         return summary.control
-    # A step with too many pieces may succeed if the controller shortens it.
+    # A step with too many substeps may succeed if the controller shortens it.
     unfinished = summary.status == Status.TOO_MANY_STEPS.value
     return stepper.layout.unflatten(jnp.where(unfinished, np.inf, summary.control))
 

@@ -63,7 +63,7 @@ class Solver(Protocol):
 
 
 class SolverState(NamedTuple):
-    """The march's `State` as one vector, and the table of coefficients that goes with it."""
+    """The integrator's `State` as one vector, and the table of coefficients that goes with it."""
 
     packed: Float[Array, " numbers"]
     table: Table
@@ -131,7 +131,8 @@ class Stepper:
 
     def both_slopes(self, params: list[Array]) -> Closed | None:
         """`Problem.both_slopes`. What it closes over is added to `params`."""
-        function, field = self.prepared.function, self.expander.field
+        function = self.prepared.function
+        field = self.expander.field
         if not contains(function.jaxpr, has_reverse_rule):
             return None
 
@@ -192,10 +193,11 @@ class Stepper:
 
     def first_length(self, t0: Array, t1: Array, y0: PyTree) -> Array:
         """Of the first step. A whole solve finds its own, so this is traced only if it is used."""
-        problem, dtype = self.one_step, self.layout.dtype
+        problem = self.one_step
+        dtype = self.layout.dtype
 
         def kernel(form: Form, policy: Policy, params: Params, *point: Array) -> Scalar:
-            return first_step(problem.setting(form, policy, params), *point)
+            return first_step(problem.context(form, policy, params), *point)
 
         span = jnp.where(jnp.isfinite(t1), t1 - t0, 1).astype(dtype)
         arrays = eqx.filter(self.policy, eqx.is_array)

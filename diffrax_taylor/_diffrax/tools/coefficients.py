@@ -53,10 +53,13 @@ def _coefficients(
     layout = Layout.of(y0, t0.dtype)
     function = flat_field(term, args, layout, t0.dtype)
     expander, params = prepare(function, layout.size, layout.dtype, order, backend)
-    field, rows, one = expander.field, expander.rows, np.ones((), layout.dtype)[()]
+    field = expander.field
+    rows = expander.rows
+    one = np.ones((), layout.dtype)[()]
 
     def expand(form: Form, inputs: Arrays) -> tuple[Array, Array]:
-        (t, y, *params), engine = inputs, expander.engine(form)
+        t, y, *params = inputs
+        engine = expander.engine(form)
         point = Point(t, y, jnp.zeros(field.switches, y.dtype), params)
         if not field.switches:
             return engine.expand(point, jnp.asarray(one), order, np.nan).y, point.signs

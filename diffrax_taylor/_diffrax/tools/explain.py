@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from ..._backends.diagnosis import diagnose
 from ..._backends.expander import default_platform, prepare
-from ..._stepping.adaptive import MAX_ORDER
+from ..._stepping.adaptive import DEFAULT_MAX_ORDER
 from ..._stepping.layout import Layout
 from ..terms import as_state, as_term, flat_field
 
@@ -58,14 +58,16 @@ def explain(
 
     def examine(term: diffrax.AbstractTerm, args: PyTree) -> Explanation:
         function = flat_field(term, args, layout, t0.dtype)
-        expander, _ = prepare(function, layout.size, layout.dtype, MAX_ORDER + 1, "auto")
-        device, error = default_platform(), expander.error
+        expander, _ = prepare(function, layout.size, layout.dtype, DEFAULT_MAX_ORDER + 1, "auto")
+        device = default_platform()
+        error = expander.error
         obstacle = (
             f"the device is a {device}, not a CPU"
             if device != "cpu"
             else error and expander.obstacle(error)
         )
-        switches, notes = expander.field.switches, tuple(diagnose(expander))
+        switches = expander.field.switches
+        notes = tuple(diagnose(expander))
         return Explanation(
             "xla" if obstacle else "llvm", obstacle, layout.size, expander.sums, switches, notes
         )

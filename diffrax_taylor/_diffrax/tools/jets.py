@@ -42,7 +42,9 @@ def _products(variables: int, degree: int) -> _Products:
     # A monomial is known by the sum of a random number for each of its variables.
     weights = np.random.default_rng(0).integers(2**63, size=variables, dtype=np.uint64)
     keys = [weights[monomials(variables, k)].sum(1) for k in range(1, degree + 1)]
-    starts, order, parts = np.cumsum([0, *map(len, keys)]), np.argsort(keys[-1]), []
+    starts = np.cumsum([0, *map(len, keys)])
+    order = np.argsort(keys[-1])
+    parts = []
     for i in range(degree - 1):
         j = degree - 2 - i
         a, b = np.indices((len(keys[i]), len(keys[j]))).reshape(2, -1)
@@ -77,7 +79,9 @@ def propagate(
 ) -> list[Array]:
     """A field's value on a polynomial, degree by degree. `state` has the degrees from 1 up."""
     outputs, kept = program.start(inputs)
-    results, rows, zero = [jnp.asarray(outputs[0])[None]], [], np.zeros((), inputs[0].dtype)
+    results = [jnp.asarray(outputs[0])[None]]
+    rows = []
+    zero = np.zeros((), inputs[0].dtype)
 
     def advance(k: int, y: Array, sums: list[Array]) -> tuple[Array, list[Array]]:
         with loops_for(Use.SEVERAL_VARIABLES if k > 1 else Use.PLAIN):

@@ -16,7 +16,7 @@ from ..._backends.engine import Real
 from ..._backends.expander import Backend, prepare
 from ..._graph.reading.field import Values
 from ..._jaxpr.precision import own_arithmetic
-from ..._stepping.adaptive import MAX_ORDER
+from ..._stepping.adaptive import DEFAULT_MAX_ORDER
 from ..._stepping.layout import Layout
 from ..solve import solve
 from ..terms import as_state, as_term, check_order, flat_field
@@ -89,7 +89,7 @@ def _held(tree: PyTree) -> PyTree:
 def _check_size(variables: int, order: int, operations: float, sums: int) -> None:
     count = count_monomials(variables, order)
     numbers = count * math.ceil(operations) + 2 * sums * count_monomials(2 * variables, order)
-    if 8 * MAX_ORDER * numbers > _MAX_BYTES:
+    if 8 * DEFAULT_MAX_ORDER * numbers > _MAX_BYTES:
         raise ValueError(
             f"A map of order {order} in {variables} variables has {count} monomials, and would "
             f"need over {_MAX_BYTES >> 30} GiB. Lower `order`, or expand in fewer variables with "
@@ -131,7 +131,8 @@ def taylor_map(
             f"`taylor_map` gives the state at `t1` alone, and takes no `{min(refused)}`."
         )
     t0, y0 = as_state(t0, y0)
-    times, order = (t0, jnp.asarray(t1, t0.dtype)), check_order(order)
+    times = (t0, jnp.asarray(t1, t0.dtype))
+    order = check_order(order)
     return _taylor_map(
         as_term(term), *times, y0, args, order, wrt, backend, options | {"rtol": rtol, "atol": atol}
     )
@@ -151,9 +152,12 @@ def _taylor_map(
 ) -> TaylorMap:
     varied, fixed = eqx.partition(args, _is_inexact if wrt == "args" else False)
     layout = Layout.of(y0, t0.dtype)
-    packing, size, dtype = Layout.of(varied, layout.dtype), layout.size, layout.dtype
+    packing = Layout.of(varied, layout.dtype)
+    size = layout.size
+    dtype = layout.dtype
     deviation = packing if wrt == "args" else layout
-    variables, values = deviation.size, packing.flatten(varied).astype(dtype)
+    variables = deviation.size
+    values = packing.flatten(varied).astype(dtype)
     if not variables:
         raise ValueError(f"`{wrt}` holds no floats to expand in.")
     _check_size(variables, order, size, 0)
@@ -174,13 +178,15 @@ def _taylor_map(
         inputs = [t.astype(dtype), z[0][0], jnp.zeros(expander.field.switches, dtype), *params]
         return [x[:, :size].T for x in propagate(expander.program(), inputs, z[1:], variables)]
 
-    flat, result = layout.flatten(y0), diffrax.RESULTS.successful
+    flat = layout.flatten(y0)
+    result = diffrax.RESULTS.successful
     if expander.field.columns.crossing.any():
         # The expansion has comparisons of its own, so only the solution by itself can tell.
         own = {k: x for k, x in options.items() if k not in _OF_THE_EXPANSION}
         own |= {k: jnp.min(jnp.asarray(options[k])) for k in ("rtol", "atol")}
         plain = solve(term, *lax.stop_gradient((t0, t1, y0)), _held(args), backend=backend, **own)
-        flat, result = eqx.error_if(flat, plain.stats["num_switches"] > 0, _SWITCHES), plain.result
+        flat = eqx.error_if(flat, plain.stats["num_switches"] > 0, _SWITCHES)
+        result = plain.result
     start = [flat[:, None], jnp.eye(size, variables, dtype=dtype) * float(wrt == "y0")]
     start += [jnp.zeros((size, count), dtype) for count in counts[2:]]
     with own_arithmetic():

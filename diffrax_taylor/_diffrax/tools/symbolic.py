@@ -84,9 +84,11 @@ def to_sympy(
     """
     from ..._symbolic.writing import write
 
-    order, (t0, y0) = check_order(order), as_state(0.0, y0)
+    order = check_order(order)
+    t0, y0 = as_state(0.0, y0)
     arrays, static = eqx.partition(args, eqx.is_inexact_array)
-    layout, packing = Layout.of(y0, t0.dtype), Layout.of(arrays, t0.dtype)
+    layout = Layout.of(y0, t0.dtype)
+    packing = Layout.of(arrays, t0.dtype)
 
     def function_of(flat: Array) -> FieldFunction:
         return flat_field(term, eqx.combine(packing.unflatten(flat), static), layout, t0.dtype)

@@ -30,7 +30,8 @@ _ROW_BY_ROW = {*"adjoint dtmax max_order max_steps min_order saveat throw work".
 
 def may_split(y0: PyTree, options: dict[str, Any]) -> bool:
     """Whether nothing that is asked for belongs to the steps of the whole state."""
-    saveat, leaves = options["saveat"], jax.tree.leaves(y0)
+    saveat = options["saveat"]
+    leaves = jax.tree.leaves(y0)
     sub = saveat.subs
     plain = isinstance(sub, diffrax.SubSaveAt) and sub.fn is save_y and not sub.steps
     states = saveat.dense or saveat.solver_state or saveat.controller_state or saveat.made_jump
@@ -80,7 +81,8 @@ def solve_rows(
     t, start = as_state(t0, y0)
     if (found := _row_function(term, t, start, args)) is None:
         return whole(term, t0, t1, y0, args)
-    (function, columns), (leaves, tree) = found, jax.tree.flatten(start)
+    function, columns = found
+    leaves, tree = jax.tree.flatten(start)
 
     def one(row: Array, parts: list[Array]) -> diffrax.Solution:
         own = diffrax.ODETerm(lambda time, y, row: function(row, jnp.asarray(time, t.dtype), y))
@@ -96,7 +98,8 @@ def solve_rows(
         return jnp.moveaxis(ys.reshape(count, ys.shape[1], *rest), 0, axis + 1)
 
     # The times and the statistics are those of the row that failed first, or else of the slowest.
-    ts, failed = rows.ts, rows.result != diffrax.RESULTS.successful
+    ts = rows.ts
+    failed = rows.result != diffrax.RESULTS.successful
     assert ts is not None
     reached = jnp.max(
         jnp.where(jnp.isfinite(ts), jnp.abs(ts - t.astype(ts.dtype)), -1), 1, initial=-1

@@ -1,4 +1,4 @@
-"""A `diffrax.Event`, as the conditions that the march locates and those that it only looks at."""
+"""A `diffrax.Event`, as the conditions that the integrator locates and those that it polls."""
 
 import dataclasses
 import functools
@@ -57,12 +57,15 @@ class Events:
         A steady state is one with little slope. The field of a DAE is not that, so its `slope` is
         given here. For an ODE it is None.
         """
-        first, values = jnp.int32(-1), []
+        first = jnp.int32(-1)
+        values = []
         for i, old in zip(self.polled, before, strict=True):
-            condition, direction = self.conditions[i], self.directions[i]
+            condition = self.conditions[i]
+            direction = self.directions[i]
             if slope is not None and i in self.steady:
                 solver = types.SimpleNamespace(func=lambda *_: slope)
-                condition = functools.partial(condition, solver=solver)  # pyright: ignore[reportCallIssue]
+                # pyright: ignore[reportCallIssue]
+                condition = functools.partial(condition, solver=solver)
             new = jnp.asarray(evaluate(condition), old.dtype)
             if old.dtype == np.bool_:
                 happens = new

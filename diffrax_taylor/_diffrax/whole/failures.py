@@ -104,10 +104,8 @@ class _Messages(Sequence[str]):
     """The last few that were written. Equinox takes one from here only when it raises it."""
 
     def __init__(self) -> None:
-        self._numbers, self._texts = (
-            itertools.count(1),
-            collections.deque[tuple[int, str]](maxlen=256),
-        )
+        self._numbers = itertools.count(1)
+        self._texts = collections.deque[tuple[int, str]](maxlen=256)
 
     def add(self, text: str) -> int:
         number = next(self._numbers)
@@ -148,7 +146,8 @@ class _Writer:
 
 def raise_with_place(x: PyTree, layout: Layout, status: Array, t: Array, limiting: Array) -> PyTree:
     """`x`, unless the solve failed. The error then says when, and in which variable."""
-    failed, none = jnp.isin(status, np.array(list(_ADVICE), np.int32)), jnp.int32(0)
+    failed = jnp.isin(status, np.array(list(_ADVICE), np.int32))
+    none = jnp.int32(0)
     known = lax.stop_gradient((status, t, limiting))
 
     def written() -> Array:

@@ -1,4 +1,4 @@
-"""Restates the arguments of diffrax's loop as a problem for the march."""
+"""Restates the arguments of diffrax's loop as a problem for the integrator."""
 
 import dataclasses
 import functools
@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 from ..._backends.engine import Scalar, Vector
 from ..._driver.problem import (
     Decision,
-    Given,
+    FixedInputs,
     Inputs,
     Params,
     Problem,
@@ -32,7 +32,7 @@ from ..._jaxpr.closures import Closed, ErrorsAsNan
 from ..._jaxpr.reverse_rules import by_rules
 from ..._stepping.adaptive import StepProposal
 from ..._stepping.layout import Layout
-from ..._stepping.plan import Count, Stiff, may_be_crowded
+from ..._stepping.plan import Count, Stiff, may_need_substeps
 from ..controller import AdaptiveDegreeController
 from ..private import LoopState, save_y
 from ..steps.stepper import Stepper
@@ -70,8 +70,8 @@ class Request:
 
     given: dict[str, Any]
     extras: Extras
-    params: list[Array] = dataclasses.field(default_factory=list)  # Becomes `Given.params`.
-    counts_pieces: bool = True  # As in `Problem`. diffrax's own loop does not.
+    params: list[Array] = dataclasses.field(default_factory=list)  # Becomes `FixedInputs.params`.
+    counts_substeps: bool = True  # As in `Problem`. diffrax's own loop does not.
 
     @functools.cached_property
     def start(self) -> LoopState:
@@ -158,18 +158,26 @@ class Request:
     def _closed(
         self, function: Callable[..., Any], layout: Layout, params: list[Array], *rest: Count
     ) -> Closed:
-        """A function of the user's that the march applies, whose result has this layout."""
-        flat, types = self._on_flat(function), [*self._point, *rest]
+        """A function of the user's that the integrator applies, whose result has this layout."""
+        flat = self._on_flat(function)
+        types = [*self._point, *rest]
         closed = Closed(lambda *xs: layout.flatten(flat(*xs)), types, params)
         if self.extras.wide:
             refuse_approximations(closed.jaxpr, len(types))
         return closed
 
     def _saving(self, sub: SubSaveAt, save_state: Any) -> Saving:
-        function, layout = None, self.saved_layout(save_state)
+        function = None
+        layout = self.saved_layout(save_state)
         if sub.fn is not save_y:
             function = self._closed(sub.fn, layout, self.params)
-        return Saving(bool(sub.t0), bool(sub.t1), int(sub.steps), len(save_state.ts), function)
+        return Saving(
+            t0=bool(sub.t0),
+            t1=bool(sub.t1),
+            steps=int(sub.steps),
+            size=len(save_state.ts),
+            function=function,
+        )
 
     def _reset(self, item: Trigger | Schedule, params: list[Array]) -> Callable[..., Vector]:
         index = [jnp.int32(0)] * isinstance(item, Schedule)
@@ -204,11 +212,11 @@ class Request:
         return closed, prints(closed.jaxpr) or contains(closed.jaxpr, leaves_jax)
 
     def _control(self) -> Closed:
-        given, layout, stepper = self.given, self.layout, self.stepper
-        controller, order = (
-            given["stepsize_controller"],
-            given["solver"].error_order(given["terms"]),
-        )
+        given = self.given
+        layout = self.layout
+        stepper = self.stepper
+        controller = given["stepsize_controller"]
+        order = given["solver"].error_order(given["terms"])
         report, reports_apart = self._report
 
         def control(
@@ -233,10 +241,18 @@ class Request:
                     self.params, (start - first) / jnp.where(last > first, last - first, 1), state
                 )
             failed = jnp.asarray(result != RESULTS.successful)
-            return Decision(jnp.asarray(keep), start, end, jnp.asarray(jump), failed, state)
+            return Decision(
+                keep=jnp.asarray(keep),
+                t0=start,
+                t1=end,
+                made_jump=jnp.asarray(jump),
+                failed=failed,
+                state=state,
+            )
 
         t, y = self._point
-        error = StepProposal(t, t) if stepper.policy.proposes else y  # pyright: ignore[reportArgumentType]
+        # pyright: ignore[reportArgumentType]
+        error = StepProposal(t, t) if stepper.policy.proposes else y
         return Closed(control, [t, t, y, y, error, self._control_state], self.params)
 
     def _poll(self, values: list[Array]) -> Closed | None:
@@ -272,7 +288,8 @@ class Request:
 
     def _resumed(self) -> State | None:
         """A solver's state knows nothing of triggers, implicit steps, or an event not its own."""
-        stepper, state = self.stepper, self.start.solver_state
+        stepper = self.stepper
+        state = self.start.solver_state
         foreign = stepper.expander.field.triggers or self.extras.stiff
         if not self.resumes or (foreign and not stepper.fits(state)):
             return None
@@ -284,24 +301,29 @@ class Request:
         The ends of the steps move in proportion between the knots. `ConstantStepSize` takes a
         first step of `dt0`, and spaces the others evenly.
         """
-        given, start, controller = self.given, self.start, self.given["stepsize_controller"]
+        given = self.given
+        start = self.start
+        controller = self.given["stepsize_controller"]
         if self.stepper.refines or given["solver"].control.reads_error:
             return None
         if isinstance(controller, diffrax.StepTo):
             knots = controller.ts
         else:
-            t0, t1, state = given["t0"], given["t1"], start.controller_state
+            t0 = given["t0"]
+            t1 = given["t1"]
+            state = start.controller_state
             second = controller.adapt_step_size(t0, start.tnext, None, None, None, None, 0, state)
             knots = jnp.stack([t0, start.tnext, jnp.where(second[2] < t1, second[2], t1), t1])
         params.append(knots.astype(self.layout.dtype))
         return len(params) - 1
 
     def _polynomials(self) -> int:
-        steps, stepper = self.given["max_steps"], self.stepper
+        steps = self.given["max_steps"]
+        stepper = self.stepper
         if not self.given["saveat"].dense:
             return 0
-        crowded = may_be_crowded(stepper.policy, stepper.expander.field)
-        return max(steps, 1) + crowded * max(steps, _MORE_POLYNOMIALS)
+        needs_substeps = may_need_substeps(stepper.policy, stepper.expander.field)
+        return max(steps, 1) + needs_substeps * max(steps, _MORE_POLYNOMIALS)
 
     @property
     def ends_at_rest(self) -> bool:
@@ -315,14 +337,20 @@ class Request:
         return any(calls_python(x.jaxpr) for x in functions if isinstance(x, Closed))
 
     @functools.cached_property
-    def restated(self) -> tuple[Problem, Inputs, Given]:
-        given, start, stepper, events = self.given, self.start, self.stepper, self.events
-        params, dtype, located = list(stepper.params), self.layout.dtype, len(events.located)
+    def restated(self) -> tuple[Problem, Inputs, FixedInputs]:
+        given = self.given
+        start = self.start
+        stepper = self.stepper
+        events = self.events
+        params = list(stepper.params)
+        dtype = self.layout.dtype
+        located = len(events.located)
         resets = {
             located + i: self._reset(x, params) for i, x in enumerate(self.triggers) if x.reset
         }
         arrays, policy = eqx.partition(stepper.policy, eqx.is_array)
-        polled, most = [events.values[i] for i in events.polled], np.iinfo(np.int32).max
+        polled = [events.values[i] for i in events.polled]
+        most = np.iinfo(np.int32).max
         problem = Problem(
             expander=stepper.expander,
             layout=self.layout,
@@ -346,7 +374,7 @@ class Request:
             rest=self._rest(),
             report=self._report[0] if self._report[1] else None,
             refines=stepper.refines,
-            counts_pieces=self.counts_pieces,
+            counts_substeps=self.counts_substeps,
             both_slopes=stepper.both_slopes(self.params),
             grid=self._grid(params),
         )
@@ -356,7 +384,7 @@ class Request:
             and isinstance(controller, AdaptiveDegreeController)
             and not self.resumes
         )
-        others = Given(
+        others = FixedInputs(
             t1=given["t1"].astype(dtype),
             first=None if searches else jnp.asarray(start.tnext, dtype),
             ts=[jnp.zeros(0, dtype) if x.ts is None else x.ts.astype(dtype) for x in self.subs],

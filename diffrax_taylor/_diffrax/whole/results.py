@@ -1,4 +1,4 @@
-"""Restates what the march gives as the final state of diffrax's loop."""
+"""Restates what the integrator gives as the final state of diffrax's loop."""
 
 import dataclasses
 from typing import Any
@@ -36,7 +36,8 @@ class Finished:
         return direction_of(self.request.given["terms"]).astype(self.request.time)
 
     def _result(self) -> RESULTS:
-        status, start = self.summary.status, self.request.start.result
+        status = self.summary.status
+        start = self.request.start.result
         result = as_result(self._checked_status())
         for code, known in (
             (Status.STIFF, RESULTS.max_steps_reached),
@@ -52,7 +53,8 @@ class Finished:
 
     def _checked_status(self) -> Array:
         """Natively a failed `error_if` only ends the solve. Calling the field there raises it."""
-        stepper, status = self.request.stepper, self.summary.status
+        stepper = self.request.stepper
+        status = self.summary.status
         if not stepper.expander.field.raises:
             return status
         t, y = self.summary.t, self.summary.state.y
@@ -64,7 +66,8 @@ class Finished:
         return jnp.where(jnp.any(jnp.isnan(slope)), Status.NOT_FINITE.value, status)
 
     def _save_states(self) -> Any:
-        request, states = self.request, []
+        request = self.request
+        states = []
         for old, times, values in zip(
             request.save_states, self.outputs.times, self.outputs.saved, strict=True
         ):
@@ -76,7 +79,9 @@ class Finished:
         return jax.tree.structure(request.given["saveat"].subs, is_leaf=is_sub).unflatten(states)
 
     def _dense(self) -> dict[str, Any]:
-        request, problem, outputs = self.request, self.problem, self.outputs
+        request = self.request
+        problem = self.problem
+        outputs = self.outputs
         count = self.summary.polynomials
         starts = lax.stop_gradient(outputs.starts[:, 0])
         # A knot moves with the switch or the reset at it, which a field that reads this needs.
@@ -93,11 +98,17 @@ class Finished:
             raw if sum(x.size for x in raw) * problem.dense <= MAX_IN_ALL else None,
         )
         accuracies, parameters = jax.tree.map(lambda x: lax.broadcast(x, (problem.dense,)), kept)
-        model, low = Model(problem, problem, request.stepper.prepared), self.summary.low
+        model = Model(problem, problem, request.stepper.prepared)
+        low = self.summary.low
         infos: dict[str, Any] = {
             "first": Polynomial(tables, outputs.scales, outputs.degrees),
             "source": TapedStep(
-                outputs.pieces, outputs.starts, accuracies, parameters, model, low and low.pieces
+                outputs.substeps,
+                outputs.starts,
+                accuracies,
+                parameters,
+                model,
+                low and low.substeps,
             ),
         }
         if low is not None:
@@ -110,7 +121,8 @@ class Finished:
         return {"dense_ts": ts, "dense_infos": infos, "dense_save_index": count}
 
     def _solver_state(self) -> Any:
-        stepper, old = self.request.stepper, self.request.start.solver_state
+        stepper = self.request.stepper
+        old = self.request.start.solver_state
         if not (self.request.given["saveat"].solver_state and stepper.fits(old)):
             return old
         return SolverState(stepper.packing.flatten(self.summary.state), self.summary.table)
@@ -131,7 +143,8 @@ class Finished:
         return lax.stop_gradient(LowPart(tree.unflatten(ts), tree.unflatten(ys), history))
 
     def _history(self, outputs: Buffers) -> TriggerHistory:
-        fired, rows = outputs.fired, outputs.records[: self.problem.max_triggers]
+        fired = outputs.fired
+        rows = outputs.records[: self.problem.max_triggers]
         ts = jnp.where(fired >= 0, rows[:, 0].astype(self.request.time) * self._direction, np.inf)
         index = jnp.asarray([*self.request.places, -1], np.int32)[fired]
         return TriggerHistory(
@@ -140,14 +153,18 @@ class Finished:
 
     def final(self) -> tuple[LoopState, dict[str, Any]]:
         """The state, and the solution's further statistics."""
-        request, summary, result = self.request, self.summary, self._result()
-        cause, implicit = cause_of(summary.status), summary.state.plan.implicit
+        request = self.request
+        summary = self.summary
+        result = self._result()
+        cause = cause_of(summary.status)
+        implicit = summary.state.plan.implicit
         if request.throw:
             result = cause.error_if(result, cause != CAUSES.none)
         if request.throw and implicit is not None:
             place = self._checked_status(), summary.t * self._direction.astype(summary.t.dtype)
             result = raise_with_place(result, request.layout, *place, implicit.limiting)
-        steps, accepted = summary.steps.astype(int), summary.accepted.astype(int)
+        steps = summary.steps.astype(int)
+        accepted = summary.accepted.astype(int)
         state = dataclasses.replace(
             request.start,
             made_jump=summary.made_jump,

@@ -47,7 +47,8 @@ def timetable(
     places = jnp.arange(len(times), dtype=np.int32)
     _, until, order = lax.sort((held, until, places), num_keys=3)
     times, until = (jnp.append(x, np.inf).astype(dtype) for x in (times[order], until))
-    order, firsts = jnp.append(order, 0), (np.cumsum(sizes) - sizes).astype(np.int32)
+    order = jnp.append(order, 0)
+    firsts = (np.cumsum(sizes) - sizes).astype(np.int32)
 
     def source(place: Count) -> tuple[Count, Count]:
         """An entry's schedule, and its place in that."""

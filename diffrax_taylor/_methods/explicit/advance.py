@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike
 from ..._backends.engine import Scalar, Table, Vector
 from ..._compiler.kernel import Form
 from ..._stepping.control import row, when
-from ..._stepping.plan import Plan, Setting
+from ..._stepping.plan import Plan, StepContext
 from ..._stepping.polynomial import evaluate
 from ..._switches.sliding import slope_in_motion
 from ..method import Endpoint
@@ -36,47 +36,54 @@ def follow(form: Form, plan: Plan, table: Table, length: Scalar) -> Endpoint:
 
 
 def defect(
-    setting: Setting, plan: Plan, y: Vector, end: Endpoint, slope: Vector, length: Scalar
+    context: StepContext, plan: Plan, y: Vector, end: Endpoint, slope: Vector, length: Scalar
 ) -> Vector:
     """The error of a step of this length, implied by the field's true `slope` at `end`."""
     mismatch = jnp.abs(slope - end.slope) * (length / (plan.used + 1).astype(length.dtype))
     rounding = jnp.abs(y) + jnp.abs(end.increment) + jnp.abs(slope) * length
-    return mismatch - setting.layout.rounding * rounding
+    return mismatch - context.layout.rounding * rounding
 
 
-def probe(setting: Setting, plan: Plan, table: Table, length: Scalar, share: ArrayLike) -> Vector:
+def probe(
+    context: StepContext, plan: Plan, table: Table, length: Scalar, share: ArrayLike
+) -> Vector:
     """The defect at a share of the way along a polynomial, from one more value of the field."""
-    t = setting.representable(plan.t + share * length)
-    end = follow(setting.form, plan, table, t - plan.t)
+    t = context.representable(plan.t + share * length)
+    end = follow(context.form, plan, table, t - plan.t)
     y = row(table, 0) + end.increment
-    point, switches = setting.point(t, y), plan.switches
+    point = context.point(t, y)
+    switches = plan.switches
     point = point._replace(signs=switches.resting) if switches else point
-    slope = slope_in_motion(setting, plan, point)
-    return defect(setting, plan, y, end, slope, length)
+    slope = slope_in_motion(context, plan, point)
+    return defect(context, plan, y, end, slope, length)
 
 
-def advance(setting: Setting, plan: Plan, table: Table, t1: Scalar, imposed: ArrayLike) -> Endpoint:
+def advance(
+    context: StepContext, plan: Plan, table: Table, t1: Scalar, imposed: ArrayLike
+) -> Endpoint:
     """Follow a polynomial to t1 or to its switch. `imposed`: its coefficients did not choose t1."""
-    hits, length, eps = plan.hits_switch(t1), plan.split(t1) - plan.t, setting.layout.rounding
-    end = follow(setting.form, plan, table, length)
+    hits = plan.hits_switch(t1)
+    length = plan.split(t1) - plan.t
+    eps = context.layout.rounding
+    end = follow(context.form, plan, table, length)
     # The defect at the end can be small by chance, if the series has no last term or if the user
     # chose a t1 at which a periodic forcing vanishes. The defect is then taken inside the step too.
     vanishes = end.error <= eps * eps * (1 + jnp.abs(row(table, 0)))
-    doubtful = jnp.any(vanishes & ~setting.field.steady_slopes) | imposed
+    doubtful = jnp.any(vanishes & ~context.field.steady_slopes) | imposed
     share = jnp.where(hits, BEFORE_END, jnp.full_like(t1, INSIDE))
     error = when(
         (doubtful | hits) & (length > CLEARANCE * plan.window_at(t1)),
-        lambda: jnp.maximum(end.error, probe(setting, plan, table, length, share)),
+        lambda: jnp.maximum(end.error, probe(context, plan, table, length, share)),
         end.error,
     )
     return end._replace(error=error)
 
 
 def estimate_error(
-    setting: Setting, start: Plan, y0: Vector, end: Endpoint, slope: Vector, t1: Scalar
+    context: StepContext, start: Plan, y0: Vector, end: Endpoint, slope: Vector, t1: Scalar
 ) -> Vector:
     """The error up to t1 or to the switch, where the field's slope is `slope`."""
-    error = defect(setting, start, y0, end, slope, start.split(t1) - start.t)
+    error = defect(context, start, y0, end, slope, start.split(t1) - start.t)
     if start.switches is not None:
         # At a switch the field's slope is that of the next branch, so it gives no defect. What
         # counts there is the jump in the slope, times the error in the switch's time.

@@ -2,7 +2,7 @@
 
 A step may hold one switch, and then has two polynomials. One that holds more is *crowded*. It is
 given an infinite error, so only a controller that cannot reject keeps it. For that controller's
-sake the driver then takes it in pieces, from switch to switch.
+sake the driver then takes it in substeps, from switch to switch.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from jax import Array
 
 from ..._backends.engine import Scalar, Tables, Vector
 from ..._stepping.control import until, when
-from ..._stepping.plan import Flag, Plan, Setting
+from ..._stepping.plan import Flag, Plan, StepContext
 from ..._switches.roots import event_overshoot
 from .advance import CLEARANCE, follow, probe
 
@@ -23,22 +23,23 @@ _JUMP = 1e-4  # A smaller relative change of slope may be a polynomial's own err
 class Crossed(NamedTuple):
     y1: Vector
     error: Vector
-    crowded: Flag
+    needs_substeps: Flag
 
 
 def is_moving_jump(
-    setting: Setting, plan: Plan, y: Vector, slopes: tuple[Vector, Vector], due: Flag
+    context: StepContext, plan: Plan, y: Vector, slopes: tuple[Vector, Vector], active: Flag
 ) -> Flag:
     """Whether the slope jumps where `plan` starts, on a surface that the field marks as moving.
 
     `slopes` are those before and after. Jumps at one instant may cancel and yet move apart, so each
     switch is also crossed alone.
     """
-    moving, size = setting.field.moving, setting.primal_size
+    moving = context.field.moving
+    size = context.primal_size
     if plan.switches is None or moving is None or not moving.any():
         return jnp.array(False)
     signs = plan.switches.signs
-    crossed = (signs != 0) & moving & due
+    crossed = (signs != 0) & moving & active
     places = np.arange(len(signs), dtype=np.int32)
 
     def differs(slope: Vector) -> Flag:
@@ -46,14 +47,14 @@ def is_moving_jump(
         larger = jnp.maximum(jnp.abs(before), jnp.abs(after))
         change = jnp.abs(after - before)
         # At a kink the slopes may both be zero, so the jump must also show beside the state.
-        visible = setting.layout.eps**0.5 * jnp.max(larger * plan.scale + 1e-3)
+        visible = context.layout.eps**0.5 * jnp.max(larger * plan.scale + 1e-3)
         return jnp.any((change * plan.scale > visible) & (change > _JUMP * larger))
 
     def cross_next(carry: tuple[Array, Flag]) -> tuple[Array, Flag]:
         waiting, jumps = carry
         chosen = waiting & (places == jnp.argmax(waiting))
-        behind = setting.point(plan.t, y)._replace(signs=jnp.where(chosen, -signs, signs))
-        jumps |= jnp.any(chosen) & differs(setting.engine.slope(behind))
+        behind = context.point(plan.t, y)._replace(signs=jnp.where(chosen, -signs, signs))
+        jumps |= jnp.any(chosen) & differs(context.engine.slope(behind))
         return waiting & ~chosen, jumps
 
     together = jnp.any(crossed) & differs(slopes[0])
@@ -61,7 +62,7 @@ def is_moving_jump(
 
 
 def cross(
-    setting: Setting,
+    context: StepContext,
     start: Plan,
     end: Plan,
     tables: Tables,
@@ -70,26 +71,27 @@ def cross(
     error: Vector,
 ) -> Crossed:
     """The step to t1, given the state and error that were `reached` where `end` was planned."""
-    (y, compensation), no = reached, jnp.array(False)
+    y, compensation = reached
+    no = jnp.array(False)
     if start.switches is None or end.switches is None:
         return Crossed(y, jnp.where(t1 <= start.limit, error, np.inf), no)
-    rest, window, column = t1 - end.t, start.window_at(t1), start.switches.column
-    crowded = jnp.where(start.hits_switch(t1), start.limit < np.inf, t1 > start.limit)
-    crowded |= (rest > 0) & (
+    rest = t1 - end.t
+    window = start.window_at(t1)
+    column = start.switches.column
+    needs_substeps = jnp.where(start.hits_switch(t1), start.limit < np.inf, t1 > start.limit)
+    needs_substeps |= (rest > 0) & (
         t1 > jnp.minimum(end.limit, end.switches.time - end.switches.uncertainty)
     )
 
     def second() -> tuple[Vector, Vector]:
-        piece, probed = (
-            follow(setting.form, end, tables.y, rest),
-            probe(setting, end, tables.y, rest, 1.0),
-        )
-        more = jnp.maximum(piece.error, jnp.where(rest > CLEARANCE * window, probed, 0))
-        if setting.field.columns.events:
-            fired = np.arange(setting.field.switches, dtype=np.int32) == column
-            reach = event_overshoot(tables, fired & setting.field.columns.is_event)
+        substep = follow(context.form, end, tables.y, rest)
+        probed = probe(context, end, tables.y, rest, 1.0)
+        more = jnp.maximum(substep.error, jnp.where(rest > CLEARANCE * window, probed, 0))
+        if context.field.columns.events:
+            fired = np.arange(context.field.switches, dtype=np.int32) == column
+            reach = event_overshoot(tables, fired & context.field.columns.is_event)
             more = jnp.where(rest <= window + end.scale * reach, more, np.inf)
-        return y + (piece.increment + compensation), error + more
+        return y + (substep.increment + compensation), error + more
 
     y1, error = when(rest > 0, second, (y, error))
-    return Crossed(y1, jnp.where(crowded, np.inf, error), crowded)
+    return Crossed(y1, jnp.where(needs_substeps, np.inf, error), needs_substeps)

@@ -37,14 +37,21 @@ class Consistent(NamedTuple):
     table: Table
     scale: Scalar
     known: Count  # How many of its rows hold. It is 1 where the field has no series.
-    higher: Flag  # The index is over 1.
+    index_above_one: Flag  # The index is over 1.
     status: Count
     effort: Effort
 
     @classmethod
     def of(cls, table: Table, scale: Scalar) -> "Consistent":
         zero = jnp.int32(0)
-        return cls(table, scale, zero + 1, jnp.array(False), zero, Effort(zero, zero))
+        return cls(
+            table=table,
+            scale=scale,
+            known=zero + 1,
+            index_above_one=jnp.array(False),
+            status=zero,
+            effort=Effort(zero, zero),
+        )
 
 
 class _Round(NamedTuple):
@@ -63,7 +70,7 @@ class _Try(NamedTuple):
     equations: Equations
     formula: Formula
     scale: Scalar
-    near: Linearisation
+    jacobian: Linearisation
     factors: Factors
     solved: Iterate
 
@@ -71,18 +78,19 @@ class _Try(NamedTuple):
 def in_mass(equations: Equations, a: Vector, b: Vector) -> Vector:
     """By about how much each variable differs between two states, as far as the mass sees that."""
     assert equations.mass is not None
-    magnitudes, (change,) = equations.mass.magnitudes, equations.left_side((a - b)[None])
+    magnitudes = equations.mass.magnitudes
+    (change,) = equations.left_side((a - b)[None])
     sizes, weights = magnitudes(jnp.stack([jnp.abs(a) + jnp.abs(b), 1 + 0 * a]))
     change = jnp.maximum(jnp.abs(change) - ROUNDING_ULPS * jnp.finfo(a.dtype).eps * sizes, 0)
     shares = jnp.where(weights > 0, change / weights / weights, 0)
     return magnitudes(shares, transposed=True)
 
 
-def _rate(equations: Equations, near: Linearisation) -> Scalar:
+def _rate(equations: Equations, jacobian: Linearisation) -> Scalar:
     """About the fastest of the differential equations' own."""
     assert equations.mass is not None
-    ones = jnp.ones_like(near.in_time)
-    left, right = equations.mass.magnitudes(ones), equations.magnitudes(near.entries)(ones)
+    ones = jnp.ones_like(jacobian.in_time)
+    left, right = equations.mass.magnitudes(ones), equations.magnitudes(jacobian.entries)(ones)
     return jnp.max(jnp.where(left > 0, right / left, 0))
 
 
@@ -94,15 +102,17 @@ def _pencil(
     z·(z·M − hJ)⁻¹·M is bounded as z grows if the index is at most 1, and else it is not.
     """
     assert equations.mass is not None
-    size, far = len(y), float(jnp.finfo(y.dtype).eps) ** -0.4
+    size = len(y)
+    far = float(jnp.finfo(y.dtype).eps) ** -0.4
     factors = np.repeat([1, far], POLES // 2).astype(y.dtype)
-    largest, generic = jnp.max(jnp.abs(y)), np.random.default_rng(0).uniform(0.5, 1.5, size)
+    largest = jnp.max(jnp.abs(y))
+    generic = np.random.default_rng(0).uniform(0.5, 1.5, size)
     x = (jnp.abs(y) + jnp.where(largest > 0, largest / far, 1)) * generic.astype(y.dtype)
     side = equations.shifted.times(equations.mass.entries, x)
     sides = across(side[None], np.r_[factors, 0 * factors][None])
     solved = equations.solve(equations.factor(poles * factors, entries), sides)
-    near, distant = jnp.sum(jnp.abs(solved).reshape(size, 2, 2, -1), (1, 3)).T
-    return jnp.all(near < np.inf), jnp.any(distant > far**0.5 * (near + x))
+    jacobian, distant = jnp.sum(jnp.abs(solved).reshape(size, 2, 2, -1), (1, 3)).T
+    return jnp.all(jacobian < np.inf), jnp.any(distant > far**0.5 * (jacobian + x))
 
 
 def _unknowns(formula: Formula, anchor: Vector, guess: Vector) -> Table:
@@ -118,7 +128,7 @@ class _Start:
     t: Scalar
     anchor: Vector  # The state whose M·y is kept.
     homotopy: Homotopy
-    due: Flag
+    active: Flag
     projects: bool
     switch: tuple[Equations, Flag] | None
 
@@ -128,18 +138,20 @@ class _Start:
         return np.arange(len(self.anchor)) < self.equations.shifted.size
 
     def _newton(self, last: _Round) -> _Try:
-        equations, t, guess = self.equations, self.t, last.guess.y
+        equations = self.equations
+        t = self.t
+        guess = last.guess.y
         stage = jnp.where(last.stage == 0, STAGES, last.stage)
         blend = equations
         if self.switch is not None:
             blend = Blend(**equations.parts, before=self.switch[0], stage=stage)
-        near = blend.linearised(t, guess)
-        scale = jnp.minimum(last.found.scale, _OF_RATE / _rate(equations, near))
+        jacobian = blend.linearised(t, guess)
+        scale = jnp.minimum(last.found.scale, _OF_RATE / _rate(equations, jacobian))
         still = fitted(guess[None], MAX_TERMS + 1)
-        has_series = jnp.all(jnp.isfinite(equations.response(t, still, scale, jnp.int32(2))[1]))
+        has_series = jnp.all(jnp.isfinite(equations.right_side(t, still, scale, jnp.int32(2))[1]))
         has_series &= last.has_series
         formula = starting_formula(has_series, guess.dtype)
-        factors = equations.factor(formula.poles, scale * near.entries)
+        factors = equations.factor(formula.poles, scale * jacobian.entries)
 
         def beside_guess(error: Vector, y: Vector) -> Scalar:
             """An iterate that has been thrown far away must not loosen its own tolerance."""
@@ -149,29 +161,37 @@ class _Start:
             equations,
             formula,
             times=(t, scale),
-            matrix=(near, factors),
+            matrix=(jacobian, factors),
             guess=_unknowns(formula, self.anchor, guess),
             noise=ROUNDING_ULPS * jnp.finfo(guess.dtype).eps * jnp.abs(guess),
             norm=beside_guess,
-            due=self.due & (stage == STAGES),
+            active=self.active & (stage == STAGES),
             # The tolerance cannot see the higher rows at so short a scale, and each needs a pass.
             fewest=formula.terms + 2 * has_series,
         )
-        return _Try(blend, formula, scale, near, factors, solved)
+        return _Try(
+            equations=blend,
+            formula=formula,
+            scale=scale,
+            jacobian=jacobian,
+            factors=factors,
+            solved=solved,
+        )
 
-    def _keeps_mass(self, last: _Round, y: Vector, higher: Flag) -> Flag:
+    def _keeps_mass(self, last: _Round, y: Vector, index_above_one: Flag) -> Flag:
         """Whether M·y has stayed, or has come to rest on a constraint that it may be brought to."""
         moved, drift = (
             self.homotopy.norm(in_mass(self.equations, y, x), y)
             for x in (self.anchor, last.found.table[0])
         )
         settled = last.converged & (drift <= _KEPT * _ON_CONSTRAINT)
-        may_move = (moved <= _ON_CONSTRAINT) | (higher & self.projects)
+        may_move = (moved <= _ON_CONSTRAINT) | (index_above_one & self.projects)
         return (moved <= _KEPT) | (settled & may_move)
 
     def _along_homotopy(self, tried: _Try, guess: Guess) -> tuple[Guess, Flag]:
         """One step of the homotopy on the state alone, and whether that is of any use."""
-        equations, homotopy = tried.equations, self.homotopy
+        equations = tried.equations
+        homotopy = self.homotopy
 
         def correction(y: Vector) -> Vector:
             residuals = -equations.left_side(_unknowns(tried.formula, self.anchor, y)[1:])
@@ -180,7 +200,8 @@ class _Start:
             return jnp.where(self._is_state, change, 0)
 
         step = correction(guess.y)
-        there, exists = guess.y + step, jnp.all(jnp.isfinite(step))
+        there = guess.y + step
+        exists = jnp.all(jnp.isfinite(step))
         size = homotopy.norm(step, there)
         # A step that moves M·y is of a scale that is too long, or of a start that cannot be mended.
         useful = homotopy.norm(in_mass(equations, there, guess.y), there) < size / 8
@@ -203,40 +224,55 @@ class _Start:
         return last.stage + advances, choose(begins, last.guess, better), improved | advances
 
     def round(self, first: _Round, last: _Round) -> _Round:
-        homotopy, tried = self.homotopy, self._newton(last)
-        formula, solved = tried.formula, tried.solved
+        homotopy = self.homotopy
+        tried = self._newton(last)
+        formula = tried.formula
+        solved = tried.solved
         # A root that is much nearer to a pole than the guess, or further, needs a new Jacobian.
         reached = solved.converged & ~homotopy.crosses_pole(last.guess, solved.unknowns[0])
         y = jnp.where(reached, solved.unknowns[0], last.guess.y)
         converged = reached & ~homotopy.feels_pole(last.guess, y)
-        entries, state = tried.scale * tried.near.entries, y[: self.equations.shifted.size]
-        regular, higher = _pencil(self.equations, entries, formula.poles, state)
-        fine = converged & self._keeps_mass(last, y, higher)
+        entries = tried.scale * tried.jacobian.entries
+        state = y[: self.equations.shifted.size]
+        regular, index_above_one = _pencil(self.equations, entries, formula.poles, state)
+        fine = converged & self._keeps_mass(last, y, index_above_one)
 
         # The homotopy works on the state alone, and so cannot find a multiplier.
-        moves_on = reached & ~converged & higher
+        moves_on = reached & ~converged & index_above_one
         otherwise = last.guess._replace(y=jnp.where(moves_on, y, last.guess.y)), moves_on
         search = functools.partial(self._along_homotopy, tried, last.guess)
-        better, improved = when(self.due & ~converged & ~moves_on, search, otherwise)
+        better, improved = when(self.active & ~converged & ~moves_on, search, otherwise)
         stage, better, improved = self._through_stages(last, reached, better, improved)
 
         effort = last.found.effort
-        failure = jnp.where(higher, jnp.int32(Status.OFF_CONSTRAINT), Status.NO_START.value)
+        failure = jnp.where(
+            index_above_one, jnp.int32(Status.OFF_CONSTRAINT), Status.NO_START.value
+        )
         found = Consistent(
             table=set_row(truncated(fitted(solved.unknowns, ROWS), formula.trusted), 0, y),
             scale=jnp.where(fine | improved, tried.scale, _SHRINK * tried.scale),
             known=formula.trusted,
-            higher=higher,
+            index_above_one=index_above_one,
             status=jnp.where(fine, 0, jnp.where(regular, failure, Status.SINGULAR_PENCIL.value)),
-            effort=Effort(effort.iterations + solved.passes, effort.factorisations + 1),
+            effort=Effort(effort.iterations + solved.iterations, effort.factorisations + 1),
         )
         shrinks = last.shrinks + ~improved
         spent = (shrinks > _MAX_SHRINKS) | (effort.factorisations >= _MAX_ROUNDS)
         has_series = last.has_series & (converged | (shrinks != _SHRINKS_WITH_SERIES))
-        new = _Round(found, better, stage, shrinks, has_series, converged, fine | spent)
+        new = _Round(
+            found=found,
+            guess=better,
+            stage=stage,
+            shrinks=shrinks,
+            has_series=has_series,
+            converged=converged,
+            done=fine | spent,
+        )
 
         # An equation with no slope at the guess looks like a constraint of higher index there.
-        retries = spent & ~fine & higher & (better.nudges == 0) & jnp.any(homotopy.algebraic > 0)
+        retries = (
+            spent & ~fine & index_above_one & (better.nudges == 0) & jnp.any(homotopy.algebraic > 0)
+        )
         again = first._replace(
             found=first.found._replace(effort=found.effort), guess=homotopy.nudged(first.guess)[0]
         )
@@ -248,7 +284,7 @@ def consistent_series(
     times: tuple[Scalar, Scalar],
     states: tuple[Vector, Vector],
     norm: Norm,
-    due: Flag,
+    active: Flag,
     *,
     projects: bool,
     follows: Flag,
@@ -261,12 +297,13 @@ def consistent_series(
     `follows` and `divisors` are those of the `Homotopy`. A `switch` has the equations before this
     instant, and whether they differ.
     """
-    (t, length), (anchor, guess) = times, states
+    t, length = times
+    anchor, guess = states
     assert equations.mass is not None
     algebraic = (equations.mass.inertia == 0).astype(guess.dtype)
     algebraic = jnp.pad(algebraic, (0, len(guess) - len(algebraic)))
     homotopy = Homotopy(guess, algebraic, divisors, norm, follows)
-    start = _Start(equations, t, anchor, homotopy, due, projects, switch)
+    start = _Start(equations, t, anchor, homotopy, active, projects, switch)
     first = _Round(
         found=Consistent.of(fitted(guess[None], ROWS), _OF_STEP * length),
         guess=Guess.of(guess),
@@ -274,6 +311,6 @@ def consistent_series(
         shrinks=jnp.int32(0),
         has_series=jnp.array(True),
         converged=jnp.array(False),
-        done=~due,
+        done=~active,
     )
     return repeat(lambda x: ~x.done, functools.partial(start.round, first), first).found

@@ -15,7 +15,7 @@ from ..._backends.engine import Scalar
 from ..._stepping.adaptive import MIN_ORDER, AdaptiveDegree, FixedOrder
 from ..._stepping.logarithm import quick_log
 from ..._stepping.plan import Count, Flag, Implicit
-from .newton import PASSING
+from .newton import INITIAL_LAYER
 from .obreschkoff import MAX_TERMS, of_order
 
 # A step goes on to the solve's end if that is within this factor, and so far switches are sought.
@@ -23,7 +23,7 @@ STRETCH = 1.02
 SHORTEST = 4  # In resolutions of time, the step that is tried before a solve collapses.
 
 _MIN_TERMS = 3
-_TARGET = 0.05  # The share of the tolerance that a step's error is sized to.
+_TARGET_ERROR = 0.05  # The share of the tolerance that a step's error is sized to.
 _MAX_GROWTH = 6.0
 _CAUTIOUS_GROWTH = 1.2  # After a rejection, or after Newton's method was slow.
 _AFTER_CUT = 1.5  # What cut a step short is likely to lie ahead too, so it grows by this at most.
@@ -53,7 +53,7 @@ class Trial(NamedTuple):
     terms: Count
     known: Count
     length: Scalar
-    passes_over: Flag  # The step is so short that it may pass over a transient.
+    skips_layer: Flag  # The step is so short that it may pass over a transient.
     iterations: Count
     ratio: Scalar  # Of its error to the tolerance. It is infinite if Newton's method failed.
 
@@ -61,7 +61,7 @@ class Trial(NamedTuple):
     def factor(self) -> Scalar:
         """By what to multiply the length for the error to meet the target."""
         order = (self.terms + self.known).astype(self.ratio.dtype)
-        return jnp.exp(quick_log(_TARGET / self.ratio) / order)
+        return jnp.exp(quick_log(_TARGET_ERROR / self.ratio) / order)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,7 +108,7 @@ class Controller:
         change = rises.astype(np.int32) - was_slow.astype(np.int32)
         state = state._replace(
             terms=self.allowed_terms(state.terms + change),
-            known=jnp.where(trial.passes_over, 1, trial.terms + 1),
+            known=jnp.where(trial.skips_layer, 1, trial.terms + 1),
             rejections=jnp.int32(0),
             allowed=allowed,
         )
@@ -123,12 +123,12 @@ class Controller:
         length = trial.length * factor * jnp.where(state.rejections > 1, _AGAIN, 1)
 
         # A transient that cannot be resolved is passed over best by the longest step that may.
-        passing = PASSING * resolution
+        passing = INITIAL_LAYER * resolution
         unresolved = (length < passing) & ~(measured & (trial.length <= passing))
         length = jnp.maximum(length, jnp.minimum(SHORTEST * resolution, trial.length / 2))
         length = jnp.where((trial.length > passing) & (length < passing), passing / 2, length)
         # A first failure there is tried again as it was, since a retry is solved differently.
-        length = jnp.where(trial.passes_over & (state.rejections == 0), trial.length, length)
+        length = jnp.where(trial.skips_layer & (state.rejections == 0), trial.length, length)
 
         is_cut = outcome == Outcome.CUT_SHORT.value
         length = jnp.where(is_cut, jnp.minimum(STRETCH * taken, trial.length), length)

@@ -93,7 +93,8 @@ class Homotopy:
         That is one where an equation has no slope or an exponential overflows. The tries go ever
         further from the first guess, up and down in turn.
         """
-        count, dtype = guess.nudges, guess.y.dtype
+        count = guess.nudges
+        dtype = guess.y.dtype
         distance = _FIRST_NUDGE * jnp.exp(np.log(2).astype(dtype) * (count // 2).astype(dtype))
         uneven = np.random.default_rng(0).uniform(1, 2, len(self.first)).astype(dtype)
         shift = self.algebraic * uneven * jnp.maximum(jnp.abs(self.first), 1) * distance
@@ -102,13 +103,14 @@ class Homotopy:
         return guess._replace(y=y, nudges=count + 1), count <= _MAX_NUDGES
 
     def advanced(
-        self, guess: Guess, step: Vector, correction: Callable[[Vector], Vector], due: Flag
+        self, guess: Guess, step: Vector, correction: Callable[[Vector], Vector], active: Flag
     ) -> tuple[Guess, Flag]:
         """The guess after as much of Newton's `step` as follows the path, and whether any does.
 
         `correction` gives the step from any state, with the Jacobian of this one.
         """
-        y, size = guess.y, self.norm(step, guess.y)
+        y = guess.y
+        size = self.norm(step, guess.y)
         rounding = ROUNDING_ULPS * jnp.finfo(y.dtype).eps
 
         def strays(share: Scalar) -> Flag:
@@ -122,7 +124,7 @@ class Homotopy:
             share = state[0] / 2
             return share, strays(share) & (share > 0.5**_MAX_HALVINGS)
 
-        share = repeat(lambda state: state[1], halved, (jnp.full_like(size, 2), due))[0]
+        share = repeat(lambda state: state[1], halved, (jnp.full_like(size, 2), active))[0]
         there = y + share * step
         moves = (share > max(0.5**_MAX_HALVINGS, rounding)) & jnp.any(there != y)
         at_fold = self.follows & (size > _AT_FOLD * guess.least)
@@ -132,4 +134,4 @@ class Homotopy:
             y=choose(moves, there, y), least=jnp.minimum(size, guess.least), free=guess.free | frees
         )
         arrived = guess._replace(least=jnp.full_like(size, np.inf))
-        return choose(due, new, arrived), due & (moves | frees)
+        return choose(active, new, arrived), active & (moves | frees)

@@ -96,7 +96,8 @@ def _rates(shifted: Shifted, entries: Array, among: Array) -> Vector:
     One may grow by itself. Or several that each decay may feed one another, as the stages of an
     infection do. Any loop but the fastest is taken to decay no faster than that one.
     """
-    pattern, own = shifted.pattern, shifted.diagonal(entries)
+    pattern = shifted.pattern
+    own = shifted.diagonal(entries)
     helps = (entries > 0) | (shifted.mirrored(entries) < 0)
     feeds = jnp.where(helps & (pattern.rows != pattern.columns), jnp.abs(entries), 0)
     among &= own < 0
@@ -119,7 +120,8 @@ def _fed(shifted: Shifted, entries: Array, sizes: Vector, length: Scalar) -> Vec
 
     None is given more than its sources hold, since the growth of a loop is in its rate already.
     """
-    pattern, top = shifted.pattern, jnp.max(sizes)
+    pattern = shifted.pattern
+    top = jnp.max(sizes)
     feeds = jnp.where(pattern.rows != pattern.columns, jnp.abs(entries), 0)
     losses = jnp.maximum(-shifted.diagonal(entries), 1 / length)
     sources = shifted.times(feeds, (sizes > -np.inf).astype(sizes.dtype))
@@ -130,7 +132,8 @@ def _fed(shifted: Shifted, entries: Array, sizes: Vector, length: Scalar) -> Vec
 def own_mass(equations: Equations) -> Vector:
     """Each variable's mass if its equation has no other's slope, and else 0."""
     assert equations.mass is not None
-    shifted, mass = equations.shifted, equations.mass.entries
+    shifted = equations.shifted
+    mass = equations.mass.entries
     own = shifted.diagonal(mass)
     return jnp.where(shifted.times(jnp.abs(mass), jnp.ones_like(own)) == jnp.abs(own), own, 0)
 
@@ -145,24 +148,29 @@ def after_step(
 ) -> tuple[Lost, Scalar]:
     """The record at a step's end, and how long a step its rates allow from there.
 
-    `times` are that end and the step's length, and `sizes` are `negligible` and `noticeable`.
+    `times` are that end and the step's length, and `sizes` are `flush_threshold` and `flat_atol`.
     """
-    (t, length), (y0, y1), (negligible, noticeable) = times, states, sizes
-    was_lost, is_zero, shifted = lost.size > -np.inf, zeroed | (y1 == 0), equations.shifted
+    t, length = times
+    y0, y1 = states
+    flush_threshold, flat_atol = sizes
+    was_lost = lost.size > -np.inf
+    is_zero = zeroed | (y1 == 0)
+    shifted = equations.shifted
 
     def followed() -> tuple[Lost, Scalar]:
         # A clamp has a kink at zero, so the Jacobian is taken on the side that was given up.
         sign = jnp.where(zeroed, jnp.sign(y0), lost.sign)
-        entries = equations.linearised(t, jnp.where(is_zero, sign * negligible, y1)).entries
+        entries = equations.linearised(t, jnp.where(is_zero, sign * flush_threshold, y1)).entries
         if equations.mass is not None:
             mass = own_mass(equations)
             entries *= taken(jnp.where(mass == 0, 0, 1 / mass), shifted.pattern.rows)
         rate = _rates(shifted, entries, was_lost | is_zero)
-        size, found = lost.size + length * jnp.maximum(lost.rate, rate), quick_log(jnp.abs(y1))
+        size = lost.size + length * jnp.maximum(lost.rate, rate)
+        found = quick_log(jnp.abs(y1))
         size = jnp.maximum(size, _fed(shifted, entries, size, length))
         size = jnp.where(~is_zero & (found > size + _DROWNED), -np.inf, size)
         # A state at zero limits no step, so a season of growth could lie within one.
-        doubt = length * jnp.abs(rate - lost.rate) / (quick_log(noticeable) - size)
+        doubt = length * jnp.abs(rate - lost.rate) / (quick_log(flat_atol) - size)
         factor = jnp.sqrt(_DOUBT / jnp.max(jnp.where(doubt > 0, doubt, 0)))
         size = jnp.where(zeroed, jnp.maximum(found, size), size)
         return Lost(size, sign, rate), length * jnp.maximum(factor, _SHORTEST)
@@ -176,11 +184,13 @@ def after_reset(
     lost: Lost,
     reset: Callable[[Vector], Vector],
     states: tuple[Vector, Vector],
-    negligible: Vector,
-    due: Flag,
+    flush_threshold: Vector,
+    active: Flag,
 ) -> Lost:
     """The record after a reset, which is given stand-ins for the lost components to move."""
-    (before, after), top, unit = states, jnp.max(lost.size), jnp.max(negligible)
+    before, after = states
+    top = jnp.max(lost.size)
+    unit = jnp.max(flush_threshold)
 
     def moved() -> Lost:
         lowest = np.log(jnp.finfo(unit.dtype).tiny) / 4  # No stand-in may underflow.
@@ -192,11 +202,11 @@ def after_reset(
         new = lost._replace(size=size, sign=jnp.sign(change))
         return Lost(*(jnp.where(untouched, *pair) for pair in zip(lost, new, strict=True)))
 
-    return when(due & (top > -np.inf), moved, lost)
+    return when(active & (top > -np.inf), moved, lost)
 
 
-def has_returned(lost: Lost, noticeable: Vector) -> Flag:
+def has_returned(lost: Lost, flat_atol: Vector) -> Flag:
     def any_over() -> Flag:
-        return jnp.any(lost.size > quick_log(noticeable))
+        return jnp.any(lost.size > quick_log(flat_atol))
 
     return when(jnp.any(lost.size > -np.inf), any_over, jnp.array(False))

@@ -20,14 +20,14 @@ from ..._stepping import collapse
 from ..._stepping.adaptive import AdaptiveDegree, FixedOrder
 from ..._stepping.collapse import Status
 from ..._stepping.control import choose, row, set_row, when
-from ..._stepping.plan import Count, Flag, Implicit, Plan, Setting, Verdict
-from ..method import Aim, Attempt, Expansion, Position
+from ..._stepping.plan import Count, ErrorTest, Flag, Implicit, Plan, StepContext
+from ..method import Attempt, Expansion, Position, StepRequest
 from ..planning import snapped
 from . import lost, small
 from .consistent import in_mass
 from .controller import SHORTEST, STRETCH, Controller, Outcome, Trial
 from .newton import (
-    PASSING,
+    INITIAL_LAYER,
     Equations,
     Mass,
     Solved,
@@ -61,11 +61,12 @@ _NOISE = 1e3  # Under so many times its rounding error, a variable is not follow
 _RESOLVED = 1024  # In resolutions of time, the shortest explicit step whose series is of any use.
 
 
-def equations(setting: Setting, signs: Vector) -> Equations:
-    expander, params = setting.expander, setting.params
-    mass = None if setting.field.mass is None else Mass.of(expander.shifted, params[-1])
-    field = expander.along(setting.form, firm(signs), params)
-    return Equations(setting.form, field, expander.shifted, mass)
+def equations(context: StepContext, signs: Vector) -> Equations:
+    expander = context.expander
+    params = context.params
+    mass = None if context.field.mass is None else Mass.of(expander.shifted, params[-1])
+    field = expander.along(context.form, firm(signs), params)
+    return Equations(context.form, field, expander.shifted, mass)
 
 
 class _Step(NamedTuple):
@@ -97,7 +98,7 @@ class _End(NamedTuple):
 class ImplicitMethod:
     """Where its attempt ends on a boundary, the plan there is `outdated`."""
 
-    setting: Setting
+    context: StepContext
     policy: AdaptiveDegree
 
     @property
@@ -115,7 +116,7 @@ class ImplicitMethod:
         """
         plan = explicit.plan
         assert plan.implicit is not None
-        resolution = self.setting.resolution(plan.t)
+        resolution = self.context.resolution(plan.t)
         has_series = ~plan.singular & (plan.step_size > _RESOLVED * resolution)
         relative = self.policy.tolerance.relative(row(explicit.table, 0))
         state = plan.implicit._replace(
@@ -129,25 +130,25 @@ class ImplicitMethod:
         length = jnp.where(
             has_series,
             self._proposal(length, explicit.table, plan.scale),
-            jnp.maximum(plan.step_size, PASSING * resolution / 2),
+            jnp.maximum(plan.step_size, INITIAL_LAYER * resolution / 2),
         )
         return plan.without_end(plan.t)._replace(step_size=length, implicit=state)
 
-    def _formula(self, plan: Plan, aim: Aim) -> tuple[Count, Count, Flag]:
+    def _formula(self, plan: Plan, request: StepRequest) -> tuple[Count, Count, Flag]:
         """Its `terms` and `known`, and whether it is what the solve's controller expects."""
         state = plan.implicit
         assert state is not None
         alone = state.known == 1
         terms = jnp.minimum(state.terms, jnp.where(alone, STARTING_TERMS, state.known))
-        own = for_index(terms, jnp.where(alone, 1, terms), state.higher)
+        own = for_index(terms, jnp.where(alone, 1, terms), state.index_above_one)
         if not isinstance(self.policy, FixedOrder):
             return *own, jnp.array(True)
         terms, known = map(jnp.int32, of_order(self.policy.order))
-        terms, known = for_index(terms, known, state.higher)
-        # Where the controller has had to come down to the resolution of time, pieces take over.
-        resolved = aim.t1 - plan.t > PASSING * self.setting.resolution(plan.t)
+        terms, known = for_index(terms, known, state.index_above_one)
+        # Where the controller has had to come down to the resolution of time, substeps take over.
+        resolved = request.t1 - plan.t > INITIAL_LAYER * self.context.resolution(plan.t)
         possible = ~alone & (state.known >= known) & resolved
-        return *choose(aim.controlled & possible, (terms, known), own), possible
+        return *choose(request.controlled & possible, (terms, known), own), possible
 
     def _scaled(
         self, state: Implicit, error: Vector, start: Table, y1: Vector, floor: Vector | None = None
@@ -156,24 +157,29 @@ class ImplicitMethod:
 
         `floor` is what rounding alone may cause in each variable of a DAE.
         """
-        tolerance, layout, y0 = self.policy.tolerance, self.setting.layout, start[0]
-        if self.setting.field.may_cancel:
-            tolerance = tolerance.despite(state.cancellation)
-        atol = jax.tree.map(tolerance.followed, *map(layout.unflatten, (y0, start[1], y1)))
-        if (higher := state.higher) is not None:
+        tolerance = self.policy.tolerance
+        layout = self.context.layout
+        y0 = start[0]
+        if self.context.field.may_cancel:
+            tolerance = tolerance.tightened(state.cancellation)
+        atol = jax.tree.map(tolerance.effective_atol, *map(layout.unflatten, (y0, start[1], y1)))
+        if (index_above_one := state.index_above_one) is not None:
             # A variable that is all rounding error has no digits to keep, and nor has a multiplier
             # at zero.
             noise = jnp.abs(y1) < _NOISE * (0 if floor is None else floor)
-            atol = jnp.where(higher | noise, tolerance.noticeable(layout), layout.flatten(atol))
+            atol = jnp.where(
+                index_above_one | noise, tolerance.flat_atol(layout), layout.flatten(atol)
+            )
             atol = layout.unflatten(atol)
         return tolerance.scaled(layout, error, y0, y1, atol)
 
     def _equations(self, at: Position, signs: Vector) -> Equations:
-        setting, switches = self.setting, at.plan.switches
-        if switches is None or switches.surface is None or not setting.slides_implicitly:
-            return equations(setting, signs)
-        own = equations(setting, signs + switches.surface.sides)
-        return SlidingEquations.of(own, setting, at.plan, at.y)
+        context = self.context
+        switches = at.plan.switches
+        if switches is None or switches.surface is None or not context.slides_implicitly:
+            return equations(context, signs)
+        own = equations(context, signs + switches.surface.sides)
+        return SlidingEquations.of(own, context, at.plan, at.y)
 
     def _changes_root(self, own: Equations, y0: Vector, solved: Solved) -> Flag:
         """Whether a step that passes over a transient has passed a fold of a DAE.
@@ -181,7 +187,9 @@ class ImplicitMethod:
         A transient moves M·y. At a fold the algebraic variables leap without it, to a root that one
         Jacobian does not find.
         """
-        tolerance, layout, y1 = self.policy.tolerance, self.setting.layout, solved.end
+        tolerance = self.policy.tolerance
+        layout = self.context.layout
+        y1 = solved.end
         leap, of_mass = (
             jnp.sqrt(tolerance.error_norm(layout, x, y0, y1))
             for x in (y1 - y0, in_mass(own, y1, y0))
@@ -189,45 +197,47 @@ class ImplicitMethod:
         far = leap > jnp.maximum(_LEAP / tolerance.relative(y0), 1)
         return far & (of_mass < _WITHOUT_MASS * leap) & (solved.effort.factorisations > 1)
 
-    def _solve(self, at: Position, t1: Scalar, terms: Count, known: Count, due: Flag) -> _Step:
+    def _solve(self, at: Position, t1: Scalar, terms: Count, known: Count, active: Flag) -> _Step:
         """Run Newton's method on the step to t1, and measure its error."""
-        setting, tolerance, plan = self.setting, self.policy.tolerance, at.plan
+        context = self.context
+        tolerance = self.policy.tolerance
+        plan = at.plan
         state = plan.implicit
         assert state is not None
         length = t1 - plan.t
         series = set_row(rescaled(at.expansion.table, length / plan.scale), 0, at.y)
-        magnifications = small.magnifications(tolerance, setting.layout, series)
+        magnifications = small.magnifications(tolerance, context.layout, series)
         stricter = jnp.maximum(tolerance.relative(at.y) / _LOOSEST_NEWTON, 1)
 
         def scaled(error: Vector, end: Vector, floor: Vector | None = None) -> PyTree:
             return self._scaled(state, magnifications * error, series, end, floor)
 
         def norm(error: Vector, end: Vector) -> Scalar:
-            return stricter * jnp.sqrt(tolerance.squared(setting.layout, scaled(error, end)))
+            return stricter * jnp.sqrt(tolerance.squared(context.layout, scaled(error, end)))
 
-        passes_over = (known == 1) & (length <= PASSING * setting.resolution(plan.t))
+        skips_layer = (known == 1) & (length <= INITIAL_LAYER * context.resolution(plan.t))
         # The field may have no value at the very start, so every other try guesses a straight line.
         start = choose(known == 1, truncated(series, 1 + state.rejections % 2), series)
         # A branch may be undefined just past its end, so the shortest retries are not held to it.
-        signs = jnp.where(passes_over & (state.rejections > 0), 0, setting.held(plan))
+        signs = jnp.where(skips_layer & (state.rejections > 0), 0, context.held(plan))
         own = self._equations(at, signs)
-        formula = chosen_formula(terms, known, state.higher, length.dtype)
-        solved = solve_step(own, formula, (plan.t, length), start, norm, passes_over, due)
+        formula = chosen_formula(terms, known, state.index_above_one, length.dtype)
+        solved = solve_step(own, formula, (plan.t, length), start, norm, skips_layer, active)
 
         errors = scaled(solved.error, solved.end, solved.floor)
-        ratio = jnp.sqrt(tolerance.squared(setting.layout, errors))
+        ratio = jnp.sqrt(tolerance.squared(context.layout, errors))
         if own.mass is not None:
             leaps = functools.partial(self._changes_root, own, at.y, solved)
-            ratio = jnp.where(when(passes_over, leaps, passes_over), np.inf, ratio)
+            ratio = jnp.where(when(skips_layer, leaps, skips_layer), np.inf, ratio)
         trial = Trial(
             terms=terms,
             known=known,
             length=length,
-            passes_over=passes_over,
+            skips_layer=skips_layer,
             iterations=solved.effort.iterations,
             ratio=jnp.where(ratio < np.inf, ratio, np.inf),
         )
-        worst = jnp.argmax(jnp.abs(setting.layout.flatten(errors))).astype(np.int32)
+        worst = jnp.argmax(jnp.abs(context.layout.flatten(errors))).astype(np.int32)
         noted = state._replace(
             rate=own.shifted.rate(solved.jacobian),
             limiting=jnp.where(solved.converged, worst, state.limiting),
@@ -235,7 +245,7 @@ class ImplicitMethod:
         )
         return _Step(trial, signs, solved, noted)
 
-    def _watch(self, at: Position, step: _Step, due: Flag) -> Expansion:
+    def _watch(self, at: Position, step: _Step, active: Flag) -> Expansion:
         """The step's polynomial, with a plan that says what ends it."""
         assert at.plan.implicit is not None
         trial = step.trial
@@ -248,13 +258,17 @@ class ImplicitMethod:
         )
         table = fitted(step.solved.table, len(at.expansion.table))
         along = Expansion(plan, table, at.expansion.series)
-        return watched_if_near(self.setting, self.policy.max_order, along, due)
+        return watched_if_near(self.context, self.policy.max_order, along, active)
 
     def _end(self, at: Position, along: Expansion, step: _Step, aimed: Scalar) -> _End:
         """Follow the polynomial as far as it holds, and plan the next step as if it were kept."""
-        setting, tolerance, plan = self.setting, self.policy.tolerance, along.plan
-        trial, solved, layout = step.trial, step.solved, self.setting.layout
-        t1 = setting.representable(jnp.minimum(aimed, plan.stop))
+        context = self.context
+        tolerance = self.policy.tolerance
+        plan = along.plan
+        trial = step.trial
+        solved = step.solved
+        layout = self.context.layout
+        t1 = context.representable(jnp.minimum(aimed, plan.stop))
         taken = t1 - plan.t
         cut = taken < trial.length
         tau = taken / trial.length
@@ -263,14 +277,14 @@ class ImplicitMethod:
         table = continued(solved.table, tau)
         y1 = jnp.where(cut, table[0], solved.end)
 
-        sudden = trial.length <= _SUDDEN * setting.resolution(plan.t)
+        sudden = trial.length <= _SUDDEN * context.resolution(plan.t)
         zeroed = small.given_up(tolerance, layout, (at.y, y1), solved.error, cut, sudden)
-        own = equations(setting, step.signs)
+        own = equations(context, step.signs)
         if own.mass is not None:
             # One that is all rounding error costs no steps, and would be stirred up again at once.
             zeroed &= (lost.own_mass(own) != 0) & (jnp.abs(y1) >= _NOISE * solved.floor)
         table = jnp.where(zeroed, 0, set_row(table, 0, y1))
-        sizes = tolerance.negligible(layout), tolerance.noticeable(layout)
+        sizes = tolerance.flush_threshold(layout), tolerance.flat_atol(layout)
         state, length = self._controller.accepted(step.state, trial, taken)
         record, longest = lost.after_step(own, state.lost, (t1, taken), (at.y, y1), zeroed, sizes)
 
@@ -279,7 +293,7 @@ class ImplicitMethod:
         following = following._replace(
             scale=taken,
             degree=at.plan.degree,
-            step_size=jnp.maximum(length, SHORTEST * setting.resolution(t1)),
+            step_size=jnp.maximum(length, SHORTEST * context.resolution(t1)),
             switches=following.switches and following.switches._replace(window=plan.window_at(t1)),
             implicit=state._replace(lost=record),
         )
@@ -291,10 +305,10 @@ class ImplicitMethod:
         if found.switches is None or start.switches is None:
             return jnp.array(True)
         # Where a function stays within its rounding error, either branch is as good.
-        agrees = (self.setting.held(found) * step.signs >= 0) | found.switches.flat
+        agrees = (self.context.held(found) * step.signs >= 0) | found.switches.flat
         return jnp.all(agrees) & (found.switches.sliding == start.switches.sliding)
 
-    def _is_cut_short(self, start: Plan, found: Plan, step: _Step, end: _End, due: Flag) -> Flag:
+    def _is_cut_short(self, start: Plan, found: Plan, step: _Step, end: _End, active: Flag) -> Flag:
         """Whether a step must be solved again, up to where it has been cut.
 
         A switch that was left to its comparison may have changed sides within what was solved. The
@@ -302,23 +316,27 @@ class ImplicitMethod:
         pole. Or the tolerance was too loose, as a pole has proved nearer than expected.
         """
         assert start.implicit is not None
-        setting, tolerance, trial = self.setting, self.policy.tolerance, step.trial
-        loose = jnp.any((step.signs == 0) & (setting.held(found) != 0)) & ~trial.passes_over
+        context = self.context
+        tolerance = self.policy.tolerance
+        trial = step.trial
+        loose = jnp.any((step.signs == 0) & (context.held(found) != 0)) & ~trial.skips_layer
         taken = end.t - found.t
         limited = ~found.hits_switch(end.t) & (taken < _FAR_SHORT * trial.length)
-        limited &= taken > SHORTEST * setting.resolution(found.t)
+        limited &= taken > SHORTEST * context.resolution(found.t)
         nearer = step.state.cancellation > _NEARER * start.implicit.cancellation
 
-        def judged_again() -> Flag:
+        def tested_again() -> Flag:
             table = step.solved.table
-            followed = jnp.abs(table[0]) >= tolerance.negligible(setting.layout)
+            followed = jnp.abs(table[0]) >= tolerance.flush_threshold(context.layout)
             error = jnp.where(followed, step.solved.error, 0)
             scaled = self._scaled(step.state, error, table, end.y)
             # A limit that has made it give up a component is gone with that component.
             unprobed = limited & (taken < PROBES[0] * trial.length) & ~end.zeroed
-            return unprobed | (tolerance.squared(setting.layout, scaled) > 1)
+            return unprobed | (tolerance.squared(context.layout, scaled) > 1)
 
-        return (loose & ~end.whole) | when(due & (limited | nearer), judged_again, jnp.array(False))
+        return (loose & ~end.whole) | when(
+            active & (limited | nearer), tested_again, jnp.array(False)
+        )
 
     def _outcome(self, start: Plan, found: Plan, step: _Step, end: _End, watched: Flag) -> Count:
         tests = {
@@ -334,56 +352,61 @@ class ImplicitMethod:
 
     def _retry(self, start: Plan, found: Plan, step: _Step, end: _End, outcome: Count) -> Plan:
         """The plan for the next try at a step that is not kept."""
-        taken, resolution = end.t - start.t, self.setting.resolution(start.t)
+        taken = end.t - start.t
+        resolution = self.context.resolution(start.t)
         state, length = self._controller.rejected(
             step.state, step.trial, outcome, taken, resolution
         )
         plan = start._replace(step_size=length, implicit=state)
         return choose(outcome == Outcome.CUT_SHORT.value, plan.on_sides_of(found), plan)
 
-    def _verdict(self, keep: Flag, following: Plan, end: Scalar, error: Vector) -> Verdict:
+    def _error_test(self, keep: Flag, following: Plan, end: Scalar, error: Vector) -> ErrorTest:
         """The step from `following` is the next one, or this one's next try."""
-        t, length, policy = following.t, following.step_size, self.policy
-        collapsed = ~keep & ~(length >= 2 * self.setting.resolution(t))
+        t = following.t
+        length = following.step_size
+        policy = self.policy
+        collapsed = ~keep & ~(length >= 2 * self.context.resolution(t))
         collapsed |= policy.is_too_short(length)
         finishes = keep & (end - t <= policy.limited(STRETCH * length))
-        return Verdict(error, keep | collapsed, jnp.where(finishes, end, t + length), collapsed)
+        return ErrorTest(error, keep | collapsed, jnp.where(finishes, end, t + length), collapsed)
 
     def _status(
         self, at: Position, found: Plan, step: _Step, end: _End, collapsed: Flag, usable: Flag
     ) -> Count:
-        policy, layout, following = self.policy, self.setting.layout, end.expansion.plan
+        policy = self.policy
+        layout = self.context.layout
+        following = end.expansion.plan
         assert following.implicit is not None
         status = collapse.status(jnp.where(usable, end.y, at.y), collapsed, found, following)
-        returned = lost.has_returned(following.implicit.lost, policy.tolerance.noticeable(layout))
+        returned = lost.has_returned(following.implicit.lost, policy.tolerance.flat_atol(layout))
         status = jnp.where(
             returned & (status == Status.FINE.value), Status.UNDER_ATOL.value, status
         )
-        if (higher := step.state.higher) is None:
+        if (index_above_one := step.state.index_above_one) is None:
             return status
 
         # A DAE has failures of its own.
         floor = policy.tolerance.error_norm(layout, step.solved.floor, at.y, step.solved.end)
         hopeless = usable & (floor > _OUT_OF_REACH**2)
         if isinstance(policy, FixedOrder) and policy.order > 2 * MAX_TRUSTED + 1:
-            hopeless |= higher
+            hopeless |= index_above_one
         status = jnp.where(status == Status.COLLAPSED.value, Status.IMPASSE.value, status)
         return jnp.where(
             hopeless & (status == Status.FINE.value), Status.OUT_OF_REACH.value, status
         )
 
-    def attempt(self, at: Position, aim: Aim, due: Flag) -> Attempt:
-        setting = self.setting
+    def attempt(self, at: Position, request: StepRequest, active: Flag) -> Attempt:
+        context = self.context
         # A controller such as diffrax's PID is told the error, and may keep any step that has one.
-        # A step that is not of the order it expects is not solved, and is taken in pieces.
-        outside = aim.controlled & (not self.policy.proposes)
-        terms, known, expected = self._formula(at.plan, aim)
+        # A step that is not of the order it expects is not solved, and is taken in substeps.
+        outside = request.controlled & (not self.policy.proposes)
+        terms, known, expected = self._formula(at.plan, request)
         solves = expected | ~outside
-        step = self._solve(at, aim.t1, terms, known, due & solves)
+        step = self._solve(at, request.t1, terms, known, active & solves)
         usable = jnp.where(outside, step.trial.ratio < np.inf, step.trial.ratio <= 1)
 
-        along = self._watch(at, step, due & usable)
-        found, aimed = snapped(setting, along.plan, aim.t1, aim.end)
+        along = self._watch(at, step, active & usable)
+        found, aimed = snapped(context, along.plan, request.t1, request.end)
         assert found.implicit is not None
         along = along._replace(plan=found)
         step = step._replace(state=step.state._replace(cancellation=found.implicit.cancellation))
@@ -399,17 +422,17 @@ class ImplicitMethod:
 
         divides = outside & (~expected | (usable & ~(stands & end.whole)))
         error = jnp.where(divides, 0, step.solved.error)
-        verdict = self._verdict(keep, choose(keep, end.expansion.plan, retry), aim.end, error)
-        progress = collapse.track(setting, at.progress, found, end.expansion.plan, end.t)
-        collapsed = (verdict.collapsed & ~outside) | progress.collapsed
+        test = self._error_test(keep, choose(keep, end.expansion.plan, retry), request.end, error)
+        progress = collapse.track(context, at.progress, found, end.expansion.plan, end.t)
+        collapsed = (test.collapsed & ~outside) | progress.collapsed
         status = self._status(at, found, step, end, collapsed, usable)
 
         # A solve that fails here stays where it was.
-        t1 = jnp.where(usable & ~divides, end.t, aim.t1)
+        t1 = jnp.where(usable & ~divides, end.t, request.t1)
         if not self.policy.proposes:
             still = set_row(jnp.zeros_like(along.table), 0, at.y)
             along = along._replace(table=choose(usable, along.table, still))
-        at_boundary = found.hits_switch(t1) | (end.zeroed & bool(setting.field.switches))
+        at_boundary = found.hits_switch(t1) | (end.zeroed & bool(context.field.switches))
         # The explicit method finds the right branch. It is asked once, since it may disagree.
         asks_anew = (outcome == Outcome.WRONG_BRANCH.value) & (step.state.rejections == 0)
         return Attempt(
@@ -418,7 +441,7 @@ class ImplicitMethod:
             y1=jnp.where(usable, end.y, at.y),
             compensation=jnp.zeros_like(at.y),
             end=end.expansion,
-            verdict=verdict,
+            test=test,
             divides=divides,
             progress=progress,
             status=jnp.where(outside & ~usable & ~divides, Status.DIVERGED.value, status),

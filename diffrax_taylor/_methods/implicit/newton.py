@@ -25,13 +25,13 @@ from ..._stepping.plan import Count, Effort, Flag
 from .obreschkoff import MAX_TERMS, PASCAL, POLES, PROBES, ROWS, Formula
 
 _CONVERGED = 0.02  # The share of the tolerance that Newton's method may leave.
-_MAX_PASSES = 16
+_MAX_ITERATIONS = 16
 _STALLED = 0.8  # Corrections that shrink more slowly than by this factor will not get there.
 _SMALLEST_DEFECT = 4  # Times the noise. A defect has the rounding errors of a slope and a sum.
 # A step that starts by itself may pass over a transient if it is this many resolutions of time.
-PASSING = 2.0**14
-_PASSING_FILTERS = 8  # What is left of a transient after so many solves is far under any tolerance.
-_PASSING_ROUNDS = 8  # Such a step has no guess, so it may form the Jacobian so many times.
+INITIAL_LAYER = 2.0**14
+_LAYER_FILTERS = 8  # What is left of a transient after so many solves is far under any tolerance.
+_LAYER_JACOBIANS = 8  # Such a step has no guess, so it may form the Jacobian so many times.
 _NOISE_ULPS = 8  # A correction or a defect this small may be rounding error.
 _MET_ULPS = 4  # An equation of a DAE is met if its terms cancel to within this.
 _FILTERS = 4  # After so many solves, nothing is left of the part of a defect that has index 3.
@@ -117,7 +117,7 @@ class Equations:
     def slopes(self, times: Array, states: Table) -> Table:
         return self.field.slopes(times, states)
 
-    def response(self, t: Scalar, table: Table, length: Scalar, terms: Count) -> Table:
+    def right_side(self, t: Scalar, table: Table, length: Scalar, terms: Count) -> Table:
         """Rows 1 to `terms` as the field gives them, each from the rows before it in `table`."""
         rows = self.field.integral(t, table, length, terms)
         return jnp.where(np.arange(MAX_TERMS, dtype=np.int32)[:, None] < terms, rows, 0)
@@ -125,12 +125,13 @@ class Equations:
     def linearised(self, t: Scalar, y: Vector) -> Linearisation:
         return self.field.linearised(t, y)
 
-    def noise(self, near: Linearisation, t: Scalar, y: Vector, length: Scalar) -> Vector:
+    def noise(self, jacobian: Linearisation, t: Scalar, y: Vector, length: Scalar) -> Vector:
         """How much rounding in the field's operands moves each component over a step."""
-        sizes, shifted = jnp.abs(y).reshape(-1, len(near.in_time)), self.shifted
-        fluxes = shifted.times(jnp.abs(near.entries), sizes)
-        fluxes += set_row(jnp.zeros_like(sizes), 0, jnp.abs(t * near.in_time))
-        lasts = length / (1 + length * jnp.abs(shifted.diagonal(near.entries)))
+        sizes = jnp.abs(y).reshape(-1, len(jacobian.in_time))
+        shifted = self.shifted
+        fluxes = shifted.times(jnp.abs(jacobian.entries), sizes)
+        fluxes += set_row(jnp.zeros_like(sizes), 0, jnp.abs(t * jacobian.in_time))
+        lasts = length / (1 + length * jnp.abs(shifted.diagonal(jacobian.entries)))
         return (_NOISE_ULPS * jnp.finfo(y.dtype).eps * (sizes + lasts * fluxes)).ravel()
 
     def left_side(self, slopes: Table) -> Table:
@@ -141,15 +142,17 @@ class Equations:
         return _magnitudes(self.shifted.pattern, entries)
 
     def operands(
-        self, near: Linearisation, times: tuple[Scalar, Scalar]
+        self, jacobian: Linearisation, times: tuple[Scalar, Scalar]
     ) -> Callable[[Table], Table]:
         """Gives the sizes of what each order of a DAE's recurrence adds up, for rows of v."""
-        length, mass, of_field = times[1], self.mass, self.magnitudes(near.entries)
-        assert mass is not None and near.magnitudes is not None
+        length = times[1]
+        mass = self.mass
+        of_field = self.magnitudes(jacobian.entries)
+        assert mass is not None and jacobian.magnitudes is not None
 
         def sizes(table: Table) -> Table:
             orders = np.arange(1, len(table), dtype=table.dtype)[:, None]
-            values = jnp.pad(near.magnitudes, (0, table.shape[1] - len(near.in_time)))
+            values = jnp.pad(jacobian.magnitudes, (0, table.shape[1] - len(jacobian.in_time)))
             right = jnp.maximum(of_field(table[:-1]), jnp.where(orders == 1, values, 0))
             return right * (length / orders) + mass.magnitudes(table[1:])
 
@@ -182,14 +185,15 @@ class Solved(NamedTuple):
 class Iterate(NamedTuple):
     unknowns: Table
     size: Scalar  # Of the last correction.
-    passes: Count
+    iterations: Count
     converged: Flag
     done: Flag
 
 
-def _guess(formula: Formula, start: Table) -> Table:
+def _predictor(formula: Formula, start: Table) -> Table:
     """The old polynomial at the step's end, cut at its smallest term as an asymptotic series is."""
-    orders, weights = np.arange(ROWS, dtype=np.int32), 1 / (jnp.abs(start[0]) + jnp.abs(start[1]))
+    orders = np.arange(ROWS, dtype=np.int32)
+    weights = 1 / (jnp.abs(start[0]) + jnp.abs(start[1]))
     sizes = jnp.abs(start) @ jnp.where(weights < np.inf, weights, 0)
     pairs = jnp.where(
         (orders > 0) & (orders < 2 * formula.terms - 1), sizes + jnp.roll(sizes, -1), np.inf
@@ -213,29 +217,53 @@ def iterated(
     guess: Table,
     noise: Vector,
     norm: Norm,
-    due: Flag,
+    active: Flag,
     fewest: ArrayLike = 0,
 ) -> Iterate:
     """Newton's method with one matrix, for at least the `fewest` passes. v is about `times[0]`."""
-    (t, length), terms, (near, factors) = times, formula.terms, matrix
+    t, length = times
+    terms = formula.terms
+    jacobian, factors = matrix
     rounding = _NOISE_ULPS * jnp.finfo(guess.dtype).eps
-    operands = equations.mass and equations.operands(near, times)
+    operands = equations.mass and equations.operands(jacobian, times)
 
     def iterate(last: Iterate) -> Iterate:
         old = last.unknowns
-        residuals = equations.response(t, old, length, terms) - equations.left_side(old[1:])
+        residuals = equations.right_side(t, old, length, terms) - equations.left_side(old[1:])
         residuals = without_noise(residuals, operands(old)) if operands else residuals
         change = equations.correction(formula, factors, residuals)
-        new, passes = old + change, last.passes + 1
+        new = old + change
+        iterations = last.iterations + 1
         beyond = formula.weights @ (jnp.abs(change) - rounding * jnp.abs(new)) - noise
         size = norm(jnp.maximum(beyond, 0), new[0])
-        ratio, steady = size / last.size, formula.is_steady(passes)
+        ratio = size / last.size
+        steady = formula.is_steady(iterations)
         close = (size <= _CONVERGED) | (steady & (ratio * size <= _CONVERGED / 4))
-        fails = ~(size < np.inf) | (steady & (ratio > _STALLED) & ~close) | (passes >= _MAX_PASSES)
-        converged = close & (passes >= fewest)
-        return choose(last.done, last, Iterate(new, size, passes, converged, converged | fails))
+        fails = (
+            ~(size < np.inf)
+            | (steady & (ratio > _STALLED) & ~close)
+            | (iterations >= _MAX_ITERATIONS)
+        )
+        converged = close & (iterations >= fewest)
+        return choose(
+            last.done,
+            last,
+            Iterate(
+                unknowns=new,
+                size=size,
+                iterations=iterations,
+                converged=converged,
+                done=converged | fails,
+            ),
+        )
 
-    first = Iterate(guess, jnp.full_like(t, np.inf), jnp.int32(0), jnp.array(False), ~due)
+    first = Iterate(
+        unknowns=guess,
+        size=jnp.full_like(t, np.inf),
+        iterations=jnp.int32(0),
+        converged=jnp.array(False),
+        done=~active,
+    )
     return until(lambda x: x.done, iterate, first)
 
 
@@ -252,8 +280,11 @@ def _defect(
     More `filters` leave only the error in the slow components. With a mass, the second result is
     the error that rounding implies in the same way.
     """
-    (t, length), orders, places = times, np.arange(ROWS), np.array(PROBES)[:, None]
-    (near, factors), count = matrix, len(PROBES)
+    t, length = times
+    orders = np.arange(ROWS)
+    places = np.array(PROBES)[:, None]
+    jacobian, factors = matrix
+    count = len(PROBES)
     values, slopes = (
         jnp.asarray(x, table.dtype) @ table
         for x in (places**orders, orders * places ** (orders - 1.0))
@@ -263,7 +294,7 @@ def _defect(
     defects -= equations.left_side(slopes)
     if equations.mass is not None:
         signs = np.random.default_rng(0).choice([-1, 1], (POLES - count, table.shape[1]))
-        sizes = equations.operands(near, times)(jnp.stack([values[0], slopes[0]]))
+        sizes = equations.operands(jacobian, times)(jnp.stack([values[0], slopes[0]]))
         ulps = _NOISE_ULPS * jnp.finfo(table.dtype).eps * signs.astype(table.dtype)
         # The state's own rounding reaches every variable that shares a mass with it.
         noise = ulps * sizes + equations.left_side(ulps * jnp.abs(values[:1]))
@@ -304,47 +335,68 @@ def solve_step(
     times: tuple[Scalar, Scalar],
     start: Table,
     norm: Norm,
-    passes_over: Flag,
-    due: Flag,
+    skips_layer: Flag,
+    active: Flag,
 ) -> Solved:
     """`times` are t and the step's length, at which scale `start` is a polynomial about t.
 
     Its rows past those that the formula takes serve the first guess alone.
     """
-    (t, length), has_mass = times, equations.mass is not None
-    end, rounding = t + length, _NOISE_ULPS * jnp.finfo(start.dtype).eps
+    t, length = times
+    has_mass = equations.mass is not None
+    end = t + length
+    rounding = _NOISE_ULPS * jnp.finfo(start.dtype).eps
     # A defect in a constraint of higher index says little of the error in its multiplier.
     spare = (formula.trusted < formula.terms) & has_mass
-    filters = jnp.where(passes_over, jnp.int32(_PASSING_FILTERS), jnp.where(spare, _FILTERS, 1))
+    filters = jnp.where(skips_layer, jnp.int32(_LAYER_FILTERS), jnp.where(spare, _FILTERS, 1))
 
     def with_one_jacobian(state: tuple[Table, Solved]) -> tuple[Table, Solved]:
-        guess, effort = state[0], state[1].effort
-        near = equations.linearised(end, guess[0])
-        matrix = near, equations.factor(formula.poles, length * near.entries)
+        guess = state[0]
+        effort = state[1].effort
+        jacobian = equations.linearised(end, guess[0])
+        matrix = jacobian, equations.factor(formula.poles, length * jacobian.entries)
         # A guess may be wild, so the smaller of the two ends says how large the operands are.
         sizes = jnp.minimum(jnp.abs(start[0]), jnp.abs(guess[0]))
-        noise = rounding * sizes if has_mass else equations.noise(near, end, sizes, length)
-        found = iterated(equations, formula, (end, length), matrix, guess, noise, norm, due)
-        table, y1 = _hermite(formula, start, found.unknowns), found.unknowns[0]
+        noise = rounding * sizes if has_mass else equations.noise(jacobian, end, sizes, length)
+        found = iterated(equations, formula, (end, length), matrix, guess, noise, norm, active)
+        table = _hermite(formula, start, found.unknowns)
+        y1 = found.unknowns[0]
         error, floor = _defect(equations, formula, matrix, times, table, filters)
         noise += rounding * jnp.maximum(jnp.abs(y1), jnp.abs(start[0]))
         if equations.mass is not None:
             inertia = jnp.resize(equations.mass.inertia, y1.shape)
             error, floor = (jnp.where(spare & (inertia == 0), 0, x) for x in (error, floor))
-            last = jnp.where(spare & ~passes_over, _last_term(formula, table), 0)
+            last = jnp.where(spare & ~skips_layer, _last_term(formula, table), 0)
             error = jnp.maximum(error - floor, last)
         error = jnp.where(found.converged, jnp.maximum(error - _SMALLEST_DEFECT * noise, 0), np.inf)
-        effort = Effort(effort.iterations + found.passes, effort.factorisations + 1)
+        effort = Effort(effort.iterations + found.iterations, effort.factorisations + 1)
         floor = floor if has_mass else noise
-        solved = Solved(table, y1, error, found.converged, effort, near.entries, floor)
+        solved = Solved(
+            table=table,
+            end=y1,
+            error=error,
+            converged=found.converged,
+            effort=effort,
+            jacobian=jacobian.entries,
+            floor=floor,
+        )
         return found.unknowns, solved
 
     def unsolved(state: tuple[Table, Solved]) -> Flag:
         rounds = state[1].effort.factorisations
-        again = passes_over & (rounds < _PASSING_ROUNDS) & jnp.all(jnp.isfinite(state[1].end))
-        return due & ~state[1].converged & ((rounds == 0) | again)
+        again = skips_layer & (rounds < _LAYER_JACOBIANS) & jnp.all(jnp.isfinite(state[1].end))
+        return active & ~state[1].converged & ((rounds == 0) | again)
 
-    y, none = start[0], Effort(jnp.int32(0), jnp.int32(0))
+    y = start[0]
+    none = Effort(jnp.int32(0), jnp.int32(0))
     entries = jnp.zeros(len(equations.shifted.pattern), y.dtype)
-    blank = Solved(start, y, y, jnp.array(False), none, entries, jnp.zeros_like(y))
-    return repeat(unsolved, with_one_jacobian, (_guess(formula, start), blank))[1]
+    blank = Solved(
+        table=start,
+        end=y,
+        error=y,
+        converged=jnp.array(False),
+        effort=none,
+        jacobian=entries,
+        floor=jnp.zeros_like(y),
+    )
+    return repeat(unsolved, with_one_jacobian, (_predictor(formula, start), blank))[1]

@@ -28,7 +28,7 @@ from ..._stepping.control import row
 from ..._stepping.plan import Count, Flag
 
 MAX_TERMS = 8  # Their poles, one of each conjugate pair, fill a vector of four.
-MAX_ORDER = 2 * MAX_TERMS - 1
+MAX_IMPLICIT_ORDER = 2 * MAX_TERMS - 1
 STARTING_TERMS = 4  # The most with M = 0. With more, some poles lie among the decaying modes.
 SPARE = 2
 MAX_TRUSTED = MAX_TERMS - SPARE
@@ -55,13 +55,13 @@ class Formula(NamedTuple):
     carried: Array  # From a table at the start to its own trusted rows of v,
     hermite: Array  # and from what those lack to the higher coefficients that make up for it.
 
-    def is_steady(self, passes: Count) -> Flag:
+    def is_steady(self, iterations: Count) -> Flag:
         """Whether Newton's next correction can be foreseen from the last two.
 
         An error moves up one order a pass, so they may grow at first. With spare terms they shrink
         by fits and starts.
         """
-        return (2 * passes > self.terms + 2) & (self.trusted == self.terms)
+        return (2 * iterations > self.terms + 2) & (self.trusted == self.terms)
 
 
 def _weight(a: int, b: int, k: int) -> float:
@@ -79,7 +79,8 @@ def _padded(x: Any, *shape: int) -> Any:
 
 def _hermite(terms: int, known: int) -> np.ndarray:
     """Column k is τ^known·(τ − 1)ᵏ times the start of the series of τ^−known about 1."""
-    basis, about_one = np.polynomial.Polynomial, np.polynomial.Polynomial([-1, 1])
+    basis = np.polynomial.Polynomial
+    about_one = np.polynomial.Polynomial([-1, 1])
     columns = []
     for k in range(terms):
         series = basis([(-1) ** j * math.comb(known - 1 + j, j) for j in range(terms - k)])
@@ -89,7 +90,8 @@ def _hermite(terms: int, known: int) -> np.ndarray:
 
 def _built(end: np.ndarray, start: list[float], shift: np.ndarray, hermite: np.ndarray) -> Formula:
     """For Σ endₖ·vₖ = Σ startₖ·uₖ. `shift` takes a table at the start to one where v is."""
-    terms, trusted = len(end) - 1, hermite.shape[1]
+    terms = len(end) - 1
+    trusted = hermite.shape[1]
     orders = np.arange(terms + 1)
     # The eigenvector of the pole z is zᵏ/k!, for the coefficients of exp(z·τ).
     factorials = np.array([math.factorial(k) for k in orders], float)
@@ -122,7 +124,8 @@ def _built(end: np.ndarray, start: list[float], shift: np.ndarray, hermite: np.n
 
 @functools.cache
 def formula(trusted: int, known: int, spare: int = 0) -> Formula:
-    terms, degree = trusted + spare, known - 1
+    terms = trusted + spare
+    degree = known - 1
     end = np.array([(-1) ** k * _weight(terms, degree, k) for k in range(terms + 1)])
     start = [_weight(degree, terms, k) for k in range(known)]
     return _built(end, start, PASCAL, _hermite(trusted, known))
@@ -134,7 +137,8 @@ def _at_the_start(terms: int) -> Formula:
     A mode of rate λ keeps 1/(1 ± (hλ)^Q/Q!) of its size. For a short h that is all of it, and for
     an algebraic variable, whose rate is infinite, none. So v₀ is the consistent state beside u₀.
     """
-    end, same = np.r_[1, np.zeros(terms - 1), (-1) ** terms], np.eye(ROWS)
+    end = np.r_[1, np.zeros(terms - 1), (-1) ** terms]
+    same = np.eye(ROWS)
     return _built(end, [1.0], same, same[:, : max(terms - SPARE, 1)])
 
 
@@ -149,7 +153,7 @@ def _stacked(formulas: list[Formula]) -> Formula:
 
 @functools.cache
 def _every_formula(with_mass: bool) -> Formula:
-    formulas = [formula(*of_order(order)) for order in range(1, MAX_ORDER + 1)]
+    formulas = [formula(*of_order(order)) for order in range(1, MAX_IMPLICIT_ORDER + 1)]
     formulas += [formula(terms, 1) for terms in range(1, STARTING_TERMS + 1)]
     if with_mass:
         formulas += [formula(max(known, 2), known, SPARE) for known in range(1, MAX_TRUSTED + 1)]
@@ -164,22 +168,28 @@ def _at_place(place: Count, with_mass: bool, dtype: np.dtype) -> Formula:
     )
 
 
-def for_index(terms: Count, known: Count, higher: Flag | None) -> tuple[Count, Count]:
-    """The nearest trusted terms and `known` that there are, if the index may be `higher` than 1."""
-    if higher is None:
+def for_index(terms: Count, known: Count, index_above_one: Flag | None) -> tuple[Count, Count]:
+    """The nearest trusted terms and `known` that there are, if the index is above 1."""
+    if index_above_one is None:
         return terms, known
     own = jnp.where(known == 1, 1, jnp.minimum(terms, MAX_TRUSTED))
-    return jnp.where(higher, jnp.maximum(own, 2), terms), jnp.where(higher, own, known)
+    return jnp.where(index_above_one, jnp.maximum(own, 2), terms), jnp.where(
+        index_above_one, own, known
+    )
 
 
-def chosen_formula(terms: Count, known: Count, higher: Flag | None, dtype: np.dtype) -> Formula:
-    """`formula` at run time, for what `for_index` gave. `higher` is None if there is no mass."""
-    place = jnp.where(known == 1, MAX_ORDER + terms - 1, terms + known - 2)
-    if higher is not None:
-        place = jnp.where(higher, MAX_ORDER + STARTING_TERMS + known - 1, place)
-    return _at_place(place, higher is not None, dtype)
+def chosen_formula(
+    terms: Count, known: Count, index_above_one: Flag | None, dtype: np.dtype
+) -> Formula:
+    """`formula` at run time, for what `for_index` gave. Without a mass the flag is None."""
+    place = jnp.where(known == 1, MAX_IMPLICIT_ORDER + terms - 1, terms + known - 2)
+    if index_above_one is not None:
+        place = jnp.where(index_above_one, MAX_IMPLICIT_ORDER + STARTING_TERMS + known - 1, place)
+    return _at_place(place, index_above_one is not None, dtype)
 
 
 def starting_formula(has_series: Flag, dtype: np.dtype) -> Formula:
     """The one that finds a consistent state, and its series where the field has one."""
-    return _at_place(jnp.int32(MAX_ORDER + STARTING_TERMS + MAX_TRUSTED) + has_series, True, dtype)
+    return _at_place(
+        jnp.int32(MAX_IMPLICIT_ORDER + STARTING_TERMS + MAX_TRUSTED) + has_series, True, dtype
+    )

@@ -20,7 +20,7 @@ from ..._backends.listing import Watching
 from ..._backends.native.interpreter import interpret
 from ..._graph.switches import firm
 from ..._jaxpr.sparse import taken
-from ..._stepping.plan import Flag, Plan, Setting
+from ..._stepping.plan import Flag, Plan, StepContext
 from ..._stepping.tolerance import worst_cancellation
 from .newton import fitted
 from .obreschkoff import PASCAL, PROBES, ROWS
@@ -38,7 +38,8 @@ def _hermite_matrices() -> tuple[np.ndarray, np.ndarray]:
     degree = 2 * ORDERS - 1
     ways = np.array([[math.comb(i, k) for k in range(degree + 1)] for i in range(degree + 1)])
     half = (ways / ways[-1])[:ORDERS, :ORDERS]
-    orders, points = np.arange(degree + 1), _POINTS[1:, None]
+    orders = np.arange(degree + 1)
+    points = _POINTS[1:, None]
     return half, ways[-1] * points**orders * (1 - points) ** (degree - orders)
 
 
@@ -55,7 +56,8 @@ class _Bounds(NamedTuple):
     def of(cls, start: Table, end: Table, inside: Table) -> "_Bounds":
         half, to_probes = (x.astype(start.dtype) for x in _hermite_matrices())
         backwards = half * (-1) ** np.arange(ORDERS, dtype=start.dtype)
-        early, late = half @ start, backwards @ end
+        early = half @ start
+        late = backwards @ end
         expected = to_probes[:, :ORDERS] @ early + to_probes[:, : ORDERS - 1 : -1] @ late
         misfit = jnp.max(jnp.abs(expected - inside), 0)
         return cls(
@@ -76,12 +78,15 @@ class _Bounds(NamedTuple):
         return jnp.maximum(self.lowest, -self.highest)
 
 
-def _no_switch(setting: Setting, plan: Plan, found: _Bounds, noise: Array, beyond: float) -> Flag:
+def _no_switch(
+    context: StepContext, plan: Plan, found: _Bounds, noise: Array, beyond: float
+) -> Flag:
     """Whether each switch stays on the side that the plan has, and ties at neither end."""
     if (switches := plan.switches) is None:
         return jnp.array(True)
-    columns, held = setting.field.columns, setting.held(plan)
-    instant = (setting.resolution(plan.t) + switches.window) / plan.scale
+    columns = context.field.columns
+    held = context.held(plan)
+    instant = (context.resolution(plan.t) + switches.window) / plan.scale
     margin = 4 * noise + found.speed * jnp.maximum(beyond, 16 * instant)
     has_side = columns.crossing & ~columns.is_event
     clear = (found.clearance > margin) & (~has_side | (held * found.first > 0))
@@ -92,14 +97,17 @@ def _no_switch(setting: Setting, plan: Plan, found: _Bounds, noise: Array, beyon
 
 
 def screened(
-    setting: Setting, watching: Watching, plan: Plan, table: Table, beyond: float
+    context: StepContext, watching: Watching, plan: Plan, table: Table, beyond: float
 ) -> tuple[Flag, Scalar]:
     """Whether nothing ends the polynomial in `table` within the scale of its plan, nor so many
     scales `beyond` that. The second result is the worst cancellation at its start.
     """
-    t, length, outputs = plan.t, plan.scale, setting.field.outputs
+    t = plan.t
+    length = plan.scale
+    outputs = context.field.outputs
     table = without_underflow(taken(fitted(table, ROWS), watching.variables))
-    constants, signs = watching.constants(setting.params), firm(setting.held(plan))
+    constants = watching.constants(context.params)
+    signs = firm(context.held(plan))
 
     def series(t: Scalar, rows: Table) -> Table:
         return interpret(watching.series, constants, [time_series(t, length), rows, signs])[0]
@@ -122,6 +130,6 @@ def screened(
         quotients.misfit <= _RESOLVED * (largest + floor),
     )
     clear = jnp.all(within) & jnp.all(smooth | (floor == np.inf))
-    return clear & _no_switch(setting, plan, switches, noise, beyond), worst_cancellation(
+    return clear & _no_switch(context, plan, switches, noise, beyond), worst_cancellation(
         cancellation
     )

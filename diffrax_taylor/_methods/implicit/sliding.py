@@ -19,7 +19,7 @@ from ..._graph.program import derivative
 from ..._graph.switches import firm
 from ..._jaxpr.interpreter import rarely
 from ..._stepping.control import if_needed, when
-from ..._stepping.plan import Count, Plan, Setting, Switches
+from ..._stepping.plan import Count, Plan, StepContext, Switches
 from ..._switches.sliding import sliding_engine
 from .newton import Equations, fitted
 from .obreschkoff import MAX_TERMS, POLES
@@ -39,20 +39,21 @@ def _inverse(z: Array) -> Array:
 class SlidingEquations(Equations):
     """Where the plan does not slide, they are those of its branch."""
 
-    setting: Setting
+    context: StepContext
     switches: Switches
     gap: Vector  # f⁺ − f⁻ at the step's start,
     normal: Vector  # and the gradient of the surface's function.
 
     @classmethod
-    def of(cls, own: Equations, setting: Setting, plan: Plan, y: Vector) -> "SlidingEquations":
+    def of(cls, own: Equations, context: StepContext, plan: Plan, y: Vector) -> "SlidingEquations":
         """`own` are the equations of the branch f⁺."""
         assert plan.switches is not None and (surface := plan.switches.surface) is not None
-        t, program = plan.t, setting.expander.subroutines(setting.form)
+        t = plan.t
+        program = context.expander.subroutines(context.form)
 
         def vectors() -> tuple[Vector, Vector]:
             (minus, _), (plus, kept) = (
-                program.start([t, y, firm(setting.held(plan) + x), *setting.params])
+                program.start([t, y, firm(context.held(plan) + x), *context.params])
                 for x in (-surface.sides, surface.sides)
             )
 
@@ -64,13 +65,13 @@ class SlidingEquations(Equations):
             return plus[0] - minus[0], lax.map(component, jnp.arange(len(y), dtype=np.int32))
 
         gap, normal = if_needed(plan.switches.sliding, rarely(vectors), (y, y))
-        return cls(**own.parts, setting=setting, switches=plan.switches, gap=gap, normal=normal)
+        return cls(**own.parts, context=context, switches=plan.switches, gap=gap, normal=normal)
 
     def _along(self, t: Scalar, table: Table, length: Scalar, terms: Count) -> Table:
         assert self.switches.surface is not None
-        path = Path(jnp.array(True), table[0], fitted(table, self.setting.expander.rows + 1))
-        engine = sliding_engine(dataclasses.replace(self.setting, path=path), self.switches.surface)
-        point = self.setting.point(t, table[0])._replace(signs=firm(self.switches.sides.sign))
+        path = Path(jnp.array(True), table[0], fitted(table, self.context.expander.rows + 1))
+        engine = sliding_engine(dataclasses.replace(self.context, path=path), self.switches.surface)
+        point = self.context.point(t, table[0])._replace(signs=firm(self.switches.sides.sign))
         rows = fitted(engine.expand(point, length, terms, np.nan).y[1:], MAX_TERMS)
         return jnp.where(np.arange(MAX_TERMS, dtype=np.int32)[:, None] < terms, rows, 0)
 
@@ -82,10 +83,10 @@ class SlidingEquations(Equations):
         sliding = functools.partial(lax.map, slope, (times, states))
         return when(self.switches.sliding, rarely(sliding), super().slopes(times, states))
 
-    def response(self, t: Scalar, table: Table, length: Scalar, terms: Count) -> Table:
+    def right_side(self, t: Scalar, table: Table, length: Scalar, terms: Count) -> Table:
         sliding = functools.partial(self._along, t, table, length, terms)
         return when(
-            self.switches.sliding, rarely(sliding), super().response(t, table, length, terms)
+            self.switches.sliding, rarely(sliding), super().right_side(t, table, length, terms)
         )
 
     def factor(self, shifts: Array, entries: Array) -> Any:
@@ -93,7 +94,8 @@ class SlidingEquations(Equations):
 
     def solve(self, factors: Any, sides: Array, transposed: bool = False) -> Array:
         """The field cannot move the surface's function, so z times its change is the side's."""
-        (own, shifts), shape = factors, (-1, 2, POLES)
+        own, shifts = factors
+        shape = (-1, 2, POLES)
         solve = functools.partial(super().solve, own)
         plain = solve(sides)
 

@@ -55,17 +55,18 @@ def longest_step(table: Table) -> Scalar:
 
 def is_vanishing(tolerance: Tolerance, layout: Layout, y: Vector) -> Array:
     """Marks the components that are not zero, and that no norm of the tolerance can see."""
-    return (y != 0) & (jnp.abs(y) < tolerance.negligible(layout))
+    return (y != 0) & (jnp.abs(y) < tolerance.flush_threshold(layout))
 
 
 def magnifications(tolerance: Tolerance, layout: Layout, table: Table) -> Vector:
     """Factors on the errors, with which one that is vanishing but grows keeps its digits too."""
-    y, ones = table[0], jnp.ones_like(table[0])
+    y = table[0]
+    ones = jnp.ones_like(table[0])
     vanishing = is_vanishing(tolerance, layout, y)
 
     def factors() -> Vector:
         grows = vanishing & (_growth_rates(table) > 0)
-        return jnp.where(grows, tolerance.negligible(layout) / (_GROWING * jnp.abs(y)), 1)
+        return jnp.where(grows, tolerance.flush_threshold(layout) / (_GROWING * jnp.abs(y)), 1)
 
     return when(jnp.any(vanishing), factors, ones)
 
@@ -88,8 +89,9 @@ def given_up(
 
     After a `sudden` step, near the resolution of time, a fall cannot be followed much further.
     """
-    (y0, y1), noticeable = states, tolerance.noticeable(layout)
+    y0, y1 = states
+    flat_atol = tolerance.flat_atol(layout)
     before, after = jnp.abs(y0), jnp.abs(y1)
-    small = (sudden | (after < tolerance.negligible(layout))) & (before < noticeable)
+    small = (sudden | (after < tolerance.flush_threshold(layout))) & (before < flat_atol)
     unresolved = (error > _RESOLVED * after) | (jnp.sign(y0) != jnp.sign(y1))
     return small & (after < before) & (unresolved | ((cut | sudden) & (after < _FALLS * before)))

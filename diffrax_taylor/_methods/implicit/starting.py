@@ -15,8 +15,8 @@ from ..._graph.switches import firm
 from ..._stepping.collapse import Status
 from ..._stepping.control import choose, repeat, row, set_row, when
 from ..._stepping.logarithm import quick_log
-from ..._stepping.plan import Count, Flag, Verdict
-from ..method import Aim, Attempt, Expansion, Position
+from ..._stepping.plan import Count, ErrorTest, Flag
+from ..method import Attempt, Expansion, Position, StepRequest
 from .consistent import Consistent, consistent_series
 from .method import ImplicitMethod, equations
 from .newton import fitted, rescaled, truncated
@@ -41,18 +41,21 @@ class Starter:
     implicit: ImplicitMethod
 
     def _norm(self, error: Vector, y0: Vector, y1: Vector) -> Scalar:
-        layout = self.implicit.setting.layout
+        layout = self.implicit.context.layout
         return jnp.sqrt(self.implicit.policy.tolerance.error_norm(layout, error, y0, y1))
 
     def _expansion(self, before: Expansion, found: Consistent, step: Scalar) -> Expansion:
         """At the scale of the step that its last terms suggest."""
-        y, state, orders = found.table[0], before.plan.implicit, (MAX_TRUSTED - 2, MAX_TRUSTED - 1)
+        y = found.table[0]
+        state = before.plan.implicit
+        orders = (MAX_TRUSTED - 2, MAX_TRUSTED - 1)
         assert state is not None
         reaches = [-quick_log(self._norm(found.table[k], y, y)) / k for k in orders]
         length = _FARTHER * found.scale * jnp.exp(jnp.minimum(*reaches))
         length = jnp.where(found.known > 1, jnp.minimum(length, _MAX_GROWTH * step), found.scale)
         state = state._replace(
-            higher=found.higher, effort=jax.tree.map(jnp.add, state.effort, found.effort)
+            index_above_one=found.index_above_one,
+            effort=jax.tree.map(jnp.add, state.effort, found.effort),
         )
         plan = before.plan._replace(
             scale=length,
@@ -64,61 +67,71 @@ class Starter:
         table = fitted(rescaled(found.table, length / found.scale), len(before.table))
         return Expansion(plan, table, before.series)
 
-    def attempt(self, at: Position, aim: Aim, due: Flag) -> Attempt:
-        implicit, setting, t = self.implicit, self.implicit.setting, at.plan.t
+    def attempt(self, at: Position, request: StepRequest, active: Flag) -> Attempt:
+        implicit = self.implicit
+        context = self.implicit.context
+        t = at.plan.t
 
         def norm(error: Vector, y: Vector) -> Scalar:
             return self._norm(error, y, y)
 
         def one(last: _Trial) -> _Trial:
-            seen, signs = watched(setting, implicit.policy.max_order, last.at, due), last.signs
+            seen = watched(context, implicit.policy.max_order, last.at, active)
+            signs = last.signs
             if (switches := seen.plan.switches) is not None:
                 # A switch that does not tie is left to its comparison, since it may have to change.
-                held = setting.held(seen.plan)
+                held = context.held(seen.plan)
                 signs = jnp.where(switches.sides.tied | (last.signs == held), held, 0)
             done = (last.tries > 0) & jnp.all(signs == last.signs)
 
             def solved() -> tuple[Expansion, Count]:
-                own = equations(setting, signs)
-                divisors = setting.expander.function_of(setting.form, setting.field.divisors)
-                follows, old = at.progress.longest > 0, setting.held(at.plan)
-                switch = equations(setting, old), follows & jnp.any(old * signs < 0)
+                own = equations(context, signs)
+                divisors = context.expander.function_of(context.form, context.field.divisors)
+                follows = at.progress.longest > 0
+                old = context.held(at.plan)
+                switch = equations(context, old), follows & jnp.any(old * signs < 0)
                 found = consistent_series(
                     own,
-                    (t, aim.scale),
+                    (t, request.scale),
                     (at.y, row(last.at.table, 0)),
                     norm,
-                    due & ~done,
+                    active & ~done,
                     projects=False,
                     follows=follows,
-                    divisors=lambda y: divisors([t, y, firm(signs), *setting.params]),
-                    switch=switch if setting.field.switches else None,
+                    divisors=lambda y: divisors([t, y, firm(signs), *context.params]),
+                    switch=switch if context.field.switches else None,
                 )
-                return self._expansion(last.at, found, aim.scale), found.status
+                return self._expansion(last.at, found, request.scale), found.status
 
             seen = seen._replace(plan=seen.plan._replace(degree=last.at.plan.degree))
-            new, status = when(due & ~done, solved, (seen, last.status))
+            new, status = when(active & ~done, solved, (seen, last.status))
             chatters = ~done & (last.tries >= _MAX_BRANCHES)
             status = jnp.where(chatters, Status.CHATTERING.value, status)
-            done |= (status != Status.FINE.value) | (not setting.field.is_watched)
-            return _Trial(new, signs, last.tries + 1, status, done)
+            done |= (status != Status.FINE.value) | (not context.field.is_watched)
+            return _Trial(at=new, signs=signs, tries=last.tries + 1, status=status, done=done)
 
-        zero, table = jnp.int32(0), set_row(truncated(at.expansion.table, jnp.int32(ROWS)), 0, at.y)
+        zero = jnp.int32(0)
+        table = set_row(truncated(at.expansion.table, jnp.int32(ROWS)), 0, at.y)
         first = _Trial(
-            at.expansion._replace(table=table), 0 * setting.held(at.plan), zero, zero, ~due
+            at=at.expansion._replace(table=table),
+            signs=0 * context.held(at.plan),
+            tries=zero,
+            status=zero,
+            done=~active,
         )
         found = repeat(lambda x: ~x.done, one, first)
         plan = implicit.start(found.at, found.at.plan.step_size)
         end = found.at._replace(plan=plan._replace(singular=jnp.array(False)))
-        y, no = choose(found.status == Status.FINE.value, row(end.table, 0), at.y), jnp.array(False)
-        verdict = Verdict(jnp.zeros_like(y), ~no, plan.target, no)
+        y = choose(found.status == Status.FINE.value, row(end.table, 0), at.y)
+        no = jnp.array(False)
+        test = ErrorTest(jnp.zeros_like(y), ~no, plan.target, no)
         return Attempt(
             along=end,
             t1=t,
             y1=y,
             compensation=jnp.zeros_like(y),
             end=end,
-            verdict=verdict,
+            test=test,
             divides=no,
             progress=at.progress,
             status=found.status,

@@ -10,7 +10,7 @@ import numpy as np
 from ..._graph.lowering.following import Path
 from ..._jaxpr.interpreter import subroutine
 from ..._stepping.control import row, when
-from ..._stepping.plan import Flag, Plan, Setting
+from ..._stepping.plan import Flag, Plan, StepContext
 from ..._switches.hull import WATCHED_DEGREE
 from ..._switches.triggers import Series
 from ..method import Expansion
@@ -20,24 +20,25 @@ from .controller import STRETCH
 from .screen import screened
 
 
-def ready_to_follow(setting: Setting) -> Setting:
+def ready_to_follow(context: StepContext) -> StepContext:
     """With a path that is not given, so that one recurrence serves both kinds of step."""
-    if not setting.field.is_watched:
-        return setting
-    table: Any = np.zeros((setting.expander.rows + 1, setting.layout.size), setting.layout.dtype)
-    return dataclasses.replace(setting, path=Path(np.False_, table[0], table))  # pyright: ignore[reportArgumentType]
+    if not context.field.is_watched:
+        return context
+    table: Any = np.zeros((context.expander.rows + 1, context.layout.size), context.layout.dtype)
+    # pyright: ignore[reportArgumentType]
+    return dataclasses.replace(context, path=Path(np.False_, table[0], table))
 
 
-def watched(setting: Setting, max_order: int, along: Expansion, due: Flag) -> Expansion:
+def watched(context: StepContext, max_order: int, along: Expansion, active: Flag) -> Expansion:
     """A polynomial over the scale of its plan, with the branch it lies on and what ends it."""
-    if not setting.field.is_watched:
+    if not context.field.is_watched:
         return along
     plan, table, series = along
 
     def planned() -> tuple[Plan, Series]:
         seen = small.without_underflow(table)
         own = dataclasses.replace(
-            setting, path=Path(jnp.array(True), row(seen, 1) / plan.scale, seen)
+            context, path=Path(jnp.array(True), row(seen, 1) / plan.scale, seen)
         )
         before = plan._replace(degree=jnp.maximum(plan.degree, min(WATCHED_DEGREE, max_order)))
         found, _, series = Expansion.of(*plan_along(own, plan.scale, before, STRETCH))
@@ -48,22 +49,25 @@ def watched(setting: Setting, max_order: int, along: Expansion, due: Flag) -> Ex
             limit=limit, switches=found.switches, implicit=found.implicit
         ), series
 
-    new_plan, series = when(due, subroutine(planned), (plan, series))
+    new_plan, series = when(active, subroutine(planned), (plan, series))
     return Expansion(new_plan, table, series)
 
 
-def watched_if_near(setting: Setting, max_order: int, along: Expansion, due: Flag) -> Expansion:
+def watched_if_near(
+    context: StepContext, max_order: int, along: Expansion, active: Flag
+) -> Expansion:
     """`watched`, for a step that was solved on its plan's branch and so can be screened first.
 
     Triggers are searched for along the long series, so a field that has any always needs those.
     """
-    field, plan = setting.field, along.plan
-    listing = setting.expander.listing(setting.form) if field.is_watched else None
+    field = context.field
+    plan = along.plan
+    listing = context.expander.listing(context.form) if field.is_watched else None
     if listing is None or field.triggers or listing.watching is None:
-        return watched(setting, max_order, along, due)
+        return watched(context, max_order, along, active)
 
     assert plan.implicit is not None
-    screen = functools.partial(screened, setting, listing.watching, plan, along.table, STRETCH - 1)
-    clear, cancellation = when(due, screen, (jnp.array(False), plan.implicit.cancellation))
+    screen = functools.partial(screened, context, listing.watching, plan, along.table, STRETCH - 1)
+    clear, cancellation = when(active, screen, (jnp.array(False), plan.implicit.cancellation))
     plan = plan._replace(implicit=plan.implicit._replace(cancellation=cancellation))
-    return watched(setting, max_order, along._replace(plan=plan), due & ~clear)
+    return watched(context, max_order, along._replace(plan=plan), active & ~clear)

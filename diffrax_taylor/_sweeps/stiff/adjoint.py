@@ -1,9 +1,9 @@
-"""The exact adjoint of an implicit piece, whose cost does not grow with the parameters.
+"""The exact adjoint of an implicit substep, whose cost does not grow with the parameters.
 
-The piece's equations G(v; u, p) = 0 tie the coefficients v at its end to those at its start. The
-multipliers μ of Gᵥᵀ·μ = v̄ are found by the transpose of the piece's own Newton iteration, and give
-the cotangents of u and p. Nothing here can tell whether a piece is short enough. That is left to
-the forward sweep of `guide.py`, whose tape this reads.
+The substep's equations G(v; u, p) = 0 tie the coefficients v at its end to those at its start. The
+multipliers μ of Gᵥᵀ·μ = v̄ are found by the transpose of the substep's own Newton iteration, and
+give the cotangents of u and p. Nothing here can tell whether a substep is short enough. That is
+left to the forward sweep of `pilot.py`, whose tape this reads.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from ..._backends.along import Listed
 from ..._backends.engine import Scalar, Table, Vector
 from ..._compiler.kernel import Form
 from ..._driver.problem import Accuracy, Params
-from ..._driver.tape import Phase, Solution
+from ..._driver.tape import AugmentedState, Solution
 from ..._methods.implicit.newton import across, fitted, rescaled, without_noise
 from ..._methods.implicit.obreschkoff import (
     MAX_TERMS,
@@ -29,18 +29,18 @@ from ..._methods.implicit.obreschkoff import (
 )
 from ..._stepping.control import choose, row, set_row, until
 from ..._stepping.plan import Count, Flag
-from ..errors import SweepTolerance, excess
-from ..pieces import Expanding, Piece
+from ..errors import SweepTolerance, error_ratio
+from ..substeps import Expanding, Substep
 from ..system import System
 from ..transpose import Transposing, Variables
 from .solving import equations_of, mass_times
 
 _CONVERGED = 0.1  # The share of the tolerance that the iteration may leave.
-# It starts from nothing, so what it leaves has the same sign in every piece, and adds up. That is
-# why its effect on the gradient along the guide counts so many times.
+# It starts from nothing, so what it leaves has the same sign in every substep, and adds up. That is
+# why its effect on the gradient along the pilot counts so many times.
 _BIAS = 300
 _OF_GRADIENT = 10  # A parameter's gradient is held to this many tolerances of the largest.
-_MAX_PASSES = 64  # It starts from nothing, and so may need more than the piece's own did.
+_MAX_ITERATIONS = 64  # It starts from nothing, and so may need more than the substep's own did.
 # Corrections that have not shrunk for so many passes are put down to rounding, up to this size.
 _IDLE, _ROUNDING = 3, 1e-7
 
@@ -53,24 +53,25 @@ class Carried(NamedTuple):
     offsets: jax.Array
 
     @classmethod
-    def blank(cls, at: Phase, order: int) -> "Carried":
-        (copies, size), dtype = at.y.shape, at.y.dtype
+    def blank(cls, at: AugmentedState, order: int) -> "Carried":
+        copies, size = at.y.shape
+        dtype = at.y.dtype
         shapes = (ROWS, at.y.size), (copies, order, size)
         table, offsets = (jnp.zeros(shape, dtype) for shape in shapes)
         return cls(table, jnp.ones((), dtype), offsets)
 
-    def of_end(self, piece: Piece) -> Table:
-        """At the scale of the piece that left the memory."""
-        return rescaled(self.table, self.scale / piece.scale)
+    def of_end(self, substep: Substep) -> Table:
+        """At the scale of the substep that left the memory."""
+        return rescaled(self.table, self.scale / substep.scale)
 
-    def seeds(self, piece: Piece) -> Table:
-        """Of that piece's own table."""
-        of_end = self.of_end(piece)
-        return choose(piece.length > 0, jnp.asarray(PASCAL.T, of_end.dtype) @ of_end, of_end)
+    def seeds(self, substep: Substep) -> Table:
+        """Of that substep's own table."""
+        of_end = self.of_end(substep)
+        return choose(substep.length > 0, jnp.asarray(PASCAL.T, of_end.dtype) @ of_end, of_end)
 
 
 class Adjoint(NamedTuple):
-    start: Table  # The cotangents of the coefficients that the piece starts from.
+    start: Table  # The cotangents of the coefficients that the substep starts from.
     gradient: Vector  # In the time and the parameters, as `Variables.flat` has it.
     converged: Flag
 
@@ -82,7 +83,7 @@ class _Iterate(NamedTuple):
     size: Scalar  # Of the last correction,
     least: Scalar  # and of the smallest,
     idle: Count  # which was so many passes ago.
-    passes: Count
+    iterations: Count
     done: Flag
 
 
@@ -91,29 +92,31 @@ def _through_hermite(formula: Formula, seeds: Table) -> tuple[Table, Table]:
     of_end = jnp.zeros((MAX_TERMS, seeds.shape[1]), seeds.dtype)
     for _ in range(2):  # The second round mends the rounding of the first.
         more = formula.hermite.T @ seeds
-        seeds, of_end = seeds - formula.carried.T @ more, of_end + more
+        seeds = seeds - formula.carried.T @ more
+        of_end = of_end + more
     known = np.arange(ROWS, dtype=np.int32)[:, None] < formula.known
     return jnp.where(known, seeds, 0), fitted(of_end, MAX_TERMS + 1)
 
 
 # From the cotangents of the field's response along a path, to those of the path's rows and to the
-# gradient in the time and the parameters. The path is about the start of a piece that has as many
+# gradient in the time and the parameters. The path is about the start of a substep that has as many
 # orders as the response.
 _Pull = Callable[[Table], tuple[Table, Vector]]
 
 
 def _by_code_list(
-    system: System, field: Listed, piece: Piece, params: Params, path: Table
+    system: System, field: Listed, substep: Substep, params: Params, path: Table
 ) -> _Pull:
     def constants(x: Variables) -> jax.Array:
         return field.listing.constants(x.all_params(system, params))
 
-    _, through_constants = jax.vjp(constants, Variables.of(system, piece.at, params))
+    _, through_constants = jax.vjp(constants, Variables.of(system, substep.at, params))
 
     def pull(change: Table) -> tuple[Table, Vector]:
-        used = np.arange(MAX_TERMS, dtype=np.int32)[:, None] < piece.degree
-        seeds, t = jnp.where(used, change, 0), piece.at.t[0]
-        of_t, rows, of_constants = field.pulled(t, path, piece.scale, seeds)
+        used = np.arange(MAX_TERMS, dtype=np.int32)[:, None] < substep.degree
+        seeds = jnp.where(used, change, 0)
+        t = substep.at.t[0]
+        of_t, rows, of_constants = field.pulled(t, path, substep.scale, seeds)
         (gradient,) = through_constants(of_constants)
         gradient = gradient._replace(at=gradient.at._replace(t=of_t[None]))
         return fitted(rows, MAX_TERMS + 1), gradient.flat()
@@ -121,11 +124,14 @@ def _by_code_list(
     return pull
 
 
-def _by_recurrence(system: System, form: Form, piece: Piece, params: Params, path: Table) -> _Pull:
-    following = Expanding(system.parent, form, False, piece, path)
+def _by_recurrence(
+    system: System, form: Form, substep: Substep, params: Params, path: Table
+) -> _Pull:
+    following = Expanding(system.parent, form, False, substep, path)
     _, down = Transposing(system, following, params).down_the_orders()
-    orders, first = np.arange(MAX_TERMS + 1, dtype=np.int32), piece.at.t.size
-    state = slice(first, first + piece.at.y.size)
+    orders = np.arange(MAX_TERMS + 1, dtype=np.int32)
+    first = substep.at.t.size
+    state = slice(first, first + substep.at.y.size)
 
     def pull(change: Table) -> tuple[Table, Vector]:
         one = jnp.ones((), change.dtype)
@@ -138,34 +144,38 @@ def _by_recurrence(system: System, form: Form, piece: Piece, params: Params, pat
     return pull
 
 
-def pull_piece(
+def pull_substep(
     system: System,
     form: Form,
-    piece: Piece,
+    substep: Substep,
     params: Params,
     accuracy: Accuracy,
     solution: Solution,
     seeds: Table,
-    due: Flag,
+    active: Flag,
 ) -> Adjoint:
-    """The piece is of the parent of `system`, and `seeds` are the cotangents of its table."""
-    parent, dtype, shape = system.parent, seeds.dtype, piece.at.y.shape
+    """The substep is of the parent of `system`, and `seeds` are the cotangents of its table."""
+    parent = system.parent
+    dtype = seeds.dtype
+    shape = substep.at.y.shape
     has_mass = system.problem.has_mass
-    higher = solution.higher if has_mass else None
-    formula, fewest = chosen_formula(solution.terms, solution.known, higher, dtype), 0
+    index_above_one = solution.index_above_one if has_mass else None
+    formula = chosen_formula(solution.terms, solution.known, index_above_one, dtype)
+    fewest = 0
     if has_mass:
-        formula = choose(piece.length > 0, formula, starting_formula(solution.terms > 1, dtype))
+        formula = choose(substep.length > 0, formula, starting_formula(solution.terms > 1, dtype))
         # The cotangents of a start's higher rows dwarf the others, and hide their corrections.
-        fewest = jnp.where(piece.length > 0, 0, formula.terms + 2)
-    terms, (of_start, of_end) = formula.terms, _through_hermite(formula, seeds)
+        fewest = jnp.where(substep.length > 0, 0, formula.terms + 2)
+    terms = formula.terms
+    of_start, of_end = _through_hermite(formula, seeds)
 
     path = formula.guess @ solution.table
     if has_mass:
-        start = set_row(solution.table, 0, piece.at.y.ravel())
+        start = set_row(solution.table, 0, substep.at.y.ravel())
         path = set_row(path, terms, row(path, terms) + formula.start @ start)
-    end = piece.at._replace(t=set_row(piece.at.t, 0, piece.end), y=path[0].reshape(shape))
-    equations = equations_of(parent, form, piece, params)
-    at_end = piece._replace(at=end, degree=terms)
+    end = substep.at._replace(t=set_row(substep.at.t, 0, substep.end), y=path[0].reshape(shape))
+    equations = equations_of(parent, form, substep, params)
+    at_end = substep._replace(at=end, degree=terms)
     if (
         isinstance(field := equations.field, Listed)
         and system.order == 1
@@ -175,7 +185,8 @@ def pull_piece(
     else:
         pull = _by_recurrence(system, form, at_end, params, path)
     point = Variables.of(system, end, params)
-    layout, below = point.layout, ((1, 0), (0, 0))
+    layout = point.layout
+    below = ((1, 0), (0, 0))
 
     def effects(change: Table) -> tuple[Table, Vector]:
         """What a change of the multipliers adds to the residuals and to the gradient."""
@@ -195,17 +206,18 @@ def pull_piece(
     def left_side(x: Variables, slopes: Table) -> Table:
         return mass_times(parent, x.all_params(system, params), slopes)
 
-    shifted, near = equations.shifted, equations.linearised(piece.end, path[0])
-    of_field = equations.magnitudes(piece.scale * near.entries)
+    shifted = equations.shifted
+    jacobian = equations.linearised(substep.end, path[0])
+    of_field = equations.magnitudes(substep.scale * jacobian.entries)
     conjugates = formula.poles * np.array([[1], [-1]], dtype)
-    factors = equations.factor(conjugates, piece.scale * near.entries)
-    tolerance = SweepTolerance.at(accuracy, piece.at.y[0])
+    factors = equations.factor(conjugates, substep.scale * jacobian.entries)
+    tolerance = SweepTolerance.at(accuracy, substep.at.y[0])
 
     def largest(rows: Table) -> jax.Array:
         return jnp.max(jnp.abs(rows), 0).reshape(shape)
 
     # A component that no variable moves adds nothing to the gradient, however its multipliers fare.
-    damping = jnp.tile(1 + piece.scale * jnp.abs(shifted.diagonal(near.entries)), len(end.t))
+    damping = jnp.tile(1 + substep.scale * jnp.abs(shifted.diagonal(jacobian.entries)), len(end.t))
     # With a mass, the multipliers belong to equations and not to components.
     weights = jnp.ones_like(damping) if has_mass else solution.tangents * damping
 
@@ -216,42 +228,66 @@ def pull_piece(
         solved = equations.solve(
             factors, across(last.residuals, formula.from_poles), transposed=True
         )
-        change, passes = jnp.where(weights > 0, formula.to_poles @ solved.T, 0), last.passes + 1
+        change = jnp.where(weights > 0, formula.to_poles @ solved.T, 0)
+        iterations = last.iterations + 1
         # The gradient in the rates of a fast equilibrium is a small difference of multipliers, and
         # rounding their sum would lose it. So the effects of each change are added up instead.
-        multipliers, (of_residuals, added) = last.multipliers + change, effects(change)
+        multipliers = last.multipliers + change
+        of_residuals, added = effects(change)
         left_over = denoised(last.residuals + of_residuals, multipliers)
         gradient = last.gradient + added
         allowed, norm = tolerance.allowed(largest(multipliers), 1 / tolerance.units)
         effect = jnp.maximum(jnp.max(jnp.abs(gradient) * sizes), jnp.max(norm))
-        of_gradient = excess(added * sizes, _OF_GRADIENT * tolerance.relative * effect)
-        size = jnp.maximum(excess(largest(change), allowed), of_gradient)
-        in_effect = excess(
+        of_gradient = error_ratio(added * sizes, _OF_GRADIENT * tolerance.relative * effect)
+        size = jnp.maximum(error_ratio(largest(change), allowed), of_gradient)
+        in_effect = error_ratio(
             change * weights, tolerance.relative * jnp.max(jnp.abs(multipliers) * weights)
         )
-        # A component that the variables barely move was not resolved by the guide. If it keeps the
+        # A component that the variables barely move was not resolved by the pilot. If it keeps the
         # iteration from ending, it counts as little.
         size = jnp.where(
-            passes > _MAX_PASSES // 2,
+            iterations > _MAX_ITERATIONS // 2,
             jnp.minimum(size, in_effect),
             jnp.maximum(size, _BIAS * in_effect),
         )
-        least, idle = jnp.minimum(size, last.least), jnp.where(size < last.least, 0, last.idle + 1)
-        stalls = (passes > terms) & (idle >= _IDLE) & (size * tolerance.relative <= _ROUNDING)
+        least = jnp.minimum(size, last.least)
+        idle = jnp.where(size < last.least, 0, last.idle + 1)
+        stalls = (iterations > terms) & (idle >= _IDLE) & (size * tolerance.relative <= _ROUNDING)
         size = jnp.where(stalls, 0, size)
         # Once corrections shrink steadily, the next one is foreseen and not made.
-        foreseen = formula.is_steady(passes) & (size < last.size / 4)
+        foreseen = formula.is_steady(iterations) & (size < last.size / 4)
         foreseen &= size * size <= _CONVERGED * last.size
         size = jnp.where(foreseen, 0, size)
         done = (
-            ((size <= _CONVERGED) & (passes >= fewest)) | ~(size < np.inf) | (passes >= _MAX_PASSES)
+            ((size <= _CONVERGED) & (iterations >= fewest))
+            | ~(size < np.inf)
+            | (iterations >= _MAX_ITERATIONS)
         )
-        new = _Iterate(multipliers, left_over, gradient, size, least, idle, passes, done)
+        new = _Iterate(
+            multipliers=multipliers,
+            residuals=left_over,
+            gradient=gradient,
+            size=size,
+            least=least,
+            idle=idle,
+            iterations=iterations,
+            done=done,
+        )
         return choose(last.done, last, new)
 
-    nothing, never = jnp.zeros(layout.size, dtype), jnp.full((), np.inf, dtype)
+    nothing = jnp.zeros(layout.size, dtype)
+    never = jnp.full((), np.inf, dtype)
     zero = jnp.int32(0)
-    start = _Iterate(jnp.zeros_like(of_end[1:]), of_end, nothing, never, never, zero, zero, ~due)
+    start = _Iterate(
+        multipliers=jnp.zeros_like(of_end[1:]),
+        residuals=of_end,
+        gradient=nothing,
+        size=never,
+        least=never,
+        idle=zero,
+        iterations=zero,
+        done=~active,
+    )
     found = until(lambda x: x.done, iterate, start)
     # The formula gives v_Q its share of u.
     of_start += formula.start[:, None] * row(found.residuals, terms)

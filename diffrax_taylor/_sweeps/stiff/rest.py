@@ -61,7 +61,8 @@ def _reversible_slope(rest: Rest) -> Callable[[Arrays], Vector]:
 
     @functools.partial(through_jacobians.defjvp, symbolic_zeros=True)
     def _(primals: tuple[Arrays], tangents: tuple[Arrays]) -> tuple[Vector, Vector]:
-        inputs, (marks, changes) = primals[0], moving(tangents[0])
+        inputs = primals[0]
+        marks, changes = moving(tangents[0])
         jacobians = jax.jacfwd(lambda xs: slope(merge(inputs, marks, xs)))(marked(inputs, marks))
         products = (jnp.tensordot(a, x, x.ndim) for a, x in zip(jacobians, changes, strict=True))
         return slope(inputs), functools.reduce(jnp.add, products)
@@ -78,26 +79,29 @@ def _rested(
     problem: Problem, inputs: Arrays, varied: Marks, held: tuple[Scalar, Flag, Accuracy]
 ) -> Vector:
     assert problem.rest is not None
-    (t, due, accuracy), (y, *params) = held, lax.stop_gradient(inputs)
+    t, active, accuracy = held
+    y, *params = lax.stop_gradient(inputs)
     if y.size > MAX_SIZE:
         raise ValueError(_TOO_LARGE)
-    slope, mass = _reversible_slope(problem.rest), jnp.eye(y.size, dtype=y.dtype)
-    jacobian = jnp.where(due, jax.jacfwd(lambda y: slope([t, y, *params]))(y), 0)
+    slope = _reversible_slope(problem.rest)
+    mass = jnp.eye(y.size, dtype=y.dtype)
+    jacobian = jnp.where(active, jax.jacfwd(lambda y: slope([t, y, *params]))(y), 0)
     if problem.rest.mass is not None:
-        mass = jnp.where(due, problem.rest.mass(params), mass)
+        mass = jnp.where(active, problem.rest.mass(params), mass)
     length = _LENGTH * _longest_time(jacobian, mass)
     factors = jax.scipy.linalg.lu_factor(mass / length - jacobian)
 
     def steps(inputs: Arrays) -> tuple[Vector, Vector]:
         def step(y: Vector, _: None) -> tuple[Vector, Vector]:
             change = jax.scipy.linalg.lu_solve(factors, slope([t, y, *inputs[1:]]))
-            change = jnp.where(due, change, 0)
+            change = jnp.where(active, change, 0)
             return y + change, change
 
         end, changes = lax.scan(step, inputs[0], length=_STEPS)
         return end, changes[-1]
 
-    tolerance, generator = SweepTolerance.at(accuracy, y), np.random.default_rng(0)
+    tolerance = SweepTolerance.at(accuracy, y)
+    generator = np.random.default_rng(0)
     direction = [generic(generator, y)] * varied[0]
     direction += [_scaling(generator, x) for x in marked(params, varied[1:])]
     total, last = (
@@ -105,7 +109,8 @@ def _rested(
         for x in partial_jvp(steps, [y, *params], varied, direction)[1]
     )
     allowed = jnp.maximum(tolerance.relative, _SETTLED)
-    unsettled, one = ~(last <= allowed * (total + allowed)), jnp.ones_like(t)
+    unsettled = ~(last <= allowed * (total + allowed))
+    one = jnp.ones_like(t)
     factor = (
         eqx.error_if(one, unsettled, _UNSETTLED)
         if problem.throw
@@ -118,8 +123,8 @@ def _rested(
 
 
 def at_rest(
-    problem: Problem, params: Params, accuracy: Accuracy, t: Scalar, y: Vector, due: Array
+    problem: Problem, params: Params, accuracy: Accuracy, t: Scalar, y: Vector, active: Array
 ) -> Vector:
-    """`y`, with the derivatives of the steady state beside it if that is `due`."""
-    held = lax.stop_gradient((t, due, accuracy))
+    """`y`, with the derivatives of the steady state beside it if that is `active`."""
+    held = lax.stop_gradient((t, active, accuracy))
     return differentiable_as(functools.partial(_rested, problem), y, [y, *params], held)

@@ -1,4 +1,4 @@
-"""A piece of an implicit step, taken implicitly by a sweep too, so that the sweep is stable."""
+"""A substep of an implicit step, taken implicitly by a sweep too, so that the sweep is stable."""
 
 import dataclasses
 import functools
@@ -12,11 +12,11 @@ from ..._backends.along import Along, Listed, Recurring
 from ..._backends.engine import Scalar, Table, Vector
 from ..._compiler.kernel import Form
 from ..._driver.problem import Accuracy, Params
-from ..._driver.tape import Phase, Solution
+from ..._driver.tape import AugmentedState, Solution
 from ..._jaxpr.sparse import multiplier
 from ..._methods.implicit.consistent import Consistent, consistent_series
 from ..._methods.implicit.newton import (
-    PASSING,
+    INITIAL_LAYER,
     Equations,
     Mass,
     continued,
@@ -27,35 +27,39 @@ from ..._methods.implicit.newton import (
 from ..._methods.implicit.obreschkoff import ROWS, STARTING_TERMS, chosen_formula, for_index
 from ..._stepping.control import choose, set_row
 from ..._stepping.plan import Count, Flag
-from ..._stepping.tolerance import Tolerance, share_despite
-from ..errors import SweepTolerance, excess, shortest_piece
-from ..pieces import Piece
+from ..._stepping.tolerance import Tolerance, tightened_share
+from ..errors import SweepTolerance, error_ratio, shortest_substep
+from ..substeps import Substep
 from ..system import System
-from .gauge import runs_dry
+from .time_shift import runs_dry
 
 # The solution has met its tolerance on the whole step already, in a norm that may be milder than
-# that of the worst component. A guide's tangents are no result, and are given the same room.
+# that of the worst component. A pilot's tangents are no result, and are given the same room.
 _OF_SOLUTION = 10
 # The solution's own error disturbs a derivative in the parameters. So that is held no closer than
 # this share of what the tolerance allows the solution, for a change of them by their own size.
 _DISTURBANCE = 0.1
-_JUMP = 30  # The solution jumps where it changes this many times faster than in its longest piece.
+# The solution jumps where it changes this many times faster than in its longest substep.
+_JUMP = 30
 
 
-def is_unresolved(piece: Piece) -> Flag:
+def is_unresolved(substep: Substep) -> Flag:
     """Whether it is so short that it may pass over a transient."""
-    return piece.length <= PASSING * shortest_piece(piece.at.t[0], piece.end)
+    return substep.length <= INITIAL_LAYER * shortest_substep(substep.at.t[0], substep.end)
 
 
-def released(system: System, piece: Piece, broken: Flag) -> Piece:
-    """The piece, with its kinks left to their comparisons if the step has proved `broken`.
+def released(system: System, substep: Substep, broken: Flag) -> Substep:
+    """The substep, with its kinks left to their comparisons if the step has proved `broken`.
 
     A component that hovers about zero may be a rounding error on the wrong side of its clamp inside
     a step, where the solve never looked.
     """
-    jumps, (signs, surface) = system.problem.expander.field.jumps, piece.branch
+    jumps = system.problem.expander.field.jumps
+    signs, surface = substep.branch
     jumps = np.append(np.tile(jumps, 2), [True] * 2) if system.problem.slides else jumps
-    return piece._replace(branch=(jnp.where(broken & piece.implicit & ~jumps, 0, signs), surface))
+    return substep._replace(
+        branch=(jnp.where(broken & substep.implicit & ~jumps, 0, signs), surface)
+    )
 
 
 def by_copies(rows: Table, like: Array) -> Array:
@@ -70,42 +74,64 @@ def as_rows(terms: Array) -> Table:
 
 
 class Memory(NamedTuple):
-    """What an implicit piece leaves for what comes after it."""
+    """What an implicit substep leaves for what comes after it."""
 
     table: Table  # Its polynomial, about its end.
     scale: Scalar
-    holds: Flag  # No boundary or explicit piece has come since.
+    holds: Flag  # No boundary or explicit substep has come since.
     offsets: Array  # For `Causes.apply`, at the boundary that follows.
-    longest: Scalar  # Of all the pieces so far.
+    longest: Scalar  # Of all the substeps so far.
     fast: Flag  # The last one ended inside a fast jump, or as a component runs dry.
     known: Count  # How many rows of the table hold.
-    higher: Flag  # The index of a DAE is over 1.
+    index_above_one: Flag  # The index of a DAE is over 1.
 
     @classmethod
-    def blank(cls, at: Phase, order: int) -> "Memory":
-        (copies, size), dtype = at.y.shape, at.y.dtype
-        table, offsets = (
-            jnp.zeros((ROWS, at.y.size), dtype),
-            jnp.zeros((copies, order, size), dtype),
+    def blank(cls, at: AugmentedState, order: int) -> "Memory":
+        copies, size = at.y.shape
+        dtype = at.y.dtype
+        table = jnp.zeros((ROWS, at.y.size), dtype)
+        offsets = jnp.zeros((copies, order, size), dtype)
+        one = jnp.ones((), dtype)
+        no = jnp.array(False)
+        return cls(
+            table=table,
+            scale=one,
+            holds=no,
+            offsets=offsets,
+            longest=0 * one,
+            fast=no,
+            known=jnp.int32(ROWS),
+            index_above_one=no,
         )
-        one, no = jnp.ones((), dtype), jnp.array(False)
-        return cls(table, one, no, offsets, 0 * one, no, jnp.int32(ROWS), no)
 
     def started(self, found: Consistent) -> "Memory":
         """After a DAE's start."""
-        series = {name: getattr(found, name) for name in ("table", "scale", "known", "higher")}
+        series = {
+            name: getattr(found, name) for name in ("table", "scale", "known", "index_above_one")
+        }
         return self._replace(holds=jnp.array(True), **series)
 
-    def after(self, piece: Piece, table: Table, units: Vector) -> "Memory":
+    def after(self, substep: Substep, table: Table, units: Vector) -> "Memory":
         ended = continued(table, jnp.ones_like(self.scale))
-        longest, slope = jnp.maximum(self.longest, piece.length), ended[1, : len(units)]
-        fast = jnp.max(jnp.abs(slope) / units) * longest > _JUMP * piece.scale
+        longest = jnp.maximum(self.longest, substep.length)
+        slope = ended[1, : len(units)]
+        fast = jnp.max(jnp.abs(slope) / units) * longest > _JUMP * substep.scale
         fast |= jnp.any(runs_dry(ended, units))
-        fast &= _JUMP * piece.length < longest
-        holds, rows = ~is_unresolved(piece), jnp.int32(ROWS)
-        new = Memory(ended, piece.scale, holds, 0 * self.offsets, longest, fast, rows, self.higher)
-        new = choose(piece.length > 0, new, self)
-        return new._replace(holds=new.holds & piece.implicit)
+        fast &= _JUMP * substep.length < longest
+        holds = ~is_unresolved(substep)
+        rows = jnp.int32(ROWS)
+        new = Memory(
+            table=ended,
+            scale=substep.scale,
+            holds=holds,
+            offsets=0 * self.offsets,
+            longest=longest,
+            fast=fast,
+            known=rows,
+            index_above_one=self.index_above_one,
+        )
+        new = choose(substep.length > 0, new, self)
+        return new._replace(holds=new.holds & substep.implicit)
 
     def terms(self) -> Array:
         """The coefficients in t from order 1 on, laid out as the offsets are."""
@@ -114,30 +140,32 @@ class Memory(NamedTuple):
 
 def mass_times(system: System, params: Params, rows: Table) -> Table:
     """The mass's product with each row, whose tangents have those of the mass in them too."""
-    expander, pattern = system.problem.expander, system.problem.expander.field.mass
+    expander = system.problem.expander
+    pattern = system.problem.expander.field.mass
     assert pattern is not None
     product = system.lift(lambda x, ps: multiplier(pattern, ps[expander.parameters - 1])(x))
     return as_rows(product(rows.reshape(len(rows), system.copies, -1).swapaxes(0, 1), params))
 
 
-def _signs(system: System, piece: Piece) -> Vector:
+def _signs(system: System, substep: Substep) -> Vector:
     """Those of the field's own switches."""
     count = system.problem.expander.field.switches
-    return piece.branch[0][count * system.problem.slides :][:count]
+    return substep.branch[0][count * system.problem.slides :][:count]
 
 
-def _field_of(system: System, form: Form, piece: Piece, params: Params) -> Along:
-    expander, signs = system.problem.expander, _signs(system, piece)
+def _field_of(system: System, form: Form, substep: Substep, params: Params) -> Along:
+    expander = system.problem.expander
+    signs = _signs(system, substep)
     if listing := expander.listing(form):
         if system.order == 0:
             return Listed(listing, signs, listing.constants(params))
         if system.order == 1 and listing.with_tangent:
             constants = system.lift(lambda _, x: listing.constants(x))((), params)
-            return Listed(listing, signs, constants.ravel(), piece.at.t[1])
+            return Listed(listing, signs, constants.ravel(), substep.at.t[1])
 
     def inputs(t: Scalar, y: Vector) -> list[Array]:
-        at = piece.at._replace(t=set_row(piece.at.t, 0, t), y=y.reshape(piece.at.y.shape))
-        return system.inputs(at, piece.branch, params)
+        at = substep.at._replace(t=set_row(substep.at.t, 0, t), y=y.reshape(substep.at.y.shape))
+        return system.inputs(at, substep.branch, params)
 
     return Recurring(
         form=form,
@@ -150,19 +178,20 @@ def _field_of(system: System, form: Form, piece: Piece, params: Params) -> Along
     )
 
 
-def equations_of(system: System, form: Form, piece: Piece, params: Params) -> Equations:
-    expander, mass = system.problem.expander, None
+def equations_of(system: System, form: Form, substep: Substep, params: Params) -> Equations:
+    expander = system.problem.expander
+    mass = None
     if system.problem.has_mass:
         times = functools.partial(mass_times, system, params)
         mass = Mass.of(expander.shifted, params[expander.parameters - 1], times)
-    return Equations(form, _field_of(system, form, piece, params), expander.shifted, mass)
+    return Equations(form, _field_of(system, form, substep, params), expander.shifted, mass)
 
 
 @dataclasses.dataclass(frozen=True)
-class ImplicitPiece:
+class ImplicitSubstep:
     system: System
     form: Form
-    piece: Piece
+    substep: Substep
     params: Params
     accuracy: Accuracy
     direction: Scalar  # How far the parameters move, each beside its own size or 1.
@@ -172,61 +201,68 @@ class ImplicitPiece:
         expander = self.system.problem.expander
         return Mass.of(expander.shifted, self.params[expander.parameters - 1]).inertia == 0
 
-    def _excess(self, change: Vector | None, error: Vector, end: Vector) -> Scalar:
-        """Given its slope's `change`, the solution keeps its small components, as in the march."""
-        at = self.piece.at
+    def _error_ratio(self, change: Vector | None, error: Vector, end: Vector) -> Scalar:
+        """Given its slope's `change`, the solution keeps its small components, as in a solve."""
+        at = self.substep.at
         tolerance = SweepTolerance.at(self.accuracy, at.y[0])
         sizes = jnp.maximum(jnp.abs(at.y), jnp.abs(end).reshape(at.y.shape))
         of_solution = tolerance.relative * jnp.maximum(tolerance.units, sizes[0])
         allowed, norm = tolerance.allowed(sizes, tolerance.units)
         if self.system.problem.has_mass:
             # An algebraic variable's tangent may be small because large terms cancel. It then has
-            # the solution's error in those terms at once, however short the piece is.
+            # the solution's error in those terms at once, however short the substep is.
             allowed = jnp.where(
                 self._is_algebraic, tolerance.relative * norm * tolerance.units, allowed
             )
         allowed += _DISTURBANCE * self.direction * of_solution
-        lower = (np.arange(len(sizes)) < len(sizes) // 2)[:, None] | self.system.guides
+        lower = (np.arange(len(sizes)) < len(sizes) // 2)[:, None] | self.system.is_pilot
         if change is not None:
             y0, y1 = at.y[0], end[: at.y.shape[1]]
-            own = Tolerance(*self.accuracy).followed(y0, change[: len(y0)], y1)
+            own = Tolerance(*self.accuracy).effective_atol(y0, change[: len(y0)], y1)
             of_solution = jnp.minimum(of_solution, own + tolerance.relative * sizes[0])
-        if (cancellation := self.piece.cancellation) is not None:
-            share = share_despite(_OF_SOLUTION * cancellation)
+        if (cancellation := self.substep.cancellation) is not None:
+            share = tightened_share(_OF_SOLUTION * cancellation)
             of_solution = jnp.minimum(of_solution, share * (sizes[0] + of_solution))
         allowed = set_row(
             jnp.where(lower, _OF_SOLUTION * allowed, allowed), 0, _OF_SOLUTION * of_solution
         )
-        return excess(error.reshape(at.y.shape), allowed)
+        return error_ratio(error.reshape(at.y.shape), allowed)
 
-    def consistent(self, guess: Array, due: Flag) -> Consistent:
-        """A DAE's series from the start of a piece that has no length."""
-        piece, equations = self.piece, equations_of(self.system, self.form, self.piece, self.params)
-        times, states = (piece.at.t[0], piece.scale), (piece.at.y.ravel(), guess.ravel())
-        norm = functools.partial(self._excess, None)
-        return consistent_series(equations, times, states, norm, due, projects=True, follows=~due)
+    def consistent(self, guess: Array, active: Flag) -> Consistent:
+        """A DAE's series from the start of a substep that has no length."""
+        substep = self.substep
+        equations = equations_of(self.system, self.form, self.substep, self.params)
+        times = (substep.at.t[0], substep.scale)
+        states = (substep.at.y.ravel(), guess.ravel())
+        norm = functools.partial(self._error_ratio, None)
+        return consistent_series(
+            equations, times, states, norm, active, projects=True, follows=~active
+        )
 
-    def solved(self, memory: Memory, explicit: Table, due: Flag) -> tuple[Solution, Scalar]:
+    def solved(self, memory: Memory, explicit: Table, active: Flag) -> tuple[Solution, Scalar]:
         """Its solution, and its error over what is allowed. With no memory it starts `explicit`."""
-        piece = self.piece
+        substep = self.substep
         # The rows past the degree were never written, and may hold anything.
         own = jnp.where(
-            np.arange(ROWS, dtype=np.int32)[:, None] <= piece.degree, explicit[:ROWS], 0
+            np.arange(ROWS, dtype=np.int32)[:, None] <= substep.degree, explicit[:ROWS], 0
         )
-        start = choose(memory.holds, rescaled(memory.table, piece.scale / memory.scale), own)
-        start, passes_over = set_row(start, 0, piece.at.y.ravel()), is_unresolved(piece)
-        terms = jnp.minimum((piece.degree + 1) // 2, memory.known)
-        alone = passes_over | ~jnp.all(jnp.isfinite(start)) | (terms == 1)
+        start = choose(memory.holds, rescaled(memory.table, substep.scale / memory.scale), own)
+        start = set_row(start, 0, substep.at.y.ravel())
+        skips_layer = is_unresolved(substep)
+        terms = jnp.minimum((substep.degree + 1) // 2, memory.known)
+        alone = skips_layer | ~jnp.all(jnp.isfinite(start)) | (terms == 1)
         terms, start = choose(
             alone, (jnp.int32(STARTING_TERMS), truncated(start, jnp.int32(1))), (terms, start)
         )
-        higher = memory.higher if self.system.problem.has_mass else None
-        terms, known = for_index(terms, jnp.where(alone, 1, terms), higher)
-        formula = chosen_formula(terms, known, higher, start.dtype)
-        equations = equations_of(self.system, self.form, piece, self.params)
-        times = piece.at.t[0], piece.scale
-        norm = functools.partial(self._excess, start[1] if higher is None else None)
-        solved = solve_step(equations, formula, times, start, norm, passes_over, due)
+        index_above_one = memory.index_above_one if self.system.problem.has_mass else None
+        terms, known = for_index(terms, jnp.where(alone, 1, terms), index_above_one)
+        formula = chosen_formula(terms, known, index_above_one, start.dtype)
+        equations = equations_of(self.system, self.form, substep, self.params)
+        times = substep.at.t[0], substep.scale
+        norm = functools.partial(self._error_ratio, start[1] if index_above_one is None else None)
+        solved = solve_step(equations, formula, times, start, norm, skips_layer, active)
         solution = Solution.of(solved.table, memory.holds & ~alone)
-        solution = solution._replace(terms=terms, known=known, higher=memory.higher)
+        solution = solution._replace(
+            terms=terms, known=known, index_above_one=memory.index_above_one
+        )
         return solution, norm(solved.error, solved.end)

@@ -116,6 +116,7 @@ def test_drawn_pendulums_meet_the_tolerance_in_the_tension_too(tol):
     assert_close(*jax.vmap(both)(draws), 30 * tol)
 
 
+@pytest.mark.optimised
 @both_modes
 def test_derivatives_at_index_three(mode):
     """In the start, a parameter, the saved times and the mass, which rescales gravity."""

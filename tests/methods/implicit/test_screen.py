@@ -12,7 +12,7 @@ from diffrax_taylor._methods.implicit.obreschkoff import ROWS
 from diffrax_taylor._methods.implicit.screen import screened
 from diffrax_taylor._stepping.adaptive import AdaptiveDegree
 from diffrax_taylor._stepping.layout import Layout
-from diffrax_taylor._stepping.plan import Setting, blank_plan
+from diffrax_taylor._stepping.plan import StepContext, blank_plan
 from diffrax_taylor._stepping.tolerance import Tolerance
 
 FEATURES = {
@@ -37,13 +37,15 @@ def test_a_narrow_feature_is_never_passed_and_a_far_one_is(feature):
         expander, params = prepare(field, 1, dtype, 20, "llvm", stiff=True)
 
         def screen(form, params):
-            setting = Setting(expander, form, Layout.of(jnp.zeros(1), dtype), dtype, policy, params)
+            context = StepContext(
+                expander, form, Layout.of(jnp.zeros(1), dtype), dtype, policy, params
+            )
             plan = blank_plan(policy, expander.field, 15, jnp.ones(())).without_end(jnp.zeros(()))
             if (switches := plan.switches) is not None:
                 sides = switches.sides._replace(sign=jnp.ones_like(switches.sides.sign))
                 plan = plan._replace(switches=switches._replace(sides=sides, consistent=True))
             table = jnp.zeros((ROWS, 1)).at[1].set(1)
-            return screened(setting, expander.listing(form).watching, plan, table, 0.02)[0]
+            return screened(context, expander.listing(form).watching, plan, table, 0.02)[0]
 
         return kernel.run(screen, [params], kernel.Options(True, True))
 

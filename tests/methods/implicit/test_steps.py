@@ -69,6 +69,7 @@ def test_order_of_convergence_and_stiff_decay(order, backend):
     assert_close(ends[3:], top(rates[3:]) / bottom(rates[3:]), 1e-8)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name, backend", [("HIRES", "xla"), ("POLLU", "llvm")])
 def test_published_end_values_and_saved_times(name, backend):
     (problem,) = [x for x in stiff.PROBLEMS if x.name == name]
@@ -105,6 +106,7 @@ def _drug(t, y, p):
     return jnp.stack([-1e6 * y[0], 1e6 * y[0] - jnp.where(t < p[1], p[0], 2 * p[0]) * y[1]])
 
 
+@pytest.mark.optimised
 def test_a_dose_on_a_jump_then_an_event_with_their_derivatives():
     """The dose is given at the instant of the jump, and the event ends the solve."""
     dose = Trigger(lambda t, y, p: t - p[1], reset=lambda t, y, p: y + A([1.0, 0]))

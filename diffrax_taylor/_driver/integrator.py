@@ -20,29 +20,31 @@ from .._methods.choice import method_for
 from .._methods.explicit.advance import follow
 from .._methods.explicit.method import is_imposed
 from .._methods.implicit import lost
-from .._methods.method import Aim, Attempt, Expansion, Position
+from .._methods.method import Attempt, Expansion, Position, StepRequest
 from .._methods.planning import Search, off_surface, snapped
 from .._methods.stiffness import EVERY, StiffSpell, is_stiff
 from .._stepping import collapse
 from .._stepping.adaptive import AdaptiveDegree, StepProposal
 from .._stepping.collapse import Status
 from .._stepping.control import at_most, choose, row, set_row, when
-from .._stepping.plan import Count, Flag, Plan, Policy, Setting, blank_plan
+from .._stepping.plan import Count, Flag, Plan, Policy, StepContext, blank_plan
 from .._stepping.tolerance import Tolerance
 from .._switches.triggers import Series
 from . import saving
-from .agenda import Agenda
-from .problem import Buffers, Given, Inputs, Params, Problem, Scheduled, State, Trail
+from .event_queue import EventQueue
+from .problem import Buffers, FixedInputs, Inputs, Params, Problem, Scheduled, State, WriterState
 from .saving import Saved
 from .tape import Format, Tape
-from .trail import Writer
+from .tape_writer import Writer
 from .watch import Ending, Kept, Log, Watch, Watcher, first_of
 
 END_ULPS = 100  # As in diffrax, a step that would end this near the end of the solve goes to it.
-MAX_PIECES = 1 << 14  # The implicit pieces of one step, where they do not count as steps.
-_PATIENCE = 0.05  # Seconds, roughly, for which an explicit solve bears with stiffness.
-_PATIENT_SHARE = 16  # Or this share of `max_steps`, if that is less,
-_PATIENT_LOOKS = 8  # but for at least so many looks.
+MAX_SUBSTEPS = 1 << 14  # The implicit substeps of one step, where they do not count as steps.
+# Stiffness may pass, so an explicit solve bears with it for about `_PATIENCE` seconds, or for one
+# in `_PATIENT_SHARE` of its `max_steps` if that is less. It makes at least `_PATIENT_LOOKS` tests.
+_PATIENCE = 0.05
+_PATIENT_SHARE = 16
+_PATIENT_LOOKS = 8
 _REPORTS = 100  # A progress meter that calls Python moves about this many times.
 
 
@@ -51,7 +53,7 @@ class Mode(enum.IntEnum):
     SEARCH = 1  # Expand at the very start, to find the scale of the first step.
     START = 2  # Expand where the position has no polynomial, as after a reset.
     STEP = 3  # Try a step for the controller to judge.
-    PIECE = 4  # Take part of a step that it has kept, and that no single polynomial covers.
+    SUBSTEP = 4  # Take part of a step that it has kept, and that no single polynomial covers.
 
 
 class Pass(NamedTuple):
@@ -66,45 +68,56 @@ class Pass(NamedTuple):
         return self.mode == mode.value
 
 
-class Course(NamedTuple):
+class ControllerState(NamedTuple):
     """What the controller has asked for."""
 
     goal: Scalar  # The end of the last step that it kept.
-    t0: Scalar  # The next step's start, which is a little later after a time in `jump_ts`,
-    t1: Scalar  # and its end.
+    t0: Scalar  # The next step's start, which is a little later after a time in `jump_ts`.
+    t1: Scalar  # The next step's end.
     made_jump: Flag
     state: PyTree
     steps: Count
     accepted: Count
-    pieces: Count  # The implicit ones that have been tried within the last step.
+    substeps: Count  # The implicit ones that have been tried within the last step.
 
 
-class MarchCursor(NamedTuple):
-    """All that the march carries, apart from the arrays that it fills."""
+class IntegratorState(NamedTuple):
+    """All that the loop carries, apart from the arrays that it fills.
+
+    These hold between two passes:
+
+    - The solve has reached the time `at.plan.t` with the state `at.y`. Every saved time up to
+      there has been written, unless `queue.unsaved` says that a reset comes first.
+    - `at.expansion` is the polynomial about that point, unless the state is `stale`. The next pass
+      of a stale state is a `START`.
+    - If that time is before `controller.goal`, a step that was accepted is still being taken in
+      substeps. Otherwise the next step ends at `controller.t1`.
+    - The solve has ended once `status` is not `FINE`.
+    """
 
     at: Position
-    course: Course
-    stale: Flag  # The position has no plan of its own yet.
-    planned: Flag  # It has just been given one.
-    begun: Flag
-    agenda: Agenda
-    was_reset: Flag
+    controller: ControllerState
+    stale: Flag  # The position has no polynomial of its own yet.
+    planned: Flag  # The last pass was a `START`, so no error estimate has sized the next step.
+    begun: Flag  # The first `START` has been made.
+    queue: EventQueue
+    was_reset: Flag  # The triggers have not been given their sides since the last reset.
     first: Vector | None  # The state that is saved at t0.
-    search: Search  # For the first step.
+    search: Search  # The search for the first step's scale.
     spell: StiffSpell
     watch: Watch
-    trail: Trail
-    polled: PyTree
-    saved: list[tuple[Count, Count]]  # `Saved.filled` and `Saved.passed`.
-    polynomials: Count
+    writer_state: WriterState
+    polled: PyTree  # What each polled event gave when it was last looked at.
+    saved: list[tuple[Count, Count]]  # `Saved.filled` and `Saved.passed`, for each `SubSaveAt`.
+    polynomials: Count  # The number that the solve has followed.
     status: Count
-    event: Count
-    at_crossing: Flag
-    set_off: Flag  # A reset brought the event about.
+    event: Count  # The number of the event that ended the solve, or -1.
+    at_crossing: Flag  # That event was located, and not only seen at the end of a step.
+    set_off: Flag  # A reset brought that event about.
 
 
-class MarchCarry(NamedTuple):
-    cursor: MarchCursor
+class IntegratorCarry(NamedTuple):
+    cursor: IntegratorState
     outputs: Buffers
     tape: Tape | None
 
@@ -117,56 +130,69 @@ def _spacing(t: Scalar) -> Scalar:
 
 
 @dataclasses.dataclass(frozen=True)
-class March:
+class Integrator:
     """`form` is that of the loop. With `native_steps`, it is in XLA and each step is a kernel."""
 
     problem: Problem
     form: Form
     inputs: Inputs
-    given: Given
+    given: FixedInputs
     native_steps: bool = False
 
     @functools.cached_property
-    def setting(self) -> Setting:
-        return self.problem.setting(self.form, self.given.policy, self.inputs.params)
+    def context(self) -> StepContext:
+        return self.problem.context(self.form, self.given.policy, self.inputs.params)
 
     @functools.cached_property
     def watcher(self) -> Watcher:
         return Watcher(
             self.problem,
-            self.setting,
+            self.context,
             Writer(Format(self.problem)),
             self.given.t1,
             self.given.accuracy,
         )
 
-    def start(self) -> MarchCursor:
-        setting, given, (t0, y0, _) = self.setting, self.given, self.inputs
-        field, no, zero = setting.field, jnp.array(False), jnp.int32(0)
+    def start(self) -> IntegratorState:
+        context = self.context
+        given = self.given
+        t0, y0, _ = self.inputs
+        field = context.field
+        no = jnp.array(False)
+        zero = jnp.int32(0)
         span = jnp.where(jnp.isfinite(given.t1), given.t1 - t0, 1)
         t1 = t0 if given.first is None else given.first
         length = jnp.where(t1 > t0, t1 - t0, jnp.where(span > 0, span, 1))
-        plan = blank_plan(setting.policy, field, setting.policy.first_degree(y0), length)
-        rows = setting.expander.rows
+        plan = blank_plan(context.policy, field, context.policy.first_degree(y0), length)
+        rows = context.expander.rows
         series = jnp.zeros((rows, field.triggers), y0.dtype)
         table = zero_table(rows, y0).at[0].set(y0)
         expansion = Expansion(plan.without_end(t0), table, Series(series, series[0]))
         at = Position(expansion, y0, jnp.zeros_like(y0), collapse.no_progress(y0.dtype))
         searches = (given.first is None) & (span > 0) & ~given.halted
         searches &= not self.problem.has_mass  # A consistent start finds its own scale.
-        cursor = MarchCursor(
+        cursor = IntegratorState(
             at=at,
-            course=Course(t0, t0, t1, no, given.control, zero, zero, zero),
+            controller=ControllerState(
+                goal=t0,
+                t0=t0,
+                t1=t1,
+                made_jump=no,
+                state=given.control,
+                steps=zero,
+                accepted=zero,
+                substeps=zero,
+            ),
             stale=~no,
             planned=no,
             begun=no,
-            agenda=Agenda.start(self.problem),
+            queue=EventQueue.start(self.problem),
             was_reset=no,
             first=y0 if any(x.t0 for x in self.problem.savings) else None,
             search=Search(span, span, zero, ~searches),
             spell=StiffSpell(zero, length),
             watch=self.watcher.start(),
-            trail=self.watcher.writer.start(t0, y0),
+            writer_state=self.watcher.writer.start(t0, y0),
             polled=given.polled,
             saved=[(zero + x.t0, zero) for x in self.problem.savings],
             polynomials=zero,
@@ -177,8 +203,8 @@ class March:
         )
         return cursor if given.resumed is None else self._resumed(cursor, given.resumed)
 
-    def _resumed(self, cursor: MarchCursor, old: State) -> MarchCursor:
-        """The first cursor, with whatever still holds of the state that another march left."""
+    def _resumed(self, cursor: IntegratorState, old: State) -> IntegratorState:
+        """The first cursor, with whatever still holds of the state that an earlier run left."""
         t0, y0, _ = self.inputs
         changed = jnp.any(old.y != y0)
         moved = changed | (old.plan.t != t0)
@@ -186,24 +212,30 @@ class March:
             compensation=jnp.where(moved, 0, old.compensation), progress=old.progress
         )
         # A controller with `jump_ts` goes on a few floats after the end of the last step.
-        adjoins = jnp.abs(t0 - old.plan.t) <= 2 * self.setting.resolution(t0)
-        trail = choose(changed, old.trail._replace(t=t0, y=y0), old.trail)._replace(
-            until=cursor.trail.until, special=cursor.trail.special, switches=cursor.trail.switches
+        adjoins = jnp.abs(t0 - old.plan.t) <= 2 * self.context.resolution(t0)
+        writer_state = choose(
+            changed, old.writer_state._replace(t=t0, y=y0), old.writer_state
+        )._replace(
+            until=cursor.writer_state.until,
+            special=cursor.writer_state.special,
+            switches=cursor.writer_state.switches,
         )
-        cursor = cursor._replace(at=at, trail=choose(adjoins, trail, cursor.trail))
+        cursor = cursor._replace(
+            at=at, writer_state=choose(adjoins, writer_state, cursor.writer_state)
+        )
         if (interval := self.given.interval) is None:
             return cursor
-        signature = self.setting.field.signature(self.setting.params)
+        signature = self.context.field.signature(self.context.params)
         stale = old.stale | moved | jnp.any(old.signature != signature) | (self.given.t1 <= t0)
         held = at.expansion._replace(plan=old.plan, table=interval.table)
         return cursor._replace(
             at=at._replace(expansion=choose(stale, at.expansion, held)),
-            course=cursor.course._replace(goal=jnp.where(interval.kept, self.given.t1, t0)),
+            controller=cursor.controller._replace(goal=jnp.where(interval.kept, self.given.t1, t0)),
             stale=stale,
             begun=~stale,
         )
 
-    def state(self, cursor: MarchCursor) -> State:
+    def state(self, cursor: IntegratorState) -> State:
         at = cursor.at
         return State(
             plan=at.plan,
@@ -211,8 +243,8 @@ class March:
             y=at.y,
             compensation=at.compensation,
             progress=at.progress,
-            trail=cursor.trail,
-            signature=self.setting.field.signature(self.setting.params),
+            writer_state=cursor.writer_state,
+            signature=self.context.field.signature(self.context.params),
         )
 
     @property
@@ -223,50 +255,60 @@ class March:
         return jnp.where(t1 < np.inf, t1 - near, np.inf)
 
     @property
-    def _controls_pieces(self) -> bool:
-        """An implicit step can fail, so its pieces are sized and rejected as steps are."""
-        return bool(self.setting.policy.stiff)
+    def _controls_substeps(self) -> bool:
+        """An implicit step can fail, so its substeps are sized and rejected as steps are."""
+        return bool(self.context.policy.stiff)
 
-    def going(self, cursor: MarchCursor) -> Flag:
-        course, t = cursor.course, cursor.at.plan.t
-        may_step = (course.steps < self.problem.max_steps) | cursor.was_reset
-        if not (self._controls_pieces and self.problem.counts_pieces):
-            may_step = (may_step | (t < course.goal)) & (course.pieces < MAX_PIECES)
+    def going(self, cursor: IntegratorState) -> Flag:
+        controller = cursor.controller
+        t = cursor.at.plan.t
+        may_step = (controller.steps < self.problem.max_steps) | cursor.was_reset
+        if not (self._controls_substeps and self.problem.counts_substeps):
+            may_step = (may_step | (t < controller.goal)) & (controller.substeps < MAX_SUBSTEPS)
         unfinished = ~cursor.begun | ((t < self.given.t1) & may_step)
-        return ((cursor.status == Status.FINE.value) & unfinished) | cursor.agenda.unsaved
+        return ((cursor.status == Status.FINE.value) & unfinished) | cursor.queue.unsaved
 
-    def _upcoming(self, cursor: MarchCursor) -> Scheduled:
-        return cursor.agenda.upcoming(self.problem, self.inputs.params)
+    def _upcoming(self, cursor: IntegratorState) -> Scheduled:
+        return cursor.queue.upcoming(self.problem, self.inputs.params)
 
-    def _end(self, cursor: MarchCursor) -> Scalar:
+    def _end(self, cursor: IntegratorState) -> Scalar:
         """The time that no step may pass."""
         return jnp.minimum(self.given.t1, self._upcoming(cursor).t)
 
-    def _aim(self, cursor: MarchCursor, active: Flag) -> tuple[Count, Plan, Scalar]:
+    def _request(self, cursor: IntegratorState, active: Flag) -> tuple[Count, Plan, Scalar]:
         """The mode of the next pass, its plan, and where its step should end."""
-        course, t = cursor.course, cursor.at.plan.t
-        in_piece = t < course.goal
-        t1 = jnp.minimum(jnp.where(in_piece, course.goal, course.t1), self._upcoming(cursor).t)
-        plan, t1 = snapped(self.setting, cursor.at.plan, t1, self._end(cursor))
-        end = self.setting.representable(plan.target) if self._controls_pieces else plan.stop
-        # A step that nobody judges goes straight to its first piece.
-        t1 = jnp.where(in_piece | (not self.setting.policy.estimates), jnp.minimum(t1, end), t1)
-        outruns = ~plan.is_implicit & (t1 - t > self.setting.policy.max_growth * plan.scale)
+        controller = cursor.controller
+        t = cursor.at.plan.t
+        in_substep = t < controller.goal
+        t1 = jnp.minimum(
+            jnp.where(in_substep, controller.goal, controller.t1), self._upcoming(cursor).t
+        )
+        plan, t1 = snapped(self.context, cursor.at.plan, t1, self._end(cursor))
+        end = self.context.representable(plan.target) if self._controls_substeps else plan.stop
+        # A step that nobody judges goes straight to its first substep.
+        t1 = jnp.where(in_substep | (not self.context.policy.estimates), jnp.minimum(t1, end), t1)
+        outruns = ~plan.is_implicit & (t1 - t > self.context.policy.max_growth * plan.scale)
         mode = jnp.select(
-            [~active, ~cursor.search.done, cursor.stale | outruns, in_piece],
-            [jnp.int32(x) for x in (Mode.IDLE, Mode.SEARCH, Mode.START, Mode.PIECE)],
+            [~active, ~cursor.search.done, cursor.stale | outruns, in_substep],
+            [jnp.int32(x) for x in (Mode.IDLE, Mode.SEARCH, Mode.START, Mode.SUBSTEP)],
             jnp.int32(Mode.STEP),
         )
         return mode, plan, t1
 
-    def _attempt(self, cursor: MarchCursor, mode: Count, plan: Plan, t1: Scalar) -> Pass:
-        problem, policy, t, at = self.problem, self.setting.policy, plan.t, cursor.at
-        starts, searches = mode <= Mode.START.value, mode == Mode.SEARCH.value
-        goal = jnp.maximum(t1, cursor.course.goal)
-        if not policy.estimates:  # The attempt may be the first piece of the step that is wanted.
-            goal = jnp.where(t < cursor.course.goal, goal, jnp.maximum(goal, cursor.course.t1))
+    def _attempt(self, cursor: IntegratorState, mode: Count, plan: Plan, t1: Scalar) -> Pass:
+        problem = self.problem
+        policy = self.context.policy
+        t = plan.t
+        at = cursor.at
+        starts = mode <= Mode.START.value
+        searches = mode == Mode.SEARCH.value
+        goal = jnp.maximum(t1, cursor.controller.goal)
+        if not policy.estimates:  # The attempt may be the first substep of the step that is wanted.
+            goal = jnp.where(
+                t < cursor.controller.goal, goal, jnp.maximum(goal, cursor.controller.t1)
+            )
         scale = policy.scale(plan, goal - t)
-        aim = Aim(
+        request = StepRequest(
             starts=starts,
             t1=jnp.where(starts, t, t1),
             imposed=cursor.planned | is_imposed(policy, plan, t1 - t),
@@ -275,68 +317,83 @@ class March:
             end=self._end(cursor),
         )
         at = at.with_plan(choose(starts, plan.without_end(t), plan))
-        asked = at, aim, mode != Mode.IDLE.value
+        asked = at, request, mode != Mode.IDLE.value
 
         def kernel(form: Form, policy: Policy, params: Params, *asked: PyTree) -> Attempt:
-            return method_for(problem.setting(form, policy, params)).attempt(*asked)
+            return method_for(problem.context(form, policy, params)).attempt(*asked)
 
         if self.native_steps:
-            tried = problem.expander.run(kernel, self.given.policy, self.setting.params, *asked)
+            tried = problem.expander.run(kernel, self.given.policy, self.context.params, *asked)
         else:
-            tried = method_for(self.setting).attempt(*asked)
+            tried = method_for(self.context).attempt(*asked)
         if problem.check:
             check = functools.partial(problem.check, self.given.params, t, at.y)
             broken = jnp.any(jnp.isnan(when(~starts, check, at.y))) & (tried.status == 0)
             tried = tried._replace(status=jnp.where(broken, Status.NOT_FINITE.value, tried.status))
         return Pass(mode, at, t1, tried)
 
-    def _judge(self, cursor: MarchCursor, this: Pass) -> tuple[MarchCursor, Flag, Flag]:
-        """The cursor after the verdict, whether it moves on, and if the controller gives up."""
-        course, tried, t, end = cursor.course, this.attempt, this.at.plan.t, self.given.t1
-        proposes, verdict = self.setting.policy.proposes, tried.verdict
-        report = StepProposal.of(verdict) if proposes else verdict.error
-        goal = tried.t1 if self.setting.policy.estimates else jnp.maximum(tried.t1, course.t1)
+    def _control(self, cursor: IntegratorState, this: Pass) -> tuple[IntegratorState, Flag, Flag]:
+        """The cursor after the error test, whether it moves on, and if the controller gives up."""
+        controller = cursor.controller
+        tried = this.attempt
+        t = this.at.plan.t
+        end = self.given.t1
+        proposes = self.context.policy.proposes
+        test = tried.test
+        report = StepProposal.of(test) if proposes else test.error
+        goal = tried.t1 if self.context.policy.estimates else jnp.maximum(tried.t1, controller.t1)
         keep, t0, t1, jump, failed, state = self.problem.control(
-            self.given.params, t, goal, this.at.y, tried.y1, report, course.state
+            self.given.params, t, goal, this.at.y, tried.y1, report, controller.state
         )
         t0 = jnp.minimum(t0, end)
         t1 = jnp.where(t1 > self._last_end, jnp.where(keep, end, t0 + 0.5 * (end - t0)), t1)
-        goal, jump = jnp.where(keep, goal, course.goal), jnp.where(keep, jump, course.made_jump)
-        counts = course.steps + 1, course.accepted + keep, jnp.int32(0)
-        judged = Course(goal, t0, t1, jump, state, *counts)
-        is_step, is_piece = this.is_in(Mode.STEP), this.is_in(Mode.PIECE)
-        course, moves = choose(is_step, judged, course), is_step & keep & ~tried.divides
-        if not self._controls_pieces:
-            return cursor._replace(course=course), moves | is_piece, is_step & failed
+        goal = jnp.where(keep, goal, controller.goal)
+        jump = jnp.where(keep, jump, controller.made_jump)
+        counts = controller.steps + 1, controller.accepted + keep, jnp.int32(0)
+        judged = ControllerState(goal, t0, t1, jump, state, *counts)
+        is_step = this.is_in(Mode.STEP)
+        is_substep = this.is_in(Mode.SUBSTEP)
+        controller = choose(is_step, judged, controller)
+        moves = is_step & keep & ~tried.divides
+        if not self._controls_substeps:
+            return cursor._replace(controller=controller), moves | is_substep, is_step & failed
 
-        moves |= is_piece & verdict.keep
-        stays, counted = (is_step | is_piece) & ~moves, is_piece & self.problem.counts_pieces
+        moves |= is_substep & test.keep
+        stays = (is_step | is_substep) & ~moves
+        counted = is_substep & self.problem.counts_substeps
         cursor = cursor._replace(
             at=cursor.at.with_plan(choose(stays, tried.retry, cursor.at.plan)),
-            course=course._replace(
-                steps=course.steps + counted,
-                accepted=course.accepted + (counted & moves),
-                pieces=course.pieces + is_piece,
+            controller=controller._replace(
+                steps=controller.steps + counted,
+                accepted=controller.accepted + (counted & moves),
+                substeps=controller.substeps + is_substep,
             ),
             stale=cursor.stale | (stays & tried.outdated),
         )
         return cursor, moves, is_step & failed
 
-    def _search(self, cursor: MarchCursor, plan: Plan) -> MarchCursor:
+    def _search(self, cursor: IntegratorState, plan: Plan) -> IntegratorState:
         """One more try at the scale of the first step. The plan that it made is then forgotten."""
-        search, policy, t = cursor.search.after(plan), self.setting.policy, plan.t
+        search = cursor.search.after(plan)
+        policy = self.context.policy
+        t = plan.t
         assert isinstance(policy, AdaptiveDegree)
         length = jnp.clip(search.proposal, policy.dtmin, policy.dtmax).astype(t.dtype)
-        t1 = jnp.minimum(self.setting.representable(t + length), self.given.t1)
+        t1 = jnp.minimum(self.context.representable(t + length), self.given.t1)
         size = jnp.where(search.done, t1 - t, search.scale)
         at = cursor.at.with_plan(cursor.at.plan._replace(scale=size, step_size=size))
-        return cursor._replace(at=at, search=search, course=cursor.course._replace(t1=t1))
+        return cursor._replace(at=at, search=search, controller=cursor.controller._replace(t1=t1))
 
-    def _save(self, carry: MarchCarry, step: Kept, ending: Ending, completes: Flag) -> MarchCarry:
-        cursor, outputs, params = carry.cursor, carry.outputs, self.given.params
-        last, results = jnp.where(step.due, ending.until, -np.inf), []
+    def _save(
+        self, carry: IntegratorCarry, step: Kept, ending: Ending, completes: Flag
+    ) -> IntegratorCarry:
+        cursor = carry.cursor
+        outputs = carry.outputs
+        params = self.given.params
+        last = jnp.where(step.active, ending.until, -np.inf)
+        results = []
         if cursor.first is not None:
-            at_start = step.due & (ending.t == self.inputs.t0)
+            at_start = step.active & (ending.t == self.inputs.t0)
             cursor = cursor._replace(first=choose(at_start, ending.y, cursor.first))
 
         def state(t: Scalar) -> Vector:
@@ -347,8 +404,8 @@ class March:
             saved = Saved(outputs.times[i], outputs.saved[i], *cursor.saved[i])
             saved = saving.save_times(rule, params, saved, ts, state, last)
             if rule.steps:
-                due = completes & (cursor.course.accepted % rule.steps == 0)
-                saved = saving.put(rule, params, saved, ending.t, ending.y, due)
+                active = completes & (cursor.controller.accepted % rule.steps == 0)
+                saved = saving.put(rule, params, saved, ending.t, ending.y, active)
             results.append(saved)
         return carry._replace(
             cursor=cursor._replace(saved=[(x.filled, x.passed) for x in results]),
@@ -357,60 +414,76 @@ class March:
             ),
         )
 
-    def _keep_dense(self, outputs: Buffers, trail: Trail, step: Kept) -> Buffers:
-        writer, due = self.watcher.writer, step.slot >= 0
-        entry = writer.step_entry(trail, step.plan, step.t1, step.t1, step.tried.progress.longest)
+    def _keep_dense(self, outputs: Buffers, writer_state: WriterState, step: Kept) -> Buffers:
+        writer = self.watcher.writer
+        active = step.slot >= 0
+        entry = writer.step_entry(
+            writer_state, step.plan, step.t1, step.t1, step.tried.progress.longest
+        )
         new = {
-            "starts": jnp.append(trail.t, trail.y),
+            "starts": jnp.append(writer_state.t, writer_state.y),
             "tables": step.table[: outputs.tables.shape[1]],
             "scales": entry.scale,
             "degrees": entry.degree.astype(entry.scale.dtype),
-            "pieces": writer.format.layout.flatten(entry),
+            "substeps": writer.format.layout.flatten(entry),
         }
         slot = jnp.maximum(step.slot, 0)
         return outputs._replace(
-            **{k: set_row(getattr(outputs, k), slot, x, due) for k, x in new.items()}
+            **{k: set_row(getattr(outputs, k), slot, x, active) for k, x in new.items()}
         )
 
-    def _commit(self, carry: MarchCarry, step: Kept, stands: Flag, pieces: Flag) -> MarchCarry:
+    def _commit(
+        self, carry: IntegratorCarry, step: Kept, stands: Flag, substeps: Flag
+    ) -> IntegratorCarry:
         """Go along a kept polynomial, and past the crossings in it.
 
         One that `stands` has no length, and only gives the saved times at its instant.
         """
         cursor, outputs, tape = carry
-        problem, watcher = self.problem, self.watcher
-        at, course, tried = cursor.at, cursor.course, step.tried
-        moves, begins = step.due & ~stands, ~cursor.begun
+        problem = self.problem
+        watcher = self.watcher
+        at = cursor.at
+        controller = cursor.controller
+        tried = step.tried
+        moves = step.active & ~stands
+        begins = ~cursor.begun
         y = row(step.table, 0) if problem.has_mass else at.y
-        trail, tape = watcher.writer.enter(
-            cursor.trail, tape, step.plan, y, at.progress.longest, begins, step.due
+        writer_state, tape = watcher.writer.enter(
+            cursor.writer_state, tape, step.plan, y, at.progress.longest, begins, step.active
         )
         if problem.dense:
-            outputs = self._keep_dense(outputs, trail, step)
-        log = Log(cursor.watch, trail, tape, outputs.records, outputs.fired)
+            outputs = self._keep_dense(outputs, writer_state, step)
+        log = Log(
+            watch=cursor.watch,
+            writer_state=writer_state,
+            tape=tape,
+            records=outputs.records,
+            fired=outputs.fired,
+        )
         log, ending = watcher.follow(log, step, moves)
         status = jnp.where(
             ending.cut | (ending.status != Status.FINE.value), ending.status, tried.status
         )
         unsaved = step.upcoming.before_saving & (step.upcoming.t <= ending.t)
-        agenda = cursor.agenda._replace(waiting=ending.fires & watcher.resets, unsaved=unsaved)
-        resets = jnp.any(agenda.waiting)
-        completes = moves & ((ending.t >= course.goal) | resets | (status != Status.FINE.value))
+        queue = cursor.queue._replace(waiting=ending.fires & watcher.resets, unsaved=unsaved)
+        resets = jnp.any(queue.waiting)
+        completes = moves & ((ending.t >= controller.goal) | resets | (status != Status.FINE.value))
 
-        jumps = completes & ~ending.cut & (course.made_jump | (course.t0 > ending.t))
-        t = jnp.where(jumps, jnp.maximum(course.t0, ending.t), ending.t)
-        plan, stale = choose(ending.cut, step.plan, tried.end.plan), ending.cut | jumps | unsaved
+        jumps = completes & ~ending.cut & (controller.made_jump | (controller.t0 > ending.t))
+        t = jnp.where(jumps, jnp.maximum(controller.t0, ending.t), ending.t)
+        plan = choose(ending.cut, step.plan, tried.end.plan)
+        stale = ending.cut | jumps | unsaved
         plan = choose(stale, off_surface(plan.without_end(t), jumps), plan)
-        # After pieces, the next step is one that was sized without this plan.
-        stale |= tried.outdated | (completes & pieces & ~plan.is_implicit)
+        # After substeps, the next step is one that was sized without this plan.
+        stale |= tried.outdated | (completes & substeps & ~plan.is_implicit)
         compensation = jnp.where(stale, 0, tried.compensation)
         new = cursor._replace(
             at=at.with_plan(plan)._replace(
                 y=ending.y, compensation=compensation, progress=tried.progress
             ),
-            course=course._replace(goal=jnp.where(completes, t, course.goal)),
+            controller=controller._replace(goal=jnp.where(completes, t, controller.goal)),
             stale=stale,
-            agenda=agenda,
+            queue=queue,
             polynomials=cursor.polynomials + 1,
             status=status,
         )
@@ -422,21 +495,22 @@ class March:
             new = new._replace(event=jnp.where(ended, number, -1), at_crossing=ended)
         if problem.poll:
             new = choose(completes, self._poll(new, tried.end), new)
-        cursor = choose(moves, new, cursor)._replace(watch=log.watch, trail=log.trail)
+        cursor = choose(moves, new, cursor)._replace(watch=log.watch, writer_state=log.writer_state)
         if problem.timetable:
-            owed = jnp.where(step.due, unsaved, cursor.agenda.unsaved)
-            cursor = cursor._replace(agenda=cursor.agenda._replace(unsaved=owed))
+            owed = jnp.where(step.active, unsaved, cursor.queue.unsaved)
+            cursor = cursor._replace(queue=cursor.queue._replace(unsaved=owed))
             completes = (completes & ~unsaved) | (stands & (ending.t > self.inputs.t0))
         outputs = outputs._replace(records=log.records, fired=log.fired)
-        return self._save(MarchCarry(cursor, outputs, log.tape), step, ending, completes)
+        return self._save(IntegratorCarry(cursor, outputs, log.tape), step, ending, completes)
 
-    def _poll(self, cursor: MarchCursor, ahead: Expansion) -> MarchCursor:
+    def _poll(self, cursor: IntegratorState, ahead: Expansion) -> IntegratorState:
         """Look at the events that are not located, as diffrax does after each step.
 
         A DAE has no slope but that of the polynomial `ahead`.
         """
         assert self.problem.poll is not None
-        at, slope = cursor.at, row(ahead.table, 1) / ahead.plan.scale
+        at = cursor.at
+        slope = row(ahead.table, 1) / ahead.plan.scale
         if (implicit := ahead.plan.implicit) is not None:
             slope = jnp.where(implicit.known > 1, slope, np.inf)
         event, polled = self.problem.poll(self.given.params, at.plan.t, at.y, slope, cursor.polled)
@@ -444,41 +518,50 @@ class March:
         ended = cursor._replace(status=jnp.int32(Status.EVENT), event=event)
         return choose(ends, ended, cursor)._replace(polled=polled)
 
-    def _first_poll(self, cursor: MarchCursor) -> MarchCursor:
+    def _first_poll(self, cursor: IntegratorState) -> IntegratorState:
         """The events at a DAE's consistent start. diffrax has seen only the guess."""
         ahead = cursor.at.expansion
         return self._poll(cursor._replace(polled=self._poll(cursor, ahead).polled), ahead)
 
-    def _reset(self, carry: MarchCarry, active: Flag) -> tuple[MarchCarry, Flag]:
-        """Apply the next reset on the agenda, and say whether there was one."""
+    def _reset(self, carry: IntegratorCarry, active: Flag) -> tuple[IntegratorCarry, Flag]:
+        """Apply the next reset in the queue, and say whether there was one."""
         cursor, outputs, tape = carry
-        at, t, upcoming = cursor.at, cursor.at.plan.t, self._upcoming(cursor)
-        number, agenda = cursor.agenda.next_reset(upcoming, t)
-        due = active & cursor.begun & (cursor.status == Status.FINE.value) & (number >= 0)
+        at = cursor.at
+        t = cursor.at.plan.t
+        upcoming = self._upcoming(cursor)
+        number, queue = cursor.queue.next_reset(upcoming, t)
+        resets = active & cursor.begun & (cursor.status == Status.FINE.value) & (number >= 0)
         reset = functools.partial(self.problem.reset, self.inputs.params, number, t)
-        y = when(due, lambda: reset(at.y), at.y)
-        trail = cursor.trail._replace(y=choose(due & cursor.was_reset, at.y, cursor.trail.y))
-        trail, tape = self.watcher.writer.reset(trail, tape, number, t, y, due)
-        plan, yes = off_surface(at.plan.without_end(t), due), jnp.array(True)
+        y = when(resets, lambda: reset(at.y), at.y)
+        writer_state = cursor.writer_state._replace(
+            y=choose(resets & cursor.was_reset, at.y, cursor.writer_state.y)
+        )
+        writer_state, tape = self.watcher.writer.reset(writer_state, tape, number, t, y, resets)
+        plan = off_surface(at.plan.without_end(t), resets)
+        yes = jnp.array(True)
         if (implicit := plan.implicit) is not None:
-            negligible = Tolerance(*self.given.accuracy).negligible(self.problem.layout)
-            record = lost.after_reset(implicit.lost, reset, (at.y, y), negligible, due)
+            flush_threshold = Tolerance(*self.given.accuracy).flush_threshold(self.problem.layout)
+            record = lost.after_reset(implicit.lost, reset, (at.y, y), flush_threshold, resets)
             plan = plan._replace(implicit=implicit._replace(lost=record))
         new = cursor._replace(
             at=at.with_plan(plan)._replace(y=y, compensation=jnp.zeros_like(y)),
-            course=cursor.course._replace(t1=t),
+            controller=cursor.controller._replace(t1=t),
             stale=yes,
-            agenda=agenda,
+            queue=queue,
             was_reset=yes,
         )
-        return MarchCarry(choose(due, new, cursor)._replace(trail=trail), outputs, tape), due
+        return IntegratorCarry(
+            choose(resets, new, cursor)._replace(writer_state=writer_state), outputs, tape
+        ), resets
 
-    def _after_reset(self, carry: MarchCarry, due: Flag) -> MarchCarry:
+    def _after_reset(self, carry: IntegratorCarry, active: Flag) -> IntegratorCarry:
         """Once the state after the last reset has its plan: the triggers' sides, and any event."""
         cursor, outputs, tape = carry
-        problem, at, fine = self.problem, cursor.at, jnp.int32(Status.FINE)
+        problem = self.problem
+        at = cursor.at
+        fine = jnp.int32(Status.FINE)
 
-        def look() -> MarchCursor:
+        def look() -> IntegratorState:
             watch, trigger, pressed = self.watcher.after_reset(cursor.watch, at.expansion)
             event = jnp.asarray([*problem.events, -1], np.int32)[trigger]
             status = jnp.where(pressed, jnp.int32(Status.PILED_UP), fine)
@@ -488,17 +571,24 @@ class March:
             ends = new.status == Status.EVENT.value
             return new._replace(at_crossing=ends, set_off=ends, was_reset=jnp.array(False))
 
-        cursor = when(due, look, cursor)
+        cursor = when(active, look, cursor)
         if problem.records > problem.max_triggers:
-            ends, none, slot = due & cursor.set_off, jnp.int32(-1), jnp.int32(problem.max_triggers)
-            tape = self.watcher.writer.crossing(cursor.trail, tape, none, none, slot, ends)[1]
+            ends = active & cursor.set_off
+            none = jnp.int32(-1)
+            slot = jnp.int32(problem.max_triggers)
+            tape = self.watcher.writer.crossing(cursor.writer_state, tape, none, none, slot, ends)[
+                1
+            ]
             records = set_row(outputs.records, slot, jnp.append(at.plan.t, at.y), ends)
             outputs = outputs._replace(records=records)
-        return MarchCarry(cursor, outputs, tape)
+        return IntegratorCarry(cursor, outputs, tape)
 
-    def _give_up_if_stiff(self, cursor: MarchCursor, due: Flag) -> MarchCursor:
+    def _give_up_if_stiff(self, cursor: IntegratorState, active: Flag) -> IntegratorState:
         """End an explicit solve that has long been stiff, if its steps cannot reach the end."""
-        problem, plan, t1, policy = self.problem, cursor.at.plan, self.given.t1, self.setting.policy
+        problem = self.problem
+        plan = cursor.at.plan
+        t1 = self.given.t1
+        policy = self.context.policy
         if not isinstance(policy, AdaptiveDegree) or policy.stiff or problem.max_steps < EVERY:
             return cursor
         # Stiffness may pass, so the solve has a little time first. An event may end it at any time.
@@ -508,25 +598,30 @@ class March:
         )
 
         def look() -> tuple[StiffSpell, Count]:
-            stiff = is_stiff(self.setting, policy.tolerance, plan, cursor.at.expansion.table)
+            stiff = is_stiff(self.context, policy.tolerance, plan, cursor.at.expansion.table)
             spell = cursor.spell.after(stiff, plan.step_size)
-            left = (problem.max_steps - cursor.course.steps).astype(t1.dtype)
+            left = (problem.max_steps - cursor.controller.steps).astype(t1.dtype)
             far = (t1 - plan.t > 2 * left * plan.step_size) & (t1 < np.inf)
             ends = far & (spell.steps >= patience) & (not problem.events and not problem.poll)
             return spell, jnp.where(ends, jnp.int32(Status.STIFF), cursor.status)
 
-        due &= (cursor.course.accepted % EVERY == 0) & ~cursor.stale
-        due &= cursor.status == Status.FINE.value
-        spell, status = when(due, look, (cursor.spell, cursor.status))
+        active &= (cursor.controller.accepted % EVERY == 0) & ~cursor.stale
+        active &= cursor.status == Status.FINE.value
+        spell, status = when(active, look, (cursor.spell, cursor.status))
         return cursor._replace(spell=spell, status=status)
 
-    def _follow(self, carry: MarchCarry, this: Pass, moves: Flag, gives_up: Flag) -> MarchCarry:
+    def _follow(
+        self, carry: IntegratorCarry, this: Pass, moves: Flag, gives_up: Flag
+    ) -> IntegratorCarry:
         """Commit the attempt if the solve `moves` along it, or a start with times to save."""
-        cursor, tried, room = carry.cursor, this.attempt, self.problem.dense
-        begins, upcoming = this.is_in(Mode.START) & ~cursor.begun, self._upcoming(cursor)
+        cursor = carry.cursor
+        tried = this.attempt
+        room = self.problem.dense
+        begins = this.is_in(Mode.START) & ~cursor.begun
+        upcoming = self._upcoming(cursor)
         waits = upcoming.before_saving & (upcoming.t <= tried.t1)
         waits &= cursor.status == Status.FINE.value
-        stands = begins | (this.is_in(Mode.START) & cursor.agenda.unsaved & ~waits)
+        stands = begins | (this.is_in(Mode.START) & cursor.queue.unsaved & ~waits)
         # Once the solve has ended, no entry comes before saving.
         upcoming = upcoming._replace(until=jnp.where(stands & ~waits, upcoming.t, upcoming.until))
         if self.problem.timetable and self.problem.directions:
@@ -536,22 +631,35 @@ class March:
         fits = ~moves | (cursor.polynomials < room) if room else jnp.array(True)
         slot = jnp.where(moves & fits & bool(room), cursor.polynomials, -1)
         goes_on = fits | self.problem.one_step
-        plan, (_, table, series) = choose(stands, tried.end.plan, tried.along.plan), tried.along
-        due = (moves & goes_on) | stands
-        step = Kept(plan, table, series, tried.t1, tried, slot, due, upcoming)
+        plan = choose(stands, tried.end.plan, tried.along.plan)
+        _, table, series = tried.along
+        active = (moves & goes_on) | stands
+        step = Kept(
+            plan=plan,
+            table=table,
+            series=series,
+            t1=tried.t1,
+            tried=tried,
+            slot=slot,
+            active=active,
+            upcoming=upcoming,
+        )
         carry = self._commit(carry, step, stands, ~this.is_in(Mode.STEP))
-        halts, cursor = gives_up | (begins & self.given.halted), carry.cursor
+        halts = gives_up | (begins & self.given.halted)
+        cursor = carry.cursor
         status = jnp.where(halts, jnp.int32(Status.HALTED), Status.FINE.value)
         status = jnp.where(goes_on, status, Status.TOO_MANY_STEPS.value)
         status = jnp.where(cursor.status == Status.FINE.value, status, cursor.status)
         return carry._replace(cursor=cursor._replace(begun=cursor.begun | begins, status=status))
 
-    def _take_expansion(self, cursor: MarchCursor, this: Pass, moves: Flag) -> MarchCursor:
+    def _take_expansion(self, cursor: IntegratorState, this: Pass, moves: Flag) -> IntegratorState:
         """Go on with the polynomial at the attempt's end. A start also brings its own plan."""
-        starts, old, new = this.is_in(Mode.START), this.at.expansion, this.attempt.end
+        starts = this.is_in(Mode.START)
+        old = this.at.expansion
+        new = this.attempt.end
         table, series = when(~(moves | starts), lambda: old[1:], new[1:])
         plan = choose(starts, new.plan._replace(history=old.plan.history), cursor.at.plan)
-        t1 = self.setting.representable(plan.target)
+        t1 = self.context.representable(plan.target)
         t1 = jnp.where(t1 > self._last_end, self.given.t1, t1)
         unaimed = starts & (this.wanted <= old.plan.t)
         if self.problem.has_mass:  # A start makes the state consistent, or fails to.
@@ -561,14 +669,14 @@ class March:
             cursor = cursor._replace(at=cursor.at._replace(y=y), status=status)
         return cursor._replace(
             at=cursor.at._replace(expansion=Expansion(plan, table, series)),
-            course=cursor.course._replace(t1=jnp.where(unaimed, t1, cursor.course.t1)),
+            controller=cursor.controller._replace(t1=jnp.where(unaimed, t1, cursor.controller.t1)),
             stale=cursor.stale & ~starts,
             planned=jnp.where(this.is_in(Mode.IDLE), cursor.planned, starts),
         )
 
-    def one_pass(self, carry: MarchCarry, active: Flag) -> MarchCarry:
-        this = self._attempt(carry.cursor, *self._aim(carry.cursor, active))
-        cursor, moves, gives_up = self._judge(carry.cursor, this)
+    def one_pass(self, carry: IntegratorCarry, active: Flag) -> IntegratorCarry:
+        this = self._attempt(carry.cursor, *self._request(carry.cursor, active))
+        cursor, moves, gives_up = self._control(carry.cursor, this)
         begins = this.is_in(Mode.START) & ~cursor.begun
         carry = self._follow(carry._replace(cursor=cursor), this, moves, gives_up)
         cursor = self._take_expansion(carry.cursor, this, moves)
@@ -584,12 +692,13 @@ class March:
             carry = self._after_reset(carry, settled & cursor.was_reset)
         return carry
 
-    def stretch(self, carry: MarchCarry, passes: int) -> MarchCarry:
+    def run_chunk(self, carry: IntegratorCarry, passes: int) -> IntegratorCarry:
         """Go on for at most so many passes, or until the tape is full or a report is due."""
-        start, span = carry.cursor.at.plan.t, self.given.t1 - self.inputs.t0
+        start = carry.cursor.at.plan.t
+        span = self.given.t1 - self.inputs.t0
         pause = start + span / _REPORTS if self.problem.report else np.inf
 
-        def active(carry: MarchCarry) -> Flag:
+        def active(carry: IntegratorCarry) -> Flag:
             going = self.going(carry.cursor) & ~(carry.cursor.at.plan.t > pause)
             return going & self.watcher.writer.format.has_room(carry.tape) if carry.tape else going
 

@@ -1,7 +1,7 @@
 """What is still to happen at an instant: resets, and the saving that some of them come before.
 
-The march applies one reset to a pass, and finds the branch ahead again after each. The order is:
-scheduled entries that come before saving, the saved times, and then the other entries and the
+The integrator applies one reset to a pass, and finds the branch ahead again after each. The order
+is: scheduled entries that come before saving, the saved times, and then the other entries and the
 triggers as the user listed them.
 """
 
@@ -17,13 +17,13 @@ from .problem import Params, Problem, Scheduled
 from .watch import first_of
 
 
-class Agenda(NamedTuple):
+class EventQueue(NamedTuple):
     waiting: Triggers  # Those that have fired, and whose resets are still to come.
     entry: Count  # The next one of the timetable.
     unsaved: Flag  # The saved times at this instant are still to come.
 
     @classmethod
-    def start(cls, problem: Problem) -> "Agenda":
+    def start(cls, problem: Problem) -> "EventQueue":
         return cls(jnp.zeros(len(problem.directions), bool), jnp.int32(0), jnp.array(False))
 
     def upcoming(self, problem: Problem, params: Params) -> Scheduled:
@@ -32,9 +32,10 @@ class Agenda(NamedTuple):
             return Scheduled(never, never, jnp.int32(0))
         return problem.timetable.entry(params, self.entry)
 
-    def next_reset(self, upcoming: Scheduled, t: Scalar) -> tuple[Count, "Agenda"]:
+    def next_reset(self, upcoming: Scheduled, t: Scalar) -> tuple[Count, "EventQueue"]:
         """Its number for `Problem.reset`, or −1, and what is left after it."""
-        trigger, count = first_of(self.waiting), len(self.waiting)
+        trigger = first_of(self.waiting)
+        count = len(self.waiting)
         leads = upcoming.before_saving | (trigger < 0) | (upcoming.rank <= trigger)
         scheduled = (upcoming.t <= t) & leads
         waiting = self.waiting & (scheduled | (np.arange(count, dtype=np.int32) != trigger))

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from ..._backends.engine import Scalar, Table, Vector
-from ..._driver.tape import Phase
+from ..._driver.tape import AugmentedState
 from ..._methods.implicit.small import derivative_ratios
 
 _ALIKE = 0.1  # A series is that of a power if its terms' ratios rise evenly, to within this share.
@@ -33,15 +33,15 @@ def runs_dry(table: Table, units: Vector) -> Array:
     return steady & (-first > _POWERS[0] * nearness) & (-first < _POWERS[1] * nearness)
 
 
-class Gauge(NamedTuple):
-    """A linear map on the last level's tangents, at the end of an implicit piece."""
+class TimeShift(NamedTuple):
+    """A linear map on the last level's tangents, at the end of an implicit substep."""
 
     rates: Table  # The derivative in t of the parent's coefficients there.
     weights: Vector  # Their product with the solution's tangent is the delay.
 
     @classmethod
-    def of(cls, table: Table, scale: Scalar, units: Vector) -> "Gauge":
-        """`table` is the parent's polynomial about the piece's end."""
+    def of(cls, table: Table, scale: Scalar, units: Vector) -> "TimeShift":
+        """`table` is the parent's polynomial about the substep's end."""
         orders = np.arange(1, len(table), dtype=table.dtype)[:, None]
         rates = jnp.pad(orders * table[1:] / scale, ((0, 1), (0, 0)))
         dry = runs_dry(table, units)
@@ -49,15 +49,15 @@ class Gauge(NamedTuple):
         slope = rates[0, : len(units)] / units
         return cls(rates, -slope / (units * jnp.sum(jnp.square(slope))))
 
-    def push(self, at: Phase, table: Table) -> tuple[Phase, Table]:
-        """The phase and the polynomial of the whole system."""
+    def push(self, at: AugmentedState, table: Table) -> tuple[AugmentedState, Table]:
+        """The augmented state and the polynomial of the whole system."""
         half = len(at.t) // 2
         delay = jnp.sum(self.weights * at.y[half])
         moved = jnp.pad(delay * self.rates, ((0, 0), (self.rates.shape[1], 0)))
         t = at.t + jnp.where(np.arange(len(at.t)) == half, delay, 0)
         return at._replace(t=t, y=at.y + moved[0].reshape(at.y.shape)), table + moved
 
-    def pull(self, adjoint: Phase, of_table: Table) -> Phase:
+    def pull(self, adjoint: AugmentedState, of_table: Table) -> AugmentedState:
         """The transpose, which leaves the cotangents of the polynomial as they are."""
         of_delay = jnp.sum(of_table * self.rates) + jnp.sum(adjoint.y.ravel() * self.rates[0])
         first = (np.arange(len(adjoint.t)) == 0)[:, None]

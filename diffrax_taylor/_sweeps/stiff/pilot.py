@@ -1,8 +1,8 @@
 """Finds a gradient through implicit steps, and makes sure of each entry of a first one.
 
-The adjoint of an implicit piece cannot tell whether the piece is short enough. So a *guide*, which
-is a forward sweep in one direction, chooses the pieces. It is also a witness: the gradient must
-have the derivative that the guide found in that direction.
+The adjoint of an implicit substep cannot tell whether the substep is short enough. So a *pilot*,
+which is a forward sweep in one direction, chooses the substeps. It is also a witness: the gradient
+must have the derivative that the pilot found in that direction.
 
 An entry that has little share in that derivative may have been missed. Then another forward sweep
 is the witness, in a direction in which all entries have like shares. If a witness disagrees, each
@@ -26,20 +26,20 @@ from ..._stepping.collapse import Status
 from ..._stepping.control import choose
 from ..._stepping.layout import Layout
 from ..._stepping.plan import Count, Flag
-from ..errors import SweepTolerance, excess, generic
+from ..errors import SweepTolerance, error_ratio, generic
 from ..linear import Arrays
-from ..sweeping import Sweep, checked, sweep_backwards, sweep_guide
+from ..sweeping import Sweep, checked, sweep_backwards, sweep_pilot
 from ..system import Results, System
 from .rank import keeping_rank
 
-_LEAST_MOVE = 0.1  # The guide moves a parameter by its own size, or by this if that is more.
-_LEAST_SHARE = 0.01  # Of the largest, that an entry must have for the guide to vouch for it.
+_LEAST_MOVE = 0.1  # The pilot moves a parameter by its own size, or by this if that is more.
+_LEAST_SHARE = 0.01  # Of the largest, that an entry must have for the pilot to vouch for it.
 # A witness may differ by so many tolerances of the terms that it adds up, but never by more than
 # this share of them,
 _OF_TERMS, _MOST_OF_TERMS = 300, 3e-3
 _OF_FLOOR = 2  # and by so many of what a change of the state by its own size would do.
-# A later sweep gives up at this many times the guide's pieces, and so many more.
-_MORE_PIECES, _LEAST_PIECES = 32, 10_000
+# A later sweep gives up at this many times the pilot's substeps, and so many more.
+_MORE_SUBSTEPS, _LEAST_SUBSTEPS = 32, 10_000
 _MAX_COLUMNS = 2048  # With more entries than this, a gradient fails where a witness disagrees,
 _MAX_TIED = 256  # and so it does in a mass that is not diagonal and has more rows than this.
 
@@ -60,7 +60,7 @@ class _Search(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class GuidedPull:
+class PilotedPull:
     """`sweep` is that of the parent of `system`, whose last level varies arrays `like` these.
 
     Directions and gradients hold those arrays as one vector.
@@ -82,7 +82,8 @@ class GuidedPull:
 
     def _vector(self, t: float, y: Array, params: Arrays) -> Vector:
         """From parts that are laid out as a start is. The stops get zeros."""
-        level, start = self.system.levels[-1], self.sweep.start
+        level = self.system.levels[-1]
+        start = self.sweep.start
         parts = [
             *[jnp.full_like(start.at.t, t)] * level.start,
             jnp.broadcast_to(y, start.at.y.shape) * (level.state or level.start),
@@ -93,7 +94,8 @@ class GuidedPull:
 
     def _sizes(self, least: float) -> Vector:
         """Of the numbers that vary. A parameter has at least this one, but a mass has its own."""
-        expander, marks = self.system.problem.expander, self.system.levels[-1].params
+        expander = self.system.problem.expander
+        marks = self.system.levels[-1].params
         mass = expander.parameters - 1 if expander.field.mass is not None else None
 
         def size(place: int, x: Array) -> Array:
@@ -109,8 +111,10 @@ class GuidedPull:
 
         A change of one entry alone may change the mass's rank. To scale its rows does not.
         """
-        expander, params = self.system.problem.expander, self.sweep.start.params
-        mass, place = expander.field.mass, expander.parameters - 1
+        expander = self.system.problem.expander
+        params = self.sweep.start.params
+        mass = expander.field.mass
+        place = expander.parameters - 1
         if mass is None or not self.system.levels[-1].params[place]:
             return None
         if np.array_equal(mass.rows, mass.columns):
@@ -131,7 +135,8 @@ class GuidedPull:
         return jnp.where(self._tied[0], of_mass * self._tied[1], direction)
 
     def _along(self, direction: Vector) -> Sweep:
-        level, tangents = self.system.levels[-1], self._layout.unflatten(direction)
+        level = self.system.levels[-1]
+        tangents = self._layout.unflatten(direction)
         return self.sweep._replace(start=self.sweep.start.doubled(level, tangents))
 
     def _weighted(self, arrays: Arrays) -> list[Array]:
@@ -149,7 +154,8 @@ class GuidedPull:
     @functools.cached_property
     def _floor(self) -> Scalar:
         """What a change of the results by their own size would add up to."""
-        accuracy, size = self.sweep.accuracy, self.system.problem.layout.size
+        accuracy = self.sweep.accuracy
+        size = self.system.problem.layout.size
 
         def units(x: Array) -> Array:
             own = accuracy.absolute + accuracy.relative * jnp.abs(x[:, :1, x.shape[2] - size :])
@@ -161,7 +167,8 @@ class GuidedPull:
 
     def _misfit(self, witness: _Witness, gradient: Vector, direction: Vector) -> Scalar:
         """By how much the two differ, over what is allowed."""
-        relative, sizes = self._tolerance.relative, self._sizes(1)
+        relative = self._tolerance.relative
+        sizes = self._sizes(1)
         terms = jnp.where(direction == 0, 0, gradient * direction)
         # The entries of a mass may be huge and cancel, which excuses no error in their sum.
         apart = terms if self._tied is None else jnp.where(self._tied[0], 0, terms)
@@ -169,15 +176,17 @@ class GuidedPull:
         reach = jnp.max(jnp.where(sizes > 0, jnp.abs(direction) / sizes, 0), initial=0)
         allowed = share * (witness.terms + jnp.sum(jnp.abs(apart)))
         allowed += _OF_FLOOR * relative * self._floor * reach
-        ratio = excess(jnp.sum(terms) - witness.derivative, allowed)
+        ratio = error_ratio(jnp.sum(terms) - witness.derivative, allowed)
         return jnp.where(witness.status == Status.FINE.value, ratio, np.inf)
 
     def _second_direction(self, gradient: Vector, first: Vector) -> tuple[Vector, Scalar]:
         """One in which all entries have like shares, and the least share in the `first`."""
-        sizes, floor = self._sizes(1), self._floor
+        sizes = self._sizes(1)
+        floor = self._floor
         # An entry that is small beside its floor is not held to its own size, in either mode.
         effects = jnp.abs(gradient) * sizes / floor + 1
-        shares, of_mass = effects * jnp.abs(first) / sizes, 1
+        shares = effects * jnp.abs(first) / sizes
+        of_mass = 1
         counts = sizes > 0
         if self._tied is not None:
             of_mass = 1 / (jnp.abs(jnp.sum(gradient * self._tied[1])) / floor + 1)
@@ -189,7 +198,8 @@ class GuidedPull:
     @property
     def _columns(self) -> np.ndarray:
         """The places of the entries that the adjoint may get wrong. Those of stops are local."""
-        level, at = self.system.levels[-1], self.sweep.start.at
+        level = self.system.levels[-1]
+        at = self.sweep.start.at
         stops = sum(x.size for x in self.sweep.start.stops) * level.stops
         places = np.arange(self._layout.size - stops, dtype=np.int32)
         first = at.t.size * level.start
@@ -201,18 +211,23 @@ class GuidedPull:
         A change that raises the rank of a mass has no derivative, and is left out. What remains
         may need entries that a sparse mass does not have.
         """
-        unit, yes = chosen.astype(self._layout.dtype), jnp.array(True)
+        unit = chosen.astype(self._layout.dtype)
+        yes = jnp.array(True)
         if self._tied is None:
             is_time = np.arange(len(unit)) < self.sweep.start.at.t.size
             return jnp.where((self._sizes(1) > 0) | is_time, unit, 0), yes
-        expander, marks = self.system.problem.expander, self.system.levels[-1].params
-        mass, place = expander.field.mass, expander.parameters - 1
+        expander = self.system.problem.expander
+        marks = self.system.levels[-1].params
+        mass = expander.field.mass
+        place = expander.parameters - 1
         assert mass is not None
         if mass.shape[0] > _MAX_TIED:
             return unit, ~yes
-        parts, index = self._layout.unflatten(unit), self.system.levels[-1].start + 1
+        parts = self._layout.unflatten(unit)
+        index = self.system.levels[-1].start + 1
         index += sum(marks[:place])
-        blank, places = jnp.zeros(mass.shape, unit.dtype), (mass.rows, mass.columns)
+        blank = jnp.zeros(mass.shape, unit.dtype)
+        places = (mass.rows, mass.columns)
         matrices = (blank.at[places].set(x) for x in (self.sweep.start.params[place], parts[index]))
         change = keeping_rank(*matrices)
         parts[index] = change[places]
@@ -220,17 +235,18 @@ class GuidedPull:
 
     def _made_sure(self, second: Vector, first: _Search, tape: Tape) -> _Search:
         """Hear the second witness, and sweep for each entry if need be."""
-        columns, places = self._columns, np.arange(self._layout.size, dtype=np.int32)
+        columns = self._columns
+        places = np.arange(self._layout.size, dtype=np.int32)
 
-        pieces = _MORE_PIECES * (tape.number * len(tape.rows) + tape.length) + _LEAST_PIECES
+        substeps = _MORE_SUBSTEPS * (tape.number * len(tape.rows) + tape.length) + _LEAST_SUBSTEPS
 
         def one(last: _Search) -> _Search:
             listens = last.column < 0
             chosen = places == jnp.asarray(columns)[jnp.maximum(last.column, 0)]
             own, possible = self._column(chosen)
             direction = jnp.where(listens, second, own)
-            sweep = self._along(direction)._replace(pieces=pieces)
-            results, _, status = sweep_guide(self.system.source, sweep)
+            sweep = self._along(direction)._replace(substeps=substeps)
+            results, _, status = sweep_pilot(self.system.source, sweep)
             witness = self._witness(results, status)
             agrees = listens & (self._misfit(witness, last.gradient, second) <= 1)
             possible = listens | (possible & (status == Status.FINE.value))
@@ -247,10 +263,11 @@ class GuidedPull:
         return interruptibly(lambda x: x.going, one, first)
 
     def __call__(self) -> list[Array]:
-        system, layout = self.system, self._layout
+        system = self.system
+        layout = self._layout
         direction = self._direction(self._sizes(_LEAST_MOVE), 1)
         sweep = self._along(direction)
-        results, tape, status = sweep_guide(system.source, sweep)
+        results, tape, status = sweep_pilot(system.source, sweep)
         sweep = sweep._replace(tapes=[*sweep.tapes[: system.order], tape])
         found, status = sweep_backwards(system, sweep, self.cotangents, status)
         # A higher derivative varies every part of its start, also in ways that no solution can.
@@ -260,8 +277,8 @@ class GuidedPull:
             second, share = self._second_direction(gradient, direction)
             vouched = (share >= _LEAST_SHARE) & (misfit <= share)
             # There is nothing to make sure of in a gradient that has failed, or that is zero.
-            due = jnp.all(jnp.isfinite(gradient)) & (self._floor > 0) & ~vouched
-            first = _Search(gradient, jnp.int32(-1), status, due)
+            active = jnp.all(jnp.isfinite(gradient)) & (self._floor > 0) & ~vouched
+            first = _Search(gradient, jnp.int32(-1), status, active)
             gradient, _, status, _ = self._made_sure(second, first, tape)
             found = list(map(jnp.conj, layout.unflatten(gradient)))
         found = [jnp.where(status == Status.FINE.value, x, np.nan) for x in found]
