@@ -131,8 +131,7 @@ class Recurring:
             new, rows = recurrence.advance(order, series, kept, totals)
             return [], rows, [jnp.concatenate(new[::2])]
 
-        # pyright: ignore[reportArgumentType]
-        orders = Orders(body, recurrence.sums, recurrence.rows, ORDERS)
+        orders = Orders(body, recurrence.sums, recurrence.rows, ORDERS)  # pyright: ignore[reportArgumentType]
         (rows,) = self.over_orders(orders, highest(terms), [], [table], [])[1]
         return put_row(rows, length * jnp.concatenate(outputs[::2]), 0)
 

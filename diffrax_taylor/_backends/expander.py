@@ -328,8 +328,7 @@ class Expander:
         """Arrays like an expansion's, which hold anything."""
         rows = [(self.rows + 1,), *[(self.rows,)] * (SERIES - 1)]
         shapes = itertools.zip_longest(rows, self.field.outputs, fillvalue=())
-        # pyright: ignore
-        return Tables(*(lax.empty((*r, x.size), self.field.dtype) for r, x in shapes))
+        return Tables(*(lax.empty((*r, x.size), self.field.dtype) for r, x in shapes))  # pyright: ignore
 
     def obstacle(self, error: NotNativeError) -> str:
         """Why native code failed, and on which of the user's lines."""

@@ -161,8 +161,7 @@ def solve(
     controller = AdaptiveDegreeController(rtol, atol, **settings)
     is_empty = not any(np.size(x) for x in jax.tree.leaves(y0))
     solver_type = AdaptiveImplicit if has_mass or (stiff and not is_empty) else AdaptiveTaylor
-    # pyright: ignore[reportCallIssue]
-    solver = solver_type(controller, backend=backend, event=options.get("event"))
+    solver = solver_type(controller, backend=backend, event=options.get("event"))  # pyright: ignore[reportCallIssue]
     if splits and type(term) is diffrax.ODETerm:
         return solve_rows(eqx.Partial(_diffeqsolve, solver, dt0, options), term, t0, t1, y0, args)
     return _diffeqsolve(solver, dt0, options, term, t0, t1, y0, args)

@@ -224,8 +224,7 @@ class AdaptiveImplicit(AdaptiveTaylor):
 
     @property
     def policy(self) -> Policy:
-        # pyright: ignore[reportArgumentType]
-        return dataclasses.replace(super().policy, stiff=True)
+        return dataclasses.replace(super().policy, stiff=True)  # pyright: ignore[reportArgumentType]
 
 
 class ImplicitTaylor(AbstractTaylor):

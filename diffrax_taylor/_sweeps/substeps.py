@@ -156,8 +156,7 @@ class Expanding:
 
         first = [substep.scale * x for x in slopes]
         first[1:] = [jnp.where(substep.rigid, 0, x) for x in first[1:]]
-        # pyright: ignore[reportArgumentType]
-        orders = Orders(body, recurrence.sums, recurrence.rows, self.length)
+        orders = Orders(body, recurrence.sums, recurrence.rows, self.length)  # pyright: ignore[reportArgumentType]
         over_orders = self.system.problem.expander.for_sweeps.over_orders(self.form)
         path = [] if self.path is None else [self.path]
         last, (table, *stash) = over_orders(orders, self.stop, first, path, [])

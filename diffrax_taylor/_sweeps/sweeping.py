@@ -221,8 +221,7 @@ def _chunk(system: System, sweep: Sweep, cursors: _Cursors) -> _Chunk:
 
     def marched(origin: Origin) -> _Chunk:
         last: Any = interruptibly(
-            # pyright: ignore[reportArgumentType]
-            lambda x: x.going & system.format.has_room(x.tape),
+            lambda x: x.going & system.format.has_room(x.tape),  # pyright: ignore[reportArgumentType]
             functools.partial(running.integrate_on, problem, origin),
             running.before_first_chunk(problem, True, origin)._replace(cursor=cursors[0]),
         )

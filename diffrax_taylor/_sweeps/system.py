@@ -52,8 +52,7 @@ class Start(NamedTuple):
     def varied(self, level: Variation) -> "Start":
         """Marks the parts that have tangents at this level."""
         at: Any = level.start, True, False
-        # pyright: ignore[reportArgumentType]
-        return Start(AugmentedState(*at), list(level.params), [level.stops] * len(self.stops))
+        return Start(AugmentedState(*at), list(level.params), [level.stops] * len(self.stops))  # pyright: ignore[reportArgumentType]
 
     def doubled(self, level: Variation, tangents: Sequence[Array]) -> "Start":
         """The start of the system with this level added."""

@@ -151,8 +151,7 @@ class Transposing:
                 carry = [*series, *map(jnp.add, carry[copies:], residuals)]
                 return carry, [*sums, *entries[: ends[0]]], [jnp.concatenate(series)] * follows
 
-            # pyright: ignore[reportArgumentType]
-            orders = Orders(body, transposed.sums, transposed.rows, expanding.length)
+            orders = Orders(body, transposed.sums, transposed.rows, expanding.length)  # pyright: ignore[reportArgumentType]
             start = [*self._copies(row(seeds, expanding.stop)), *map(jnp.zeros_like, moving)]
             over_orders = system.problem.expander.for_sweeps.over_orders(expanding.form)
             downwards = [*expansion.series, *expansion.sums, seeds]

@@ -5,7 +5,7 @@ parabola that lies under the function reaches zero. Two close roots are therefor
 over, and a simple root is approached quadratically.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -104,7 +104,8 @@ def _trusted(columns: Sided, reach: Scalar, share: Array, floor: Array) -> Array
 def _without_clear_columns(columns: Sided, reach: Scalar) -> Sided:
     """Leave out the functions that are sure to have no root up to `reach`."""
     table = columns.table[:HULL_ROWS]
-    terms = jnp.subtract(*jax.vmap(columns.term)(np.arange(len(table), dtype=np.int32), table))
+    orders: Any = np.arange(len(table), dtype=np.int32)
+    terms = jnp.subtract(*jax.vmap(columns.term)(orders, table))
     clear = columns.value + columns.shift + range_of_change(terms, reach)[0] > 0
     value = jnp.where(clear, 1, columns.value)
     return columns._replace(active=columns.active & ~clear, value=value)

@@ -8,7 +8,7 @@ from diffrax_taylor import Schedule
 from diffrax_taylor._driver import tape
 from diffrax_taylor._driver.tape import Format, Kind, Tape
 
-from ..solving import problem_of
+from ..solving import problem_of, promoting
 
 YES, NO = jnp.array(True), jnp.array(False)
 
@@ -35,6 +35,7 @@ def test_entries_come_back_as_they_were_written_and_only_if_they_were_due():
         jax.tree.map(np.testing.assert_array_equal, layout.read(written, place), entry)
 
 
+@promoting
 def test_a_full_chunk_turns_into_the_next_only_if_more_is_needed():
     layout = Format(problem_of(kinked, jnp.ones(2)))
     last = layout.type.rows.shape[0] - layout.slack

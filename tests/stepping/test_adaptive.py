@@ -43,7 +43,7 @@ def settled(table, tolerance):
 def test_a_geometric_series_gets_the_degree_and_the_step_of_jorba_and_zou(tolerance, radius):
     """Those are half of −ln(tolerance), and the radius of convergence over e²."""
     choice = settled(radius**-ORDERS, tolerance)
-    assert abs(choice.degree + np.log(0.02 * tolerance) / 2) <= 1
+    assert abs(int(choice.degree) + np.log(0.02 * tolerance) / 2) <= 1
     assert float(choice.ratio) == pytest.approx(0.9 * radius / np.e**2, rel=0.1)
 
 

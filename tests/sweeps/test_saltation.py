@@ -11,20 +11,23 @@ from diffrax_taylor._driver.tape import Kind
 from diffrax_taylor._sweeps.saltation import Cause, Causes
 from diffrax_taylor._sweeps.system import System
 
-from ..solving import assert_close, problem_of
+from ..solving import assert_close, problem_of, promoting
 
 A = jnp.array
 
 
-def event(problem, kind, nudges, column, order=1):
-    """From a state at t = 0.5 to the time and the state after the event."""
+def event(problem, kind, column, order=1):
+    """From a state at t = 0.5 to the time and the state after the event, from below every switch."""
     system = System(problem)
     causes = Causes(system, Form.PORTABLE, order, False, Accuracy(A(1e-9), A(1e-9)))
     entry = system.format.blank()._replace(kind=jnp.int32(kind), trigger=jnp.int32(0))
-    cause = Cause(A(nudges, float), jnp.int32(column), A(True))
+    cause = Cause(jnp.full_like(entry.signs, -np.inf), jnp.int32(column), A(True))
+    # These fields have one parameter, which is the direction of time.
+    params = [jnp.ones(x.shape, x.dtype) for x in problem.expander.field.inputs[3:]]
 
+    @promoting
     def after(y):
-        at = causes.apply(entry, cause, entry.at._replace(t=A([0.5]), y=y[None]), [])
+        at = causes.apply(entry, cause, entry.at._replace(t=A([0.5]), y=y[None]), params)
         return jnp.append(at.t, at.y)
 
     return after
@@ -39,7 +42,7 @@ def test_a_nearby_solution_is_carried_to_the_switch_along_the_old_branch():
     def exact(y):
         return A([0.5 - jnp.log(y[0]), 1, y[1] - jnp.log(y[0])])
 
-    after, y = event(problem_of(field, jnp.ones(2)), Kind.SWITCH, [-np.inf], 0, 2), A([1.0, 3])
+    after, y = event(problem_of(field, jnp.ones(2)), Kind.SWITCH, 0, 2), A([1.0, 3])
     assert_close(after(y), exact(y), 0)
     assert_close(jax.jit(jax.jacfwd(after))(y), jax.jacfwd(exact)(y), 1e-14)
     assert_close(jax.jit(jax.hessian(after))(y), jax.hessian(exact)(y), 1e-14)
@@ -48,7 +51,7 @@ def test_a_nearby_solution_is_carried_to_the_switch_along_the_old_branch():
 def test_a_crossing_and_its_reset_give_the_saltation_of_a_bounce():
     bounce = Trigger(lambda t, y, _: y[0], reset=lambda t, y, _: y * A([1, -0.8]))
     problem = problem_of(lambda t, y, _: A([y[1], -10.0]), jnp.ones(2), triggers=[bounce])
-    crossing, reset = event(problem, Kind.CROSSING, [], 0), event(problem, Kind.RESET, [], -1)
+    crossing, reset = event(problem, Kind.CROSSING, 0), event(problem, Kind.RESET, -1)
 
     def both(y):
         there = crossing(y)

@@ -42,7 +42,7 @@ def test_the_first_root_of_any_column_is_found(along_path):
         ahead = np.where((roots > 0) & (roots < 1), roots, np.inf)
         found = search(with_roots(*roots), along_path)
         assert float(found.root) == pytest.approx(ahead.min(), abs=1e-10)
-        assert ahead.min() == np.inf or found.column == ahead.min(1).argmin()
+        assert ahead.min() == np.inf or int(found.column) == ahead.min(1).argmin()
 
 
 @pytest.mark.parametrize("gap", [1e-2, 1e-4, 1e-6])

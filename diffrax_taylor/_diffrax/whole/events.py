@@ -64,8 +64,7 @@ class Events:
             direction = self.directions[i]
             if slope is not None and i in self.steady:
                 solver = types.SimpleNamespace(func=lambda *_: slope)
-                # pyright: ignore[reportCallIssue]
-                condition = functools.partial(condition, solver=solver)
+                condition = functools.partial(condition, solver=solver)  # pyright: ignore[reportCallIssue]
             new = jnp.asarray(evaluate(condition), old.dtype)
             if old.dtype == np.bool_:
                 happens = new

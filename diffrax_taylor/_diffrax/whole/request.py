@@ -251,8 +251,7 @@ class Request:
             )
 
         t, y = self._point
-        # pyright: ignore[reportArgumentType]
-        error = StepProposal(t, t) if stepper.policy.proposes else y
+        error = StepProposal(t, t) if stepper.policy.proposes else y  # pyright: ignore[reportArgumentType]
         return Closed(control, [t, t, y, y, error, self._control_state], self.params)
 
     def _poll(self, values: list[Array]) -> Closed | None:

@@ -75,8 +75,7 @@ def _merge_sums(code: CodeList, instructions: dict[Ref, Instruction], roots: Seq
         scaled = [w if w == code.zero else product(weight, w) for w in weights]
         if None in scaled:
             return None
-        # pyright: ignore[reportReturnType]
-        return scaled[0], list(zip(scaled[1:], args, strict=True))
+        return scaled[0], list(zip(scaled[1:], args, strict=True))  # pyright: ignore[reportReturnType]
 
     for number, (op, args, weights) in instructions.items():
         if op != "sum":

@@ -149,8 +149,7 @@ def with_sparse_matrix(eqn: JaxprEqn, a: Node, b: Node) -> Callable[[Array], Arr
 
 def is_elementwise(eqn: JaxprEqn, a: Node, b: Node) -> bool:
     contracted, batch = (len(axes) for axes, _ in eqn.params["dimension_numbers"])
-    # pyright: ignore[reportAttributeAccessIssue]
-    plain = a.is_series and b.is_series and a.dtype == b.dtype == eqn.outvars[0].aval.dtype
+    plain = a.is_series and b.is_series and a.dtype == b.dtype == eqn.outvars[0].aval.dtype  # pyright: ignore[reportAttributeAccessIssue]
     return plain and (not contracted or len(a.shape) == len(b.shape) == contracted + batch)
 
 

@@ -152,6 +152,7 @@ class Equations:
 
         def sizes(table: Table) -> Table:
             orders = np.arange(1, len(table), dtype=table.dtype)[:, None]
+            assert jacobian.magnitudes is not None
             values = jnp.pad(jacobian.magnitudes, (0, table.shape[1] - len(jacobian.in_time)))
             right = jnp.maximum(of_field(table[:-1]), jnp.where(orders == 1, values, 0))
             return right * (length / orders) + mass.magnitudes(table[1:])
@@ -297,7 +298,7 @@ def _defect(
         sizes = equations.operands(jacobian, times)(jnp.stack([values[0], slopes[0]]))
         ulps = _NOISE_ULPS * jnp.finfo(table.dtype).eps * signs.astype(table.dtype)
         # The state's own rounding reaches every variable that shares a mass with it.
-        noise = ulps * sizes + equations.left_side(ulps * jnp.abs(values[:1]))
+        noise = ulps * sizes + equations.left_side(jnp.abs(values[:1]) * ulps)
         defects = jnp.concatenate([defects, noise])
     sides = across(defects, np.eye(len(defects), 2 * POLES, dtype=table.dtype))
     moduli = jnp.tile(jnp.sqrt(jnp.sum(jnp.square(formula.poles), 0)), 2)

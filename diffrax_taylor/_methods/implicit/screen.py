@@ -116,7 +116,7 @@ def screened(
     states = (_POINTS[:, None] ** np.arange(ROWS)).astype(t.dtype) @ table
     values, *limits = interpret(watching.values, constants, [times[:, None], states, signs])
     noise, rise, fall, floor, cancellation = (x[0] for x in limits)
-    end = series(t + length, PASCAL[:ORDERS].astype(t.dtype) @ table)
+    end = series(t + length, jnp.matmul(PASCAL[:ORDERS].astype(t.dtype), table))
     found = _Bounds.of(series(t, table[:ORDERS]), end, values[1:])
     switches, operands, quotients = found.split(outputs.switches.size, outputs.operands.size)
 

@@ -25,8 +25,7 @@ def ready_to_follow(context: StepContext) -> StepContext:
     if not context.field.is_watched:
         return context
     table: Any = np.zeros((context.expander.rows + 1, context.layout.size), context.layout.dtype)
-    # pyright: ignore[reportArgumentType]
-    return dataclasses.replace(context, path=Path(np.False_, table[0], table))
+    return dataclasses.replace(context, path=Path(np.False_, table[0], table))  # pyright: ignore[reportArgumentType]
 
 
 def watched(context: StepContext, max_order: int, along: Expansion, active: Flag) -> Expansion:
