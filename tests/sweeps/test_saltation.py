@@ -17,7 +17,7 @@ A = jnp.array
 
 
 def event(problem, kind, column, order=1):
-    """From a state at t = 0.5 to the time and the state after the event, from below every switch."""
+    """From a state at t = 0.5 to the time and the state after the event, from below a switch."""
     system = System(problem)
     causes = Causes(system, Form.PORTABLE, order, False, Accuracy(A(1e-9), A(1e-9)))
     entry = system.format.blank()._replace(kind=jnp.int32(kind), trigger=jnp.int32(0))
@@ -42,7 +42,9 @@ def test_a_nearby_solution_is_carried_to_the_switch_along_the_old_branch():
     def exact(y):
         return A([0.5 - jnp.log(y[0]), 1, y[1] - jnp.log(y[0])])
 
-    after, y = event(problem_of(field, jnp.ones(2)), Kind.SWITCH, 0, 2), A([1.0, 3])
+    # The field jumps, so column 0 is kept for sliding motion.
+    after = event(problem_of(field, jnp.ones(2)), Kind.SWITCH, column=1, order=2)
+    y = A([1.0, 3])
     assert_close(after(y), exact(y), 0)
     assert_close(jax.jit(jax.jacfwd(after))(y), jax.jacfwd(exact)(y), 1e-14)
     assert_close(jax.jit(jax.hessian(after))(y), jax.hessian(exact)(y), 1e-14)
