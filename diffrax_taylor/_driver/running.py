@@ -204,21 +204,21 @@ def integrate_on(problem: Problem, origin: Origin, last: StepChunk) -> StepChunk
     return StepChunk(cursor, outputs, tape, going)
 
 
-def _reported(problem: Problem, origin: Origin, run_chunk: StepChunk) -> StepChunk:
+def _reported(problem: Problem, origin: Origin, chunk: StepChunk) -> StepChunk:
     if problem.report is None:
-        return run_chunk
+        return chunk
     packing = _packing(problem, origin)
     t0, t1 = (origin.inputs.t0, origin.given.t1)
-    cursor: IntegratorState = packing.unpack(problem.expander.rounded(run_chunk.cursor))
+    cursor: IntegratorState = packing.unpack(problem.expander.rounded(chunk.cursor))
     share = (cursor.at.plan.t - t0) / jnp.where(t1 > t0, t1 - t0, 1)
     controller = cursor.controller._replace(
         state=problem.report(origin.given.params, share, cursor.controller.state)
     )
     packed = packing.pack(cursor._replace(controller=controller))
     if problem.wide:
-        pairs = zip(run_chunk.cursor, packed, strict=True)
+        pairs = zip(chunk.cursor, packed, strict=True)
         packed = [old.at[:, 0].set(new) if old.ndim > 1 else new for old, new in pairs]
-    return run_chunk._replace(cursor=packed)
+    return chunk._replace(cursor=packed)
 
 
 def _summarised(

@@ -3,7 +3,7 @@
 A run keeps the last chunk of its tape, which is usually the only one. If there were more, it is run
 a second time, by whatever wrote it: the integrator, or the forward sweep of a lower level. Code
 that is compiled again may round differently and take other steps. So a sweep then uses nothing of
-the first run's tape, and makes every chunk that it needs by one and the same substep of code.
+the first run's tape, and makes every chunk that it needs by one and the same piece of code.
 """
 
 import functools
@@ -219,7 +219,7 @@ def _chunk(system: System, sweep: Sweep, cursors: _Cursors) -> _Chunk:
     fine = jnp.int32(Status.FINE)
     kept = _Chunk(sweep.tapes[system.order], cursors, jnp.array(False), fine)
 
-    def marched(origin: Origin) -> _Chunk:
+    def integrated(origin: Origin) -> _Chunk:
         last: Any = interruptibly(
             lambda x: x.going & system.format.has_room(x.tape),  # pyright: ignore[reportArgumentType]
             functools.partial(running.integrate_on, problem, origin),
@@ -234,7 +234,7 @@ def _chunk(system: System, sweep: Sweep, cursors: _Cursors) -> _Chunk:
         assert last.tape is not None
         return _Chunk(last.tape, [*lower, (last.cursor, last.place)], last.going, last.status)
 
-    again = swept if system.levels else origin and functools.partial(marched, origin)
+    again = swept if system.levels else origin and functools.partial(integrated, origin)
     return lax.cond(_is_whole(kept.tape), lambda: kept, again) if again else kept
 
 

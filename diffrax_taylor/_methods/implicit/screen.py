@@ -130,6 +130,5 @@ def screened(
         quotients.misfit <= _RESOLVED * (largest + floor),
     )
     clear = jnp.all(within) & jnp.all(smooth | (floor == np.inf))
-    return clear & _no_switch(context, plan, switches, noise, beyond), worst_cancellation(
-        cancellation
-    )
+    clear &= _no_switch(context, plan, switches, noise, beyond)
+    return clear, worst_cancellation(cancellation)
