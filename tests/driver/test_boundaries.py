@@ -180,10 +180,10 @@ def test_a_sweep_takes_a_bounded_number_of_steps():
         return solution.ys[0, 0], solution.result == RESULTS.successful
 
     got, solved = jax.vmap(jax.grad(swing, has_aux=True), (None, 0))(
-        0.0, jnp.array([1.0, 400.0]) * errors.MORE_PIECES
+        0.0, jnp.array([1.0, 400.0]) * errors.MORE_SUBSTEPS
     )
     assert solved.all() and np.isnan(got[1])
-    assert_close(got[0], math.cos(errors.MORE_PIECES))
+    assert_close(got[0], math.cos(errors.MORE_SUBSTEPS))
 
 
 def test_every_mode_over_a_tape_in_many_chunks(monkeypatch):

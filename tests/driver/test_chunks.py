@@ -54,11 +54,11 @@ def shrink(monkeypatch, rng, entries):
     def batch(*args):
         return (x := usual(*args))._replace(lanes=min(x.lanes, lanes), threads=workers)
 
-    def with_other_steps(origin, *rest):
+    def with_other_steps(origin, *others, **rest):
         if origin is not None:
             tighter = jax.tree.map(lambda x: x / 50, origin.given.policy)
             origin = origin._replace(given=origin.given._replace(policy=tighter))
-        return known(origin, *rest)
+        return known(origin, *others, **rest)
 
     monkeypatch.setattr(kernel, "_batch", batch)
     monkeypatch.setattr(solution, "Known", with_other_steps)
