@@ -176,7 +176,7 @@ from diffrax_taylor import taylor_coefficients
 from diffrax_taylor._compiler import machine
 import diffrax
 if sys.argv[1] == "again":
-    del machine.object_code
+    machine.object_code = lambda *_: sys.exit("It was compiled again.")
 print(taylor_coefficients(diffrax.ODETerm(lambda t, y, _: y), 0.0, 1.0, order=2)[2])
 """
 
