@@ -47,6 +47,7 @@ def test_costs_are_compared_at_equal_error():
     assert at_error([1e-2, 1e-9, 1e-4, 1e-5, 1e-8, 1e-9], [1, 2, 3, 4, 5, 6], 1e-6) > 4
 
 
+@pytest.mark.slow
 def test_a_problem_of_ones_own(tmp_path, capsys):
     path = tmp_path / "mine.py"
     path.write_text(

@@ -45,6 +45,7 @@ def random_field(seed, count=14):
     return diffrax.ODETerm(field)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed, size", [(0, 1), (1, 2), (2, 3), (3, 3), (4, 5), (5, 37), (6, 203)])
 def test_backends_agree_on_random_graphs(seed, size):
     y0s = np.random.default_rng(seed).uniform(-1, 1, (11, size))
@@ -68,6 +69,7 @@ def test_coefficients_are_differentiable(backend):
     assert_close(jax.jacrev(expand)(0.5), np.arange(1, 8) * 0.5 ** np.arange(7), 1e-14)
 
 
+@pytest.mark.slow
 def test_simplifying_changes_rounding_only():
     problem = problems.PCR3BP
     runs = [pair("adaptive", 1e-14, simplify=simplify) for simplify in (True, False)]
@@ -89,6 +91,7 @@ def test_indices_built_inside_the_field_stay_native():
     assert_close(got, np.exp(-3) * np.array([1, 0, -1]))
 
 
+@pytest.mark.slow
 def test_a_large_system():
     problem = problems.lorenz96(1003, 0.5)
     got, expected = (
@@ -97,6 +100,7 @@ def test_a_large_system():
     assert_close(got, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["fixed", "adaptive", "native"])
 def test_only_the_cpu_gets_a_native_call(kind):
     def run(y0):
@@ -129,6 +133,7 @@ print(float(lowered.compile()()), sum(hits))
 """
 
 
+@pytest.mark.slow
 def test_the_persistent_cache_serves_another_process(tmp_path):
     env = os.environ | {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path),

@@ -34,6 +34,7 @@ def dense(k, **options):
     return dt.solve(field, 0.0, 1.0, jnp.ones(2), k, saveat=saveat, **TIGHT | options)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("options", [{}, {"stiff": True}, {"precision": "double-double"}], ids=str)
 def test_no_unwritten_memory_leaves_a_solve(options):
@@ -45,6 +46,7 @@ def test_no_unwritten_memory_leaves_a_solve(options):
     assert_close([value, *back(1.0)], [math.e, math.e])
 
 
+@pytest.mark.slow
 def test_debug_nans_passes_a_healthy_solve_and_its_gradient():
     def end(k):
         return dt.solve(lambda t, y, k: k * y, 0.0, 1.0, 1.0, k, **TIGHT).ys[0]
@@ -53,6 +55,7 @@ def test_debug_nans_passes_a_healthy_solve_and_its_gradient():
         assert_close([dense(jnp.array(1.0)).evaluate(1.0)[0], jax.grad(end)(1.0)], np.exp([1.5, 1]))
 
 
+@pytest.mark.slow
 def test_a_double_double_pickle_needs_float64():
     program = "import pickle, sys; pickle.load(sys.stdin.buffer).evaluate(0.5)"
     data = pickle.dumps(dense(1.0, precision="double-double", max_steps=16))
@@ -60,6 +63,7 @@ def test_a_double_double_pickle_needs_float64():
     assert done.returncode and b"jax_enable_x64" in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["llvm", "xla"])
 def test_under_a_mesh_with_explicit_axes(backend):
     def field(t, y, k):
@@ -92,6 +96,7 @@ print(k)
 """
 
 
+@pytest.mark.slow
 def test_a_loop_of_solves_that_never_blocks():
     printed = subprocess.check_output([sys.executable, "-c", UNBLOCKED], env=X64, timeout=240)
     assert_close(float(printed), 1.0, 1e-6)
@@ -131,6 +136,7 @@ if sys.argv[2] == "stays":
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
 @pytest.mark.parametrize(
     "work, then", [("solve", "exits"), ("sweep", "exits"), ("shards", "exits"), ("shards", "stays")]
@@ -192,6 +198,7 @@ def test_the_kernel_cache_obeys_the_umask_and_leaves_no_draft(cache_of_size, tmp
     assert cache.stored("b", lambda: b"b") == b"b" and set(tmp_path.iterdir()) == files
 
 
+@pytest.mark.slow
 def test_an_ensemble_gives_openblas_one_thread_while_it_runs(monkeypatch):
     read, write = (symbols.address(f"openblas_{x}_num_threads") for x in ("get", "set"))
     if not read:

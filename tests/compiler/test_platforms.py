@@ -41,6 +41,7 @@ def test_the_layouts_match_the_header(tmp_path):
     assert len(checks) > 30 and result.returncode == 0, result.stderr.decode()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "old, new, complaint",
     [
@@ -92,6 +93,7 @@ def ensemble():
     return jax.jit(jax.vmap(end)), jnp.arange(1.0, 6)
 
 
+@pytest.mark.slow
 def test_sse2_alone(monkeypatch):
     if "x86_64" not in machine.host().triple:
         pytest.skip("needs an x86-64 CPU")
@@ -118,6 +120,7 @@ TARGETS = {
 }
 
 
+@pytest.mark.slow
 def test_other_targets_need_only_symbols_that_are_provided(monkeypatch):
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
@@ -143,6 +146,7 @@ def undefined_symbols(source, target):
     return {name.removeprefix("_") if target.system == "darwin" else name for name in names}
 
 
+@pytest.mark.slow
 def test_exporting_names_the_way_out():
     with pytest.raises(NotImplementedError, match='backend="xla"'):
         jax.export.export(jax.jit(lambda: decay()))()
@@ -165,6 +169,7 @@ print(*flow(jax.numpy.array([0.1])), *dense.evaluate(0.25), *dense.derivative(0.
 """
 
 
+@pytest.mark.slow
 def test_an_exported_solve_and_pickles_work_in_a_fresh_process():
     y = sympy.Symbol("y")
     term, tolerances = dt.from_sympy([-(y**2)], [y]), {"rtol": 1e-12, "atol": 1e-12}
@@ -184,6 +189,7 @@ def test_an_exported_solve_and_pickles_work_in_a_fresh_process():
     assert pickle.loads(pickle.dumps(dt.Taylor(5))).degree == 5
 
 
+@pytest.mark.slow
 def test_code_that_is_left_unoptimised_links_with_the_rest(monkeypatch):
     """A block sticks from t = 1/push on, beside a fast lag. Sliding is among the rare paths."""
     monkeypatch.setattr(ir, "_MIN_COLD", 0)

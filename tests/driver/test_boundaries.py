@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
+import pytest
 from diffrax import RESULTS, SaveAt
 from jax import lax
 
@@ -24,6 +25,7 @@ def step_up(t, p):
     return jnp.where(t > p, 1.0, 0.0)
 
 
+@pytest.mark.slow
 @both_modes
 def test_moving_knots_stops_and_roots_beside_a_boundary(mode):
     def field(t, y, p):
@@ -49,6 +51,7 @@ def test_moving_knots_stops_and_roots_beside_a_boundary(mode):
     assert_close(jax.jit(mode(end))(jnp.array([0.7, 1.9, 0.8, 0.0])), expected, 1e-7)
 
 
+@pytest.mark.slow
 @both_modes
 def test_the_start_the_end_and_dense_output_at_a_jump(mode):
     def states(p, seed):
@@ -95,6 +98,7 @@ def test_triggers_on_one_surface_fire_in_order_and_an_event_there_comes_first():
     assert set(counts.tolist()) == {4}
 
 
+@pytest.mark.slow
 @both_modes
 def test_a_wrap_fires_once_and_an_event_moves_with_the_reset_that_sets_it_off(mode):
     def end(period):
@@ -137,6 +141,7 @@ def test_a_tank_runs_dry_and_stays_so():
     assert_close(jax.vmap(end)(levels, jnp.array([1.0, -2.0, 2.0, 0.4])), levels)
 
 
+@pytest.mark.slow
 @both_modes
 def test_through_sliding(mode):
     """A block is pushed by a + t against friction b. It stops, sticks, and slips again at b − a."""
@@ -159,6 +164,7 @@ def test_through_sliding(mode):
     assert_close(jax.jit(jax.vmap(mode(end)))(xs), jax.vmap(mode(exact))(xs))
 
 
+@pytest.mark.slow
 @both_modes
 def test_a_failed_solve_keeps_the_derivatives_that_it_reached(mode):
     def saved(k, place):
@@ -186,6 +192,7 @@ def test_a_sweep_takes_a_bounded_number_of_steps():
     assert_close(got[0], math.cos(errors.MORE_SUBSTEPS))
 
 
+@pytest.mark.slow
 def test_every_mode_over_a_tape_in_many_chunks(monkeypatch):
     """Calls are short as well, so that the sweeps return and go on within a chunk."""
     monkeypatch.setattr(tape, "MAX_ENTRIES", 8)
@@ -214,6 +221,7 @@ def test_every_mode_over_a_tape_in_many_chunks(monkeypatch):
     assert_close(jax.jit(derivatives(total))(ends), derivatives(exact)(ends), 1e-7)
 
 
+@pytest.mark.slow
 def test_loops_that_converge_slowly_or_take_no_pass():
     def fixed_point(t, y, k):
         def again(x):
@@ -231,6 +239,7 @@ def test_loops_that_converge_slowly_or_take_no_pass():
     assert_close(got, [math.e, slope(float(ends[1])) / slope(0.6)])
 
 
+@pytest.mark.slow
 def test_a_fall_through_a_switch_is_no_rise():
     """The condition reads the field's own switch, and is just short of zero where that flips."""
 
@@ -248,6 +257,7 @@ def test_a_fall_through_a_switch_is_no_rise():
     assert not jax.vmap(rises)(jnp.linspace(0.1, 0.9, 2000)).any()
 
 
+@pytest.mark.slow
 @both_modes
 def test_an_elastic_contact(mode):
     """Energy is conserved through each contact, so it has the derivative of the starting height."""
@@ -275,6 +285,7 @@ def test_a_jump_at_a_knot_of_zero_has_its_derivative():
     assert_close(jax.value_and_grad(end)(0.0), [3, -2])
 
 
+@pytest.mark.slow
 @both_modes
 def test_a_power_of_the_time_since_a_lag_however_the_lag_rounds(mode):
     def end(lag):
@@ -299,6 +310,7 @@ def test_a_state_stops_on_a_switch_however_its_arrival_rounds():
         assert_close(end(rate), [1, 0])
 
 
+@pytest.mark.slow
 @both_modes
 def test_a_knot_that_only_the_outer_derivative_moves(mode):
     def end(height, knot):
@@ -312,6 +324,7 @@ def test_a_knot_that_only_the_outer_derivative_moves(mode):
     assert_close(jax.jacfwd(mode(end), 1)(0.5, 0.8), -1.6 * math.exp(0.6))
 
 
+@pytest.mark.slow
 @both_modes
 def test_a_short_step_before_a_switch_counts_however_slowly_the_state_leaves_it(mode):
     """The switch in t cuts a step short just before the one in y, past which y hardly moves."""

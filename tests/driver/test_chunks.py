@@ -80,11 +80,7 @@ MODES = {
 }
 
 
-@pytest.mark.optimised
-@pytest.mark.parametrize("mapped", [False, True], ids=["alone", "vmap"])
-@pytest.mark.parametrize("stiff", [False, True], ids=["explicit", "implicit"])
-@pytest.mark.parametrize("mode", MODES)
-def test_small_budgets(mode, stiff, mapped, monkeypatch):
+def check_small_budgets(mode, stiff, mapped, monkeypatch):
     rng = np.random.default_rng([list(MODES).index(mode), stiff, mapped])
     shrink(monkeypatch, rng, int(rng.integers(1, 6)))
     points = rng.uniform(0.6, 2.0, (5, 2))
@@ -93,6 +89,22 @@ def test_small_budgets(mode, stiff, mapped, monkeypatch):
     assert_close(got, jax.vmap(MODES[mode](exact))(points), 2e-7)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("mapped", [False, True], ids=["alone", "vmap"])
+@pytest.mark.parametrize("stiff", [False, True], ids=["explicit", "implicit"])
+@pytest.mark.parametrize("mode", MODES)
+def test_small_budgets(mode, stiff, mapped, monkeypatch):
+    check_small_budgets(mode, stiff, mapped, monkeypatch)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_mapped_hessian_under_small_budgets(monkeypatch):
+    """The one case of those above that CI also runs with XLA's optimisations on."""
+    check_small_budgets("hessian", False, True, monkeypatch)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("dense", [False, True], ids=["saved", "dense"])
 def test_a_tape_that_is_kept_whole_over_many_calls(dense, monkeypatch):
     """Dense output's is, however small the budget."""

@@ -126,6 +126,7 @@ def compared(stiff, system, weights):
     return forward, reverse, (4 * near - far) / 3, okay, excused, smooth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stiff", [False, True, "auto"])
 def test_both_modes_match_central_differences(stiff):
     solved, run = 0, jax.jit(jax.vmap(functools.partial(compared, stiff)))

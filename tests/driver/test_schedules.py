@@ -35,6 +35,7 @@ def exact(times, amounts, samples, counts=jnp.greater):
     return jnp.sum(jnp.where(counts(age, 0), amounts * jnp.exp(-0.1 * jnp.maximum(age, 0)), 0), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @every_method
 def test_drawn_tables_fire_once_each_on_their_side_of_saving(stiff):
@@ -58,6 +59,7 @@ def test_drawn_tables_fire_once_each_on_their_side_of_saving(stiff):
     assert_close(jax.jit(jax.vmap(levels))(times, amounts), jax.vmap(expected)(times, amounts))
 
 
+@pytest.mark.slow
 @both_modes
 @pytest.mark.parametrize("stiff", [False, True])
 def test_derivatives_in_times_and_amounts(stiff, mode):
@@ -82,6 +84,7 @@ def test_second_derivatives():
     assert_close(hessian, jax.hessian(lambda x: exact(*x, jnp.array([5.0]))[0] ** 2)(point), 1e-8)
 
 
+@pytest.mark.slow
 @every_method
 def test_the_order_at_one_instant(stiff):
     """Each reset appends its digit. A trigger and a switch of the field are there too."""
@@ -108,6 +111,7 @@ def test_the_order_at_one_instant(stiff):
     assert_close(history.ys[:2, 0], [0, 0])
 
 
+@pytest.mark.slow
 def test_events_beside_doses():
     """One that a dose sets off, at the start too, and one that comes first at a dose's time."""
     conditions = [lambda t, y, args, **_: y - 5, lambda t, y, args, **_: t - 4]
@@ -145,6 +149,7 @@ def test_backwards_and_without_a_reset():
     assert_close(solution.ys[count - 1], 3 * np.exp(0.2) + 2 * np.exp(0.1))
 
 
+@pytest.mark.slow
 @every_method
 def test_dense_output_and_steps_on_both_sides(stiff):
     times, amounts, ts = jnp.arange(40.0), jnp.ones(40), jnp.linspace(0.01, 39.9, 77)
@@ -162,12 +167,14 @@ def test_dense_output_and_steps_on_both_sides(stiff):
     assert_close(gradient, jax.grad(lambda x: exact(times, x, ts).sum())(amounts))
 
 
+@pytest.mark.slow
 def test_more_entries_at_once_than_the_tape_holds():
     times, samples = jnp.repeat(jnp.arange(2.0), 10_000), jnp.array([3.0])
     got = jax.value_and_grad(lambda x: run([adding(times, x * times + 1)], 3.0).ys[0])(2.0)
     assert_close(got, jax.value_and_grad(lambda x: exact(times, x * times + 1, samples)[0])(2.0))
 
 
+@pytest.mark.slow
 def test_in_each_precision():
     doses = adding(jnp.array([0.0, 1.0]), jnp.ones(2), before_saving=True)
     options = {"rtol": 1e-28, "atol": 1e-28, "precision": "double-double"}

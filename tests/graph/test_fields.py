@@ -166,6 +166,7 @@ def along_a_line(function, order, backend="auto"):
     return np.asarray(table)[1:] * np.arange(1, order + 2)[:, None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", GROUPS, ids=lambda names: names[0])
 def test_supported(names):
     """The series, summed a short way along the line, gives the function's own values."""

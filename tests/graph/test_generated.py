@@ -40,6 +40,7 @@ def end(rates, **options):
     return dt.solve(field, 0.0, 0.5, START, rates, rtol=1e-10, atol=1e-10, **options).ys[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stiff", [False, True])
 def test_a_network_in_scalars_and_its_gradient(stiff):
     direction = np.random.default_rng(1).normal(size=RATES.shape)
@@ -50,6 +51,7 @@ def test_a_network_in_scalars_and_its_gradient(stiff):
     )
 
 
+@pytest.mark.slow
 def test_a_network_in_scalars_under_vmap():
     rates = RATES * np.array([1.0, 0.5, 2])[:, None, None]
     assert_close(jax.vmap(end)(rates), list(map(by_scipy, rates)))
@@ -69,6 +71,7 @@ MASS_ACTION = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", MASS_ACTION)
 def test_mass_action_from_species_at_zero(form):
     def reference(t, y):

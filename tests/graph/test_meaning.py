@@ -58,6 +58,7 @@ SAME = {
 }
 
 
+@pytest.mark.slow
 def test_functions_that_are_easily_misread():
     def end(side, kind):
         def field(t, ys, _):
@@ -96,6 +97,7 @@ def test_a_parameter_that_is_not_understood():
         final(field, jnp.asarray(START), 0.1)
 
 
+@pytest.mark.slow
 def test_a_complex_field_with_a_look_up_and_a_check():
     def field(t, y, k):
         swapped = jnp.take(eqx.error_if(y, jnp.abs(y) > 9, "too large"), jnp.array([1, 0]))

@@ -109,6 +109,7 @@ def test_every_entry_has_a_case():
     assert all(x in PRIMITIVES or x.endswith("()") for x in named - others)
 
 
+@pytest.mark.slow
 @every([g for g in GROUPS | COMPILED_ONLY if g != "portable"], cases=GROUPS | COMPILED_ONLY)
 def test_native_code(group, kind):
     cases, (xs, indices) = chosen(group, kind, GROUPS | COMPILED_ONLY), inputs(group, kind)
@@ -188,6 +189,7 @@ def without_infinite_products(values):
     return {name: jax.tree.map(merged, x) if "dots" in name else x for name, x in values.items()}
 
 
+@pytest.mark.slow
 @every(kinds="fc")
 def test_series(group, kind):
     """The last members hold NaN and infinities, and are judged by their values alone."""
@@ -233,6 +235,7 @@ def composition(rng, length):
     return function
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(int(os.environ.get("RANDOM_COMPOSITIONS", 2))))
 def test_random_compositions(seed):
     rng = np.random.default_rng(seed)

@@ -113,11 +113,13 @@ def check(table, backend, tol):
         assert error.max() <= tol * np.abs(expected).max(), name
 
 
+@pytest.mark.slow
 @both_backends
 def test_elementary_functions_to_order_30(backend):
     check(ELEMENTARY, backend, 1e-13)
 
 
+@pytest.mark.slow
 def test_special_functions_to_order_30():
     check(SPECIAL, "auto", 1e-13)
 

@@ -23,6 +23,7 @@ A = jnp.array
 TIGHT = {"rtol": 1e-12, "atol": 1e-12}
 
 
+@pytest.mark.slow
 def test_a_generated_model_in_vectors_has_the_right_value_and_gradient():
     workload = gated_channels(12)
     field = promoting(workload.field)
@@ -60,6 +61,7 @@ def test_only_a_wrap_by_whole_turns_goes_unwatched(angle, watched):
     assert bool(explain(lambda t, y, _: jnp.sin(angle(t)), 0.0).switches) == watched
 
 
+@pytest.mark.slow
 def test_a_table_with_steps_spikes_and_close_knots_is_followed_both_ways():
     rng = np.random.default_rng(0)
     knots = np.sort(
@@ -102,6 +104,7 @@ def _springs(t, y, stiffness):
     return {"q": y["v"].T, "v": (-stiffness[:, None] * y["q"] * squares**-1.5).T}
 
 
+@pytest.mark.slow
 def test_a_batch_in_the_state_is_solved_row_by_row():
     rates, ts = np.linspace(1, 9, 40), np.array([0.5, 2.0])
     y0 = {"q": np.tile([1.0, 0], (40, 1)), "v": np.array([0 * rates, rates])}
@@ -151,6 +154,7 @@ def test_dense_output_is_written_where_it_is_returned():
     assert memory.temp_size_in_bytes < memory.output_size_in_bytes / 20
 
 
+@pytest.mark.slow
 def test_bands_that_share_a_drive_share_one_sum():
     """The operator is (1 + cos t) times a fixed matrix, so the flow is that one's exponential."""
     bands = np.random.default_rng(0).normal(size=(3, 9, 1))
@@ -181,6 +185,7 @@ print(taylor_coefficients(diffrax.ODETerm(lambda t, y, _: y), 0.0, 1.0, order=2)
 """
 
 
+@pytest.mark.slow
 def test_a_second_process_finds_the_machine_code_in_the_persistent_cache(tmp_path):
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
     for turn in ("first", "again"):
@@ -220,6 +225,7 @@ COUPLINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form, size", [*zip(COUPLINGS, (8, 7, 12, 11), strict=True)])
 def test_coupled_phases_take_sums_for_each_oscillator_and_not_each_pair(form, size):
     rng, coupling = np.random.default_rng(size), COUPLINGS[form]
@@ -241,6 +247,7 @@ def test_coupled_phases_take_sums_for_each_oscillator_and_not_each_pair(form, si
     assert_close([value, jnp.sum(gradient * change)], [expected.real, 1e30 * expected.imag])
 
 
+@pytest.mark.slow
 def test_a_rotation_that_coupled_phases_share_costs_no_steps():
     def run(frequency):
         field = promoting(lambda t, y, _: frequency + jnp.sin(y[None] - y[:, None]).mean(1))

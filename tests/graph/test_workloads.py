@@ -18,6 +18,7 @@ from ..solving import assert_close, final, promoting
 TIGHT = {"rtol": 1e-12, "atol": 1e-12}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workload", WORKLOADS, ids=lambda workload: workload.name)
 def test_the_series_matches_the_field_along_it(workload):
     """Under `vmap`, the polynomial's slope a short way along is the field's value there."""
@@ -81,6 +82,7 @@ def _a_root_and_its_count(y):
     return (x - 1) * 2.0**count
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "same", [_halved_and_counted, _halved_beside_a_root, _a_root_and_its_count]
 )

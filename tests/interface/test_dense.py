@@ -16,6 +16,7 @@ DENSE = SaveAt(dense=True)
 FIXED = dt.Taylor(8), PIDController(**TIGHT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "mode, options",
     [(jax.jacrev, {}), (jax.jacfwd, {}), (jax.jacrev, {"adjoint": diffrax.DirectAdjoint()})],
@@ -49,6 +50,7 @@ def test_a_derivative_in_a_hundred_thousand_parameters():
     assert_close(jax.jit(jax.grad(middle))(jnp.ones(100_000)).sum(), -np.exp(-1))
 
 
+@pytest.mark.slow
 def test_a_polynomial_that_is_too_long_for_its_derivative_fails(monkeypatch):
     monkeypatch.setattr("diffrax_taylor._diffrax.whole.results.MAX_IN_ALL", 0)
 
@@ -68,6 +70,7 @@ def test_one_solve_drives_another_to_its_very_end():
     assert_close(driven.ys, 1 - np.exp(-1))
 
 
+@pytest.mark.slow
 @both_modes
 @pytest.mark.parametrize("stiff", [False, True])
 def test_the_gradient_through_a_driving_solve_with_a_moving_dose(mode, stiff):

@@ -15,6 +15,7 @@ from ..solving import assert_close, both_backends, both_solvers, final, pair, pr
 WAVE = ODETerm(lambda t, y, _: y * jnp.cos(t))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["fixed", "adaptive", "native"])
 def test_every_saveat_option_and_a_progress_meter(kind, capsys):
     subs = [
@@ -33,6 +34,7 @@ def test_every_saveat_option_and_a_progress_meter(kind, capsys):
     assert "100.00%" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @both_solvers
 @both_backends
 def test_nested_and_ragged_vmap(kind, backend):
@@ -44,6 +46,7 @@ def test_nested_and_ragged_vmap(kind, backend):
     assert_close(got, np.outer(y0s, np.exp(np.sin(t1s))))
 
 
+@pytest.mark.slow
 @both_solvers
 def test_jump_ts_and_step_ts(kind):
     solver, controller = pair(kind)
@@ -71,6 +74,7 @@ def test_an_sde_is_refused(kind):
         solve(term, 1.0, 1.0, kind, dt0=0.1)
 
 
+@pytest.mark.slow
 @both_solvers
 @both_backends
 def test_float32_with_x64_off(kind, backend):
@@ -99,6 +103,7 @@ def test_strict_promotion_with_a_gradient_and_a_switch(kind):
     assert_close(got, np.float32([math.e] * 2), 2e-5)
 
 
+@pytest.mark.slow
 @both_solvers
 def test_mixed_complex_and_empty_leaves_with_exact_args(kind):
     @promoting
@@ -134,6 +139,7 @@ def test_threads_compile_and_run_together():
         assert_close(list(pool.map(run, range(4))), np.exp([-1.0, -2, -1, -2]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [float, jnp.array])
 def test_stepping_by_hand_with_changing_args(number):
     term, solver, y = ODETerm(lambda t, y, rate: rate * y), pair("fixed")[0], jnp.array(1.0)

@@ -106,6 +106,7 @@ def solved(steps, way, feature, use, k):
     return jnp.stack([solution.ys[0, 0], solution.ts[0]]) if feature == "event" else solution.ys[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", list(covering()), ids="-".join)
 def test_pair(case):
     feature, use = case[2:]

@@ -127,6 +127,7 @@ def test_a_saved_function_calls_python_once_for_each_time():
     assert seen == [0.5, 1.0]
 
 
+@pytest.mark.slow
 @both_modes
 def test_infusions_end_to_end_with_drawn_rates(mode):
     """Each infusion ends as the next begins, so two switches coincide and then move apart."""
@@ -168,6 +169,7 @@ def on_grid(controller, t0, t1, dt0, k, y0, **options):
     return jnp.stack([solution.ts, solution.ys])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "mode, adjoint",
     [
@@ -189,6 +191,7 @@ def test_constant_steps_keep_their_own_derivative_in_every_argument(mode, adjoin
     assert_close(got, mode(exact)(x), 1e-12)
 
 
+@pytest.mark.slow
 @both_modes
 def test_step_to_keeps_its_own_derivative_in_its_times(mode):
     ts = jnp.array([0.1, 0.5, 0.6, 1.4, 1.9])
@@ -196,6 +199,7 @@ def test_step_to_keeps_its_own_derivative_in_its_times(mode):
     assert_close(got, mode(in_steps)(ts, 1.3, 0.7), 1e-12)
 
 
+@pytest.mark.slow
 def test_constant_steps_leave_a_singular_point_and_cross_moving_switches():
     def field(t, y, p):
         return jnp.stack([jnp.sqrt(t) * p[0], jnp.where(t < p[1], p[0], 0.0)])
@@ -245,6 +249,7 @@ def test_adaptive_taylor_takes_the_steps_of_solve_from_a_pid_controller():
     assert len(swapped.controller_state) == 3  # It is still that of a `PIDController`.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adjoint", [diffrax.RecursiveCheckpointAdjoint, diffrax.DirectAdjoint])
 def test_adaptive_taylor_with_jump_ts_a_traced_tolerance_and_dense_output(adjoint):
     @jax.jit
@@ -269,6 +274,7 @@ def test_adaptive_taylor_says_what_to_write_where_it_has_no_tolerances():
         AdaptiveTaylor().init(DECAY, 0.0, 0.1, 1.0, 1.0)
 
 
+@pytest.mark.slow
 def test_a_solve_that_resumes_on_a_moving_jump_keeps_its_derivative():
     term, setup = ODETerm(lambda t, y, p: jnp.where(t < p, 1.0, 0.0)), (Taylor(8), PID)
 

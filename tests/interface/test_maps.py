@@ -14,6 +14,7 @@ from ..solving import assert_close
 TIGHT = {"rtol": 1e-13, "atol": 1e-13}
 
 
+@pytest.mark.slow
 def test_against_the_series_of_a_closed_form():
     def field(t, y, _):
         return {"x": -(y["x"] ** 2), "z": y["x"] * y["z"] * jnp.log(y["z"])}
@@ -39,6 +40,7 @@ def test_in_args_backwards_under_vmap():
     assert_close(jax.vmap(end)(ks), np.exp(-ks)[:, None] / [1, -1, 2, -6, 24, -120], 1e-11)
 
 
+@pytest.mark.slow
 def test_refusals():
     with pytest.raises(ValueError, match="has 9440350920 monomials"):
         taylor_map(lambda t, y, _: y, 0.0, 1.0, jnp.ones(62), order=8, **TIGHT)
@@ -56,6 +58,7 @@ def test_a_while_loop_that_is_no_fixed_point_is_refused():
         taylor_map(field, 0.0, 1.0, 1.0, jnp.array(2), order=2, **TIGHT)
 
 
+@pytest.mark.slow
 def test_a_stiff_map_sees_a_jump_and_the_failure_of_its_search():
     def flow(t1, **options):
         def field(t, y, _):

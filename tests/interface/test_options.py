@@ -70,6 +70,7 @@ def test_factors_must_fit_the_limit_of_a_container(tmp_path, monkeypatch):
         structure.check_fits(10**6, 1000)
 
 
+@pytest.mark.slow
 def test_our_own_products_ask_for_full_precision_on_a_gpu():
     def end(y):
         options = {"rtol": 1e-5, "atol": 1e-5, "stiff": True, "throw": False}

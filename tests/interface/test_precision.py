@@ -97,6 +97,7 @@ def test_functions_of_two_numbers_and_special_values():
     np.testing.assert_allclose(found[..., 0], every(special), rtol=1e-14, atol=1e-300)
 
 
+@pytest.mark.slow
 def test_fields_with_constants_solves_loops_and_complex_numbers():
     matrix = np.array([[0.3, 0.1], [0.7, 0.9]])
 
@@ -200,6 +201,7 @@ def _smooth(t, width):
     return jnp.exp(-(((t - 2) / width) ** 2)) / np.sqrt(np.pi)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shape, mode", [(_square, jax.jacrev), (_square, jax.jacfwd), (_smooth, jax.jacfwd)]
 )
@@ -241,6 +243,7 @@ APPROXIMATIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", APPROXIMATIONS)
 def test_a_function_of_sixteen_digits_is_refused_by_name(name):
     function = promoting(APPROXIMATIONS[name])

@@ -49,6 +49,7 @@ print(sharded("adaptive")[0].addressable_data(0).tolist())
 """
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -41,6 +41,7 @@ def by_hand(solver, field, y, ts, args):
     return jnp.where(jnp.all(okay), y, np.nan)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver, options",
     [
@@ -67,6 +68,7 @@ def test_gradients_at_coinciding_switches_and_at_rest(solver, options):
     assert_close(gradient(np.array([2, 1, 0, 1e-13]))[3], np.cos(8), 1e-7)
 
 
+@pytest.mark.slow
 def test_steps_by_hand_that_end_on_coinciding_switches_or_hold_them():
     gradient = jax.jit(jax.grad(lambda p, ts: by_hand(Taylor(16), infusions, 0.0, ts, p)))
     p = jnp.array([2, 0.3])
@@ -81,6 +83,7 @@ def test_long_steps_by_hand_at_rest():
     assert_close(jax.jit(jax.jacfwd(angle))(0.0), np.cos(30))
 
 
+@pytest.mark.slow
 def test_saved_times_and_dense_output_inside_a_long_step_at_rest():
     def angles(x):
         options = DIRECT | {"saveat": SaveAt(ts=[7.0], dense=True), "args": 1.0, "dt0": 30.0}
@@ -101,6 +104,7 @@ def test_a_derivative_through_sliding_motion():
     assert_close(jax.jit(jax.grad(speed))(0.8), exact, 1e-8)
 
 
+@pytest.mark.slow
 def test_backsolve_refuses_jumps_that_cancel_and_move_apart():
     def last(p):
         options = {"args": p, "adjoint": BacksolveAdjoint()}
@@ -110,6 +114,7 @@ def test_backsolve_refuses_jumps_that_cancel_and_move_apart():
         jax.grad(last)(jnp.array([2, 0.3]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "own",
     [

@@ -22,6 +22,7 @@ def wave(t, y, args):
     return y * jnp.cos(t)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @both_solvers
 def test_the_values_are_those_of_the_default_adjoint(kind):

@@ -86,6 +86,7 @@ def _mixed(t, y, p, xp):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "field, size",
     [(_mixed, 2), (lambda t, y, p, xp: problems.PCR3BP.field(t, y, xp), 4)],

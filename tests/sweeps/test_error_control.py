@@ -21,6 +21,7 @@ from ..solving import assert_close, both_modes, both_solvers, final, one_of, pai
 TIGHT = {"rtol": 1e-12, "atol": 1e-12}
 
 
+@pytest.mark.slow
 @both_modes
 def test_where_the_solution_rests(mode):
     """A pendulum at the bottom, a steady state, and a forcing of no amplitude."""
@@ -40,6 +41,7 @@ def test_where_the_solution_rests(mode):
     assert_close(mode(end)(jnp.array([0.0, 3.0, 0.0])), np.array(expected), 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @both_modes
 def test_against_matrix_exponentials(mode):
@@ -69,6 +71,7 @@ def _bump(t, y, p):
     return jnp.where(inside, (1 - x * x) ** 2 * p[1], 0)
 
 
+@pytest.mark.slow
 @both_modes
 def test_jumps_whole_exponents_and_bumps_under_vmap(mode):
     field = one_of(
@@ -84,6 +87,7 @@ def test_jumps_whole_exponents_and_bumps_under_vmap(mode):
     assert_close(got, np.array([[-3, 0.5], [-3 / 8, 0], [8 / 15, 8 / 15]]), 1e-8)
 
 
+@pytest.mark.slow
 def test_an_event_time_to_second_order():
     event = diffrax.Event(lambda t, y, args, **_: y - 2, optx.Newton(1e-13, 1e-13))
 
@@ -94,6 +98,7 @@ def test_an_event_time_to_second_order():
     assert_close([slope, curvature], [-4 * math.log(2), 16 * math.log(2)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_forward_and_reverse_agree_on_random_fields(seed):
     rng = np.random.default_rng(seed)
@@ -123,6 +128,7 @@ def test_many_weights_a_stiff_decay_and_a_full_tape(monkeypatch):
     assert_close(jax.grad(total)(np.cos(k * k)), (50 * np.sinc(50 * k / np.pi) - last) / 30)
 
 
+@pytest.mark.slow
 def test_through_loops_solves_and_complex_numbers():
     def end(a):
         def field(t, z, _):
@@ -139,6 +145,7 @@ def test_through_loops_solves_and_complex_numbers():
     assert_close(jax.value_and_grad(end)(4.0), [math.sin(4), math.cos(4) / 2])
 
 
+@pytest.mark.slow
 @both_solvers
 def test_a_derivative_that_moves_while_the_solution_rests(kind):
     def end(x, k):
@@ -152,6 +159,7 @@ def test_a_derivative_that_moves_while_the_solution_rests(kind):
     assert_close(gradient(1e-3, 1e-3)[0], math.cos(30), 1e-4)
 
 
+@pytest.mark.slow
 def test_backsolve_refuses_a_moving_jump():
     def end(a):
         field, adjoint = lambda t, y, a: jnp.where(t > a, 1.0, 0.0), diffrax.BacksolveAdjoint()
@@ -161,6 +169,7 @@ def test_backsolve_refuses_a_moving_jump():
         jax.block_until_ready(jax.grad(end)(1.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own", ["controller", "solver"])
 def test_backsolve_with_a_part_of_its_own(own):
     parts = {"stepsize_controller": pair("adaptive", 1e-9)[1]}

@@ -31,6 +31,7 @@ def exact(x):
     return 1 / (1 + (1 / y0 - 1) * jnp.exp(-phase))
 
 
+@pytest.mark.slow
 @both_solvers
 @pytest.mark.parametrize(
     "adjoint, transform",
@@ -47,11 +48,13 @@ def test_first_derivatives(kind, adjoint, transform):
     assert_close(got, jax.vmap(jax.grad(exact))(points), 1e-8)
 
 
+@pytest.mark.slow
 def test_the_portable_backend():
     got = jax.jit(jax.grad(lambda x: solved(x, "adaptive", backend="xla")))(POINT)
     assert_close(got, jax.grad(exact)(POINT), 1e-8)
 
 
+@pytest.mark.slow
 @both_solvers
 def test_backsolve(kind):
     def run(x):
@@ -65,6 +68,7 @@ def test_backsolve(kind):
     assert_close(jax.jit(jax.grad(run))(POINT[:3]), jax.grad(exact)(POINT)[:3], 1e-8)
 
 
+@pytest.mark.slow
 @both_solvers
 def test_implicit_adjoint(kind):
     def steady(a):
@@ -90,6 +94,7 @@ def test_second_derivatives(kind, adjoint, transform):
     assert_close(got, jax.hessian(exact)(POINT), 1e-7)
 
 
+@pytest.mark.slow
 @both_solvers
 def test_saved_times(kind):
     def run(x):
@@ -100,6 +105,7 @@ def test_saved_times(kind):
     assert_close(jax.jit(jax.grad(run))(x), jax.grad(lambda x: jnp.exp(x[0] * x[1:]).sum())(x))
 
 
+@pytest.mark.slow
 @both_solvers
 def test_no_nan_from_a_rejected_step(kind):
     def run(x):
@@ -122,6 +128,7 @@ def test_dtmax_resolves_a_derivative_that_moves_while_the_solution_rests():
     assert_close(jax.jit(jax.grad(run))(jnp.zeros(2)), [jnp.cos(30.0), jnp.sin(30.0)], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_network_with_many_weights():
     net = eqx.nn.MLP(2, 2, 16, 1, activation=jnp.tanh, key=jax.random.key(0))
 
@@ -133,6 +140,7 @@ def test_a_network_with_many_weights():
     assert_close(*(ravel_pytree(gradient(net, kind))[0] for kind in ("adaptive", "dopri8")), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_branch_not_taken_leaks_no_nan():
     def run(y0):
         def field(t, y, _):
@@ -143,6 +151,7 @@ def test_a_branch_not_taken_leaks_no_nan():
     assert_close(jax.jit(jax.grad(run))(1.0), jnp.exp(-1.0))
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @both_solvers
 def test_switch_times(kind):
@@ -159,6 +168,7 @@ def test_switch_times(kind):
     assert_close(jax.jit(jax.jacrev(run))(x), jax.jacrev(closed)(x), 1e-8)
 
 
+@pytest.mark.slow
 @both_solvers
 def test_event_time(kind):
     event = diffrax.Event(lambda t, y, args, **_: y[0], optx.Newton(1e-12, 1e-12))

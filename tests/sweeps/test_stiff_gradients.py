@@ -16,6 +16,7 @@ A = jnp.array
 TIGHT = {"rtol": 1e-9, "atol": 1e-9}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stiff", [True, "auto"])
 def test_the_gradient_in_a_parameter_that_is_small_beside_the_others(stiff):
     def end(p):
@@ -30,6 +31,7 @@ def test_the_gradient_in_a_parameter_that_is_small_beside_the_others(stiff):
         assert_close(gradient(p), exact, 1e-7 * max(p[0], 1))  # The solution is of that size.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stiff", [True, "auto"])
 def test_the_gradient_at_a_saved_time_inside_a_long_step_at_rest(stiff):
     def level(amounts, k):
@@ -64,6 +66,7 @@ def test_the_gradient_in_a_floating_capacitor():
         assert_close(found(np.log(p)), expected(np.log(p)), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_search_for_entries_in_which_the_two_modes_differ():
     """Driven chains with a traced mass, a constraint and parameters over twelve decades."""
 
@@ -109,6 +112,7 @@ def squaring(rule):
     return square
 
 
+@pytest.mark.slow
 @both_modes
 def test_the_rule_of_a_custom_vjp_function_of_the_parameters_and_in_a_reset(mode):
     def end(a):
@@ -132,6 +136,7 @@ def test_such_a_rule_inside_a_loop_and_a_branch_of_a_reset():
     assert_close(jax.grad(end)(2.0), 3 / 4, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_second_derivative_through_such_a_rule():
     def end(a):
         return solve(lambda t, y, a: root(a) + 0 * y, 0, 1, 0.0, a, **TIGHT).ys[0]
@@ -139,6 +144,7 @@ def test_a_second_derivative_through_such_a_rule():
     assert_close(jax.jit(jax.hessian(end))(2.0), -6 / 4**3, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adjoint", [diffrax.RecursiveCheckpointAdjoint, diffrax.DirectAdjoint])
 def test_a_rule_for_a_function_of_y_must_agree_with_its_body(adjoint):
     def end(square, y0):
@@ -166,6 +172,7 @@ def at_rest(field, y0, args, **options):
     return solve(field, 0, jnp.inf, y0, args, event=event, **(TIGHT | options)).ys[0]
 
 
+@pytest.mark.slow
 def test_a_steady_state_in_float32_with_rates_far_apart():
     def rest(p):
         def field(t, y, p):
@@ -177,6 +184,7 @@ def test_a_steady_state_in_float32_with_rates_far_apart():
         assert_close(jax.jacfwd(rest)(1.0), [1.0, 1.0], 1e-3)
 
 
+@pytest.mark.slow
 def test_a_steady_state_with_a_rate_matrix_in_args():
     @promoting
     def rates(k):

@@ -21,6 +21,7 @@ def dip(t, y, args, **_):
     return (y - 2.5) * (y - 5)
 
 
+@pytest.mark.slow
 @both_solvers
 @pytest.mark.parametrize("direction, stop", [(None, 2.5), (True, 5.0)])
 def test_no_crossing_hides_in_a_long_step(kind, direction, stop):
@@ -29,6 +30,7 @@ def test_no_crossing_hides_in_a_long_step(kind, direction, stop):
     assert_close([solution.ts, solution.ys], [stop, stop])
 
 
+@pytest.mark.slow
 @both_solvers
 def test_a_pytree_of_conditions_under_vmap(kind):
     conditions = {
@@ -45,6 +47,7 @@ def test_a_pytree_of_conditions_under_vmap(kind):
     assert solution.event_mask["dip"].tolist() == [False, True]
 
 
+@pytest.mark.slow
 @both_solvers
 def test_backwards_in_time(kind):
     event = Event(
@@ -54,6 +57,7 @@ def test_backwards_in_time(kind):
     assert_close(solve(CLOCK, 10.0, 0.0, kind, t0=10.0, event=event).ys, 5.0)
 
 
+@pytest.mark.slow
 @both_solvers
 def test_a_bouncing_ball(kind):
     event = Event(lambda t, y, args, **_: y[0], NEWTON, direction=False)

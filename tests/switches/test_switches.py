@@ -37,6 +37,7 @@ FORCINGS = [
 ]
 
 
+@pytest.mark.slow
 @both_solvers
 @both_backends
 def test_forcings_in_both_directions(kind, backend):
@@ -50,6 +51,7 @@ def test_forcings_in_both_directions(kind, backend):
     assert_close(got, np.outer([1, -1], [integral for _, integral in FORCINGS]), 2e-8)
 
 
+@pytest.mark.slow
 @both_solvers
 def test_random_piecewise_polynomial_forcing(kind):
     rng = np.random.default_rng(0)
@@ -142,6 +144,7 @@ SINGULAR = {
 }
 
 
+@pytest.mark.slow
 @both_solvers
 @pytest.mark.parametrize("name", SINGULAR)
 def test_points_without_a_series(name, kind):
@@ -149,6 +152,7 @@ def test_points_without_a_series(name, kind):
     assert_close(final(lambda t, y, _: field(t, y), y0, t1, kind), expected, 1e-8)
 
 
+@pytest.mark.slow
 @both_solvers
 def test_chattering_ends(kind):
     def run(v0, force):
@@ -165,6 +169,7 @@ def test_chattering_ends(kind):
     assert solution.stats["num_steps"].max() < 2000
 
 
+@pytest.mark.slow
 @both_solvers
 def test_creeping_ends(kind):
     """Friction that stops an oscillator, endless switching, and a pole under the tolerance."""

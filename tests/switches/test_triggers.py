@@ -56,6 +56,7 @@ def ball(restitution, t1, **options):
     return solve(field, 0.0, t1, y0, restitution, triggers=bounce, **TIGHT, **options)
 
 
+@pytest.mark.slow
 @both_backends
 def test_saved_states_on_both_sides_of_a_reset_and_an_event(backend):
     ts, newton = jnp.array([0.999, 1.001, 1.5]), optx.Newton(1e-13, 1e-13)

@@ -31,6 +31,7 @@ FEATURES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind, backend",
     [("native", "llvm"), ("implicit", "llvm"), ("fixed", "llvm"), ("adaptive", "xla")],
@@ -66,12 +67,14 @@ HIDDEN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HIDDEN)
 def test_a_pulse_behind_a_custom_rule_or_a_swamped_divisor(name):
     pulse, area = HIDDEN[name]
     assert_close(final(lambda t, y, _: 100 * pulse(100 * (t - 3)), 0.0, 10.0), area)
 
 
+@pytest.mark.slow
 def test_an_implicit_step_that_leaves_a_pole_behind_still_sees_one_ahead():
     """The steps grow from a pole just before the start. The pulse's tail is under the tolerance."""
 
@@ -116,6 +119,7 @@ POLYNOMIALS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", POLYNOMIALS)
 def test_a_pulse_made_by_a_polynomial_whose_other_coefficients_vanish(name):
     def field(t, y, zero):
@@ -206,6 +210,7 @@ def outcomes(tree, form, kind, seed):
     return np.abs(got - expected).max(1)[known], succeeded[known]
 
 
+@pytest.mark.slow
 @settings(
     max_examples=int(os.environ.get("RANDOM_EXPRESSIONS", 4)),
     derandomize=True,

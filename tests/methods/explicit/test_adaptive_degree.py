@@ -41,6 +41,7 @@ def select(coefficients, p, tol, work):
     return q, step(q)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend, work", [("llvm", lambda p: p**2), ("xla", lambda p: p**2 + 30)])
 def test_degrees_follow_the_selection_rule(backend, work):
     term, tol = problems.LOTKA_VOLTERRA.term, 1e-10
@@ -55,6 +56,7 @@ def test_degrees_follow_the_selection_rule(backend, work):
     np.testing.assert_allclose(steps[1:-1], [h for _, h in chosen[:-1]], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_degree_rises_as_a_traced_tolerance_tightens():
     problem = problems.TANH
     run = jax.jit(lambda tol: solve(problem.term, problem.y0, 10.0, setup(tol, 0.0), **DENSE))
@@ -93,6 +95,7 @@ def test_a_zero_component_under_a_purely_relative_tolerance():
     assert_close(got, [math.sin(9), math.cos(9), 0.0])
 
 
+@pytest.mark.slow
 def test_clipped_steps_keep_the_degree():
     solver, controller = setup()
     stops = np.sort(np.r_[1:20, np.r_[1:20] + 1e-7])
@@ -104,6 +107,7 @@ def test_clipped_steps_keep_the_degree():
     assert_close(cut.ys, math.exp(math.sin(20)))
 
 
+@pytest.mark.slow
 def test_dtmin():
     forced = solve(WAVE, 1.0, 5.0, setup(dtmin=1.0, max_order=12), **DENSE)
     assert step_history(forced).step_sizes[:-1].min() >= 1
@@ -111,6 +115,7 @@ def test_dtmin():
     assert refused.result == RESULTS.dt_min_reached
 
 
+@pytest.mark.slow
 @both_backends
 def test_resuming_with_new_args(backend):
     saveat = SaveAt(t1=True, solver_state=True, controller_state=True, made_jump=True)
@@ -183,6 +188,7 @@ def test_step_history_needs_dense_output():
         step_history(solve(WAVE, 1.0, 1.0))
 
 
+@pytest.mark.slow
 def test_a_population_far_under_atol_keeps_its_sign_and_comes_back():
     def field(t, y, _):
         return y * jnp.stack([24 - y[1] / 2, 4 * y[0] - 2])

@@ -101,6 +101,7 @@ PUBLISHED = {
 }  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_against_dop853(name):
     function, y0 = PROBLEMS[name]

@@ -22,6 +22,7 @@ def wave(t, y, _):
     return y * jnp.cos(t)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", range(1, 9))
 def test_convergence_order(order):
     def run(dt):
@@ -33,6 +34,7 @@ def test_convergence_order(order):
     assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(order, abs=0.35)
 
 
+@pytest.mark.slow
 @both_solvers
 @pytest.mark.parametrize("problem", SIX, ids=lambda problem: problem.name)
 def test_the_papers_problems(problem, kind):
@@ -56,6 +58,7 @@ def test_controllers_backwards(order, controller, dt0):
     assert_close(got, math.exp(math.sin(-7)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind, backend, t1", [("fixed", "jet", 6.0), ("fixed", "llvm", -6.0), ("adaptive", "xla", 6.0)]
 )
@@ -69,6 +72,7 @@ def test_dense_output(kind, backend, t1):
     assert_close(solution.evaluate(ts[3], ts[9]), exact[9] - exact[3])
 
 
+@pytest.mark.slow
 @both_solvers
 def test_vanishing_terms_do_not_hide_errors(kind):
     def run(weights, dt0):
@@ -82,6 +86,7 @@ def test_vanishing_terms_do_not_hide_errors(kind):
     assert_close(got, [math.tan(1), 1.0, math.comb(30, 15) / 2**30, 2.0])
 
 
+@pytest.mark.slow
 @both_solvers
 def test_any_unit_of_time(kind):
     def run(rate):
@@ -119,6 +124,7 @@ def test_a_stiff_problem_is_right_or_runs_out_of_steps(kind):
     assert_close(solution.ys[0], math.cos(1))
 
 
+@pytest.mark.slow
 @both_backends
 def test_new_values_recompile_nothing(backend, caplog):
     term = diffrax.ODETerm(lambda t, y, rate: -rate * y)

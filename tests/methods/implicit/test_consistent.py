@@ -15,6 +15,7 @@ from ...solving import assert_close, drawn
 A = jnp.array
 
 
+@pytest.mark.slow
 def test_acidity_stays_positive_after_a_dose_of_base():
     """Some doses pass the equivalence point, where the pole at zero is too weak to show."""
 
@@ -37,6 +38,7 @@ def test_acidity_stays_positive_after_a_dose_of_base():
         assert acidity(dose, constant, 1e-8) == pytest.approx(exact, rel=1e-2, abs=0)
 
 
+@pytest.mark.slow
 def test_free_drug_keeps_its_root_after_a_washout_and_so_does_its_derivative():
     def free(p):
         def field(t, y, _):
@@ -72,6 +74,7 @@ def test_a_fold_is_an_impasse():
         assert t == pytest.approx(fold, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_diode_starts_at_any_voltage_and_after_an_edge():
     """The exponential overflows at the guess from 19 V on."""
 
@@ -90,6 +93,7 @@ def test_a_diode_starts_at_any_voltage_and_after_an_edge():
         assert_close(currents(volts), exact, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_flow_that_is_guessed_as_zero():
     @jax.jit
     def run(head, loss):
@@ -104,6 +108,7 @@ def test_a_flow_that_is_guessed_as_zero():
             assert_close(run(sign * head, loss), exact, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_voltage_recovers_after_a_fault():
     """During the fault it is nearer to the other root of the sound equations, which is zero."""
 
@@ -120,6 +125,7 @@ def test_a_voltage_recovers_after_a_fault():
         assert_close(voltages(short), 5.5 * np.exp([-0.105, -0.2]) / [5 + short, 5], 1e-7)
 
 
+@pytest.mark.slow
 def test_a_guarded_root_of_time_in_a_constraint():
     @jax.jit
     def run(guard):
@@ -133,6 +139,7 @@ def test_a_guarded_root_of_time_in_a_constraint():
         assert_close(run(guard), np.exp(10 * np.log1p(0.4 * np.sqrt(2)) - 4 * np.sqrt(2)), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_trigger_fires_once_at_a_crossing_at_index_3():
     def rod(t, y, _):
         x, z, u, w, tension = y
@@ -155,6 +162,7 @@ def test_a_trigger_fires_once_at_a_crossing_at_index_3():
 SLAVED = MassMatrixTerm(lambda t, y, _: A([-y[0], y[1] - 8 * y[0]]), A([1.0, 0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["boolean", "real"])
 @pytest.mark.parametrize("adjoint", ["RecursiveCheckpointAdjoint", "DirectAdjoint"])
 def test_an_event_reads_the_consistent_start_and_not_the_guess(adjoint, kind):
@@ -177,6 +185,7 @@ def test_an_event_reads_the_consistent_start_and_not_the_guess(adjoint, kind):
         assert_close(run(20.0, 9.0)[:2], [0.0, 8.0])
 
 
+@pytest.mark.slow
 def test_a_steady_state_is_one_of_little_slope_whatever_the_mass():
     @jax.jit
     @jax.value_and_grad

@@ -70,6 +70,7 @@ def on_rod(angle, speed, gravity):
     return jnp.stack([x, z, -z * speed, x * speed, speed**2 - gravity * z])
 
 
+@pytest.mark.slow
 @both_backends
 def test_index_one_from_a_wrong_guess(backend):
     ts = jnp.linspace(0, 5, 11)
@@ -80,6 +81,7 @@ def test_index_one_from_a_wrong_guess(backend):
     assert_close(solution.evaluate(1.23)[1], np.exp(-0.615))
 
 
+@pytest.mark.slow
 def test_drawn_guesses_at_a_diode():
     """Newton's method must be damped from below, and comes down slowly from above."""
 
@@ -95,6 +97,7 @@ def test_drawn_guesses_at_a_diode():
     assert_close(voltage, expected - scipy.special.wrightomega(40 * expected + np.log(4e-8)) / 40)
 
 
+@pytest.mark.slow
 def test_index_two_in_both_directions():
     def field(t, y, _):
         return jnp.stack([y[1] - y[0], y[0] - jnp.sin(t)])
@@ -104,6 +107,7 @@ def test_index_two_in_both_directions():
     assert_close(got, np.stack([np.sin(ts), np.cos(ts) + np.sin(ts)], -1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tol", [1e-4, 1e-8, 1e-12])
 def test_drawn_pendulums_meet_the_tolerance_in_the_tension_too(tol):
     generator, ts = np.random.default_rng(1), jnp.linspace(0, 3, 50)
@@ -116,6 +120,7 @@ def test_drawn_pendulums_meet_the_tolerance_in_the_tension_too(tol):
     assert_close(*jax.vmap(both)(draws), 30 * tol)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @both_modes
 def test_derivatives_at_index_three(mode):
@@ -135,6 +140,7 @@ def test_derivatives_at_index_three(mode):
     assert_close(mode(ours)(point), jax.jacfwd(expected)(point), 3e-8)
 
 
+@pytest.mark.slow
 @both_modes
 def test_derivatives_in_a_full_singular_mass(mode):
     """What M·y keeps is y₀ + p·y₁, and so the guess itself counts."""
@@ -171,6 +177,7 @@ def current_of_two_sources(x):
     return jnp.stack([1.5, 2.5, -x[3] / 2]) @ jnp.exp((x[:3] - 2) / 2)
 
 
+@pytest.mark.slow
 @both_modes
 def test_jumps_and_doses_apart_and_at_one_instant(mode):
     points = jnp.array([[0.5, 0.9, 1.3, 2], [0.5, 0.5, 1.3, 2], [0.7, 0.7, 0.7, 2], [1, 0.2, 0, 2]])
@@ -183,6 +190,7 @@ def test_second_derivatives():
     assert_close(*(jax.hessian(f)(point) for f in (two_sources, current_of_two_sources)), 1e-7)
 
 
+@pytest.mark.slow
 def test_saved_times_see_the_side_of_a_jump_that_they_ask_for():
     def field(t, y, _):
         return charging(t, y, jnp.where(t >= 1, 4.0, 0))
@@ -195,6 +203,7 @@ def test_saved_times_see_the_side_of_a_jump_that_they_ask_for():
     assert_close(trigger_history(solution).ts[:2], [1, np.inf])
 
 
+@pytest.mark.slow
 @both_modes
 def test_a_trigger_and_an_event_on_an_algebraic_variable(mode):
     def times(source):
@@ -211,6 +220,7 @@ def test_a_trigger_and_an_event_on_an_algebraic_variable(mode):
     assert_close(mode(times)(3.0), jax.jacfwd(expected)(3.0), 1e-8)
 
 
+@pytest.mark.slow
 @both_modes
 def test_a_rectifier_with_an_ideal_diode(mode):
     """The diode's kink is in an algebraic variable. Solved for by hand, it makes an ODE."""
@@ -233,6 +243,7 @@ def test_a_rectifier_with_an_ideal_diode(mode):
     assert_close(mode(ours)(point), jax.jacfwd(expected)(point), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_pendulum_that_bounces_and_takes_steps_of_one_ulp():
     """Each restart is from a polynomial, which is off the constraint by its own error."""
     wall = Trigger(lambda t, y, _: y[0], False, lambda t, y, _: y * jnp.array([1.0, 1, -1, -1, 0]))
@@ -248,6 +259,7 @@ def test_a_pendulum_that_bounces_and_takes_steps_of_one_ulp():
     assert np.abs(jax.vmap(both)(draws)).max() < 300
 
 
+@pytest.mark.slow
 def test_every_form_of_mass():
     size = 6
     ones = np.eye(size, k=1) + np.eye(size, k=-1)
@@ -276,6 +288,7 @@ def test_every_form_of_mass():
     assert_close(got, [*4 * [np.exp(-0.5)], 0])
 
 
+@pytest.mark.slow
 def test_a_large_sparse_system_and_its_gradient():
     """Heat flow on a ring with the flux as an algebraic variable. A sine is an eigenvector."""
     cells = 3000
@@ -295,6 +308,7 @@ def test_a_large_sparse_system_and_its_gradient():
     assert_close(jax.value_and_grad(peak)(1.0), np.exp(-rate) * np.array([1, -rate]), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adjoint", [diffrax.RecursiveCheckpointAdjoint(), TaylorAdjoint()])
 def test_under_diffeqsolve(adjoint):
     ts, controller = jnp.linspace(0, 3, 7), diffrax.PIDController(1e-9, 1e-9)
@@ -318,6 +332,7 @@ def test_a_bad_start_fails_under_diffeqsolve_too():
     assert solution.result != RESULTS.successful
 
 
+@pytest.mark.slow
 def test_derivatives_of_dense_output_and_of_a_steady_state():
     def inside(source):
         return run(charging, FIRST, 3.0, np.zeros(2), source, saveat=SaveAt(dense=True)).evaluate(
@@ -332,11 +347,13 @@ def test_derivatives_of_dense_output_and_of_a_steady_state():
     assert_close(jax.jacrev(rested)(3.0), [1, 0], 1e-8)
 
 
+@pytest.mark.slow
 def test_a_start_with_no_series():
     solution = run(lambda t, y, _: jnp.stack([y[1], jnp.sqrt(t) - y[1]]), FIRST, 4.0, np.ones(2))
     assert_close(solution.ys, [1 + 16 / 3, 2], 1e-8)
 
 
+@pytest.mark.slow
 def test_each_failure_names_its_cause():
     def pair(*parts):
         return jnp.stack([jnp.asarray(x, float) for x in parts])
@@ -360,6 +377,7 @@ def test_each_failure_names_its_cause():
         run(rod, ROD, 1.0, LEVEL + np.array([0, 0, 0.1, 0, 0]), 1.0)
 
 
+@pytest.mark.slow
 def test_nothing_ignores_the_mass():
     term, controller = MassMatrixTerm(charging, FIRST), AdaptiveDegreeController(1e-6, 1e-6)
     pid, y0 = diffrax.PIDController(1e-6, 1e-6), jnp.zeros(2)
@@ -385,6 +403,7 @@ def test_nothing_ignores_the_mass():
         run(charging, np.ones(3), 1.0, y0, 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", [1, 2, 3])
 def test_drawn_linear_systems_are_right_or_fail(index):
     """Two modes, of which one is fast, beside a chain N·z′ = z − sin(ω·t)·b, all mixed together.

@@ -90,6 +90,7 @@ def reference(seed):
     return by_radau(draw(seed))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stiff", [True, "auto"])
 def test_states(stiff):
     run = jax.jit(functools.partial(states, stiff=stiff))
@@ -99,6 +100,7 @@ def test_states(stiff):
     assert not [(x, e) for x, e in zip(seeds, errors, strict=True) if not e < 1e-6]
 
 
+@pytest.mark.slow
 def test_gradients_agree_with_differences():
     weights = np.random.default_rng(0).normal(size=(len(TIMES), SPECIES))
     direction = np.random.default_rng(1).normal(size=REACTIONS)
@@ -130,6 +132,7 @@ def test_a_gradient_in_the_rates_of_a_fast_equilibrium():
     np.testing.assert_allclose(jax.grad(last)(net.log_rates)[1:4], [rest, 0, -rest], atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "stiff"), [(10, True), (10291, "auto")])
 def test_gradients_where_species_rest_or_have_vanished(seed, stiff):
     """In the first, an exact equilibrium hides how long steps magnify rounding errors. In the

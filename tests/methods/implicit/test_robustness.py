@@ -26,6 +26,7 @@ def dropped_in(field, t1, y0, args, **options):
     return diffrax.diffeqsolve(*problem, stepsize_controller=controller, **options)
 
 
+@pytest.mark.slow
 @both_ways
 def test_a_power_of_a_dose_that_washes_out(stiff):
     def field(t, y, _):
@@ -35,6 +36,7 @@ def test_a_power_of_a_dose_that_washes_out(stiff):
     assert_close(solved(field, 0.0, 500.0, [1.0, 0], stiff=stiff).ys[0], A([0, answer]))
 
 
+@pytest.mark.slow
 @both_ways
 def test_a_late_start_with_a_transient_under_the_resolution_of_time(stiff):
     def field(t, y, _):
@@ -64,6 +66,7 @@ def test_growth_from_far_under_atol_is_followed_and_a_pole_is_not_passed():
     assert run(1e-8, 3e8, True).result != diffrax.RESULTS.successful
 
 
+@pytest.mark.slow
 def test_rounding_errors_on_a_fine_grid_are_not_taken_for_growing_modes():
     size = 100_000
     wave = np.sin(np.pi * np.arange(1, size + 1) / (size + 1))
@@ -76,6 +79,7 @@ def test_rounding_errors_on_a_fine_grid_are_not_taken_for_growing_modes():
     assert_close(solution.ys, wave * np.exp(-0.1 * np.pi**2), 1e-6)
 
 
+@pytest.mark.slow
 def test_clamps_that_tie_at_the_edge_of_underflow():
     """There a start and the next step can disagree on the branch, however often they are made."""
 
@@ -88,6 +92,7 @@ def test_clamps_that_tie_at_the_edge_of_underflow():
         assert_close(run(k), np.exp(-k[0]) * np.array([1, k[0] / (k[1] - k[0])]), 1e-8)
 
 
+@pytest.mark.slow
 def test_the_adjoints_iteration_leaves_nothing_that_adds_up_over_many_periods():
     def clock(t, y, logs):
         (made, on, off), (free, bound) = jnp.exp(logs), y
@@ -112,6 +117,7 @@ def test_a_component_that_was_given_up_and_would_grow_back_blames_atol():
         assert_close(solution.ys[0, 0], 1.0, 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stages", [1, 2, 5])
 def test_a_loop_that_was_given_up_fails_the_solve_only_if_it_would_return(stages):
     """It dips by up to 3 000 e-folds behind a clamp, on either side, at a rate that nothing else
@@ -136,6 +142,7 @@ def test_a_loop_that_was_given_up_fails_the_solve_only_if_it_would_return(stages
             assert_close(back.ys, np.full(stages, np.sign(rate)), 0.5)
 
 
+@pytest.mark.slow
 def test_a_failure_names_its_time_and_its_variable():
     def field(t, y, _):
         return {"calm": -1e4 * y["calm"], "wild": A([0.0, 1]) * y["wild"] ** 2}
@@ -156,6 +163,7 @@ def test_float32_warns_of_a_tolerance_that_it_cannot_meet():
         jax.eval_shape(run, jnp.ones(1, np.float32))
 
 
+@pytest.mark.slow
 @both_ways
 @both_modes
 def test_a_derivative_after_relaxation_jumps(mode, stiff):
@@ -173,6 +181,7 @@ def test_a_derivative_after_relaxation_jumps(mode, stiff):
     assert_close(slope, 2.1 * A([y[0] / (1 - y[0] ** 2), -y[0]]), 2e-4)
 
 
+@pytest.mark.slow
 def test_a_gradient_in_thousands_of_parameters():
     weights = np.cos(np.arange(3000.0))
 
@@ -185,6 +194,7 @@ def test_a_gradient_in_thousands_of_parameters():
     assert_close(jax.jit(jax.grad(end))(jnp.full(3000, 0.1)), weights * (3 - 1e-7), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_stiff_derivative_of_a_solution_at_rest():
     def end(k):
         def field(t, y, k):
@@ -195,6 +205,7 @@ def test_a_stiff_derivative_of_a_solution_at_rest():
     assert_close(jax.jit(jax.grad(end))(1.0), 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stiff, mode", [(False, jax.jacfwd), (True, jax.jacrev)])
 def test_the_derivative_of_a_steady_state_with_a_conserved_sum(stiff, mode):
     def field(t, y, p):
@@ -236,6 +247,7 @@ def test_the_drop_in_has_gradients_beside_any_args():
     assert_close(jax.jit(jax.grad(loss))(jnp.ones(5000)) / expected, np.ones(5000), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adjoint", [diffrax.RecursiveCheckpointAdjoint, diffrax.DirectAdjoint])
 def test_stored_steps_of_the_drop_in_keep_integers_and_keys(adjoint):
     def at_half(rates):
@@ -268,6 +280,7 @@ def test_under_the_default_adjoint_pieces_are_no_steps():
     assert_close(solution.ys[0], -1.0, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stiff", [True, "auto"])
 def test_sliding_beside_fast_modes(stiff):
     """A block with stiff drag sticks until a lagged force outgrows friction, and then creeps."""
@@ -287,6 +300,7 @@ def test_sliding_beside_fast_modes(stiff):
     np.testing.assert_allclose(jax.vmap(run)(rates), np.stack([lags, speeds], -1), 1e-8, 1e-11)
 
 
+@pytest.mark.slow
 def test_stiff_sliding_on_a_circle():
     def field(t, y, _):
         turning = jnp.stack([-y[1], y[0]]) * y[2] - jnp.sign(y[0] ** 2 + y[1] ** 2 - 1) * y[:2]
@@ -312,6 +326,7 @@ def test_an_outbreak_that_would_come_back_through_two_stages_is_not_lost():
         assert solution.stats["cause"] == dt.CAUSES.under_atol
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dawn", [0.25, 0.3])
 def test_a_piece_that_a_limit_has_cut_is_not_retried_at_the_same_length(dawn):
     """The rate has no series at sunrise, so pieces of the controller's step meet limits there."""

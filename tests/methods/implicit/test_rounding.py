@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq
 
@@ -13,6 +14,7 @@ from ...solving import assert_close, drawn
 A = jnp.array
 
 
+@pytest.mark.slow
 def test_drag_starts_from_rest_behind_terms_that_cancel():
     """1 − cos(w·t) is all rounding error at first, and `abs` has its kink just there."""
 
@@ -51,6 +53,7 @@ def test_a_switch_whose_function_decays_into_its_rounding_error():
     assert np.percentile(counts, 98) < 150
 
 
+@pytest.mark.slow
 def test_a_linear_circuit_comes_to_rest():
     """A source, a floating capacitor, and a damped resonator. The currents die out."""
 
@@ -73,6 +76,7 @@ def test_a_linear_circuit_comes_to_rest():
         assert np.max(np.abs(run(*parts) - np.array([-0.5, -0.5, 0, 0, 0, 0]))) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_boost_converter_at_loose_tolerances():
     def diode(xp, across):
         return 1e-14 * xp.expm1(across / 0.026)
@@ -101,6 +105,7 @@ def test_a_boost_converter_at_loose_tolerances():
         assert_close(run(tol), exact, 30 * tol)
 
 
+@pytest.mark.slow
 def test_a_tangent_that_cancels_to_zero_splits_no_piece_for_ever():
     """u = b·q does not depend on the mass b, though q does. The index is 2."""
 

@@ -54,11 +54,13 @@ def product(p):
 SATURATING = (1, 3), (1e-12, 1e-2), (2, 5), (0.01, 0.9)
 
 
+@pytest.mark.slow
 @both_ways
 def test_a_michaelis_constant_far_under_atol(stiff):
     check(lambda p, tol: end(saturating, 10.0, [1.0, 0], p, tol, stiff)[1], product, SATURATING)
 
 
+@pytest.mark.slow
 def test_a_gradient_with_a_michaelis_constant_far_under_atol():
     found = in_logs(lambda p, tol: end(saturating, 10.0, [1.0, 0], p, tol)[1])
     check(found, jax.jit(in_logs(product)), SATURATING)
@@ -100,6 +102,7 @@ def switched(p, hill=1):
 ENZYMES = (1, 1e5), (1e-12, 1e-3), (1e-12, 1e-3), (1.3, 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("stiff", "hill"), [(True, 1), ("auto", 1), (True, 2)])
 def test_a_switch_between_two_saturated_enzymes(stiff, hill):
     """The pole at 1 + K may be nearer to the solution than the tolerance is."""
@@ -112,6 +115,7 @@ def test_a_switch_between_two_saturated_enzymes(stiff, hill):
     check(found, at_rest, ENZYMES, (1e-5, 1e-2), allowed=10, draws=2000)
 
 
+@pytest.mark.slow
 def test_a_gradient_through_two_saturated_enzymes():
     found = in_logs(lambda p, tol: end(enzymes, 9.0, [0.5, 0, 0, 0], p, tol)[1::2].sum())
     ranges = (1, 1e5), (1e-10, 1e-3), *ENZYMES[2:]
@@ -145,17 +149,20 @@ def thermostat(knee, p, tol):
 THERMOSTAT = (1, 1e5), (1e-10, 1e-7), (1.3, 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("knee", KNEES)
 def test_a_smooth_relay_whose_band_is_narrower_than_the_tolerance(knee):
     found = functools.partial(thermostat, knee)
     check(found, lambda p: [1, 1], THERMOSTAT, (1e-5, 1e-2), allowed=10, draws=500)
 
 
+@pytest.mark.slow
 def test_a_gradient_through_such_a_relay():
     found = in_logs(lambda p, tol: thermostat("tanh", p, tol).sum())
     check(found, lambda p: 0, THERMOSTAT, (1e-5, 1e-2), allowed=10)
 
 
+@pytest.mark.slow
 def test_a_guarded_removable_singularity_asks_for_no_more_accuracy():
     def field(t, y, p):
         x = y[0] - 1
@@ -175,6 +182,7 @@ def test_a_substrate_that_was_used_up_does_not_seem_to_grow_back():
     check(lambda p, tol: end(field, 9.0, [1.0, 1], p, tol), lambda p: 0, [(1e-12, 0.1)] * 2)
 
 
+@pytest.mark.slow
 @both_ways
 def test_an_error_does_not_pass_for_a_rise(stiff):
     """Robertson's problem runs away if a concentration turns negative."""
@@ -188,6 +196,7 @@ def test_an_error_does_not_pass_for_a_rise(stiff):
     check(found, lambda p: [0, 0, 1], ranges, (1e-4, 1e-2), 1)
 
 
+@pytest.mark.slow
 @both_ways
 def test_a_tank_that_empties_abruptly(stiff):
     def field(t, y, p):
@@ -233,6 +242,7 @@ def test_auto_does_not_lose_an_infection_that_comes_back():
             assert abs(solution.ys[0, 0] - exact) < 1e-2
 
 
+@pytest.mark.slow
 def test_a_gradient_in_the_exponent_of_a_drug_that_is_gone():
     def field(t, y, p):
         return A([-p[0] * y[0], p[0] * y[0] ** p[1]])
@@ -241,6 +251,7 @@ def test_a_gradient_in_the_exponent_of_a_drug_that_is_gone():
     check(found, lambda p: [0, -1 / p[1]], [(10, 1e3), (0.6, 3)], (1e-8, 1e-4))
 
 
+@pytest.mark.slow
 def test_a_gradient_in_the_rates_of_an_equilibrium_however_fast():
     def field(t, y, k):
         return (k[0] * y[0] - k[1] * y[1]) * A([-1.0, 1])
@@ -251,6 +262,7 @@ def test_a_gradient_in_the_rates_of_an_equilibrium_however_fast():
     check(found, lambda p: [-0.5, 0.5], [(1e2, 1e10), (1, 1e4)], (1e-10, 1e-8))
 
 
+@pytest.mark.slow
 def test_a_gradient_under_auto_after_a_fast_mode_has_died_out():
     def field(t, y, p):
         return A([-p[0] * y[0], p[0] * y[0] - p[1] * y[1]])
@@ -265,6 +277,7 @@ def test_a_gradient_under_auto_after_a_fast_mode_has_died_out():
     check(in_logs(level), jax.jit(in_logs(exact)), [(1e6, 1e9), (0.05, 1), (1, 11)])
 
 
+@pytest.mark.slow
 def test_a_gradient_through_a_tank_that_runs_dry_abruptly():
     def field(t, y, p):
         return A([-p[0] * jnp.maximum(y[0], 0) ** p[1], y[0]])

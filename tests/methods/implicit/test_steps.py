@@ -50,6 +50,7 @@ def test_every_formula_is_l_stable(order):
     assert np.all(abs(factor(axis)) < 1 + 1e-12) and abs(factor(np.array([-1e12]))[0]) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order, backend", [(2, "llvm"), (5, "xla"), (9, "llvm")])
 def test_order_of_convergence_and_stiff_decay(order, backend):
     def end(rate, square, h):
@@ -69,6 +70,7 @@ def test_order_of_convergence_and_stiff_decay(order, backend):
     assert_close(ends[3:], top(rates[3:]) / bottom(rates[3:]), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("name, backend", [("HIRES", "xla"), ("POLLU", "llvm")])
 def test_published_end_values_and_saved_times(name, backend):
@@ -83,6 +85,7 @@ def test_published_end_values_and_saved_times(name, backend):
     assert solution.stats["num_steps"] < 100
 
 
+@pytest.mark.slow
 def test_stiffness_of_any_size_a_hidden_pulse_and_a_growing_mode_in_lanes():
     def field(t, y, rate):
         pulse = jnp.exp(-(((t - 5) / 0.01) ** 2))
@@ -131,6 +134,7 @@ def test_a_dose_on_a_jump_then_an_event_with_their_derivatives():
     assert_close((value, jax.vmap(back)(np.eye(5))), (expected, jacobian), 1e-8)
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_stiff_solution_at_rest_and_of_its_dense_output():
     matrix = np.array([[-1e5, 1e5], [1.0, -1.5]])
 
@@ -141,6 +145,7 @@ def test_derivatives_of_a_stiff_solution_at_rest_and_of_its_dense_output():
     assert_close(jax.jacfwd(inside)(jnp.zeros(2)), expm(7 * matrix), 1e-8)
 
 
+@pytest.mark.slow
 def test_auto_changes_both_ways_and_an_explicit_solve_gives_up():
     def field(t, y, rate):
         """y = sin t. It is stiff between t = 10 and t = 20 alone."""
@@ -179,6 +184,7 @@ def test_a_pole_ends_in_a_named_failure():
     assert solution.result == diffrax.RESULTS.dt_min_reached and abs(solution.ts[0] - 1) < 1e-6
 
 
+@pytest.mark.slow
 def test_implicit_taylor_under_diffrax_finds_a_pulse_and_has_a_gradient():
     def end(height):
         def field(t, y, height):
@@ -212,6 +218,7 @@ def test_what_cannot_work_is_refused_by_name():
         ImplicitTaylor(16)
 
 
+@pytest.mark.slow
 def test_an_optimistix_root_in_the_field_stays_native_in_both_modes():
     """The root r has r³ + r = y₀, so y₀′ = −kr makes 3r²/2 + ln r fall at the rate k."""
 
@@ -229,6 +236,7 @@ def test_an_optimistix_root_in_the_field_stays_native_in_both_modes():
         assert_close(promoting(jax.value_and_grad(falling))(1.0, implicit), [0.5, -1], 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "adjoint", [diffrax.DirectAdjoint(), diffrax.ImplicitAdjoint()], ids=["direct", "implicit"]
 )
