@@ -208,13 +208,13 @@ class ImplicitSubstep:
         sizes = jnp.maximum(jnp.abs(at.y), jnp.abs(end).reshape(at.y.shape))
         of_solution = tolerance.relative * jnp.maximum(tolerance.units, sizes[0])
         allowed, norm = tolerance.allowed(sizes, tolerance.units)
+        disturbance = self.direction * of_solution
+        allowed += _DISTURBANCE * disturbance
         if self.system.problem.has_mass:
             # An algebraic variable's tangent may be small because large terms cancel. It then has
-            # the solution's error in those terms at once, however short the substep is.
-            allowed = jnp.where(
-                self._is_algebraic, tolerance.relative * norm * tolerance.units, allowed
-            )
-        allowed += _DISTURBANCE * self.direction * of_solution
+            # the solution's whole error in those terms at once, however short the substep is.
+            of_terms = tolerance.relative * norm * tolerance.units + disturbance
+            allowed = jnp.where(self._is_algebraic, of_terms, allowed)
         lower = (np.arange(len(sizes)) < len(sizes) // 2)[:, None] | self.system.is_pilot
         if change is not None:
             y0, y1 = at.y[0], end[: at.y.shape[1]]

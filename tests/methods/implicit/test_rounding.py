@@ -106,7 +106,7 @@ def test_a_boost_converter_at_loose_tolerances():
 
 
 @pytest.mark.slow
-def test_a_tangent_that_cancels_to_zero_splits_no_piece_for_ever():
+def test_a_tangent_that_cancels_to_zero_splits_no_step_for_ever():
     """u = b·q does not depend on the mass b, though q does. The index is 2."""
 
     def last(p):
@@ -124,5 +124,6 @@ def test_a_tangent_that_cancels_to_zero_splits_no_piece_for_ever():
         return (a * w) ** 2 * (1 + jnp.sin(4 * w) / 4 / w)
 
     found, expected = (jax.jit(jax.hessian(f)) for f in (last, exact))
-    for p in drawn([(0.1, 10), (1, 10), (0.01, 1)]):
+    # With a large mass and a small source, the tangent of u is under the solution's own error.
+    for p in (*drawn([(0.1, 10), (1, 10), (0.01, 1)]), *drawn([(0.1, 0.12), (5, 6), (70, 100)])):
         assert np.max(np.abs(found(p) - expected(p))) < 1e-4 * (1 + np.max(np.abs(expected(p))))
