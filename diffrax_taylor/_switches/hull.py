@@ -19,7 +19,7 @@ HULL_ROWS = WATCHED_DEGREE + SWITCH_ROWS + 1
 
 
 @functools.cache
-def _to_bernstein(rows: int) -> np.ndarray:
+def to_bernstein(rows: int) -> np.ndarray:
     """The matrix that takes a polynomial's coefficients to its Bernstein coefficients on [0, 1]."""
     ways = np.array([[math.comb(i, k) for k in range(rows)] for i in range(rows)], float)
     return ways / ways[-1]
@@ -29,6 +29,6 @@ def range_of_change(table: Table, reach: Scalar) -> tuple[Array, Array]:
     """Bounds from below and above on how far each column is from its row 0, for τ up to `reach`."""
     terms = table[1:HULL_ROWS]
     orders = np.arange(1, len(terms) + 1, dtype=reach.dtype)[:, None]
-    matrix = jnp.asarray(_to_bernstein(len(terms) + 1)[:, 1:], reach.dtype)
+    matrix = jnp.asarray(to_bernstein(len(terms) + 1)[:, 1:], reach.dtype)
     coefficients = matrix @ (terms * jnp.exp(orders * jnp.log(reach)))
     return jnp.min(coefficients, 0), jnp.max(coefficients, 0)

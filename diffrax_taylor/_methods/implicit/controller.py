@@ -21,16 +21,14 @@ from .obreschkoff import MAX_TERMS, of_order
 # A step goes on to the solve's end if that is within this factor, and so far switches are sought.
 STRETCH = 1.02
 SHORTEST = 4  # In resolutions of time, the step that is tried before a solve collapses.
+MAX_GROWTH = 6.0  # The most by which a step is longer than the one before.
 
 _MIN_TERMS = 3
 _TARGET_ERROR = 0.05  # The share of the tolerance that a step's error is sized to.
-_MAX_GROWTH = 6.0
 _CAUTIOUS_GROWTH = 1.2  # After a rejection, or after Newton's method was slow.
 _AFTER_CUT = 1.5  # What cut a step short is likely to lie ahead too, so it grows by this at most.
-_SHRINKS = (
-    0.1,
-    0.8,
-)  # The least and the most that a step is multiplied by if its error is too large.
+# The least and the most that a step is multiplied by if its error is too large.
+_SHRINKS = 0.1, 0.8
 _AFTER_DIVERGENCE = 0.4  # A rejected step is multiplied by this if it has no error to go by.
 _AGAIN = 0.25  # From the third rejection in a row, a step is also multiplied by this.
 _QUICK, _SLOW = 2, 4  # Newton's method takes terms/2 iterations, and about so many more.
@@ -91,12 +89,12 @@ class Controller:
         # under the target may be rounding error, and shows no trend.
         allowed = jnp.where(has_series, trial.length * jnp.minimum(trial.factor, 2), 0)
         trend = jnp.where(state.allowed * allowed > 0, jnp.clip(allowed / state.allowed, 0.5, 1), 1)
-        factor = jnp.where(has_series, trial.factor * trend, _MAX_GROWTH)
+        factor = jnp.where(has_series, trial.factor * trend, MAX_GROWTH)
 
         retried = state.rejections > 0
         was_slow = 2 * trial.iterations > trial.terms + 2 * _SLOW
         was_quick = 2 * trial.iterations <= trial.terms + 2 * _QUICK
-        most = jnp.where(retried | was_slow, _CAUTIOUS_GROWTH, _MAX_GROWTH)
+        most = jnp.where(retried | was_slow, _CAUTIOUS_GROWTH, MAX_GROWTH)
         length = trial.length * jnp.minimum(factor, most)
         was_cut = STRETCH * taken < trial.length
         length = jnp.where(was_cut, jnp.minimum(length, _AFTER_CUT * taken), length)

@@ -7,7 +7,6 @@ the planner finds where it ends.
 """
 
 import functools
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -22,6 +21,7 @@ from ..._graph.switches import firm
 from ..._jaxpr.sparse import taken
 from ..._stepping.plan import Flag, Plan, StepContext
 from ..._stepping.tolerance import worst_cancellation
+from ..._switches.hull import to_bernstein
 from .newton import fitted
 from .obreschkoff import PASCAL, PROBES, ROWS
 from .small import without_underflow
@@ -36,11 +36,10 @@ _MOST_CHANGE = 32  # The factor by which a denominator may change.
 def _hermite_matrices() -> tuple[np.ndarray, np.ndarray]:
     """To the Bernstein coefficients from the series at 0 and at 1, and from those to the probes."""
     degree = 2 * ORDERS - 1
-    ways = np.array([[math.comb(i, k) for k in range(degree + 1)] for i in range(degree + 1)])
-    half = (ways / ways[-1])[:ORDERS, :ORDERS]
+    half = to_bernstein(degree + 1)[:ORDERS, :ORDERS]
     orders = np.arange(degree + 1)
     points = _POINTS[1:, None]
-    return half, ways[-1] * points**orders * (1 - points) ** (degree - orders)
+    return half, PASCAL[: degree + 1, degree] * points**orders * (1 - points) ** (degree - orders)
 
 
 class _Bounds(NamedTuple):

@@ -18,6 +18,7 @@ from ..._stepping.logarithm import quick_log
 from ..._stepping.plan import Count, ErrorTest, Flag
 from ..method import Attempt, Expansion, Position, StepRequest
 from .consistent import Consistent, consistent_series
+from .controller import MAX_GROWTH
 from .method import ImplicitMethod, equations
 from .newton import fitted, rescaled, truncated
 from .obreschkoff import MAX_TRUSTED, ROWS
@@ -25,7 +26,6 @@ from .watching import watched
 
 _MAX_BRANCHES = 16  # After so many, the solution is taken to chatter.
 _FARTHER = 4.0  # An implicit step may be this many times as long as the series alone reaches.
-_MAX_GROWTH = 6.0  # From the step before.
 
 
 class _Trial(NamedTuple):
@@ -52,7 +52,7 @@ class Starter:
         assert state is not None
         reaches = [-quick_log(self._norm(found.table[k], y, y)) / k for k in orders]
         length = _FARTHER * found.scale * jnp.exp(jnp.minimum(*reaches))
-        length = jnp.where(found.known > 1, jnp.minimum(length, _MAX_GROWTH * step), found.scale)
+        length = jnp.where(found.known > 1, jnp.minimum(length, MAX_GROWTH * step), found.scale)
         state = state._replace(
             index_above_one=found.index_above_one,
             effort=jax.tree.map(jnp.add, state.effort, found.effort),
