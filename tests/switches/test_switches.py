@@ -11,6 +11,7 @@ from diffrax import RESULTS
 from jax import lax
 from numpy.polynomial import Polynomial
 
+import diffrax_taylor
 from diffrax_taylor import Taylor, step_history, taylor_coefficients
 
 from ..solving import assert_close, both_backends, both_solvers, final, solve
@@ -90,6 +91,15 @@ def test_a_switch_costs_few_steps_and_keeps_the_degree():
     assert_close(kinked.evaluate(3.3)[2], 3 + math.cos(3.3))
     assert kinked.stats["num_steps"] <= smooth.stats["num_steps"] + 3 * 20
     assert step_history(kinked).degrees.min() >= step_history(smooth).degrees.min() - 1
+
+
+@pytest.mark.parametrize("guard", [lambda x: ~(jnp.abs(x) < 0.25), lambda x: jnp.abs(x) >= 0.25])
+def test_a_band_round_zero_has_two_switches_and_no_kink(guard):
+    solution = diffrax_taylor.solve(
+        lambda t, y, _: jnp.where(guard(t - 1), y, 0), 0, 2, 1.0, rtol=1e-12, atol=1e-12
+    )
+    assert solution.stats["num_switches"] == 2
+    assert_close(solution.ys[0], math.exp(1.5), 1e-11)
 
 
 def test_constant_steps_cross_one_switch_at_full_order():

@@ -31,6 +31,8 @@ from .trace import Reader, Rule, Tracer
 Read = list[Node] | None
 
 _MAX_COUNTED = 2000  # Passes. Counting them takes time, and a longer loop does without.
+# How a comparison of |x| follows from the same comparison of x and of −x.
+_OF_BOTH_SIGNS = {"lt": "and", "le": "and", "gt": "or", "ge": "or"}
 
 
 def restated(function: Callable[..., Any], continuous: bool = False) -> Reader:
@@ -77,10 +79,29 @@ def _search(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
     return tracer.inline(functools.partial(knots.search, plain, args[0].value), *args)
 
 
+def _absolute(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
+    (size,) = restated(rules.KINKED["abs"], continuous=True)(tracer, eqn, args) or []
+    if args[0].dtype.kind == "f":
+        tracer.absolutes[size] = args[0]
+    return [size]
+
+
 def _comparison(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
-    return [
-        compare(tracer.graph, tracer.switches, operation(eqn), args[0], args[1], tracer.continuous)
-    ]
+    """|x| < c is read as x < c and −x < c, so that no step ends at the kink where x is zero.
+
+    Models guard a removable singularity in that way.
+    """
+    graph = tracer.graph
+    op = operation(eqn)
+    left, bound = args
+
+    def compared(x: Node) -> Node:
+        return compare(graph, tracer.switches, op, x, bound, tracer.continuous)
+
+    inside = tracer.absolutes.get(left)
+    if inside is None or op not in _OF_BOTH_SIGNS or bound.scalar is None or not bound.scalar > 0:
+        return [compared(left)]
+    return [graph.map(_OF_BOTH_SIGNS[op], compared(inside), compared(graph.map("neg", inside)))]
 
 
 def _conversion(tracer: Tracer, eqn: JaxprEqn, args: list[Node]) -> Read:
@@ -257,6 +278,7 @@ RULES: dict[str, Rule] = {
     **dict.fromkeys(["rem", "remainder()"], Rule(_remainder)),
     **{f"{name}()": Rule(_function(function)) for name, function in rules.FUNCTIONS.items()},
     "searchsorted()": Rule(_search),
+    "abs": Rule(_absolute),
     "call_hi_primitive": Rule(_composite, on_constants=True),
     "cond": Rule(_cond, on_constants=True),
     "convert_element_type": Rule(_conversion),

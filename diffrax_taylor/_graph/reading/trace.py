@@ -97,6 +97,7 @@ class Tracer(Interpreter[Node]):
     # What each loop that was kept asks to have watched.
     inside: dict[Node, Validity] = dataclasses.field(default_factory=dict)
     wraps: dict[Node, Wrap] = dataclasses.field(default_factory=dict)
+    absolutes: dict[Node, Node] = dataclasses.field(default_factory=dict)  # From |x| to x.
     # The base and the known whole exponents of each such power.
     powers: dict[Node, tuple[Node, np.ndarray]] = dataclasses.field(default_factory=dict)
     # The two operands of each difference of matrices.
