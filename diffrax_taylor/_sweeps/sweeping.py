@@ -239,10 +239,10 @@ def _chunk(system: System, sweep: Sweep, cursors: _Cursors) -> _Chunk:
 
 
 def _to_the_end(system: System, taped: bool, sweep: Sweep) -> _Forwards:
+    # A whole tape is read where it lies, since XLA would copy it on the way through `_chunk`.
     source = _if_whole(sweep.tapes[system.parent.order])
-    first = _forward_on(
-        system, sweep.start, sweep.accuracy, source, _first_forwards(system, taped, sweep)
-    )
+    call = functools.partial(_forward_on, system, sweep.start, sweep.accuracy, source)
+    first = interruptibly(lambda x: x.paused, call, call(_first_forwards(system, taped, sweep)))
 
     def one(state: tuple[_Cursors, _Forwards]) -> tuple[_Cursors, _Forwards]:
         lower, last = state
@@ -381,12 +381,11 @@ def sweep_backwards(
     of_stops = [jnp.zeros_like(x) for x in start.stops if system.levels[-1].stops]
     zero = jnp.int32(0)
     yes = jnp.array(True)
-    first = call(
-        _if_whole(kept),
-        _Backwards(
-            cursor=packed, of_stops=expander.stored(of_stops), done=zero, paused=yes, status=zero
-        ),
+    first = _Backwards(
+        cursor=packed, of_stops=expander.stored(of_stops), done=zero, paused=yes, status=zero
     )
+    over_whole = functools.partial(call, _if_whole(kept))
+    first = interruptibly(lambda x: x.paused, over_whole, over_whole(first))
 
     def one(
         state: tuple[_Checkpoints, Count, _Backwards],
@@ -402,7 +401,7 @@ def sweep_backwards(
             lambda x: (x[1] >= 0) & (x[2].status == Status.FINE.value), one, state
         )[2]
 
-    last = lax.cond(anywhere(first.paused | ~_is_whole(kept)), the_rest, lambda: first)
+    last = lax.cond(_is_whole(kept), lambda: first, the_rest)
     packed, of_stops = expander.rounded(last[:2])
     cursor = Packing.of(jax.eval_shape(first_cursor, start)).unpack(packed)
     status = jnp.where(status == Status.FINE.value, last.status, status)
