@@ -425,7 +425,7 @@ class Integrator:
             "tables": step.table[: outputs.tables.shape[1]],
             "scales": entry.scale,
             "degrees": entry.degree.astype(entry.scale.dtype),
-            "substeps": writer.format.layout.flatten(entry),
+            "substeps": Format(self.problem, of_dense=True).flatten(entry),
         }
         slot = jnp.maximum(step.slot, 0)
         return outputs._replace(

@@ -158,7 +158,7 @@ def _blank(problem: Problem, origin: Origin) -> Buffers:
         tables=unwritten(problem.dense, rows, y0.size),
         scales=jnp.zeros(problem.dense, y0.dtype),
         degrees=jnp.zeros(problem.dense, y0.dtype),
-        substeps=unwritten(problem.dense, Format(problem).layout.size),
+        substeps=unwritten(problem.dense, Format(problem, of_dense=True).layout.size),
     )
 
 

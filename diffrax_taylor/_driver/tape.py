@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from .._backends.engine import Scalar, Vector
-from .._methods.implicit.obreschkoff import ROWS
+from .._backends.engine import Scalar, Table, Vector
+from .._methods.implicit.obreschkoff import MAX_TERMS, ROWS
 from .._stepping.control import row, set_row
 from .._stepping.layout import Layout
 from .._stepping.plan import Count, Flag
@@ -27,9 +27,9 @@ from .problem import Problem
 BUDGET = 64 << 20
 MAX_ENTRIES = 8192
 _MIN_ENTRIES = 32
-# A pilot's entries hold whole polynomials, and its long steps are few. So its chunks may take this
+# The entries of implicit steps hold series, and such steps are few. So their chunks may take this
 # many times the memory, and have this many times fewer entries at the most.
-_OF_PILOT = 4
+_OF_IMPLICIT = 4
 _PER_TIME = 32  # The entries that a chunk has room for besides, for each time of a schedule.
 # The instants at which triggers may fire within one polynomial. It ends at the last of them.
 MAX_INSTANTS = 8
@@ -108,6 +108,9 @@ class Entry(NamedTuple):
     window: Scalar  # Switches this near in time tie.
     cancellation: Scalar | None = None  # As in `Implicit`, if the field has any.
     solution: Solution | None = None  # On the tape of a pilot.
+    # The first coefficients about an implicit step's end, at its `scale`. A sweep starts Newton's
+    # method from them.
+    converged: Table | None = None
 
     @property
     def is_step(self) -> Flag:
@@ -129,6 +132,11 @@ class Format:
     problem: Problem
     copies: int = 1
     is_pilot: bool = False  # As in `System`.
+    of_dense: bool = False  # Its entries are those that dense output keeps, which pickles hold.
+
+    @property
+    def _keeps_series(self) -> bool:
+        return bool(self.problem.policy.stiff) and self.copies == 1 and not self.of_dense
 
     def blank(self) -> Entry:
         problem = self.problem
@@ -146,6 +154,8 @@ class Format:
         entry = Entry(none + 1, at, signs, signs, surface, zero + 1, none, *step, none, none, zero)
         if field.may_cancel:
             entry = entry._replace(cancellation=zero)
+        if self._keeps_series:
+            entry = entry._replace(converged=zeros((MAX_TERMS, problem.layout.size)))
         if not self.is_pilot:
             return entry
         table = zeros((ROWS, at.y.size // 2))
@@ -175,11 +185,11 @@ class Format:
         problem = self.problem
         layout = self.layout
         fitting = BUDGET // 4 // (layout.size * layout.dtype.itemsize * (1 + problem.wide))
-        fitting *= _OF_PILOT if self.is_pilot else 1
+        fitting *= _OF_IMPLICIT if problem.policy.stiff else 1
         # To make a pilot's chunk again takes the integrator's too, so the two have about one
         # length.
         is_short = self.is_pilot or problem.policy.stiff is True
-        wanted = MAX_ENTRIES // _OF_PILOT if is_short else MAX_ENTRIES
+        wanted = MAX_ENTRIES // _OF_IMPLICIT if is_short else MAX_ENTRIES
         wanted += _PER_TIME * (problem.timetable.size if problem.timetable else 0)
         entries = min(max(fitting, _MIN_ENTRIES), wanted)
         if problem.one_step:  # diffrax's adjoints keep the tapes of many steps at once.
@@ -201,11 +211,15 @@ class Format:
         turns = needed & ~self.has_room(tape)
         return Tape(tape.rows, jnp.where(turns, 0, tape.length), tape.number + turns)
 
+    def flatten(self, entry: Entry) -> Vector:
+        """The row for an entry, which may come from a tape that keeps more than this one."""
+        return self.layout.flatten(entry if self._keeps_series else entry._replace(converged=None))
+
     def write(self, tape: Tape | None, entry: Entry, condition: Flag) -> Tape | None:
         if tape is None:
             return None
         # A row past the end is never read, so it can be written whether or not it counts.
-        rows = set_row(tape.rows, tape.length, self.layout.flatten(entry))
+        rows = set_row(tape.rows, tape.length, self.flatten(entry))
         return Tape(rows, tape.length + condition.astype(np.int32), tape.number)
 
     def read(self, tape: Tape, place: Count) -> Entry:

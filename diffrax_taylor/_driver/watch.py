@@ -15,6 +15,7 @@ from jax import Array
 from .._backends.engine import Scalar, Table, Vector
 from .._jaxpr.precision import epsilon
 from .._methods.explicit.advance import follow
+from .._methods.implicit.newton import about
 from .._methods.method import Attempt, Expansion
 from .._stepping.collapse import Status
 from .._stepping.control import choose, row, set_row, until, when
@@ -217,6 +218,8 @@ class Watcher:
             writer_state, plan, end, ending.until, step.tried.progress.longest
         )
         entry = entry._replace(slot=jnp.where(writer_state.t == plan.t, step.slot, -1))
+        if entry.converged is not None:
+            entry = entry._replace(converged=about(step.table, (end - plan.t) / plan.scale))
         writer_state, tape = self.writer.step(writer_state, log.tape, entry, y, delicate, active)
         return log._replace(writer_state=writer_state, tape=tape)
 

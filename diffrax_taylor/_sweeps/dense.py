@@ -158,7 +158,7 @@ def tables_with_derivatives(
 ) -> Array:
     """`outputs.tables`, of a solve that ended at t1."""
     starts = outputs.starts[:, 0]
-    own_ends = Format(problem).layout.unflatten(outputs.substeps).end
+    own_ends = Format(problem, of_dense=True).layout.unflatten(outputs.substeps).end
     ends = jnp.minimum(jnp.minimum(jnp.append(starts[1:], np.inf), own_ends), t1)
     lengths = jnp.where(starts < np.inf, ends - starts, 0)
     spans = _Spans(starts, lengths, outputs.scales, outputs.degrees)

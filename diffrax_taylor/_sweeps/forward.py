@@ -330,7 +330,7 @@ class Forward:
         solution = None
         if memory:
             solved = functools.partial(
-                self._solving(substep).solved, memory, table, active & solves
+                self._solving(substep).solved, entry, memory, table, active & solves
             )
             unsolved = Solution.of(memory.table)
             solution, own_ratio = when(active & solves, solved, (unsolved, own_ratio))
@@ -425,7 +425,11 @@ class Forward:
         kind = jnp.where(entry.kind == Kind.SWITCH.value, Kind.CROSSING.value, entry.kind)
         signs = jnp.where(entry.kind == Kind.RESET.value, entry.signs, cause.nudges)
         own = entry._replace(
-            kind=kind, at=at, signs=signs, column=cause.column, solution=self._for_tape(solution)
+            kind=kind,
+            at=at,
+            signs=signs,
+            column=cause.column,
+            solution=self._for_tape(solution),
         )
         cursor = cursor._replace(
             at=after,

@@ -212,7 +212,7 @@ def within_step(
     `entry` and `start` are the step's rows of `Buffers.substeps` and `Buffers.starts`, and `low` is
     the entry's low part in double-double.
     """
-    format = Format(problem)
+    format = Format(problem, of_dense=True)
     nothing = jnp.zeros((0, 1, start.size), start.dtype)
     time = lax.stop_gradient(t)
     none = jnp.zeros(0, bool)

@@ -144,7 +144,7 @@ class System:
 
     @functools.cached_property
     def format(self) -> Format:
-        return Format(self.problem, self.copies, self.is_pilot)
+        return Format(self.problem, self.copies, self.is_pilot, of_dense=self.one_polynomial)
 
     @property
     def source(self) -> "System":

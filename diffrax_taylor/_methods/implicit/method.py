@@ -33,6 +33,7 @@ from .newton import (
     Solved,
     continued,
     fitted,
+    predictor,
     rescaled,
     solve_step,
     truncated,
@@ -222,7 +223,8 @@ class ImplicitMethod:
         signs = jnp.where(skips_layer & (state.rejections > 0), 0, context.held(plan))
         own = self._equations(at, signs)
         formula = chosen_formula(terms, known, state.index_above_one, length.dtype)
-        solved = solve_step(own, formula, (plan.t, length), start, norm, skips_layer, active)
+        guess = predictor(formula, start)
+        solved = solve_step(own, formula, (plan.t, length), start, guess, norm, skips_layer, active)
 
         errors = scaled(solved.error, solved.end, solved.floor)
         ratio = jnp.sqrt(tolerance.squared(context.layout, errors))

@@ -71,6 +71,11 @@ def continued(table: Table, tau: Scalar) -> Table:
     return jnp.asarray(PASCAL, table.dtype) @ rescaled(table, tau)
 
 
+def about(table: Table, tau: Scalar) -> Table:
+    """Its first `MAX_TERMS` coefficients about τ, at its own scale."""
+    return rescaled(continued(table, tau), 1 / tau)[:MAX_TERMS]
+
+
 def _magnitudes(pattern: Pattern, entries: Array) -> Product:
     product = multiplier(pattern, jnp.abs(entries))
 
@@ -191,7 +196,17 @@ class Iterate(NamedTuple):
     done: Flag
 
 
-def _predictor(formula: Formula, start: Table) -> Table:
+def _with_start(formula: Formula, unknowns: Table, start: Table) -> Table:
+    """Add to v_Q the part that the formula takes from the coefficients at the start."""
+    return set_row(unknowns, formula.terms, row(unknowns, formula.terms) + formula.start @ start)
+
+
+def completed(formula: Formula, start: Table, end: Table) -> Table:
+    """The unknowns that have these coefficients at the step's end, and that meet the formula."""
+    return _with_start(formula, formula.completion @ end, start)
+
+
+def predictor(formula: Formula, start: Table) -> Table:
     """The old polynomial at the step's end, cut at its smallest term as an asymptotic series is."""
     orders = np.arange(ROWS, dtype=np.int32)
     weights = 1 / (jnp.abs(start[0]) + jnp.abs(start[1]))
@@ -201,7 +216,7 @@ def _predictor(formula: Formula, start: Table) -> Table:
     )
     last = jnp.min(jnp.where(pairs > jnp.min(pairs), ROWS, orders))
     unknowns = formula.guess @ jnp.where((orders <= last)[:, None], start, 0)
-    return set_row(unknowns, formula.terms, row(unknowns, formula.terms) + formula.start @ start)
+    return _with_start(formula, unknowns, start)
 
 
 def without_noise(residuals: Table, operands: Table) -> Table:
@@ -335,13 +350,14 @@ def solve_step(
     formula: Formula,
     times: tuple[Scalar, Scalar],
     start: Table,
+    guess: Table,
     norm: Norm,
     skips_layer: Flag,
     active: Flag,
 ) -> Solved:
     """`times` are t and the step's length, at which scale `start` is a polynomial about t.
 
-    Its rows past those that the formula takes serve the first guess alone.
+    Newton's method starts from this `guess` of the unknowns.
     """
     t, length = times
     has_mass = equations.mass is not None
@@ -400,4 +416,4 @@ def solve_step(
         jacobian=entries,
         floor=jnp.zeros_like(y),
     )
-    return repeat(unsolved, with_one_jacobian, (_predictor(formula, start), blank))[1]
+    return repeat(unsolved, with_one_jacobian, (guess, blank))[1]

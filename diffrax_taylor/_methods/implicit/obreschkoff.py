@@ -46,8 +46,9 @@ class Formula(NamedTuple):
     trusted: Array
     start: Array  # The weights of u₀, u₁, …, divided by that of v_Q.
     weights: Array  # The sizes of those of v₀, v₁, …
-    # From a table at the start to v₀ … v_Q, but for the part of v_Q that `start` gives.
-    guess: Array
+    # From the rows under v_Q to v₀ … v_Q, but for the part of v_Q that `start` gives.
+    completion: Array
+    guess: Array  # The same from a table at the start.
     # Newton's matrix splits into one system z − hJ for each pole z of the stability function.
     poles: Array
     to_poles: Array  # From the residuals of v₁ … v_Q to those systems' right sides,
@@ -113,6 +114,7 @@ def _built(end: np.ndarray, start: list[float], shift: np.ndarray, hermite: np.n
         trusted=_count(trusted),
         start=_padded(np.divide(start, end[-1]), ROWS),
         weights=_padded(np.abs(end[: trusted + (trusted == terms)]), MAX_TERMS + 1),
+        completion=_padded(completed, MAX_TERMS + 1, MAX_TERMS),
         guess=_padded(completed @ shift[:terms], MAX_TERMS + 1, ROWS),
         poles=_padded([np.real(poles), np.imag(poles)], 2, POLES),
         to_poles=_padded(parts(into.T), MAX_TERMS, 2 * POLES),

@@ -12,19 +12,28 @@ from ..._backends.along import Along, Listed, Recurring
 from ..._backends.engine import Scalar, Table, Vector
 from ..._compiler.kernel import Form
 from ..._driver.problem import Accuracy, Params
-from ..._driver.tape import AugmentedState, Solution
+from ..._driver.tape import AugmentedState, Entry, Kind, Solution
 from ..._jaxpr.sparse import multiplier
 from ..._methods.implicit.consistent import Consistent, consistent_series
 from ..._methods.implicit.newton import (
     INITIAL_LAYER,
     Equations,
     Mass,
+    completed,
     continued,
+    predictor,
     rescaled,
     solve_step,
     truncated,
 )
-from ..._methods.implicit.obreschkoff import ROWS, STARTING_TERMS, chosen_formula, for_index
+from ..._methods.implicit.obreschkoff import (
+    MAX_TERMS,
+    ROWS,
+    STARTING_TERMS,
+    Formula,
+    chosen_formula,
+    for_index,
+)
 from ..._stepping.control import choose, set_row
 from ..._stepping.plan import Count, Flag
 from ..._stepping.tolerance import Tolerance, tightened_share
@@ -239,7 +248,20 @@ class ImplicitSubstep:
             equations, times, states, norm, active, projects=True, follows=~active
         )
 
-    def solved(self, memory: Memory, explicit: Table, active: Flag) -> tuple[Solution, Scalar]:
+    def _guess(self, entry: Entry, formula: Formula, start: Table) -> Table:
+        """Of the unknowns. Where the integrator has solved for the same end, its result serves."""
+        predicted = predictor(formula, start)
+        if entry.converged is None:
+            return predicted
+        size = entry.converged.shape[1]
+        end = rescaled(entry.converged, self.substep.scale / entry.scale)[:MAX_TERMS]
+        taped = completed(formula, start[:, :size], end)
+        serves = (entry.kind == Kind.IMPLICIT.value) & (self.substep.end == entry.end)
+        return jnp.hstack([choose(serves, taped, predicted[:, :size]), predicted[:, size:]])
+
+    def solved(
+        self, entry: Entry, memory: Memory, explicit: Table, active: Flag
+    ) -> tuple[Solution, Scalar]:
         """Its solution, and its error over what is allowed. With no memory it starts `explicit`."""
         substep = self.substep
         # The rows past the degree were never written, and may hold anything.
@@ -260,7 +282,8 @@ class ImplicitSubstep:
         equations = equations_of(self.system, self.form, substep, self.params)
         times = substep.at.t[0], substep.scale
         norm = functools.partial(self._error_ratio, start[1] if index_above_one is None else None)
-        solved = solve_step(equations, formula, times, start, norm, skips_layer, active)
+        guess = self._guess(entry, formula, start)
+        solved = solve_step(equations, formula, times, start, guess, norm, skips_layer, active)
         solution = Solution.of(solved.table, memory.holds & ~alone)
         solution = solution._replace(
             terms=terms, known=known, index_above_one=memory.index_above_one

@@ -12,7 +12,7 @@ from diffrax_taylor import solve
 from diffrax_taylor._backends.expander import prepare
 from diffrax_taylor._compiler import kernel
 from diffrax_taylor._graph.reading.field import Values
-from diffrax_taylor._methods.implicit.newton import Equations, solve_step
+from diffrax_taylor._methods.implicit.newton import Equations, about, predictor, solve_step
 from diffrax_taylor._methods.implicit.obreschkoff import ROWS, chosen_formula
 
 A = jnp.array
@@ -31,7 +31,10 @@ def stepper(field):
             return 1e13 * jnp.max(jnp.abs(error))
 
         times, no = (jnp.zeros(()), length), A(False)
-        return solve_step(equations, formula, times, series[:, None], norm, no, ~no)
+        start = series[:, None]
+        return solve_step(
+            equations, formula, times, start, predictor(formula, start), norm, no, ~no
+        )
 
     run = jax.jit(lambda *xs: kernel.run(step, xs, kernel.Options(True, True)))
     return lambda series, length, terms, known: run(series, length, *np.int32([terms, known]))
@@ -65,6 +68,13 @@ def test_an_iteration_that_diverges_gives_an_infinite_error():
     """The solution of y′ = y² blows up at t = 1."""
     solved = stepper(lambda y: y * y)(40.0 ** np.arange(ROWS), 40.0, 5, 5)
     assert not solved.converged and solved.error[0] == np.inf
+
+
+def test_a_series_about_a_later_point_is_that_of_the_same_polynomial():
+    polynomial = np.polynomial.Polynomial(np.random.default_rng(0).normal(size=ROWS))
+    series = about(A(polynomial.coef)[:, None], A(0.3))[:, 0]
+    exact = [polynomial.deriv(k)(0.3) / math.factorial(k) for k in range(len(series))]
+    np.testing.assert_allclose(series, exact, rtol=1e-11)
 
 
 def test_the_adjoint_of_one_step_is_the_transpose_of_its_tangent():
