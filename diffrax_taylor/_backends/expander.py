@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import jaxprs_in_params
 
 from .._compiler import kernel
@@ -20,7 +20,6 @@ from .._graph.lowering.following import Path, following
 from .._graph.lowering.linearised import Recurrence, motion
 from .._graph.lowering.sliding import sliding
 from .._graph.nodes import Node, reachable, struct
-from .._graph.outputs import SERIES
 from .._graph.program import Program
 from .._graph.reading.field import Field, FieldFunction, trace_field
 from .._graph.refusal import UnsupportedPrimitiveError, line_of
@@ -34,7 +33,7 @@ from .._jaxpr.precision import own_arithmetic
 from .._jaxpr.primitives import ELEMENTWISE, UNKNOWN
 from . import xla
 from .along import Along, Listed, Recurring
-from .engine import Engine, OverOrders, Point, Scalar, Tables, Vector
+from .engine import Engine, OverOrders, Point, Scalar, Vector
 from .linear.shifted import Shifted
 from .linear.structure import check_fits
 from .listing import Listing
@@ -324,12 +323,6 @@ class Expander:
             magnitudes=self.magnitudes(form, signs, params),
         )
 
-    def unset_tables(self) -> Tables:
-        """Arrays like an expansion's, which hold anything."""
-        rows = [(self.rows + 1,), *[(self.rows,)] * (SERIES - 1)]
-        shapes = itertools.zip_longest(rows, self.field.outputs, fillvalue=())
-        return Tables(*(lax.empty((*r, x.size), self.field.dtype) for r, x in shapes))  # pyright: ignore
-
     def obstacle(self, error: NotNativeError) -> str:
         """Why native code failed, and on which of the user's lines."""
         feedback = self.field.graph.feedback
@@ -382,9 +375,13 @@ class Expander:
         function: Callable[..., Any],
         *args: Any,
         fallback: Form = Form.PORTABLE,
+        has_native_steps: bool = False,
         **options: bool,
     ) -> Any:
-        """`function(form, *args)`, as one native call where that is possible."""
+        """`function(form, *args)`, as one native call where that is possible.
+
+        A loop that `has_native_steps` runs each of them through this method if it is itself in XLA.
+        """
         if self.field.wide:  # Only native code can keep double-double exact.
             try:
                 return kernel.run(function, args, self.options(**options, wide=True))
@@ -398,7 +395,10 @@ class Expander:
                 self.check_size()
                 return kernel.run(function, args, self.options(**options))
             except NotNativeError as error:
-                self.report(error)
+                if not has_native_steps:
+                    self.report(error)
+                elif self.error is None:  # Otherwise the step itself will report.
+                    self.report(error, loop_only=True)
         given = [x.allocated() if isinstance(x, InPlace) else x for x in args]
         with own_arithmetic():
             return function(fallback, *given)

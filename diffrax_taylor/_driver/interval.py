@@ -15,17 +15,18 @@ from .._compiler.kernel import Form
 from .._stepping.adaptive import StepProposal
 from .._stepping.layout import Layout
 from .._stepping.plan import Policy
-from .integrator import MAX_SUBSTEPS, Integrator
+from .integration import Integration
+from .integrator import MAX_SUBSTEPS
 from .problem import (
     Accuracy,
     Decision,
+    EndState,
     FixedInputs,
     Inputs,
     Interval,
     Params,
     Problem,
     Saving,
-    State,
 )
 
 
@@ -34,7 +35,7 @@ class Start(NamedTuple):
 
     policy: Policy  # Its arrays.
     accuracy: Accuracy
-    state: State | None
+    state: EndState | None
 
 
 def _keep_and_note(
@@ -90,7 +91,7 @@ def given(
     )
 
 
-def state_before(problem: Problem, inputs: Inputs, t1: Scalar, start: Start) -> State:
+def state_before(problem: Problem, inputs: Inputs, t1: Scalar, start: Start) -> EndState:
     """The state of an integration that has not begun."""
-    integrator = Integrator(problem, Form.PORTABLE, inputs, given(problem, inputs, t1, start, None))
-    return integrator.state(integrator.start())
+    run = Integration(problem, Form.PORTABLE, inputs, given(problem, inputs, t1, start, None))
+    return run.end_state(run.first_state())

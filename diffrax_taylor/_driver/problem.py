@@ -17,6 +17,7 @@ from .._jaxpr.closures import Closed
 from .._stepping.collapse import Progress
 from .._stepping.layout import Layout
 from .._stepping.plan import Count, Flag, Plan, Policy, StepContext, can_slide
+from .._stepping.tolerance import Tolerance
 
 Params = Sequence[Array]
 StateMap = Callable[[Params, Scalar, Vector], Vector]
@@ -80,6 +81,10 @@ class Accuracy(NamedTuple):
     relative: Scalar
     absolute: Scalar
 
+    @property
+    def tolerance(self) -> Tolerance:
+        return Tolerance(rtol=self.relative, atol=self.absolute)
+
     def relative_at(self, y: Vector) -> Scalar:
         """Both as one relative error."""
         return self.relative + self.absolute / jnp.max(jnp.abs(y), initial=1)
@@ -107,7 +112,7 @@ class WriterState(NamedTuple):
     switches: Count  # The instants at which the solution has crossed a switch.
 
 
-class State(NamedTuple):
+class EndState(NamedTuple):
     """Where an integration has ended, for another one to go on from."""
 
     plan: Plan
@@ -138,7 +143,7 @@ class FixedInputs(NamedTuple):
     control: PyTree  # The controller's state.
     polled: PyTree  # The values of the events that are looked at after each step.
     halted: Flag  # An event holds at the start.
-    resumed: State | None
+    resumed: EndState | None
     params: Params  # What the functions in the problem close over, resets aside.
     low: Vector | None = None  # What float64 rounded off the start, in double-double.
     interval: Interval | None = None
@@ -262,6 +267,6 @@ class Summary(NamedTuple):
     ends_saved: list[Flag]  # Whether the last entry of each `Saving` is the solve's end.
     made_jump: Flag
     control: PyTree
-    state: State
+    state: EndState
     table: Table
     low: Buffers | None = None  # What float64 rounded off the outputs, in double-double.

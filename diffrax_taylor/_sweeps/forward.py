@@ -15,6 +15,7 @@ from jax import Array
 from .._backends.engine import Scalar, Table, Vector
 from .._compiler.kernel import Form
 from .._driver.problem import Accuracy
+from .._driver.resumable import Standing
 from .._driver.saving import upcoming
 from .._driver.tape import AugmentedState, Entry, Kind, Solution, Tape
 from .._graph.lowering.linearised import marked
@@ -38,7 +39,7 @@ _PERTURBATION_ULPS = 16
 _STIFF_SPLIT = 24  # An explicit step that needs more substeps than this is swept by implicit ones.
 
 
-class ForwardCursor(NamedTuple):
+class ForwardState(NamedTuple):
     at: AugmentedState
     place: Count  # Of the entry in its chunk.
     inside: Flag  # Some of that entry has been done:
@@ -51,19 +52,19 @@ class ForwardCursor(NamedTuple):
 
 
 class ForwardCarry(NamedTuple):
-    cursor: ForwardCursor
-    results: Results
+    state: ForwardState
+    outputs: Results
     tape: Tape | None
 
 
-def first_cursor(system: System, start: Start, marks: Count, spent: Count) -> ForwardCursor:
+def first_state(system: System, start: Start, marks: Count, spent: Count) -> ForwardState:
     """So many of the substeps that a sweep may try count as `spent` already."""
     zero = jnp.int32(0)
     no = jnp.array(False)
     controller = SweepController.start(start.at.t.dtype)._replace(extra=spent)
     memory = Memory.blank(start.at, system.order + 1) if system.problem.policy.stiff else None
     stops = [zero] * len(start.stops)
-    return ForwardCursor(
+    return ForwardState(
         at=start.at,
         place=zero,
         inside=no,
@@ -109,12 +110,12 @@ class Forward:
         fixed = is_last and system.has_fixed_switches
         return Causes(system, self.form, system.order + (not is_last), fixed, self.accuracy)
 
-    def unfinished(self, cursor: ForwardCursor) -> Flag:
+    def _unfinished(self, state: ForwardState) -> Flag:
         """Whether any result is still to come. The sweep goes no further than the last."""
-        wanted = cursor.marks > 0
-        for stops, place in zip(self.start.stops, cursor.stops, strict=True):
+        wanted = state.marks > 0
+        for stops, place in zip(self.start.stops, state.stops, strict=True):
             wanted |= upcoming(stops, place) < np.inf
-        return wanted & (cursor.controller.status == Status.FINE.value)
+        return wanted & (state.controller.status == Status.FINE.value)
 
     def _expand(self, expanding: Expanding) -> tuple[Table, Vector]:
         """The table, and the error that the defect shows if the substep is probed."""
@@ -159,32 +160,32 @@ class Forward:
         ), tolerance.relative
 
     def _save(
-        self, carry: ForwardCarry, reading: Reading, table: Table, last: Scalar
+        self, carry: ForwardCarry, reading: Reading, table: Table, latest: Scalar
     ) -> ForwardCarry:
-        """Give the states at the stops up to the time `last`."""
+        """Give the states at the stops up to the `latest` time."""
         places = []
         saved = []
         start = reading.substep.at.t
-        for stops, *state in zip(
-            self.start.stops, carry.cursor.stops, carry.results.saved, strict=True
+        for stops, *first in zip(
+            self.start.stops, carry.state.stops, carry.outputs.saved, strict=True
         ):
 
             def active(place: Count, stops: Array = stops) -> Flag:
                 t = upcoming(stops, place)
-                return (t <= last) & (t < np.inf)
+                return (t <= latest) & (t < np.inf)
 
-            def one(state: list[Array], stops: Array = stops) -> list[Array]:
-                place, values = state
+            def one(last: list[Array], stops: Array = stops) -> list[Array]:
+                place, values = last
                 stop = row(stops, place)
                 going = active(place)
                 y = reading.state(reading.jets(table, stop[0]), start, stop, self.start.params)
                 return [place + going, set_row(values, place, y, going)]
 
-            place, values = until(lambda x: ~active(x[0]), one, state) if len(stops) else state
+            place, values = until(lambda x: ~active(x[0]), one, first) if len(stops) else first
             places.append(place)
             saved.append(values)
         return ForwardCarry(
-            carry.cursor._replace(stops=places), carry.results._replace(saved=saved), carry.tape
+            carry.state._replace(stops=places), carry.outputs._replace(saved=saved), carry.tape
         )
 
     @property
@@ -248,26 +249,26 @@ class Forward:
         given = self.start.params, self.accuracy, self.direction
         return ImplicitSubstep(self.system, self.form, substep, *given)
 
-    def _next_cause(self, cursor: ForwardCursor, entry: Entry) -> Cause:
-        slope = cursor.memory.terms()[0, 0] if cursor.memory and self.system.problem.has_mass else 0
-        return self._causes.next(entry, self.start.params, cursor.column, False, slope)
+    def _next_cause(self, state: ForwardState, entry: Entry) -> Cause:
+        slope = state.memory.terms()[0, 0] if state.memory and self.system.problem.has_mass else 0
+        return self._causes.next(entry, self.start.params, state.column, False, slope)
 
     def _over_start(
         self, carry: ForwardCarry, entry: Entry, at: AugmentedState, active: Flag
     ) -> ForwardCarry:
         """Give a DAE its consistent series. That is all there is to a step of no length."""
         system = self.system
-        cursor = carry.cursor
-        memory = carry.cursor.memory
+        state = carry.state
+        memory = carry.state.memory
         assert memory is not None
         is_whole = entry.is_step & (entry.end <= at.t[0])
         # All the switches of an instant are timed by the state on its left.
         aside = ~entry.is_step & (entry.trigger < 0) & (entry.slot < 0)
-        anchor = at._replace(y=choose(memory.holds, at.y, cursor.at.y))
-        signs = choose(cursor.inside, entry.after, entry.signs)
+        anchor = at._replace(y=choose(memory.holds, at.y, state.at.y))
+        signs = choose(state.inside, entry.after, entry.signs)
         if system.has_causes:
             signs = when(
-                active & ~entry.is_step, lambda: self._next_cause(cursor, entry).nudges, signs
+                active & ~entry.is_step, lambda: self._next_cause(state, entry).nudges, signs
             )
         scale = jnp.where(entry.is_step, entry.scale, jnp.maximum(memory.longest, memory.scale))
         own = entry._replace(
@@ -280,7 +281,7 @@ class Forward:
         found = when(active, solve, Consistent.of(memory.table, memory.scale))
         reading = Reading(system, self.form, substep._replace(scale=found.scale), system.order)
         last = jnp.where(active & is_whole, entry.until, -np.inf)
-        cursor, results, tape = self._save(carry, reading, found.table, last)
+        state, results, tape = self._save(carry, reading, found.table, last)
         solution = Solution.of(found.table)._replace(terms=found.known, aside=aside)
         own = own._replace(
             scale=found.scale,
@@ -288,34 +289,34 @@ class Forward:
             since=jnp.where(is_whole, entry.since, np.inf),
             solution=self._for_tape(solution),
         )
-        new = cursor._replace(
+        new = state._replace(
             at=anchor._replace(y=choose(aside, anchor.y, found.table[0].reshape(at.y.shape))),
-            place=cursor.place + is_whole,
-            controller=cursor.controller._replace(
+            place=state.place + is_whole,
+            controller=state.controller._replace(
                 status=jnp.where(found.status > 0, Status.NOT_FINITE.value, found.status)
             ),
             memory=memory.started(found),
         )
         # A sweep of a higher level makes its own starts.
         tape = system.format.write(tape, own, active & (is_whole | system.is_pilot))
-        return ForwardCarry(choose(active, new, cursor), results, tape)
+        return ForwardCarry(choose(active, new, state), results, tape)
 
     def _over_substep(
         self, carry: ForwardCarry, entry: Entry, at: AugmentedState, active: Flag
     ) -> ForwardCarry:
         system = self.system
-        cursor = carry.cursor
+        state = carry.state
         t = at.t[0]
-        length = cursor.controller.length(entry.end - t)
+        length = state.controller.length(entry.end - t)
         end = jnp.where(length < entry.end - t, t + length, entry.end)
-        stiffens = _STIFF_SPLIT * cursor.controller.trial < entry.end - entry.at.t[0]
-        if memory := cursor.memory:
-            stiffens |= (cursor.inside & memory.holds) | (memory.fast & self._is_last)
+        stiffens = _STIFF_SPLIT * state.controller.trial < entry.end - entry.at.t[0]
+        if memory := state.memory:
+            stiffens |= (state.inside & memory.holds) | (memory.fast & self._is_last)
         substep = substep_of(
-            system, entry, at, end, cursor.controller.splitting, cursor.controller.orders, stiffens
+            system, entry, at, end, state.controller.splitting, state.controller.orders, stiffens
         )
         if memory:
-            substep = released(system, substep, cursor.controller.broken)
+            substep = released(system, substep, state.controller.broken)
         if memory and system.is_pilot:
             at = choose(substep.implicit, self._perturbed(at, memory), self._seeded(at))
             substep = substep._replace(at=at)
@@ -341,7 +342,7 @@ class Forward:
         stop = reading.end_time(at.t, self.start.params)
         y = reading.state(reading.jets(table, end), at.t, stop, self.start.params)
         stands = jnp.array(True)
-        controller = cursor.controller
+        controller = state.controller
         if system.controls_error:
             ratio, relative = self._error_ratio(substep, table, defect, y)
             stands, controller = controller.test_error(
@@ -351,8 +352,8 @@ class Forward:
         completes = end >= entry.end
 
         last = jnp.where(completes, entry.until, end)
-        cursor, results, tape = self._save(carry, reading, table, jnp.where(stands, last, -np.inf))
-        slot = jnp.where(cursor.inside, -1, entry.slot)
+        state, results, tape = self._save(carry, reading, table, jnp.where(stands, last, -np.inf))
+        slot = jnp.where(state.inside, -1, entry.slot)
         marks = stands & (slot >= 0)
         results = results._replace(
             starts=set_row(results.starts, jnp.maximum(slot, 0), mark(at), marks)
@@ -373,31 +374,31 @@ class Forward:
             signs=substep.branch[0],
             slot=slot,
             end=end,
-            since=jnp.where(cursor.inside, t, entry.since),
+            since=jnp.where(state.inside, t, entry.since),
             until=last,
             degree=substep.degree,
-            special=entry.special & ~cursor.inside,
+            special=entry.special & ~state.inside,
         )
         moves_on = stands & completes
-        cursor = cursor._replace(
-            at=choose(stands, after, cursor.at),
-            place=cursor.place + moves_on,
-            inside=jnp.where(stands, ~completes, cursor.inside),
-            controller=choose(active, controller, cursor.controller).next_entry(moves_on),
-            marks=cursor.marks - marks,
+        state = state._replace(
+            at=choose(stands, after, state.at),
+            place=state.place + moves_on,
+            inside=jnp.where(stands, ~completes, state.inside),
+            controller=choose(active, controller, state.controller).next_entry(moves_on),
+            marks=state.marks - marks,
             memory=memory,
         )
-        return ForwardCarry(cursor, results, self.system.format.write(tape, own, stands))
+        return ForwardCarry(state, results, self.system.format.write(tape, own, stands))
 
     def _over_cause(
         self, carry: ForwardCarry, entry: Entry, at: AugmentedState, active: Flag
     ) -> ForwardCarry:
-        cursor, results, tape = carry
+        state, results, tape = carry
         causes = self._causes
         params = self.start.params
 
         solution = None
-        if memory := cursor.memory:
+        if memory := state.memory:
             given = as_rows(choose(memory.holds, memory.terms(), memory.offsets))
             solution = Solution.of(given, memory.holds)
             terms = functools.partial(causes.offsets, entry, at, params, memory.terms())
@@ -405,20 +406,20 @@ class Forward:
             memory = memory._replace(holds=memory.holds & ~active, offsets=offsets)
 
         def act() -> tuple[Cause, AugmentedState, Flag]:
-            cause = self._next_cause(cursor, entry)
+            cause = self._next_cause(state, entry)
             jumps = jnp.array(False)
             if causes.order > 1 and len(entry.signs):
                 jumps = (entry.kind == Kind.SWITCH.value) & causes.is_jump(entry, cause, params)
             return cause, causes.apply(entry, cause, at, params, memory and memory.offsets), jumps
 
-        idle = Cause(entry.signs, cursor.column, jnp.array(False)), cursor.at, jnp.array(False)
+        idle = Cause(entry.signs, state.column, jnp.array(False)), state.at, jnp.array(False)
         cause, after, jumps = when(active, act, idle)
         # A second derivative has a term for each pair of jumps, which depends on their order.
         apart = jnp.abs(after.t - at.t) > jnp.finfo(at.t.dtype).eps ** 0.5 * jnp.abs(at.t)
         status = jnp.where(
-            jumps & cursor.jumped & jnp.any(apart),
+            jumps & state.jumped & jnp.any(apart),
             Status.JUMPS_COINCIDE.value,
-            cursor.controller.status,
+            state.controller.status,
         )
         marks = active & (entry.slot >= 0)
         records = set_row(results.records, jnp.maximum(entry.slot, 0), mark(after), marks)
@@ -431,29 +432,29 @@ class Forward:
             column=cause.column,
             solution=self._for_tape(solution),
         )
-        cursor = cursor._replace(
+        state = state._replace(
             at=after,
-            place=cursor.place + cause.last,
-            inside=jnp.where(active, ~cause.last, cursor.inside),
+            place=state.place + cause.last,
+            inside=jnp.where(active, ~cause.last, state.inside),
             column=jnp.where(cause.last, -1, cause.column),
-            jumped=(cursor.jumped | jumps) & ~cause.last,
-            controller=cursor.controller._replace(status=status),
-            marks=cursor.marks - marks,
+            jumped=(state.jumped | jumps) & ~cause.last,
+            controller=state.controller._replace(status=status),
+            marks=state.marks - marks,
             memory=memory,
         )
         return ForwardCarry(
-            cursor, results._replace(records=records), self.system.format.write(tape, own, active)
+            state, results._replace(records=records), self.system.format.write(tape, own, active)
         )
 
     def _pass(self, carry: ForwardCarry, active: Flag) -> ForwardCarry:
-        cursor = carry.cursor
+        state = carry.state
         half = self.system.copies // 2
-        entry = self.system.parent.format.read(self.source, cursor.place)
+        entry = self.system.parent.format.read(self.source, state.place)
         taken = AugmentedState(
-            *(jnp.concatenate([a, b[half:]]) for a, b in zip(entry.at, cursor.at, strict=True))
+            *(jnp.concatenate([a, b[half:]]) for a, b in zip(entry.at, state.at, strict=True))
         )
-        at = choose(cursor.inside, cursor.at, taken)
-        if self.system.problem.has_mass and (memory := cursor.memory):
+        at = choose(state.inside, state.at, taken)
+        if self.system.problem.has_mass and (memory := state.memory):
             starts = active & (~memory.holds | (entry.is_step & (entry.end <= at.t[0])))
             carry = self._over_start(carry, entry, at, starts)
             active = active & ~starts
@@ -462,10 +463,12 @@ class Forward:
             carry = self._over_cause(carry, entry, at, active & ~entry.is_step)
         return carry
 
-    def active(self, carry: ForwardCarry) -> Flag:
-        going = self.unfinished(carry.cursor) & (carry.cursor.place < self.source.length)
-        return going & self.system.format.has_room(carry.tape) if carry.tape else going
+    def standing(self, carry: ForwardCarry) -> Standing:
+        going = self._unfinished(carry.state)
+        paused = going & (carry.state.place < self.source.length)
+        paused = paused & self.system.format.has_room(carry.tape) if carry.tape else paused
+        return Standing(going=going, paused=paused, status=carry.state.controller.status)
 
     def run_chunk(self, carry: ForwardCarry, passes: int) -> ForwardCarry:
         """Go on for at most so many passes, or to the end of the chunk or of its own tape."""
-        return at_most(passes, self.active, self._pass, carry)
+        return at_most(passes, lambda x: self.standing(x).paused, self._pass, carry)

@@ -16,6 +16,7 @@ from jax import Array
 from .._backends.engine import Scalar, Table, Vector
 from .._compiler.kernel import Form
 from .._driver.problem import Accuracy
+from .._driver.resumable import Standing
 from .._driver.saving import upcoming
 from .._driver.tape import AugmentedState, Entry, Kind, Tape
 from .._graph.lowering.linearised import marked
@@ -43,13 +44,13 @@ _OF_OWN_SIZE = 10
 _CANCELLING = 1e-2
 
 
-class ReverseCursor(NamedTuple):
+class ReverseState(NamedTuple):
     adjoint: AugmentedState
     of_causes: Vector  # The gradient in the parameters that the causes and a moving grid gave,
     gradient: Vector  # and that of the steps, in those that they have.
     sizes: Vector  # The sum of the magnitudes of what has been added to it.
-    done: Count  # How many of the chunk's entries, from its end.
-    inside: Flag  # Some of the next entry has been done:
+    place: Count  # How many of the chunk's entries have been done, from its end.
+    inside: Flag  # Some of the next entry has been place:
     column: Count  # its causes down to this one,
     end: Scalar  # or its step down to this time.
     whole: Table  # That step's table, which gives the states inside it.
@@ -60,22 +61,23 @@ class ReverseCursor(NamedTuple):
 
 
 class ReverseCarry(NamedTuple):
-    cursor: ReverseCursor
-    of_stops: list[Array]  # The cotangents of the stops' times. Empty unless they vary.
+    state: ReverseState
+    outputs: list[Array]  # The cotangents of the stops' times. The list is empty unless they vary.
+    tape: None = None  # A reverse sweep writes none.
 
 
-def first_cursor(system: System, start: Start) -> ReverseCursor:
+def first_state(system: System, start: Start) -> ReverseState:
     dtype = start.at.t.dtype
     zero = jnp.int32(0)
     of_causes, gradient = (
         jnp.zeros(x.varied(start.params).size, dtype) for x in (system, system.within_steps)
     )
-    return ReverseCursor(
+    return ReverseState(
         adjoint=jax.tree.map(jnp.zeros_like, start.at),
         of_causes=of_causes,
         gradient=gradient,
         sizes=gradient,
-        done=zero,
+        place=zero,
         inside=jnp.array(False),
         column=zero - 1,
         end=start.at.t[0],
@@ -87,13 +89,13 @@ def first_cursor(system: System, start: Start) -> ReverseCursor:
     )
 
 
-def gradient_of(system: System, start: Start, cursor: ReverseCursor) -> list[Array]:
+def gradient_of(system: System, start: Start, state: ReverseState) -> list[Array]:
     """In each parameter that varies."""
     inner = system.within_steps
     params = start.params
     marks = marked(inner.levels[-1].params, system.levels[-1].params)
-    of_causes = system.varied(params).unflatten(cursor.of_causes)
-    of_steps = inner.varied(params).unflatten(cursor.gradient)
+    of_causes = system.varied(params).unflatten(state.of_causes)
+    of_steps = inner.varied(params).unflatten(state.gradient)
     return merge(of_causes, marks, list(map(jnp.add, marked(of_causes, marks), of_steps)))
 
 
@@ -132,11 +134,11 @@ class Reverse:
         *parts, rest = jnp.split(gradient, ends)
         return AugmentedState(*(x.reshape(a.shape) for x, a in zip(parts, like, strict=True))), rest
 
-    def _next_substep(self, cursor: ReverseCursor, entry: Entry) -> Substep:
+    def _next_substep(self, state: ReverseState, entry: Entry) -> Substep:
         """The last that is left of a step. The first try is the whole of it."""
         first = entry.at.t[0]
-        end = jnp.where(cursor.inside, cursor.end, entry.end)
-        length = cursor.controller.length(end - first)
+        end = jnp.where(state.inside, state.end, entry.end)
+        length = state.controller.length(end - first)
         t = jnp.where(length < end - first, jnp.maximum(end - length, first), first)
         # Substeps shrink towards a singular point without ever reaching it, so the rest is one.
         close = end - first <= RIGID_LENGTH * shortest_substep(first, end)
@@ -144,17 +146,17 @@ class Reverse:
 
         def within() -> AugmentedState:
             (y,) = shifted(
-                self.form, cursor.whole, cursor.degree, (t - first) / (entry.end - first), 1
+                self.form, state.whole, state.degree, (t - first) / (entry.end - first), 1
             )
             return entry.at._replace(t=entry.at.t.at[0].set(t), y=y.reshape(entry.at.y.shape))
 
         at = when(t > first, within, entry.at)
         parent = self.system.parent
-        controller = cursor.controller
+        controller = state.controller
         substep = substep_of(parent, entry, at, end, controller.splitting, controller.orders)
         # The tangents that are read from inside a step still have the delay of its start.
         return substep._replace(
-            keeps_delay=substep.keeps_delay | (cursor.inside & bool(parent.levels))
+            keeps_delay=substep.keeps_delay | (state.inside & bool(parent.levels))
         )
 
     def _seed(self, seeds: Table, reading: Reading, stop: Array, cotangent: Array) -> Table:
@@ -179,28 +181,28 @@ class Reverse:
         return jax.vjp(read, reading.substep.at.t, stop)[1](cotangent)
 
     def _seeds(
-        self, cursor: ReverseCursor, reading: Reading, since: Scalar
+        self, state: ReverseState, reading: Reading, since: Scalar
     ) -> tuple[Table, list[Count]]:
         """From the substep's end and the stops after `since`, and how many stops that leaves."""
-        zeros = jnp.zeros_like(cursor.whole)
+        zeros = jnp.zeros_like(state.whole)
         left = []
         end = reading.end_time(reading.substep.at.t, self.start.params)
-        seeds = self._seed(zeros, reading, end, cursor.adjoint.y)
+        seeds = self._seed(zeros, reading, end, state.adjoint.y)
         for stops, cotangents, count in zip(
-            self.start.stops, self.cotangents.saved, cursor.stops, strict=True
+            self.start.stops, self.cotangents.saved, state.stops, strict=True
         ):
 
             def active(count: Count, stops: Array = stops) -> Flag:
                 return (count > 0) & (row(stops, jnp.maximum(count - 1, 0))[0] > since)
 
             def one(
-                state: tuple[Table, Count], stops: Array = stops, cotangents: Array = cotangents
+                last: tuple[Table, Count], stops: Array = stops, cotangents: Array = cotangents
             ) -> tuple[Table, Count]:
-                place = jnp.maximum(state[1] - 1, 0)
-                going = active(state[1])
+                place = jnp.maximum(last[1] - 1, 0)
+                going = active(last[1])
                 stop = jnp.where(going, row(stops, place), reading.substep.at.t)
                 cotangent = jnp.where(going, row(cotangents, place), 0)
-                return self._seed(state[0], reading, stop, cotangent), state[1] - going
+                return self._seed(last[0], reading, stop, cotangent), last[1] - going
 
             if len(stops):
                 seeds, count = until(lambda x: ~active(x[1]), one, (seeds, count))
@@ -211,24 +213,24 @@ class Reverse:
         self, carry: ReverseCarry, reading: Reading, table: Table, left: list[Count], active: Flag
     ) -> tuple[Array, Array, list[Array]]:
         """What the states read from a substep give the cotangents of its two ends and the stops."""
-        cursor = carry.cursor
+        state = carry.state
         substep = reading.substep
-        of_stops = list(carry.of_stops)
+        of_stops = list(carry.outputs)
         stop = reading.end_time(substep.at.t, self.start.params)
-        total, of_stop = self._of_times(reading, table, stop, cursor.adjoint.y)
-        moved = of_stop + cursor.adjoint.t
+        total, of_stop = self._of_times(reading, table, stop, state.adjoint.y)
+        moved = of_stop + state.adjoint.t
         total += jnp.where(substep.keeps_delay, moved, 0)
         for i, (stops, cotangents) in enumerate(
             zip(self.start.stops, self.cotangents.saved, strict=True)
         ):
 
             def one(
-                state: tuple[Count, Array, Array | None],
+                last: tuple[Count, Array, Array | None],
                 i: int = i,
                 stops: Array = stops,
                 cotangents: Array = cotangents,
             ) -> tuple[Count, Array, Array | None]:
-                count, total, written = state
+                count, total, written = last
                 place = jnp.maximum(count - 1, 0)
                 going = count > left[i]
                 of_start, own = self._of_times(
@@ -238,12 +240,12 @@ class Reverse:
                 return count - going, total + jnp.where(going, of_start, 0), written
 
             if len(stops):
-                state = (
-                    jnp.where(active, cursor.stops[i], 0),
+                first = (
+                    jnp.where(active, state.stops[i], 0),
                     total,
                     of_stops[i] if of_stops else None,
                 )
-                _, total, written = until(lambda x, i=i: x[0] <= left[i], one, state)
+                _, total, written = until(lambda x, i=i: x[0] <= left[i], one, first)
                 of_stops[i : i + 1] = [] if written is None else [written]
         return total, jnp.where(substep.keeps_delay, 0, moved), of_stops
 
@@ -259,7 +261,7 @@ class Reverse:
         return self._parts(pull_back(end, Variables.of(system, at, params), of_end), at)[1]
 
     def _error_ratio(
-        self, cursor: ReverseCursor, substep: Substep, seeds: Table, pulled: Pulled
+        self, state: ReverseState, substep: Substep, seeds: Table, pulled: Pulled
     ) -> tuple[Scalar, Scalar]:
         """The substep's error over what is allowed, and the relative tolerance."""
         at = substep.at
@@ -275,7 +277,7 @@ class Reverse:
         own = (
             _OF_OWN_SIZE
             * tolerance.relative
-            * (cursor.sizes + added + jnp.finfo(at.t.dtype).eps * typical)
+            * (state.sizes + added + jnp.finfo(at.t.dtype).eps * typical)
         )
         loose = tolerance.of_defect
         ratios = [
@@ -285,19 +287,19 @@ class Reverse:
             error_ratio(defect_of_params, own + loose * typical),
         ]
         if self.system.timed:
-            of_t = loose * (jnp.max(norm) + _OF_OWN_SIZE * (new.t + jnp.abs(cursor.adjoint.t)))
+            of_t = loose * (jnp.max(norm) + _OF_OWN_SIZE * (new.t + jnp.abs(state.adjoint.t)))
             ratios.append(error_ratio(last.t + defect.t, of_t))
         return jnp.max(jnp.stack(ratios)), tolerance.relative
 
     def _before_time_shift(
-        self, cursor: ReverseCursor, substep: Substep, table: Table
+        self, state: ReverseState, substep: Substep, table: Table
     ) -> AugmentedState:
-        assert cursor.carried is not None
+        assert state.carried is not None
         units = SweepTolerance.at(self.accuracy, substep.at.y[0]).units
         time_shift = TimeShift.of(
             continued(table, jnp.ones_like(substep.scale)), substep.scale, units
         )
-        return time_shift.pull(cursor.adjoint, cursor.carried.of_end(substep))
+        return time_shift.pull(state.adjoint, state.carried.of_end(substep))
 
     def _gradient_type(self, substep: Substep) -> jax.ShapeDtypeStruct:
         layout = Variables.of(self.system.within_steps, substep.at, self.start.params).layout
@@ -364,44 +366,44 @@ class Reverse:
 
     def _over_substep(self, carry: ReverseCarry, entry: Entry, active: Flag) -> ReverseCarry:
         system = self.system
-        cursor = carry.cursor
-        substep = self._next_substep(cursor, entry)
+        state = carry.state
+        substep = self._next_substep(state, entry)
         passed = 0
         if entry.solution is not None:
             before = functools.partial(
-                self._before_time_shift, cursor, substep, entry.solution.table
+                self._before_time_shift, state, substep, entry.solution.table
             )
-            adjoint = when(active & entry.solution.shift_removed, before, cursor.adjoint)
+            adjoint = when(active & entry.solution.shift_removed, before, state.adjoint)
             if system.problem.has_mass:
                 passed = jnp.where(active & entry.solution.aside, adjoint.y, 0)
-            cursor = cursor._replace(adjoint=adjoint._replace(y=adjoint.y - passed))
-            carry = carry._replace(cursor=cursor)
+            state = state._replace(adjoint=adjoint._replace(y=adjoint.y - passed))
+            carry = carry._replace(state=state)
         completes = substep.at.t[0] == entry.at.t[0]
         reading = Reading(
             system.parent, self.form, substep, system.order * system.timed, system.moves_grid
         )
         since = jnp.where(active, jnp.where(completes, entry.since, substep.at.t[0]), np.inf)
-        seeds, left = self._seeds(cursor, reading, since)
+        seeds, left = self._seeds(state, reading, since)
         # Where nothing has a cotangent yet, as on the way to a failure, there is nothing to do.
-        works = active & (_any(row(seeds, 0)) | _any(row(seeds, 1)) | _any(cursor.adjoint.t))
-        carried = cursor.carried
+        works = active & (_any(row(seeds, 0)) | _any(row(seeds, 1)) | _any(state.adjoint.t))
+        carried = state.carried
         solves = self._is_solved(substep)
         if carried is None:
             pulled = self._pull_explicit(substep, seeds, works)
         else:
             works |= active & solves & _any(carried.table)
             pulled, carried, converged = self._pull_either(entry, substep, seeds, carried, works)
-            status = jnp.where(converged, cursor.controller.status, Status.DIVERGED.value)
-            cursor = cursor._replace(controller=cursor.controller._replace(status=status))
+            status = jnp.where(converged, state.controller.status, Status.DIVERGED.value)
+            state = state._replace(controller=state.controller._replace(status=status))
         stands = jnp.array(True)
-        controller = cursor.controller
+        controller = state.controller
         if system.controls_error:
-            ratio, relative = self._error_ratio(cursor, substep, seeds, pulled)
+            ratio, relative = self._error_ratio(state, substep, seeds, pulled)
             ratio = jnp.where(works & ~solves, ratio, 0)
             unresolved = jnp.where(substep.rigid & system.timed, _CANCELLING, 0)
             stands, controller = controller.test_error(system, substep, ratio, relative, unresolved)
         stands &= active
-        for stops, count in zip(self.start.stops, cursor.stops, strict=True):
+        for stops, count in zip(self.start.stops, state.stops, strict=True):
             beyond = (count > 0) & (
                 upcoming(stops, jnp.maximum(count - 1, 0)) > jnp.maximum(entry.until, entry.since)
             )
@@ -410,9 +412,9 @@ class Reverse:
             )
 
         adjoint, added = self._parts(jnp.where(works, pulled.gradient, 0), substep.at)
-        adjoint = adjoint._replace(y=adjoint.y + passed, timers=cursor.adjoint.timers)
-        of_stops = carry.of_stops
-        of_causes = cursor.of_causes
+        adjoint = adjoint._replace(y=adjoint.y + passed, timers=state.adjoint.timers)
+        of_stops = carry.outputs
+        of_causes = state.of_causes
         if system.timed:
             total, of_end, of_stops = self._timed(
                 carry, reading, pulled.table, left, stands & works
@@ -422,34 +424,34 @@ class Reverse:
                 of_causes += jnp.where(works, self._of_grid(reading, of_end), 0)
         adjoint = _with_mark(adjoint, self.cotangents.starts, jnp.where(completes, entry.slot, -1))
         moves_on = stands & completes
-        whole = active & ~cursor.controller.splitting & ~stands
+        whole = active & ~state.controller.splitting & ~stands
         new = {
             "adjoint": adjoint,
             "of_causes": of_causes,
-            "gradient": cursor.gradient + added,
-            "sizes": cursor.sizes + jnp.abs(added),
+            "gradient": state.gradient + added,
+            "sizes": state.sizes + jnp.abs(added),
             "inside": ~completes,
             "end": substep.at.t[0],
             "stops": left,
             "carried": carried,
         }
-        cursor = cursor._replace(
-            **choose(stands, new, {name: getattr(cursor, name) for name in new}),
-            done=cursor.done + moves_on,
-            whole=choose(whole, pulled.table, cursor.whole),
-            degree=jnp.where(whole, jnp.minimum(entry.degree, substep.degree), cursor.degree),
-            controller=choose(active, controller, cursor.controller).next_entry(moves_on),
+        state = state._replace(
+            **choose(stands, new, {name: getattr(state, name) for name in new}),
+            place=state.place + moves_on,
+            whole=choose(whole, pulled.table, state.whole),
+            degree=jnp.where(whole, jnp.minimum(entry.degree, substep.degree), state.degree),
+            controller=choose(active, controller, state.controller).next_entry(moves_on),
         )
-        return ReverseCarry(cursor, of_stops)
+        return ReverseCarry(state, of_stops)
 
-    def _over_cause(self, cursor: ReverseCursor, entry: Entry) -> ReverseCursor:
+    def _over_cause(self, state: ReverseState, entry: Entry) -> ReverseState:
         system = self.system
         causes = self._causes
         params = self.start.params
-        cause = causes.next(entry, params, cursor.column, backwards=True)
-        adjoint = _with_mark(cursor.adjoint, self.cotangents.records, entry.slot)
+        cause = causes.next(entry, params, state.column, backwards=True)
+        adjoint = _with_mark(state.adjoint, self.cotangents.records, entry.slot)
 
-        carried = cursor.carried
+        carried = state.carried
         point = Variables.of(system, entry.at, params)
         if carried is not None and (solution := entry.solution) is not None:
             # After an implicit substep, a cause is also a function of that one's coefficients.
@@ -472,12 +474,12 @@ class Reverse:
                 pull_back(function, point, (adjoint, carried and carried.offsets)), adjoint
             )
 
-        rest = jnp.zeros_like(cursor.of_causes)
+        rest = jnp.zeros_like(state.of_causes)
         rest = rest if carried is None else jnp.append(rest, carried.offsets)
         acts = (cause.column >= 0) & _any(adjoint)
         acts |= _any(carried.offsets) if carried else False
         adjoint, rest = when(acts, pulled, (adjoint, rest))
-        added, of_given = jnp.split(rest, [len(cursor.of_causes)])
+        added, of_given = jnp.split(rest, [len(state.of_causes)])
         if carried is not None and entry.solution is not None:
             of_given = of_given.reshape(carried.offsets.shape)
             were_terms = entry.solution.carried
@@ -487,29 +489,31 @@ class Reverse:
                 jnp.ones_like(carried.scale),
                 jnp.where(were_terms, 0, of_given),
             )
-        return cursor._replace(
+        return state._replace(
             adjoint=adjoint,
-            of_causes=cursor.of_causes + added,
-            done=cursor.done + cause.last,
+            of_causes=state.of_causes + added,
+            place=state.place + cause.last,
             column=jnp.where(cause.last, -1, cause.column),
             carried=carried,
         )
 
     def _pass(self, carry: ReverseCarry, active: Flag) -> ReverseCarry:
-        place = jnp.maximum(self.source.length - 1 - carry.cursor.done, 0)
+        place = jnp.maximum(self.source.length - 1 - carry.state.place, 0)
         entry = self.system.source.format.read(self.source, place)
         entry = entry._replace(at=AugmentedState(*(x[: self.system.copies // 2] for x in entry.at)))
-        cursor, of_stops = self._over_substep(carry, entry, active & entry.is_step)
+        state, of_stops, _ = self._over_substep(carry, entry, active & entry.is_step)
         if self.system.has_causes:
-            rest = cursor._replace(whole=None)  # pyright: ignore[reportArgumentType]
+            rest = state._replace(whole=None)  # pyright: ignore[reportArgumentType]
             rest = when(active & ~entry.is_step, lambda: self._over_cause(rest, entry), rest)
-            cursor = rest._replace(whole=cursor.whole)
-        return ReverseCarry(cursor, of_stops)
+            state = rest._replace(whole=state.whole)
+        return ReverseCarry(state, of_stops)
 
-    def unfinished(self, cursor: ReverseCursor) -> Flag:
-        """Whether any of this chunk is left."""
-        return (cursor.done < self.source.length) & (cursor.controller.status == Status.FINE.value)
+    def standing(self, carry: ReverseCarry) -> Standing:
+        """The sweep knows of no chunk but its present one."""
+        status = carry.state.controller.status
+        going = (carry.state.place < self.source.length) & (status == Status.FINE.value)
+        return Standing(going=going, paused=going, status=status)
 
     def run_chunk(self, carry: ReverseCarry, passes: int) -> ReverseCarry:
         """Go on for at most so many passes, or to the start of the chunk."""
-        return at_most(passes, lambda x: self.unfinished(x.cursor), self._pass, carry)
+        return at_most(passes, lambda x: self.standing(x).paused, self._pass, carry)

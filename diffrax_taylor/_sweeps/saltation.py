@@ -31,7 +31,6 @@ from .._jaxpr.closures import Closed, Evaluator
 from .._jaxpr.interpreter import rarely, subroutine
 from .._jaxpr.precision import epsilon
 from .._stepping.plan import Count, Flag
-from .._stepping.tolerance import Tolerance
 from .substeps import polynomial
 from .system import System, branch_program
 
@@ -127,9 +126,7 @@ class Causes:
         if not problem.policy.stiff:
             return slope
         reach = jnp.abs(entry.at.y[0]) + entry.scale * jnp.abs(slope)
-        return jnp.where(
-            reach < Tolerance(*self.accuracy).flush_threshold(problem.layout), 0, slope
-        )
+        return jnp.where(reach < self.accuracy.tolerance.flush_threshold(problem.layout), 0, slope)
 
     def _ties(self, entry: Entry, params: Params, offset: ArrayLike) -> tuple[Array, Array]:
         """The switches that the entry crosses, and the nudges that hold its left limit."""

@@ -79,8 +79,8 @@ def test_under_a_mesh_with_explicit_axes(backend):
 
 UNBLOCKED = """
 import jax, jax.numpy as jnp, diffrax_taylor
-from diffrax_taylor._driver import running
-running._SECONDS_PER_CALL = 1e-4
+from diffrax_taylor._driver import resumable
+resumable._SECONDS_PER_CALL = 1e-4
 def swing(t, y, k):
     return jnp.stack([k * y[1], -k * y[0]])
 @jax.jit

@@ -12,7 +12,7 @@ from diffrax import RESULTS, SaveAt
 from jax import lax
 
 import diffrax_taylor as dt
-from diffrax_taylor._driver import running, tape
+from diffrax_taylor._driver import resumable, tape
 from diffrax_taylor._sweeps import errors
 
 from ..solving import assert_close, both_modes
@@ -197,7 +197,7 @@ def test_every_mode_over_a_tape_in_many_chunks(monkeypatch):
     """Calls are short as well, so that the sweeps return and go on within a chunk."""
     monkeypatch.setattr(tape, "MAX_ENTRIES", 8)
     monkeypatch.setattr(tape, "BUDGET", 0)
-    monkeypatch.setattr(running, "_SECONDS_PER_CALL", 3e-5)
+    monkeypatch.setattr(resumable, "_SECONDS_PER_CALL", 3e-5)
 
     def total(w, t1):
         def field(t, y, _):

@@ -8,7 +8,7 @@ import pytest
 
 import diffrax_taylor as dt
 from diffrax_taylor._compiler import kernel
-from diffrax_taylor._driver import running, tape
+from diffrax_taylor._driver import resumable, tape
 from diffrax_taylor._sweeps import solution, sweeping
 
 from ..solving import assert_close
@@ -44,8 +44,7 @@ def exact(p):
 
 def shrink(monkeypatch, rng, entries):
     passes, lanes, workers = (int(rng.choice(x)) for x in ([1, 2, 3, 5], [1, 2], [1, 3]))
-    for module in (running, sweeping):
-        monkeypatch.setattr(module, "passes_per_call", lambda *_: passes)
+    monkeypatch.setattr(resumable, "passes_per_call", lambda *_: passes)
     monkeypatch.setattr(tape, "MAX_ENTRIES", entries)
     monkeypatch.setattr(sweeping, "_MIN_CHECKPOINTS", 2)
     monkeypatch.setattr(sweeping, "_MAX_CHECKPOINTS", 3)

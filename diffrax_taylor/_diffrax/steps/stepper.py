@@ -19,7 +19,7 @@ from ..._backends.expander import Backend, Expander
 from ..._backends.reuse import Prepared, prepare_once
 from ..._compiler.kernel import Form
 from ..._driver import interval
-from ..._driver.problem import Accuracy, Inputs, Params, Problem, State
+from ..._driver.problem import Accuracy, EndState, Inputs, Params, Problem
 from ..._graph.reading.field import FieldFunction
 from ..._jaxpr.checks import contains
 from ..._jaxpr.closures import Closed
@@ -63,7 +63,7 @@ class Solver(Protocol):
 
 
 class SolverState(NamedTuple):
-    """The integrator's `State` as one vector, and the table of coefficients that goes with it."""
+    """The integrator's `EndState` as one vector, and its table of coefficients."""
 
     packed: Float[Array, " numbers"]
     table: Table
@@ -153,17 +153,17 @@ class Stepper:
         problem = interval.step_problem(self.expander, self.layout, self.time, static)
         return dataclasses.replace(problem, primal_size=self.primal_size, refines=self.refines)
 
-    def start(self, state: State | None) -> interval.Start:
+    def start(self, state: EndState | None) -> interval.Start:
         return interval.Start(eqx.filter(self.policy, eqx.is_array), self.accuracy, state)
 
     @own_arithmetic()
-    def _blank(self, t0: Scalar, t1: Scalar, y0: Vector) -> State:
+    def _blank(self, t0: Scalar, t1: Scalar, y0: Vector) -> EndState:
         inputs = Inputs(t0, y0, self.params)
         return interval.state_before(self.one_step, inputs, t1, self.start(None))
 
     @functools.cached_property
     def packing(self) -> Layout:
-        """Of a `State`."""
+        """Of a `EndState`."""
         dtype = self.layout.dtype
         t, y = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (self.layout.size,)))
         return Layout.of(jax.eval_shape(self._blank, t, t, y), dtype)
@@ -183,7 +183,7 @@ class Stepper:
         shapes = (self.packing.size,), self._table_shape
         return isinstance(state, SolverState) and (state.packed.shape, state.table.shape) == shapes
 
-    def unpacked(self, state: Any) -> State:
+    def unpacked(self, state: Any) -> EndState:
         if not self.fits(state):
             raise ValueError(
                 "This `solver_state` was saved by another solver or for another problem. "

@@ -17,13 +17,13 @@ from jaxtyping import PyTree
 from ..._backends.engine import Scalar, Vector
 from ..._driver.problem import (
     Decision,
+    EndState,
     FixedInputs,
     Inputs,
     Params,
     Problem,
     Rest,
     Saving,
-    State,
     Timetable,
 )
 from ..._graph.refusal import refuse_approximations
@@ -285,7 +285,7 @@ class Request:
         reaches = Closed(reached, [jnp.int32(0)], self.params)
         return Rest(reaches, Closed(slope, self._point, self.params), mass)
 
-    def _resumed(self) -> State | None:
+    def _resumed(self) -> EndState | None:
         """A solver's state knows nothing of triggers, implicit steps, or an event not its own."""
         stepper = self.stepper
         state = self.start.solver_state
