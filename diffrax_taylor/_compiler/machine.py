@@ -98,9 +98,9 @@ def _cold_functions(source: str) -> list[str]:
     return first_line.removeprefix(COLD).replace("@", "").split() if COLD in first_line else []
 
 
-def _keep_one_part(module: Any, source: str, cold: bool) -> None:
+def _keep_one_part(module: Any, source: str, names: list[str], cold: bool) -> None:
     """Leave the functions of the other part to the linker, under names that no other module has."""
-    names, suffix = _cold_functions(source), hashlib.sha256(source.encode()).hexdigest()[:32]
+    suffix = hashlib.sha256(source.encode()).hexdigest()[:32]
     for function in [x for x in module.functions if not x.is_declaration]:
         is_own = (function.name in names) == cold
         if function.linkage == _llvm().Linkage.internal:
@@ -118,8 +118,8 @@ def object_code(source: str, target: Target, cold: bool = False) -> bytes:
     with llvm.create_context() as context, llvm.parse_assembly(source, context) as module:
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         module.verify()
-        if _cold_functions(source):
-            _keep_one_part(module, source, cold)
+        if names := _cold_functions(source):
+            _keep_one_part(module, source, names, cold)
         # The code arrives vectorised and in registers, so a short pipeline is enough.
         # A `PassBuilder` keeps hooks into the run that it served, so each module has its own.
         with (

@@ -20,7 +20,7 @@ from .._backends.engine import Scalar, Table, Vector
 from .._methods.implicit.obreschkoff import MAX_TERMS, ROWS
 from .._stepping.control import row, set_row
 from .._stepping.layout import Layout
-from .._stepping.plan import Count, Flag
+from .._stepping.plan import Count, Flag, is_always_implicit
 from .problem import Problem
 
 # For one trajectory. Half is for the chunks in use, and half for the checkpoints between them.
@@ -188,7 +188,7 @@ class Format:
         fitting *= _OF_IMPLICIT if problem.policy.stiff else 1
         # To make a pilot's chunk again takes the integrator's too, so the two have about one
         # length.
-        is_short = self.is_pilot or problem.policy.stiff is True
+        is_short = self.is_pilot or is_always_implicit(problem.policy)
         wanted = MAX_ENTRIES // _OF_IMPLICIT if is_short else MAX_ENTRIES
         wanted += _PER_TIME * (problem.timetable.size if problem.timetable else 0)
         entries = min(max(fitting, _MIN_ENTRIES), wanted)

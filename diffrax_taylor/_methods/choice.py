@@ -28,7 +28,6 @@ from .implicit.watching import ready_to_follow
 from .method import Attempt, Expansion, Method, Position, StepRequest
 from .stiffness import is_at_the_edge, is_stiff, stable_length
 
-_COST = 3.0  # An implicit step takes about as long as so many explicit ones.
 _GROWING = 1.5  # Steps that still grow by this factor may come to pay.
 _GRACE = 8  # Implicit steps that may gain nothing, before "auto" goes back to explicit ones.
 _LOOK_EVERY, _MAX_WAIT = 4, 1024  # Explicit steps, after which "auto" looks for stiffness again.
@@ -129,7 +128,8 @@ class _Either:
         end = solved.end.plan
         length = solved.t1 - at.plan.t
         assert end.implicit is not None
-        pays = length * end.implicit.rate > _COST * stable_length(end.degree, length.dtype) / 2
+        # An implicit step pays if stability would have limited explicit steps of half its length.
+        pays = is_at_the_edge(end.implicit.rate * length / 2, end.degree)
         pays |= self._needs_implicit(solved.end)
         state = end.implicit._replace(
             idle=jnp.where(pays, 0, end.implicit.idle + (end.step_size < _GROWING * length)),

@@ -14,7 +14,16 @@ from .._graph.lowering.sliding import BothBranches, Surface, on_both_branches, s
 from .._graph.reading.field import Columns
 from .._jaxpr.interpreter import rarely
 from .._stepping.control import choose, repeat, row, when
-from .._stepping.plan import Count, Flag, Plan, Sides, StepContext, Switches, blank_plan
+from .._stepping.plan import (
+    Count,
+    Flag,
+    Plan,
+    Sides,
+    StepContext,
+    Switches,
+    blank_plan,
+    is_always_implicit,
+)
 from .._stepping.tolerance import worst_cancellation
 from .._switches.roots import first_crossing
 from .._switches.sliding import sliding_engine, surface_between
@@ -203,7 +212,7 @@ def make_plan(
     surface = choose(before.switches.sliding, last, found)
     on_surface = functools.partial(planner.on_surface, point, surface, plan, branch.tables)
     # Where steps are explicit, those along a surface may be most of the solve.
-    on_surface = rarely(on_surface) if context.policy.stiff is True else on_surface
+    on_surface = rarely(on_surface) if is_always_implicit(context.policy) else on_surface
     return when(jnp.any(surface.chosen), on_surface, (plan, branch.tables))
 
 

@@ -18,6 +18,7 @@ from .control import row, when
 from .layout import Layout
 from .logarithm import quick_log
 from .plan import Candidate, Choice, Count, ErrorTest, Flag, Plan, Stiff
+from .step_size import error_factor, retry_factor
 from .tolerance import Tolerance, worst_cancellation
 
 MIN_ORDER = 8  # Lower degrees save little, and see too little of what is ahead.
@@ -58,12 +59,6 @@ class StepProposal(NamedTuple):
 
 def log_work(work: Callable[[int], float], low: int, high: int) -> tuple[float, ...]:
     return tuple(math.log(work(p)) for p in range(low, high + 1))
-
-
-def retry_factor(squared: Scalar, degree: Count) -> Scalar:
-    """By what to shorten a step whose error had this squared norm."""
-    exponent = 0.5 / (degree + 1).astype(squared.dtype)
-    return jnp.clip(jnp.nan_to_num((TARGET_ERROR**2 / squared) ** exponent), 0.1, 0.8)
 
 
 def _trigger_norm(tables: Tables, first: int, tolerance: Scalar) -> Callable[[Count], Scalar]:
@@ -244,7 +239,8 @@ class AdaptiveDegree(eqx.Module):
             length = t1 - start.t
             # A step that overran its own plan goes back to the plan.
             overran = (start.target < start.t + _OWN_PLAN * length) | (t1 > start.limit)
-            shorter = start.t + retry_factor(squared, start.used) * length
+            factor = error_factor(jnp.sqrt(squared), start.used + 1, TARGET_ERROR)
+            shorter = start.t + retry_factor(factor) * length
             return self._forced(start.t, jnp.where(overran, start.target, shorter))
 
         # After a step that crossed a switch, the plan is for a point behind.

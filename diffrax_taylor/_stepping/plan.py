@@ -250,6 +250,11 @@ def can_slide(policy: Policy, field: Field) -> bool:
     return policy.follows_sliding and field.may_slide
 
 
+def is_always_implicit(policy: Policy) -> bool:
+    """Whether explicit series are needed only where a run of implicit steps starts."""
+    return policy.stiff is True
+
+
 def may_need_substeps(policy: Policy, field: Field) -> bool:
     """Whether a step that holds several switches may be kept."""
     return policy.may_be_forced and field.switches > field.columns.events

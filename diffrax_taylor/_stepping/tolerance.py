@@ -40,6 +40,11 @@ def tightened_share(cancellation: Scalar) -> Scalar:
     return jnp.clip(_OF_OPERAND / cancellation, _FINEST_ULPS * epsilon(cancellation.dtype), 1)
 
 
+def allowed_error(rtol: ArrayLike, atol: ArrayLike, size: jax.Array) -> jax.Array:
+    """For a component of this size. Every norm of an error has one over this as its weights."""
+    return jnp.asarray(atol, size.dtype) + jnp.asarray(rtol, size.dtype) * size
+
+
 class Tolerance(eqx.Module):
     """Norms come squared, which saves a root. A vector at the tolerance has the norm 1."""
 
@@ -59,7 +64,7 @@ class Tolerance(eqx.Module):
 
         def weight(atol: ArrayLike, *ys: jax.Array) -> jax.Array:
             size = jnp.maximum(jnp.abs(ys[0]), jnp.abs(ys[-1])) if ys[1:] else jnp.abs(ys[0])
-            return 1 / (jnp.asarray(atol, size.dtype) + jnp.asarray(self.rtol, size.dtype) * size)
+            return 1 / allowed_error(self.rtol, atol, size)
 
         trees = list(map(layout.unflatten, states))
         atol = jax.tree.map(lambda _: self.atol, trees[0]) if atol is None else atol

@@ -27,6 +27,7 @@ from .._driver.problem import Buffers, Inputs, Problem
 from .._driver.tape import Format
 from .._graph.lowering.linearised import marked
 from .._jaxpr.interpreter import partial_jvp
+from .._stepping.tolerance import allowed_error
 from . import derivatives
 from .derivatives import Known
 from .errors import generic
@@ -107,7 +108,7 @@ class _Fitting:
         # The points themselves are rounded, which matters in a very short polynomial.
         eps = self.problem.layout.eps
         rounding = eps * (1 + jnp.abs(spans.starts) / spans.lengths)[:, None]
-        allowed = (known.accuracy.relative + rounding) * size + known.accuracy.absolute
+        allowed = allowed_error(known.accuracy.relative + rounding, known.accuracy.absolute, size)
         return jnp.all(error <= _OF_TOLERANCE * allowed, 1)
 
     def _checked(self, inputs: Arrays, varied: Marks, held: tuple[_Spans, Known]) -> LinearMap:

@@ -18,6 +18,8 @@ from .._stepping.collapse import Status
 from .._stepping.control import when
 from .._stepping.logarithm import quick_log
 from .._stepping.plan import Count, Flag
+from .._stepping.step_size import MAX_GROWTH, error_factor, retry_factor
+from .._stepping.tolerance import allowed_error
 from .substeps import Substep
 from .system import System
 
@@ -28,8 +30,6 @@ MORE_SUBSTEPS = 64
 # own size, down to `_RANGE` of the largest. Below that it may be nothing but rounding error.
 _SMALL, _RANGE = 1e3, 1e-9
 _DEFECT_ULPS = 64
-_SHRINKS, _GROWTH = (1 / 16, 0.7), 4  # The factors on a substep that fails, and on one that stands.
-_AFTER_DIVERGENCE = 0.4  # The factor when Newton's method first fails in a step.
 _TARGET_ERROR = 0.2  # The share of the tolerance that a shortened substep is sized to.
 # A substep that time's resolution keeps from being shortened stands if its relative error is under
 # this. Otherwise the derivative is infinite there, or as good as infinite.
@@ -51,7 +51,7 @@ class SweepTolerance(NamedTuple):
 
     @classmethod
     def at(cls, accuracy: Accuracy, y: Vector) -> "SweepTolerance":
-        units = (accuracy.absolute + accuracy.relative * jnp.abs(y)) / accuracy.relative_at(y)
+        units = allowed_error(*accuracy, jnp.abs(y)) / accuracy.relative_at(y)
         relative = jnp.maximum(accuracy.relative_at(y), jnp.finfo(y.dtype).eps)
         largest = jnp.max(units, initial=0)
         return cls(relative, units + jnp.where(largest > 0, _RANGE * largest, 1))
@@ -140,14 +140,12 @@ class SweepController(NamedTuple):
         stands = (ratio <= 1) | (stuck & (ratio * relative <= jnp.maximum(unresolved, _UNRESOLVED)))
 
         def resized() -> Scalar:
-            factor = (_TARGET_ERROR / ratio) ** (1 / substep.degree.astype(ratio.dtype))
+            factor = error_factor(ratio, substep.degree, _TARGET_ERROR)
             diverged = substep.implicit & ~(ratio < np.inf) & ~self.broken
-            factor = jnp.where(diverged, _AFTER_DIVERGENCE, factor)
-            return jnp.maximum(
-                substep.length
-                * jnp.clip(factor, _SHRINKS[0], jnp.where(stands, _GROWTH, _SHRINKS[1])),
-                shortest,
+            factor = jnp.where(
+                stands, jnp.minimum(factor, MAX_GROWTH), retry_factor(factor, diverged)
             )
+            return jnp.maximum(substep.length * factor, shortest)
 
         # Each order is taken to divide the error by e.
         lacking = jnp.ceil(quick_log(jnp.clip(ratio / _TARGET_OF_ORDERS, 1e-9, 1e30))).astype(

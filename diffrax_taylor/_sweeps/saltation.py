@@ -30,13 +30,12 @@ from .._graph.switches import firm
 from .._jaxpr.closures import Closed, Evaluator
 from .._jaxpr.interpreter import rarely, subroutine
 from .._jaxpr.precision import epsilon
-from .._stepping.plan import Count, Flag
+from .._stepping.plan import Count, Flag, is_always_implicit
+from .._switches.ties import tie_band
 from .substeps import polynomial
 from .system import System, branch_program
 
 _Local = Callable[[Scalar, Vector, Params], Array]
-
-_TIE = 4  # A switch ties within this many times its rounding error and its travel in the window.
 
 
 class Cause(NamedTuple):
@@ -91,7 +90,7 @@ class Causes:
         t, y, _, *params = map(struct, field.inputs)
         entry = jax.eval_shape(self.system.format.blank)
         closed = Closed(part, [t, y, entry.signs, entry.surface, *params], [])
-        outlined = rarely if slides and problem.policy.stiff is True else subroutine
+        outlined = rarely if slides and is_always_implicit(problem.policy) else subroutine
         return outlined(lambda *inputs: jnp.asarray(closed([], *inputs, by=Evaluator())))
 
     @functools.cached_property
@@ -154,7 +153,8 @@ class Causes:
             passing = ~columns.crossing & (left == 0) & (value == 0) & (rate != 0)
             value, rate, noise = on_the_left(firm(jnp.where(passing, -rate, left)))
         window = entry.window + 2 * epsilon(problem.time).astype(t.dtype) * jnp.abs(t)
-        band = _TIE * (noise + jnp.abs(rate) * window) + jnp.finfo(t.dtype).tiny
+        # The tape may stop a little short of a switch, so the band is wider than the solve's.
+        band = 2 * tie_band(noise, rate, 2 * window) + jnp.finfo(t.dtype).tiny
         tied = (jnp.abs(value) <= band) & (left != 0)
         jumps = np.append(np.tile(field.jumps, 2), [False] * 2) if problem.slides else field.jumps
         # A kink has no first-order term, unless the field's derivative is infinite beside it.

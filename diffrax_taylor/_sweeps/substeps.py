@@ -23,7 +23,7 @@ from .._jaxpr.interpreter import rarely
 from .._methods.explicit.advance import BEFORE_END
 from .._methods.implicit.obreschkoff import MAX_IMPLICIT_ORDER
 from .._stepping.control import choose, if_needed, set_row
-from .._stepping.plan import Count, Flag
+from .._stepping.plan import Count, Flag, is_always_implicit
 from .._stepping.polynomial import shifted
 from .grid import on_grid
 from .system import System
@@ -195,9 +195,8 @@ def on_its_branch(
     slides = jnp.any(substep.branch[1] != 0)
 
     def on_branch(sliding: bool) -> Callable[[], T]:
-        """Among implicit steps, a series is needed only where a run of them starts."""
         expanded = functools.partial(work, Expanding(system, form, sliding, substep))
-        return rarely(expanded) if system.problem.policy.stiff is True else expanded
+        return rarely(expanded) if is_always_implicit(system.problem.policy) else expanded
 
     free = if_needed(active & ~slides, on_branch(False), like)
     if not system.problem.slides:

@@ -1,6 +1,6 @@
 """Finds the first sign change of any switching function, from their polynomials.
 
-The search marches from τ = 0 in strides that cannot pass a root: each stride ends where a
+The search goes from τ = 0 in strides that cannot pass a root: each stride ends where a
 parabola that lies under the function reaches zero. Two close roots are therefore never stepped
 over, and a simple root is approached quadratically.
 """
@@ -63,6 +63,14 @@ class Sided(NamedTuple):
         )
 
 
+def side_weights(table: Table, noise: Array, sides: Array, singular: Flag) -> tuple[Array, Array]:
+    """The `weight` of each function in a `Sided`, and whether it can be searched."""
+    size = jnp.abs(row(table, 0)) + jnp.abs(row(table, 1)) + noise
+    size += jnp.where(singular, 0, jnp.abs(row(table, 2)))
+    weight = sides / jnp.where(size > jnp.finfo(size.dtype).tiny ** 0.5, size, 1)
+    return weight, jnp.isfinite(size) & (sides != 0)
+
+
 def _sided(kinds: Columns, branch: Branch, degree: Count, singular: Flag) -> Sided:
     table = branch.tables.switches
     noise = branch.tables.noise
@@ -71,15 +79,22 @@ def _sided(kinds: Columns, branch: Branch, degree: Count, singular: Flag) -> Sid
     side = jnp.where(branch.signs == 0, jnp.sign(value), branch.signs)
     # A function that sits at zero and has no side yet ends the step when it leaves zero.
     side = jnp.where(side == 0, jnp.where(events, branch.heading, -branch.heading), side)
-    slope = jnp.abs(row(table, 1))
-    size = jnp.abs(value) + slope + noise + jnp.where(singular, 0, jnp.abs(row(table, 2)))
-    active = jnp.isfinite(size) & kinds.crossing & (side != 0) & ~(singular & branch.tied)
-    weight = side / jnp.where(size > jnp.finfo(size.dtype).tiny ** 0.5, size, 1)
+    weight, active = side_weights(table, noise, side, singular)
+    active &= kinds.crossing & ~(singular & branch.tied)
     noise = jnp.where(active, noise * jnp.abs(weight), 0)
     shift = jnp.where(events, 4 * noise, jnp.where(branch.tied, noise, -noise))
     value = jnp.where(active, jnp.maximum(weight * value, 0), 1)
     terms = kinds.highest(jnp.where(singular, 1, degree + 2))
-    return Sided(table, degree, weight, value, noise, shift, active, terms)
+    return Sided(
+        table=table,
+        degree=degree,
+        weight=weight,
+        value=value,
+        noise=noise,
+        shift=shift,
+        active=active,
+        terms=terms,
+    )
 
 
 def _trusted(columns: Sided, reach: Scalar, share: Array, floor: Array) -> Array:
@@ -119,7 +134,7 @@ class Approach(NamedTuple):
     done: Array
 
 
-def march(columns: Sided, first: Scalar, reach: Scalar, resolution: Scalar) -> Approach:
+def approach(columns: Sided, first: Scalar, reach: Scalar, resolution: Scalar) -> Approach:
     root_eps = jnp.sqrt(epsilon(reach.dtype))
 
     def stride(last: Approach) -> Approach:
@@ -179,7 +194,7 @@ class AtHits(NamedTuple):
 
 
 def at_hits(columns: Sided, end: Approach) -> AtHits:
-    """The functions where a march ended, if it found anything."""
+    """The functions where an approach ended, if it found anything."""
     a = end.tau
 
     def step(k: Array, coefficient: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -223,7 +238,7 @@ def first_crossing(
     reach = _trusted(columns, reach, share, floor)
     if along_path:
         columns = _without_clear_columns(columns, reach)
-    end = march(columns, jnp.zeros_like(reach), reach, resolution)
+    end = approach(columns, jnp.zeros_like(reach), reach, resolution)
     a = end.tau
     value, speed, bend, error = at_hits(columns, end)
     doubt = error + columns.noise

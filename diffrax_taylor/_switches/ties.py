@@ -63,6 +63,14 @@ class _Pass(NamedTuple):
     done: Flag
 
 
+def tie_band(noise: Array, speed: Array, window: Scalar) -> Array:
+    """Within this of zero a function is at zero, as far as rounding and an instant can tell.
+
+    It moves at this `speed`, and the instant lasts for the time `window`.
+    """
+    return 2 * noise + jnp.where(jnp.isfinite(speed), jnp.abs(speed) * window, 0)
+
+
 def heading(table: Table, noise: Array, top: Count) -> tuple[Signs, Array]:
     """The sign of the first term past order 0 that is not zero, and whether all are noise."""
     first = row(table, 1)
@@ -101,9 +109,8 @@ def settle(
         was_undefined = last.branch.undefined
         tables = engine.expand(point._replace(signs=signs), scale, top, np.nan)
         value = row(tables.switches, 0)
-        speed = jnp.abs(row(tables.switches, 1))
-        reach = jnp.where(jnp.isfinite(speed), speed * (window / scale), 0)
-        band = jnp.maximum(last.branch.band, 2 * tables.noise + reach)
+        own_band = tie_band(tables.noise, row(tables.switches, 1), window / scale)
+        band = jnp.maximum(last.branch.band, own_band)
         tied = (jnp.abs(value) <= band) & ~columns.is_event
         towards, flat = heading(tables.switches, tables.noise, columns.highest(top - 1) + 1)
         if along_path:

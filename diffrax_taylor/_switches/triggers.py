@@ -16,7 +16,7 @@ from .._backends.engine import Scalar, Tables
 from .._jaxpr.precision import epsilon
 from .._stepping.control import down_rows, row, when
 from .._stepping.plan import Flag, Plan
-from .roots import SIMPLE, Sided, march
+from .roots import SIMPLE, Sided, approach, side_weights
 from .ties import heading
 
 TriggerSides = Float[Array, " triggers"]
@@ -132,12 +132,8 @@ def sides_after_reset(
 
 def _sided(series: Series, plan: Plan, sides: TriggerSides, last: Instant) -> Sided:
     table = series.table
-    value = row(table, 0)
-    size = jnp.abs(value) + jnp.abs(row(table, 1)) + series.noise
-    size += jnp.where(plan.singular, 0, jnp.abs(row(table, 2)))
-    active = jnp.isfinite(size) & (sides != 0)
-    weight = sides / jnp.where(size > jnp.finfo(size.dtype).tiny ** 0.5, size, 1)
-    value = weight * value
+    weight, active = side_weights(table, series.noise, sides, plan.singular)
+    value = weight * row(table, 0)
     noise = jnp.abs(weight) * series.noise
     # A function that starts a step on its wrong side has only been put there by the last step's
     # error. One that is found there further on has really crossed.
@@ -171,7 +167,7 @@ def next_instant(
     """
     columns = _sided(series, plan, sides, last)
     tau = last.tau
-    end = march(columns, tau, reach, resolution)
+    end = approach(columns, tau, reach, resolution)
     a = end.tau
     near = local(series, plan, end.tau)
     distance = sides * near.value

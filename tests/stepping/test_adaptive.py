@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from diffrax_taylor._graph.outputs import Outputs
-from diffrax_taylor._stepping.adaptive import AdaptiveDegree, log_work, retry_factor
+from diffrax_taylor._stepping.adaptive import AdaptiveDegree, log_work
 from diffrax_taylor._stepping.layout import Layout
 from diffrax_taylor._stepping.tolerance import Tolerance
 
@@ -55,8 +55,3 @@ def test_terms_that_vanish_by_symmetry_do_not_lengthen_the_step():
 def test_a_table_that_is_not_finite_marks_a_singular_point():
     assert choose(np.where(ORDERS > 1, np.nan, 1), jnp.int32(10), 1e-8).singular
     assert not choose(1.0**ORDERS, jnp.int32(10), 1e-8).singular
-
-
-def test_a_rejected_step_shrinks_to_meet_the_target_within_bounds():
-    squares = jnp.array([(0.02 * 2**10) ** 2, 1.01, 1e300, np.nan])
-    np.testing.assert_allclose(retry_factor(squares, jnp.int32(9)), [0.5, 0.676, 0.1, 0.1], 1e-3)

@@ -229,7 +229,9 @@ class _Start:
         formula = tried.formula
         solved = tried.solved
         # A root that is much nearer to a pole than the guess, or further, needs a new Jacobian.
-        reached = solved.converged & ~homotopy.crosses_pole(last.guess, solved.unknowns[0])
+        reached = solved.convergence.converged & ~homotopy.crosses_pole(
+            last.guess, solved.unknowns[0]
+        )
         y = jnp.where(reached, solved.unknowns[0], last.guess.y)
         converged = reached & ~homotopy.feels_pole(last.guess, y)
         entries = tried.scale * tried.jacobian.entries
@@ -254,7 +256,9 @@ class _Start:
             known=formula.trusted,
             index_above_one=index_above_one,
             status=jnp.where(fine, 0, jnp.where(regular, failure, Status.SINGULAR_PENCIL.value)),
-            effort=Effort(effort.iterations + solved.iterations, effort.factorisations + 1),
+            effort=Effort(
+                effort.iterations + solved.convergence.iterations, effort.factorisations + 1
+            ),
         )
         shrinks = last.shrinks + ~improved
         spent = (shrinks > _MAX_SHRINKS) | (effort.factorisations >= _MAX_ROUNDS)

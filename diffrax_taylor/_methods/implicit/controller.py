@@ -15,21 +15,18 @@ from ..._backends.engine import Scalar
 from ..._stepping.adaptive import MIN_ORDER, AdaptiveDegree, FixedOrder
 from ..._stepping.logarithm import quick_log
 from ..._stepping.plan import Count, Flag, Implicit
+from ..._stepping.step_size import MAX_GROWTH, error_factor, retry_factor
 from .newton import INITIAL_LAYER
 from .obreschkoff import MAX_TERMS, of_order
 
 # A step goes on to the solve's end if that is within this factor, and so far switches are sought.
 STRETCH = 1.02
 SHORTEST = 4  # In resolutions of time, the step that is tried before a solve collapses.
-MAX_GROWTH = 6.0  # The most by which a step is longer than the one before.
 
 _MIN_TERMS = 3
 _TARGET_ERROR = 0.05  # The share of the tolerance that a step's error is sized to.
 _CAUTIOUS_GROWTH = 1.2  # After a rejection, or after Newton's method was slow.
 _AFTER_CUT = 1.5  # What cut a step short is likely to lie ahead too, so it grows by this at most.
-# The least and the most that a step is multiplied by if its error is too large.
-_SHRINKS = 0.1, 0.8
-_AFTER_DIVERGENCE = 0.4  # A rejected step is multiplied by this if it has no error to go by.
 _AGAIN = 0.25  # From the third rejection in a row, a step is also multiplied by this.
 _QUICK, _SLOW = 2, 4  # Newton's method takes terms/2 iterations, and about so many more.
 _TRIES_FROM_SERIES = 3  # After so many rejections, the coefficients at the start are not trusted.
@@ -58,8 +55,7 @@ class Trial(NamedTuple):
     @property
     def factor(self) -> Scalar:
         """By what to multiply the length for the error to meet the target."""
-        order = (self.terms + self.known).astype(self.ratio.dtype)
-        return jnp.exp(quick_log(_TARGET_ERROR / self.ratio) / order)
+        return error_factor(self.ratio, self.terms + self.known, _TARGET_ERROR)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,7 +113,7 @@ class Controller:
     ) -> tuple[Implicit, Scalar]:
         """`resolution` is that of time, where the step starts."""
         measured = outcome == Outcome.ERROR_TOO_LARGE.value
-        factor = jnp.where(measured, jnp.clip(trial.factor, *_SHRINKS), _AFTER_DIVERGENCE)
+        factor = retry_factor(trial.factor, diverged=~measured)
         length = trial.length * factor * jnp.where(state.rejections > 1, _AGAIN, 1)
 
         # A transient that cannot be resolved is passed over best by the longest step that may.

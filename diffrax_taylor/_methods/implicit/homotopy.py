@@ -29,7 +29,6 @@ T = TypeVar("T")
 
 _BEND = 0.5  # The share of a step by which the path may bend away from it.
 _OF_DIVISOR = 0.1  # The share of a denominator over which one Jacobian holds.
-_MAX_HALVINGS = 56
 _AT_FOLD = 1e3  # Newton's step grows without bound towards a fold, and counts as that from here.
 _FIRST_NUDGE, _MAX_NUDGES = 2.0**-20, 64
 ROUNDING_ULPS = 16
@@ -122,11 +121,11 @@ class Homotopy:
 
         def halved(state: tuple[Scalar, Flag]) -> tuple[Scalar, Flag]:
             share = state[0] / 2
-            return share, strays(share) & (share > 0.5**_MAX_HALVINGS)
+            return share, strays(share) & (share > rounding)
 
         share = repeat(lambda state: state[1], halved, (jnp.full_like(size, 2), active))[0]
         there = y + share * step
-        moves = (share > max(0.5**_MAX_HALVINGS, rounding)) & jnp.any(there != y)
+        moves = (share > rounding) & jnp.any(there != y)
         at_fold = self.follows & (size > _AT_FOLD * guess.least)
         negligible = size < jnp.finfo(y.dtype).eps ** 0.75
         frees = (~moves | negligible) & ~guess.free & ~at_fold

@@ -22,11 +22,10 @@ from ..._jaxpr.pattern import Pattern
 from ..._jaxpr.sparse import Product, multiplier
 from ..._stepping.control import choose, repeat, row, set_row, until, when
 from ..._stepping.plan import Count, Effort, Flag
+from .convergence import Convergence
 from .obreschkoff import MAX_TERMS, PASCAL, POLES, PROBES, ROWS, Formula
 
 _CONVERGED = 0.02  # The share of the tolerance that Newton's method may leave.
-_MAX_ITERATIONS = 16
-_STALLED = 0.8  # Corrections that shrink more slowly than by this factor will not get there.
 _SMALLEST_DEFECT = 4  # Times the noise. A defect has the rounding errors of a slope and a sum.
 # A step that starts by itself may pass over a transient if it is this many resolutions of time.
 INITIAL_LAYER = 2.0**14
@@ -190,10 +189,7 @@ class Solved(NamedTuple):
 
 class Iterate(NamedTuple):
     unknowns: Table
-    size: Scalar  # Of the last correction.
-    iterations: Count
-    converged: Flag
-    done: Flag
+    convergence: Convergence
 
 
 def _with_start(formula: Formula, unknowns: Table, start: Table) -> Table:
@@ -249,38 +245,13 @@ def iterated(
         residuals = without_noise(residuals, operands(old)) if operands else residuals
         change = equations.correction(formula, factors, residuals)
         new = old + change
-        iterations = last.iterations + 1
         beyond = formula.weights @ (jnp.abs(change) - rounding * jnp.abs(new)) - noise
         size = norm(jnp.maximum(beyond, 0), new[0])
-        ratio = size / last.size
-        steady = formula.is_steady(iterations)
-        close = (size <= _CONVERGED) | (steady & (ratio * size <= _CONVERGED / 4))
-        fails = (
-            ~(size < np.inf)
-            | (steady & (ratio > _STALLED) & ~close)
-            | (iterations >= _MAX_ITERATIONS)
-        )
-        converged = close & (iterations >= fewest)
-        return choose(
-            last.done,
-            last,
-            Iterate(
-                unknowns=new,
-                size=size,
-                iterations=iterations,
-                converged=converged,
-                done=converged | fails,
-            ),
-        )
+        convergence = last.convergence.after(size / _CONVERGED, formula, fewest, can_retry=True)
+        return choose(last.convergence.done, last, Iterate(new, convergence))
 
-    first = Iterate(
-        unknowns=guess,
-        size=jnp.full_like(t, np.inf),
-        iterations=jnp.int32(0),
-        converged=jnp.array(False),
-        done=~active,
-    )
-    return until(lambda x: x.done, iterate, first)
+    first = Iterate(guess, Convergence.start(guess.dtype, active))
+    return until(lambda x: x.convergence.done, iterate, first)
 
 
 def _defect(
@@ -385,14 +356,16 @@ def solve_step(
             error, floor = (jnp.where(spare & (inertia == 0), 0, x) for x in (error, floor))
             last = jnp.where(spare & ~skips_layer, _last_term(formula, table), 0)
             error = jnp.maximum(error - floor, last)
-        error = jnp.where(found.converged, jnp.maximum(error - _SMALLEST_DEFECT * noise, 0), np.inf)
-        effort = Effort(effort.iterations + found.iterations, effort.factorisations + 1)
+        error = jnp.where(
+            found.convergence.converged, jnp.maximum(error - _SMALLEST_DEFECT * noise, 0), np.inf
+        )
+        effort = Effort(effort.iterations + found.convergence.iterations, effort.factorisations + 1)
         floor = floor if has_mass else noise
         solved = Solved(
             table=table,
             end=y1,
             error=error,
-            converged=found.converged,
+            converged=found.convergence.converged,
             effort=effort,
             jacobian=jacobian.entries,
             floor=floor,

@@ -22,6 +22,7 @@ from ..._jaxpr.sparse import taken
 from ..._stepping.plan import Flag, Plan, StepContext
 from ..._stepping.tolerance import worst_cancellation
 from ..._switches.hull import to_bernstein
+from ..._switches.ties import tie_band
 from .newton import fitted
 from .obreschkoff import PASCAL, PROBES, ROWS
 from .small import without_underflow
@@ -86,7 +87,7 @@ def _no_switch(
     columns = context.field.columns
     held = context.held(plan)
     instant = (context.resolution(plan.t) + switches.window) / plan.scale
-    margin = 4 * noise + found.speed * jnp.maximum(beyond, 16 * instant)
+    margin = 2 * tie_band(noise, found.speed, jnp.maximum(beyond / 2, 8 * instant))
     has_side = columns.crossing & ~columns.is_event
     clear = (found.clearance > margin) & (~has_side | (held * found.first > 0))
     # One that is undefined, or that rests at exactly zero, is on no side at all.

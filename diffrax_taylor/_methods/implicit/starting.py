@@ -16,9 +16,9 @@ from ..._stepping.collapse import Status
 from ..._stepping.control import choose, repeat, row, set_row, when
 from ..._stepping.logarithm import quick_log
 from ..._stepping.plan import Count, ErrorTest, Flag
+from ..._stepping.step_size import MAX_GROWTH
 from ..method import Attempt, Expansion, Position, StepRequest
 from .consistent import Consistent, consistent_series
-from .controller import MAX_GROWTH
 from .method import ImplicitMethod, equations
 from .newton import fitted, rescaled, truncated
 from .obreschkoff import MAX_TRUSTED, ROWS

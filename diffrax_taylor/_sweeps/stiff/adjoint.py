@@ -18,6 +18,7 @@ from ..._backends.engine import Scalar, Table, Vector
 from ..._compiler.kernel import Form
 from ..._driver.problem import Accuracy, Params
 from ..._driver.tape import AugmentedState, Solution
+from ..._methods.implicit.convergence import LAST_CHANCE_ITERATIONS, Convergence
 from ..._methods.implicit.newton import across, fitted, rescaled, without_noise
 from ..._methods.implicit.obreschkoff import (
     MAX_TERMS,
@@ -40,7 +41,6 @@ _CONVERGED = 0.1  # The share of the tolerance that the iteration may leave.
 # why its effect on the gradient along the pilot counts so many times.
 _BIAS = 300
 _OF_GRADIENT = 10  # A parameter's gradient is held to this many tolerances of the largest.
-_MAX_ITERATIONS = 64  # It starts from nothing, and so may need more than the substep's own did.
 # Corrections that have not shrunk for so many passes are put down to rounding, up to this size.
 _IDLE, _ROUNDING = 3, 1e-7
 
@@ -80,11 +80,9 @@ class _Iterate(NamedTuple):
     multipliers: Table
     residuals: Table  # What they leave of the cotangents of v.
     gradient: Vector
-    size: Scalar  # Of the last correction,
-    least: Scalar  # and of the smallest,
-    idle: Count  # which was so many passes ago.
-    iterations: Count
-    done: Flag
+    least: Scalar  # The size of the smallest correction so far.
+    idle: Count  # How many iterations ago that correction was made.
+    convergence: Convergence
 
 
 def _through_hermite(formula: Formula, seeds: Table) -> tuple[Table, Table]:
@@ -229,7 +227,7 @@ def pull_substep(
             factors, across(last.residuals, formula.from_poles), transposed=True
         )
         change = jnp.where(weights > 0, formula.to_poles @ solved.T, 0)
-        iterations = last.iterations + 1
+        iterations = last.convergence.iterations + 1
         # The gradient in the rates of a fast equilibrium is a small difference of multipliers, and
         # rounding their sum would lose it. So the effects of each change are added up instead.
         multipliers = last.multipliers + change
@@ -246,7 +244,7 @@ def pull_substep(
         # A component that the variables barely move was not resolved by the pilot. If it keeps the
         # iteration from ending, it counts as little.
         size = jnp.where(
-            iterations > _MAX_ITERATIONS // 2,
+            iterations > LAST_CHANCE_ITERATIONS // 2,
             jnp.minimum(size, in_effect),
             jnp.maximum(size, _BIAS * in_effect),
         )
@@ -254,41 +252,27 @@ def pull_substep(
         idle = jnp.where(size < last.least, 0, last.idle + 1)
         stalls = (iterations > terms) & (idle >= _IDLE) & (size * tolerance.relative <= _ROUNDING)
         size = jnp.where(stalls, 0, size)
-        # Once corrections shrink steadily, the next one is foreseen and not made.
-        foreseen = formula.is_steady(iterations) & (size < last.size / 4)
-        foreseen &= size * size <= _CONVERGED * last.size
-        size = jnp.where(foreseen, 0, size)
-        done = (
-            ((size <= _CONVERGED) & (iterations >= fewest))
-            | ~(size < np.inf)
-            | (iterations >= _MAX_ITERATIONS)
-        )
         new = _Iterate(
             multipliers=multipliers,
             residuals=left_over,
             gradient=gradient,
-            size=size,
             least=least,
             idle=idle,
-            iterations=iterations,
-            done=done,
+            convergence=last.convergence.after(size / _CONVERGED, formula, fewest, can_retry=False),
         )
-        return choose(last.done, last, new)
+        return choose(last.convergence.done, last, new)
 
-    nothing = jnp.zeros(layout.size, dtype)
-    never = jnp.full((), np.inf, dtype)
-    zero = jnp.int32(0)
-    start = _Iterate(
+    first = _Iterate(
         multipliers=jnp.zeros_like(of_end[1:]),
         residuals=of_end,
-        gradient=nothing,
-        size=never,
-        least=never,
-        idle=zero,
-        iterations=zero,
-        done=~active,
+        gradient=jnp.zeros(layout.size, dtype),
+        least=jnp.full((), np.inf, dtype),
+        idle=jnp.int32(0),
+        convergence=Convergence.start(dtype, active),
     )
-    found = until(lambda x: x.done, iterate, start)
+    found = until(lambda x: x.convergence.done, iterate, first)
     # The formula gives v_Q its share of u.
     of_start += formula.start[:, None] * row(found.residuals, terms)
-    return Adjoint(of_start, found.gradient, found.size <= 1)
+    # An iteration that has run out is still of use if it has come within the tolerance.
+    usable = found.convergence.converged | (_CONVERGED * found.convergence.size <= 1)
+    return Adjoint(start=of_start, gradient=found.gradient, converged=usable)

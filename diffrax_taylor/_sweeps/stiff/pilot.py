@@ -26,6 +26,7 @@ from ..._stepping.collapse import Status
 from ..._stepping.control import choose
 from ..._stepping.layout import Layout
 from ..._stepping.plan import Count, Flag
+from ..._stepping.tolerance import allowed_error
 from ..errors import SweepTolerance, error_ratio, generic
 from ..linear import Arrays
 from ..sweeping import Sweep, checked, sweep_backwards, sweep_pilot
@@ -158,7 +159,7 @@ class PilotedPull:
         size = self.system.problem.layout.size
 
         def units(x: Array) -> Array:
-            own = accuracy.absolute + accuracy.relative * jnp.abs(x[:, :1, x.shape[2] - size :])
+            own = allowed_error(*accuracy, jnp.abs(x[:, :1, x.shape[2] - size :]))
             of_time = (0, 0), (0, 0), (x.shape[2] - size, 0)
             return jnp.pad(own / self._tolerance.relative, of_time, constant_values=1)
 

@@ -36,7 +36,7 @@ from ..._methods.implicit.obreschkoff import (
 )
 from ..._stepping.control import choose, set_row
 from ..._stepping.plan import Count, Flag
-from ..._stepping.tolerance import tightened_share
+from ..._stepping.tolerance import allowed_error, tightened_share
 from ..errors import SweepTolerance, error_ratio, shortest_substep
 from ..substeps import Substep
 from ..system import System
@@ -228,7 +228,7 @@ class ImplicitSubstep:
         if change is not None:
             y0, y1 = at.y[0], end[: at.y.shape[1]]
             own = self.accuracy.tolerance.effective_atol(y0, change[: len(y0)], y1)
-            of_solution = jnp.minimum(of_solution, own + tolerance.relative * sizes[0])
+            of_solution = jnp.minimum(of_solution, allowed_error(tolerance.relative, own, sizes[0]))
         if (cancellation := self.substep.cancellation) is not None:
             share = tightened_share(_OF_SOLUTION * cancellation)
             of_solution = jnp.minimum(of_solution, share * (sizes[0] + of_solution))
