@@ -296,7 +296,7 @@ class Expander:
     @functools.cached_property
     def _listing(self) -> Listing | None:
         field = self.field
-        if field.wide or field.cost > _MAX_LISTED or self._is_dense or self._is_stencil:
+        if field.double_double or field.cost > _MAX_LISTED or self._is_dense or self._is_stencil:
             return None
         return Listing.of(field, self.shifted.pattern)
 
@@ -364,11 +364,11 @@ class Expander:
 
     def stored(self, tree: T) -> T:
         """Arrays as this field's kernels take them, which in double-double is in two parts."""
-        return widened(tree) if self.field.wide else tree
+        return widened(tree) if self.field.double_double else tree
 
     def rounded(self, tree: T) -> T:
         """The inverse of `stored`."""
-        return part(tree, 0) if self.field.wide else tree
+        return part(tree, 0) if self.field.double_double else tree
 
     def run(
         self,
@@ -382,9 +382,9 @@ class Expander:
 
         A loop that `has_native_steps` runs each of them through this method if it is itself in XLA.
         """
-        if self.field.wide:  # Only native code can keep double-double exact.
+        if self.field.double_double:  # Only native code can keep double-double exact.
             try:
-                return kernel.run(function, args, self.options(**options, wide=True))
+                return kernel.run(function, args, self.options(**options, double_double=True))
             except NotNativeError as error:
                 raise UnsupportedPrimitiveError(
                     f"This problem cannot be solved in double-double: {self.obstacle(error)}. "
@@ -411,13 +411,15 @@ def prepare(
     rows: int,
     backend: Backend,
     simplify: bool = True,
-    wide: bool = False,
+    double_double: bool = False,
     stiff: bool = False,
     varying: Sequence[Array] | None = None,
 ) -> tuple[Expander, list[Array]]:
     """An expander to this many rows, and its parameters' values."""
     order = max(rows + SWITCH_ROWS + 1, MIN_SWEEP_DEGREE + 1)
-    field, params = trace_field(function, size, dtype, order, simplify, wide, stiff, varying)
+    field, params = trace_field(
+        function, size, dtype, order, simplify, double_double, stiff, varying
+    )
     rows = max(rows + extra_rows(field), _MIN_ROWS)
     if backend != "jet":
         return Expander(field, rows, backend, len(params)), params

@@ -267,13 +267,17 @@ def _define_body(compiler: Compiler, jaxpr: ClosedJaxpr, sharing: Sharing) -> No
 
 
 def generate(
-    jaxpr: ClosedJaxpr, sharing: Sharing, wide: bool, errors_as_nan: bool, batch: Batch | None
+    jaxpr: ClosedJaxpr,
+    sharing: Sharing,
+    double_double: bool,
+    errors_as_nan: bool,
+    batch: Batch | None,
 ) -> Module:
     """The handler's IR, for one trajectory or a batch."""
     abi.installed()
     for name in symbols.runtime(machine.host().system):
         machine.require(name)
-    builder = Builder(batch.lanes if batch else 1, machine.host().vector_bytes, wide)
+    builder = Builder(batch.lanes if batch else 1, machine.host().vector_bytes, double_double)
     compiler = Compiler(builder, _SMALL if builder.lanes > 1 else 2 * _SMALL)
     compiler.errors_as_nan = errors_as_nan
     _define_body(compiler, jaxpr, sharing)

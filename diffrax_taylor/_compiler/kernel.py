@@ -48,11 +48,11 @@ class Options(NamedTuple):
     long: bool = False  # A call is long enough to pay for waking threads.
     # It computes in double-double. Each float64 array that goes in or comes out then has a last
     # axis for the two parts, which the kernel's function does not see.
-    wide: bool = False
+    double_double: bool = False
     errors_as_nan: bool = False  # A failed `equinox.error_if` gives NaN, which needs no Python.
 
     def parts(self, x: Any) -> tuple[int, ...]:
-        return (2,) if self.wide and x.dtype == np.float64 else ()
+        return (2,) if self.double_double and x.dtype == np.float64 else ()
 
     def inside(self, x: Any) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(x.shape[: len(x.shape) - len(self.parts(x))], x.dtype)
@@ -89,7 +89,7 @@ class _Kernel:
         if prints(traced):
             raise NotNativeError("it prints or calls Python at every step")
         self.jaxpr: Any = Realifier().rewritten(traced)
-        modes = self.options.wide, self.options.errors_as_nan
+        modes = self.options.double_double, self.options.errors_as_nan
         self.source = functools.cache(
             functools.partial(handler.generate, self.jaxpr, self.sharing, *modes)
         )
@@ -264,7 +264,7 @@ def _native(*args: Array, kernel: _Kernel, batched: Batched) -> Sequence[Array]:
 
 
 def _elsewhere(*args: Array, kernel: _Kernel, batched: Batched) -> Sequence[Array]:
-    if kernel.options.wide:
+    if kernel.options.double_double:
         raise NotImplementedError(
             "Double-double runs on the CPU only, since XLA may fuse or reorder its arithmetic. "
             "Solve on a CPU device, or leave `precision` out."

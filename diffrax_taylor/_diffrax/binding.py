@@ -20,7 +20,7 @@ from .private import LoopState
 from .solver import AbstractTaylor, AdaptiveTaylor, Taylor
 from .terms import is_backsolve
 
-Arguments = dict[str, Any]  # Those of an adjoint's `loop`.
+Arguments = dict[str, Any]  # The arguments of an adjoint's `loop`.
 
 
 def is_ours(solver: Any) -> bool:

@@ -41,7 +41,7 @@ class Control(eqx.Module):
     atol: Any = None
     # The controller may read a step's error estimate, so there has to be one.
     reads_error: bool = eqx.field(static=True, default=True)
-    refines: bool = eqx.field(static=True, default=True)  # As in `Problem`.
+    refines: bool = eqx.field(static=True, default=True)  # `Problem.refines` explains this.
 
     @classmethod
     def of(cls, controller: diffrax.AbstractStepSizeController, always_refines: bool) -> "Control":

@@ -31,7 +31,7 @@ class _Part(eqx.Module):
 
     shape: tuple[int, ...] = eqx.field(static=True)
     row: SparseMatrix
-    is_matrix: bool = eqx.field(static=True, default=False)  # It cannot stand for a diagonal.
+    is_matrix: bool = eqx.field(static=True, default=False)  # The mass cannot stand for a diagonal.
 
     @classmethod
     def of(cls, shape: tuple[int, ...], places: np.ndarray, values: ArrayLike) -> "_Part":
@@ -91,7 +91,7 @@ def _read(x: Any) -> _Part:
 
 
 def _diagonal(parts: list[_Part], sizes: list[int], dtype: np.dtype) -> SparseMatrix:
-    """From its stretches of these sizes. A number stands for all of its stretch."""
+    """The diagonal from its stretches of these sizes. A number stands for a whole stretch."""
     places = []
     entries = []
     first = 0
@@ -145,7 +145,7 @@ class MassMatrixTerm(diffrax.AbstractTerm):
         raise ValueError(ONLY_IMPLICIT)
 
     def matrix(self, layout: Layout) -> SparseMatrix:
-        """On the flat state."""
+        """The mass as a matrix on the flat state."""
         parts, tree = jax.tree.flatten(self.parts, is_leaf=lambda x: isinstance(x, _Part))
         size = layout.size
         shapes = [x.shape for x in layout.leaves]

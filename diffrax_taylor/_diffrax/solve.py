@@ -68,7 +68,7 @@ def _adjoint(extras: Extras, options: dict[str, Any]) -> diffrax.AbstractAdjoint
     asked = {
         "Triggers and schedules": extras.triggers,
         "Implicit steps": extras.stiff,
-        "Double-double solves": extras.wide,
+        "Double-double solves": extras.double_double,
     }
     if (name := next((name for name, x in asked.items() if x), None)) is None:
         return options["adjoint"]
@@ -142,18 +142,18 @@ def solve(
     if has_mass := isinstance(term, MassMatrixTerm):
         _check_stiff(stiff := True, backend, options)
     y0 = checked_start(precision, (t0, t1), y0, y0_low, rtol, atol, backend)
-    wide = bool(precision)
-    if wide and stiff:
+    double_double = bool(precision)
+    if double_double and stiff:
         raise ValueError("Implicit steps run in float64 alone. Leave out `stiff` or `precision`.")
-    if wide and options.get("max_order") is None:
+    if double_double and options.get("max_order") is None:
         options["max_order"] = MAX_ORDER
     if stiff is True and options.get("max_order") is None:  # Shorter tables are quicker to move.
         options["max_order"] = max(WATCHED_DEGREE, options.get("min_order") or 0)
     y0_low = jax.tree.map(jnp.asarray, y0_low)  # A Python number would be compiled into the solve.
     triggers = tuple(triggers or ())
     records = int(max_triggers) if any(isinstance(x, Trigger) for x in triggers) else 0
-    extras = Extras(triggers, records, stiff, wide, y0_low)
-    splits = long and not (triggers or wide) and np.ndim(rtol) == np.ndim(atol) == 0
+    extras = Extras(triggers, records, stiff, double_double, y0_low)
+    splits = long and not (triggers or double_double) and np.ndim(rtol) == np.ndim(atol) == 0
     term = as_term(term)
     splits = splits and may_split(y0, options)
     options["adjoint"] = _adjoint(extras, options)

@@ -18,7 +18,7 @@ from . import events, saving
 from .integration import Integration
 from .problem import Buffers, WriterState
 from .saving import Saved
-from .state import IntegratorCarry, IntegratorState, Mode, Outcome, Pass, Phase
+from .state import IntegratorCarry, IntegratorState, Mode, Pass, PassOutcome, Phase
 from .tape import Format
 from .watch import Ending, Kept, Log
 
@@ -32,8 +32,8 @@ def waits_for_reset(run: Integration, state: IntegratorState, t: Scalar) -> Flag
 def _kept(run: Integration, state: IntegratorState, this: Pass) -> tuple[Kept, Flag]:
     """The polynomial to commit, and whether dense output has no room for it that it must have."""
     tried = this.attempt
-    advances = this.has(Outcome.ADVANCES)
-    saves = this.has(Outcome.SAVES)
+    advances = this.has(PassOutcome.ADVANCES)
+    saves = this.has(PassOutcome.SAVES)
     upcoming = run.upcoming(state)
     saves_now = saves & ~waits_for_reset(run, state, tried.t1)
     room = run.problem.dense
@@ -167,7 +167,7 @@ def _save(
 def commit(run: Integration, carry: IntegratorCarry, this: Pass) -> IntegratorCarry:
     problem = run.problem
     step, overflows = _kept(run, carry.state, this)
-    moves = step.active & this.has(Outcome.ADVANCES)
+    moves = step.active & this.has(PassOutcome.ADVANCES)
     if problem.timetable and problem.directions:
         watch = carry.state.watch
         resets_at_once = this.is_first_start & step.scheduled
@@ -190,7 +190,7 @@ def commit(run: Integration, carry: IntegratorCarry, this: Pass) -> IntegratorCa
     # Save. Where a scheduled reset comes first, the start after it saves the step's end.
     saves_end = ends_step
     if problem.timetable:
-        is_owed = this.has(Outcome.SAVES) & (ending.t > run.inputs.t0)
+        is_owed = this.has(PassOutcome.SAVES) & (ending.t > run.inputs.t0)
         saves_end = (ends_step & ~state.queue.unsaved) | is_owed
     carry = _save(run, carry._replace(state=state), step, ending, saves_end)
 

@@ -18,7 +18,7 @@ from .watch import first_of
 
 
 class EventQueue(NamedTuple):
-    waiting: Triggers  # Those that have fired, and whose resets are still to come.
+    waiting: Triggers  # The triggers that have fired, and whose resets are still to come.
     entry: Count  # The next one of the timetable.
     unsaved: Flag  # The saved times at this instant are still to come.
 
@@ -33,7 +33,7 @@ class EventQueue(NamedTuple):
         return problem.timetable.entry(params, self.entry)
 
     def next_reset(self, upcoming: Scheduled, t: Scalar) -> tuple[Count, "EventQueue"]:
-        """Its number for `Problem.reset`, or −1, and what is left after it."""
+        """The next reset's number for `Problem.reset`, or −1, and the queue that is left."""
         trigger = first_of(self.waiting)
         count = len(self.waiting)
         leads = upcoming.before_saving | (trigger < 0) | (upcoming.rank <= trigger)

@@ -33,8 +33,8 @@ from .state import (
     IntegratorCarry,
     IntegratorState,
     Mode,
-    Outcome,
     Pass,
+    PassOutcome,
     Phase,
 )
 
@@ -140,13 +140,13 @@ class Integrator(Integration):
             at=at,
             wanted=t1,
             attempt=tried,
-            outcome=jnp.int32(Outcome.STAYS),
+            outcome=jnp.int32(PassOutcome.STAYS),
         )
 
     def _ask_controller(
         self, controller: ControllerState, this: Pass
     ) -> tuple[ControllerState, Flag, Flag]:
-        """Its state after a step, whether it keeps the step, and whether it gives up."""
+        """The controller's new state, whether it keeps the step, and whether it gives up."""
         policy = self.context.policy
         tried = this.attempt
         end = self.given.t1
@@ -197,7 +197,9 @@ class Integrator(Integration):
         is_owed = state.queue.unsaved & ~waits_for_reset(self, state, tried.t1)
         saves = this.is_first_start | (this.is_in(Mode.START) & is_owed)
         outcome = jnp.select(
-            [advances, saves], [jnp.int32(Outcome.ADVANCES), jnp.int32(Outcome.SAVES)], this.outcome
+            [advances, saves],
+            [jnp.int32(PassOutcome.ADVANCES), jnp.int32(PassOutcome.SAVES)],
+            this.outcome,
         )
         halts = (is_step & gives_up) | (this.is_first_start & self.given.halted)
         return state._replace(controller=controller), this._replace(outcome=outcome), halts
@@ -207,7 +209,7 @@ class Integrator(Integration):
         starts = this.is_in(Mode.START)
         old = this.at.expansion
         new = this.attempt.end
-        table, series = when(~(this.has(Outcome.ADVANCES) | starts), lambda: old[1:], new[1:])
+        table, series = when(~(this.has(PassOutcome.ADVANCES) | starts), lambda: old[1:], new[1:])
         plan = choose(starts, new.plan._replace(history=old.plan.history), state.at.plan)
         t1 = self.context.representable(plan.target)
         t1 = jnp.where(t1 > self._last_end, self.given.t1, t1)
@@ -261,7 +263,7 @@ class Integrator(Integration):
             ends = far & (spell.steps >= patience) & (not problem.events and not problem.poll)
             return spell, jnp.where(ends, jnp.int32(Status.STIFF), state.status)
 
-        looks = this.is_in(Mode.STEP) & this.has(Outcome.ADVANCES) & ~state.is_stale
+        looks = this.is_in(Mode.STEP) & this.has(PassOutcome.ADVANCES) & ~state.is_stale
         looks &= (state.controller.accepted % EVERY == 0) & (state.status == Status.FINE.value)
         spell, status = when(looks, look, (state.spell, state.status))
         return state._replace(spell=spell, status=status)

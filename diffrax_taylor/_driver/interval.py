@@ -30,10 +30,10 @@ from .problem import (
 )
 
 
-class Start(NamedTuple):
+class StepStart(NamedTuple):
     """What a step starts from, besides its `Inputs`."""
 
-    policy: Policy  # Its arrays.
+    policy: Policy  # The policy's arrays.
     accuracy: Accuracy
     state: EndState | None
 
@@ -63,9 +63,9 @@ def step_problem(expander: Expander, layout: Layout, time: np.dtype, policy: Pol
 
 
 def given(
-    problem: Problem, inputs: Inputs, t1: Scalar, start: Start, table: Table | None
+    problem: Problem, inputs: Inputs, t1: Scalar, start: StepStart, table: Table | None
 ) -> FixedInputs:
-    """For a step to t1 that goes on with the state's `table`.
+    """The fixed inputs of a step to t1 that goes on with the state's `table`.
 
     With no table, the step is one that was kept before, and is taken again as far as t1.
     """
@@ -91,7 +91,7 @@ def given(
     )
 
 
-def state_before(problem: Problem, inputs: Inputs, t1: Scalar, start: Start) -> EndState:
+def state_before(problem: Problem, inputs: Inputs, t1: Scalar, start: StepStart) -> EndState:
     """The state of an integration that has not begun."""
     run = Integration(problem, Form.PORTABLE, inputs, given(problem, inputs, t1, start, None))
     return run.end_state(run.first_state())

@@ -41,7 +41,8 @@ class Saving(NamedTuple):
     t1: bool
     steps: int
     size: int  # How many entries there is room for.
-    function: StateMap | None = None  # Of `FixedInputs.params`. None saves the state itself.
+    # This function takes `FixedInputs.params`. With None the state itself is saved.
+    function: StateMap | None = None
 
 
 class Scheduled(NamedTuple):
@@ -68,9 +69,10 @@ class Timetable(NamedTuple):
 
 
 class Rest(NamedTuple):
-    """For a solve that may end in a steady state. Each function takes the parameters first."""
+    """What a solve needs that may end in a steady state. The functions take parameters first."""
 
-    reached: Callable[[Params, Count], Flag]  # Of the event that ended it.
+    # Tells from the number of the final event whether that was a steady state.
+    reached: Callable[[Params, Count], Flag]
     slope: Closed
     mass: Callable[[Params], Array] | None
 
@@ -99,14 +101,14 @@ class Inputs(NamedTuple):
 
 
 class WriterState(NamedTuple):
-    """Where the tape has got to: the left limit of whatever boundary comes next."""
+    """Where the tape has got to: the left limit of whatever discontinuity comes next."""
 
     t: Scalar
     y: Vector
     sides: Array
     surface: Array
     until: Scalar  # The last saved time that the tape gives so far.
-    special: Flag  # The next step follows a cause, or a step of degree 1.
+    special: Flag  # The next step follows an event, or a step of degree 1.
     delicate: Flag  # The last step was so short that a point with no series may be near.
     placed: Flag  # The derivatives have been put on the surface that the solution slides on.
     switches: Count  # The instants at which the solution has crossed a switch.
@@ -122,13 +124,15 @@ class EndState(NamedTuple):
     progress: Progress
     # A switch at the very end belongs to the tape of the integrator that goes on.
     writer_state: WriterState
-    signature: Float[Array, " parameters"]  # Of the field that the table was made for.
+    # The signature of the field that the table was made for.
+    signature: Float[Array, " parameters"]
 
 
 class Interval(NamedTuple):
     """What an integration is given when it covers one step of diffrax's loop."""
 
-    table: Table  # That of `FixedInputs.resumed`. The integrator goes on with it if it still holds.
+    # The table of `FixedInputs.resumed`. The integrator goes on with it if it still holds.
+    table: Table
     kept: Flag  # The step has been kept before, so it is taken in substeps and not judged.
 
 
@@ -138,7 +142,7 @@ class FixedInputs(NamedTuple):
     t1: Scalar
     first: Scalar | None  # The end of the first step. None has the integrator search for it.
     ts: list[Array]  # The times to save at, for each `Saving`.
-    policy: Policy  # Its arrays.
+    policy: Policy  # The policy's arrays.
     accuracy: Accuracy
     control: PyTree  # The controller's state.
     polled: PyTree  # The values of the events that are looked at after each step.
@@ -159,7 +163,7 @@ class Problem:
     expander: Expander
     layout: Layout
     time: np.dtype
-    policy: Policy  # Without its arrays.
+    policy: Policy  # The policy without its arrays.
     # Of `FixedInputs.params`, the step's two times and states, the policy's report and its own
     # state.
     control: Callable[..., Decision]
@@ -167,9 +171,10 @@ class Problem:
     throw: bool  # A derivative that cannot be found raises an error. Otherwise it is NaN.
     savings: Sequence[Saving]
     dense: int = 0  # How many polynomials of dense output there is room for.
-    directions: Sequence[bool | None] = ()  # Of the triggers.
+    directions: Sequence[bool | None] = ()  # The direction in which each trigger fires.
     events: Sequence[int] = ()  # The number by which each located event is reported.
-    resets: Mapping[int, StateMap] = dataclasses.field(default_factory=dict)  # By trigger.
+    # The resets, by the number of their trigger.
+    resets: Mapping[int, StateMap] = dataclasses.field(default_factory=dict)
     timetable: Timetable | None = None
     max_triggers: int = 0
     # Of `FixedInputs.params`, t, y, its slope and `FixedInputs.polled`. Gives an event's number or
@@ -181,7 +186,7 @@ class Problem:
     # state.
     report: Callable[..., PyTree] | None = None
     rest: Rest | None = None
-    primal_size: int = 0  # As in `StepContext`.
+    primal_size: int = 0  # `StepContext` explains this size.
     # It covers one step of diffrax's loop. Polynomials that dense output has no room for are
     # then dropped, where they would otherwise end the solve.
     one_step: bool = False
@@ -194,7 +199,8 @@ class Problem:
     # that the sweeps take, and with those of the user's rule. It is of `FixedInputs.params`, t and
     # y.
     both_slopes: Closed | None = None
-    recurrences: dict[Any, Any] = dataclasses.field(default_factory=dict)  # Those of the sweeps.
+    # The sweeps keep their recurrences here.
+    recurrences: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     def context(self, form: Form, policy: Policy, params: Params) -> StepContext:
         policy = eqx.combine(policy, self.policy)
@@ -224,8 +230,8 @@ class Problem:
         return self.expander.field.mass is not None
 
     @property
-    def wide(self) -> bool:
-        return self.expander.field.wide
+    def double_double(self) -> bool:
+        return self.expander.field.double_double
 
     @property
     def slides(self) -> bool:
@@ -244,11 +250,11 @@ class Buffers(NamedTuple):
     saved: list[Float[Array, "size numbers"]]
     records: Float[Array, "records numbers"]
     fired: Int[Array, " max_triggers"]  # Which trigger each record is of.
-    starts: Float[Array, "dense numbers"]  # Of the polynomials of dense output.
+    starts: Float[Array, "dense numbers"]  # Where each polynomial of dense output starts.
     tables: Float[Array, "dense order state"]
     scales: Float[Array, " dense"]
     degrees: Float[Array, " dense"]
-    substeps: Float[Array, "dense numbers"]  # Their entries of the tape.
+    substeps: Float[Array, "dense numbers"]  # The tape's entry for each polynomial of dense output.
 
 
 class Summary(NamedTuple):
@@ -256,7 +262,7 @@ class Summary(NamedTuple):
 
     status: Count
     t: Scalar
-    event: Count  # Its number, or −1.
+    event: Count  # The number of the event that ended the solve, or −1.
     at_crossing: Flag  # The end moves with a crossing, and is the last of `Buffers.records`.
     switches: Count  # The instants at which the solution crossed a switch.
     steps: Count

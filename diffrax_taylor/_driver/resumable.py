@@ -47,7 +47,7 @@ class Suspended(NamedTuple):
 
 
 class Loop(Protocol):
-    """Its carry is a record of its state, its outputs and its tape."""
+    """A loop whose carry is a record of its state, its outputs and its tape."""
 
     def run_chunk(self, carry: Any, passes: int) -> Any: ...
 
@@ -55,7 +55,7 @@ class Loop(Protocol):
 
 
 def passes_per_call(problem: Problem, steps: int) -> int:
-    """For a loop whose pass costs as much as so many steps."""
+    """How many passes fit in one call, if a pass costs as much as so many steps."""
     expander = problem.expander
     if problem.policy.stiff:  # The factorisation may be most of an implicit step.
         steps *= 4 + int(expander.shifted.structure.work / expander.step_cycles)
@@ -83,7 +83,7 @@ def begin(
     expander = problem.expander
     arrays = InPlace(writes and writes.type.rows)
     results = None
-    if problem.wide:
+    if problem.double_double:
         results = expander.run(start, arrays, *args)
     elif expander.wants_native:
         with contextlib.suppress(NotNativeError):  # The loop itself reports that.

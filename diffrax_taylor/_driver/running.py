@@ -40,7 +40,7 @@ class Origin(NamedTuple):
         return Integration(problem, Form.PORTABLE, *self)
 
     def stored(self, problem: Problem) -> "Origin":
-        """As the problem's kernels take it."""
+        """These arrays as the problem's kernels take them."""
         expander = problem.expander
         inputs, given = problem.expander.stored(self)
         if given.low is None:
@@ -63,7 +63,7 @@ def _in_its_precision(
     problem: Problem, function: Callable[..., T], origin: Origin, *args: Any
 ) -> T:
     """`function(problem, origin, *args)`, for the work before and after the integrator."""
-    if not problem.wide:
+    if not problem.double_double:
         return function(problem, origin, *args)
     return problem.expander.run(
         lambda _, *xs: function(problem, *xs), origin.stored(problem), *args
@@ -83,11 +83,11 @@ def before_first_chunk(problem: Problem, taped: bool, origin: Origin) -> Suspend
 
 def blank_outputs(problem: Problem, origin: Origin) -> Buffers:
     blank = _blank(problem, origin)
-    return widened(blank) if problem.wide else blank
+    return widened(blank) if problem.double_double else blank
 
 
 def _blank(problem: Problem, origin: Origin) -> Buffers:
-    """Padded with infinity."""
+    """The outputs before the first step, padded with infinity."""
     t0, y0, _ = origin.inputs
     params = origin.given.params
     rows = problem.policy.max_rows
@@ -97,7 +97,11 @@ def _blank(problem: Problem, origin: Origin) -> Buffers:
 
     def unwritten(*shape: int) -> Array:
         """The loop blanks the rows that it does not reach, which is quicker than filling all."""
-        if problem.wide or not problem.expander.wants_native or math.prod(shape) < _MIN_UNWRITTEN:
+        if (
+            problem.double_double
+            or not problem.expander.wants_native
+            or math.prod(shape) < _MIN_UNWRITTEN
+        ):
             return padding(*shape)
         return kernel.uninitialised(jax.ShapeDtypeStruct(shape, y0.dtype), y0)
 
@@ -141,7 +145,7 @@ def _reported(problem: Problem, origin: Origin, chunk: Suspended) -> Suspended:
         state=problem.report(origin.given.params, share, state.controller.state)
     )
     packed = packing.pack(state._replace(controller=controller))
-    if problem.wide:
+    if problem.double_double:
         pairs = zip(chunk.state, packed, strict=True)
         packed = [old.at[:, 0].set(new) if old.ndim > 1 else new for old, new in pairs]
     return chunk._replace(state=packed)
@@ -205,7 +209,7 @@ def run(problem: Problem, taped: bool, origin: Origin) -> tuple[Buffers, Summary
         problem, _summarised, origin, last.state, last.outputs.times, last.outputs.saved
     )
     outputs = last.outputs._replace(times=times, saved=saved)
-    if problem.wide:
+    if problem.double_double:
         outputs, summary = part(outputs, 0), part(summary, 0)._replace(low=part(outputs, 1))
     return outputs, summary, last.tape
 
@@ -213,12 +217,12 @@ def run(problem: Problem, taped: bool, origin: Origin) -> tuple[Buffers, Summary
 def run_types(
     problem: Problem, taped: bool, origin: Origin
 ) -> tuple[Buffers, Summary, Tape | None]:
-    """Of the results of `run`, without tracing the integrator."""
+    """The types of the results of `run`, found without tracing the integrator."""
 
     def unsolved(origin: Origin) -> tuple[Buffers, Summary]:
         blank = _blank(problem, origin)
         state = first_state(problem, origin)
         summary = _summarised(problem, origin, Packing.of(state).pack(state), *blank[:2])[1]
-        return blank, summary._replace(low=blank if problem.wide else None)
+        return blank, summary._replace(low=blank if problem.double_double else None)
 
     return *jax.eval_shape(unsolved, origin), Format(problem).type if taped else None

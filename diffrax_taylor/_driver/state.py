@@ -36,7 +36,7 @@ class Mode(enum.IntEnum):
     SUBSTEP = 4  # Take part of a step that it has kept, and that no single polynomial covers.
 
 
-class Outcome(enum.IntEnum):
+class PassOutcome(enum.IntEnum):
     """What becomes of a pass."""
 
     STAYS = 0  # There is nothing to commit, as after a rejected step.
@@ -113,7 +113,7 @@ class Pass(NamedTuple):
     """One pass of the loop, once its attempt has been judged."""
 
     mode: Count
-    phase: Count  # That of the state which the pass began with.
+    phase: Count  # The phase of the state that the pass began with.
     at: Position
     wanted: Scalar  # Where the step should end, even if the pass only prepares for it.
     attempt: Attempt
@@ -122,7 +122,7 @@ class Pass(NamedTuple):
     def is_in(self, mode: Mode) -> Flag:
         return self.mode == mode.value
 
-    def has(self, outcome: Outcome) -> Flag:
+    def has(self, outcome: PassOutcome) -> Flag:
         return self.outcome == outcome.value
 
     @property

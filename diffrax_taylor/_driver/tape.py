@@ -1,8 +1,8 @@
 """The record of a solve that derivatives are taken from.
 
-The integrator writes one entry for each polynomial that it follows, and one for each cause at a
-boundary, in the order in which they act. A sweep reads them with the branches held, and so never
-looks for a switch. A long solve has its tape in *chunks*, of which it keeps the last.
+The integrator writes one entry for each polynomial that it follows, and one for each event at a
+discontinuity, in the order in which they act. A sweep reads them with the branches held, and so
+never looks for a switch. A long solve has its tape in *chunks*, of which it keeps the last.
 """
 
 import dataclasses
@@ -49,7 +49,7 @@ class Kind(enum.IntEnum):
 class AugmentedState(NamedTuple):
     """A point of a solution. On the first axis, the point is followed by its derivatives.
 
-    A nearby solution meets a boundary at another time, so t has derivatives too. They are zero
+    A nearby solution meets a discontinuity at another time, so t has derivatives too. They are zero
     again once an explicit step has ended at its fixed time.
     """
 
@@ -61,14 +61,15 @@ class AugmentedState(NamedTuple):
 class Solution(NamedTuple):
     """What a forward sweep solved for in an implicit substep, and a reverse one need not again."""
 
-    table: Float[Array, "order numbers"]  # Of a cause, the coefficients that it was given.
+    # The substep's polynomial. For an event, it is the coefficients that were given to it.
+    table: Float[Array, "order numbers"]
     terms: Count
     known: Count
-    carried: Flag  # It went on from the polynomial of the implicit substep before it.
+    carried: Flag  # The substep went on from the polynomial of the implicit substep before it.
     shift_removed: Flag  # A `TimeShift` acted at its end.
     tangents: Vector  # How large the pilot's are in it.
     index_above_one: Flag  # The index of a DAE is over 1.
-    aside: Flag  # It is a DAE's start that gave the next cause its series, and left the state.
+    aside: Flag  # It is a DAE's start that gave the next event its series, and left the state.
 
     @classmethod
     def of(cls, table: Array, carried: ArrayLike = False) -> "Solution":
@@ -91,23 +92,26 @@ class Entry(NamedTuple):
 
     kind: Count
     at: AugmentedState
-    signs: Array  # The branch at its start, or before its cause.
-    after: Array  # The branch inside a step, or after a cause.
+    signs: Array  # The branch at its start, or before its event.
+    after: Array  # The branch inside a step, or after an event.
     surface: Array  # `Surface.sides`, where the solution slides.
-    scale: Scalar  # Of a step's polynomial. A switch has the length of the longest step so far.
+    # The scale of a step's polynomial. A switch has the length of the longest step so far.
+    scale: Scalar
     slot: Count  # The row of `Buffers.starts` or `Buffers.records` that it fills, or −1.
     # A step's:
     end: Scalar
-    since: Scalar  # It gives the saved times after this one,
-    until: Scalar  # and up to this one, which a boundary puts just past its end.
+    since: Scalar  # The step gives the saved times after this one.
+    # The last saved time that the step gives. A discontinuity puts it just past the step's end.
+    until: Scalar
     degree: Count
-    special: Flag  # A step starts at a boundary, or a switch lies beside a point with no series.
-    # A cause's:
-    trigger: Count  # Or −1. For a reset, its number in `Problem.reset`.
+    # A step starts at a discontinuity, or a switch lies beside a point with no series.
+    special: Flag
+    # An event's:
+    trigger: Count  # The trigger's number, or −1. A reset has its number in `Problem.reset`.
     column: Count  # What times a crossing, among the switching functions and then the triggers.
     window: Scalar  # Switches this near in time tie.
-    cancellation: Scalar | None = None  # As in `Implicit`, if the field has any.
-    solution: Solution | None = None  # On the tape of a pilot.
+    cancellation: Scalar | None = None  # The step's `Implicit.cancellation`, if the field has any.
+    solution: Solution | None = None  # Only the tape of a pilot has a solution.
     # The first coefficients about an implicit step's end, at its `scale`. A sweep starts Newton's
     # method from them.
     converged: Table | None = None
@@ -131,7 +135,7 @@ class Format:
 
     problem: Problem
     copies: int = 1
-    is_pilot: bool = False  # As in `System`.
+    is_pilot: bool = False  # The tape is that of a system which `is_pilot`.
     of_dense: bool = False  # Its entries are those that dense output keeps, which pickles hold.
 
     @property
@@ -184,7 +188,7 @@ class Format:
         """The shapes and dtypes of a chunk, as it lies outside a kernel."""
         problem = self.problem
         layout = self.layout
-        fitting = BUDGET // 4 // (layout.size * layout.dtype.itemsize * (1 + problem.wide))
+        fitting = BUDGET // 4 // (layout.size * layout.dtype.itemsize * (1 + problem.double_double))
         fitting *= _OF_IMPLICIT if problem.policy.stiff else 1
         # To make a pilot's chunk again takes the integrator's too, so the two have about one
         # length.

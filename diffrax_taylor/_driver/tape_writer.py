@@ -117,8 +117,8 @@ class Writer:
             own = firm(plan.switches.signs)
             own = on_both_branches(own) if self.format.problem.slides else own
             entry = entry._replace(signs=jnp.where(singular, own, entry.signs))
-            # A boundary with no series can lie a rounding error behind. The solution's series may
-            # still serve for a tiny step then, but its derivative's does not.
+            # A discontinuity with no series can lie a rounding error behind. The solution's series
+            # may still serve for a tiny step then, but its derivative's does not.
             singular |= writer_state.special & (plan.step_size < _BESIDE_SINGULAR * longest)
         kind = jnp.where(singular, jnp.int32(Kind.SINGULAR), entry.kind)
         degree = plan.used

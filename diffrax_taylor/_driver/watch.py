@@ -39,7 +39,8 @@ from .tape_writer import Writer
 _PILE_UP = 64
 _MAX_SEARCHES = 1 << 14  # In one step, whose polynomials have far fewer roots.
 _ROUNDING_ULPS = 64  # No crossing's time is held to fewer rounding errors than this.
-_SINGULAR_GAPS = 32  # A step of degree 1 that is within so many gaps of a boundary is all left out.
+# A step of degree 1 that is within so many gaps of a discontinuity is all left out.
+_SINGULAR_GAPS = 32
 _NEAR_ZERO = 1e-3  # Of a step. Nearer to t = 0, time counts as no more finely resolved than there.
 _PLACED = 10  # A crossing's time is held to this many tolerances of the step's length.
 _SHORT = 1e-4  # Of the longest step. Steps shrink like this on the way to a singular point.
@@ -50,9 +51,9 @@ class Watch(NamedTuple):
 
     sides: TriggerSides
     last: TriggerSides  # When each one last fired.
-    total: Count  # Of the crossings that have been recorded.
-    crossed: Triggers  # At the end of the last polynomial,
-    before: Local  # where the functions had these values.
+    total: Count  # How many crossings have been recorded.
+    crossed: Triggers  # The functions that crossed at the end of the last polynomial.
+    before: Local  # The functions at the end of the last polynomial, before any reset.
 
 
 class Log(NamedTuple):
@@ -84,7 +85,7 @@ class Kept(NamedTuple):
     series: Series
     t1: Scalar
     tried: Attempt
-    slot: Count  # Its row of dense output, or −1.
+    slot: Count  # The step's row of dense output, or −1.
     active: Flag
     upcoming: Scheduled
 
@@ -174,7 +175,7 @@ class Watcher:
         increment = follow(self.context.form, step.plan, step.table, t - step.plan.t).increment
         return row(step.table, 0) + increment
 
-    def _boundary(self, step: Kept) -> tuple[Flag, Scalar]:
+    def _discontinuity(self, step: Kept) -> tuple[Flag, Scalar]:
         """Whether the field switches at the step's end, and for how long that instant lasts."""
         changes = jnp.array(False)
         if (left := step.plan.switches) is not None:
@@ -195,11 +196,11 @@ class Watcher:
         return reached + jnp.max(jnp.where(crossed, left.sides.blur, 0))
 
     def _write_step(
-        self, log: Log, step: Kept, ending: Ending, at_boundary: Flag, active: Flag
+        self, log: Log, step: Kept, ending: Ending, at_discontinuity: Flag, active: Flag
     ) -> Log:
         """Tape the polynomial from the end of the last entry to its ending.
 
-        Where the solution has crept up to a boundary, the field or a condition may have no
+        Where the solution has crept up to a discontinuity, the field or a condition may have no
         derivative on it. The tape then stops a few rounding errors short, on the near side.
         """
         plan = step.plan
@@ -209,7 +210,7 @@ class Watcher:
         delicate = jnp.array(False)
         if plan.switches is not None or len(self._places):
             length = end - writer_state.t
-            delicate = at_boundary & (length <= _SHORT * step.tried.progress.longest)
+            delicate = at_discontinuity & (length <= _SHORT * step.tried.progress.longest)
             gap = 2 * (self.context.resolution(end) + self._blur(step))
             whole = length <= gap * jnp.where(plan.singular, _SINGULAR_GAPS, 1)
             end = jnp.where(delicate, jnp.where(whole, writer_state.t, end - gap), end)
@@ -329,7 +330,7 @@ class Watcher:
         plan = step.plan
         watch = walk.log.watch
         going = walk.going
-        switches, lasts = self._boundary(step)
+        switches, lasts = self._discontinuity(step)
         reach = (step.t1 - plan.t) / plan.scale
         resolution = context.resolution(step.t1)
         limits = reach, resolution / plan.scale, lasts / plan.scale
@@ -388,7 +389,7 @@ class Watcher:
 
     def follow(self, log: Log, step: Kept, searching: Flag) -> tuple[Log, Ending]:
         """Go to the step's end, or to a crossing that ends it sooner if `searching`."""
-        switches, lasts = self._boundary(step)
+        switches, lasts = self._discontinuity(step)
         none = jnp.zeros(len(self._places), bool)
         fine = jnp.int32(Status.FINE)
         last_saved = step.until(step.t1 + lasts)

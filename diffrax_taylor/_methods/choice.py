@@ -1,7 +1,7 @@
 """Chooses between the explicit and the implicit method, step by step.
 
-At a start and at a boundary the explicit method finds the branch ahead, and its series gives an
-implicit step its first coefficients. A DAE has no explicit series, and starts from a consistent
+At a start and at a discontinuity the explicit method finds the branch ahead, and its series gives
+an implicit step its first coefficients. A DAE has no explicit series, and starts from a consistent
 one.
 """
 
@@ -105,7 +105,8 @@ class _Either:
         if plan.switches is not None:
             active &= plan.switches.consistent & ~self._slides_explicitly(at, active)
         if self._chooses:
-            # Implicit steps resume at once after a boundary, and after a wait if they did not pay.
+            # Implicit steps resume at once after a discontinuity, and after a wait if they did not
+            # pay.
             resumes = state.active & (state.idle < _GRACE)
             gave_up = state.idle >= _GRACE
             looks = active & ~state.active & (state.wait <= 0)

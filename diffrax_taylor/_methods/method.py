@@ -29,7 +29,7 @@ class Endpoint(NamedTuple):
 
     increment: Vector
     slope: Vector
-    error: Vector  # As far as it is known without the field's slope there.
+    error: Vector  # The error, as far as it is known without the field's slope there.
 
 
 class Position(NamedTuple):
@@ -57,8 +57,8 @@ class StepRequest(NamedTuple):
     t1: Scalar
     imposed: Flag  # Something other than its own error chose t1.
     controlled: Flag  # The controller judges it. Otherwise it is a substep of a step that was kept.
-    scale: Scalar  # For the expansion at its end.
-    end: Scalar  # Of the solve.
+    scale: Scalar  # The scale of the expansion at the step's end.
+    end: Scalar  # The end of the solve.
 
 
 class Attempt(NamedTuple):

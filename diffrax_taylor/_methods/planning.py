@@ -269,7 +269,7 @@ class Search(NamedTuple):
     done: Flag
 
     def after(self, plan: Plan) -> "Search":
-        """Once this plan has been made at the search's scale."""
+        """The search once this plan has been made at its scale."""
         length = plan.target - plan.t
         # If every scale fails the point is singular, and the first cautious proposal stands.
         stands = (plan.singular & (self.tries > 0)) | ~(length > 0)

@@ -62,7 +62,7 @@ def is_stiff(context: StepContext, tolerance: Tolerance, plan: Plan, table: Tabl
 
 
 class StiffSpell(NamedTuple):
-    """For how many steps an explicit solve has been stiff, and how long the first of them was."""
+    """How many steps an explicit solve has been stiff for, and how long the first was."""
 
     steps: Count
     length: Scalar

@@ -27,7 +27,7 @@ class Status(enum.IntEnum):
     JUMPS_COINCIDE = 5
     RECORD_FULL = 6
     PILED_UP = 7
-    HALTED = 8  # By the controller, or by an event at the very start.
+    HALTED = 8  # The controller gave up, or an event held at the very start.
     EVENT = 9
     STIFF = 10
     UNREACHED = 11  # A sweep's tape ends before a result that is wanted.
@@ -44,7 +44,7 @@ class Status(enum.IntEnum):
 
 
 class Progress(NamedTuple):
-    short_steps: Count  # In a row. A stall counts as many.
+    short_steps: Count  # How many short steps there have been in a row. A stall counts as many.
     longest: Scalar
 
     @property

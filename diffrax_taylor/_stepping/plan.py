@@ -40,14 +40,14 @@ class Sides(NamedTuple):
 
     @property
     def nudges(self) -> Float[Array, " sides"]:
-        """For a field's comparisons, of which they decide only those that tie."""
+        """The nudges for a field's comparisons, of which they decide only those that tie."""
         return self.sign * (self.band + float(jnp.finfo(self.band.dtype).tiny))
 
 
 class Switches(NamedTuple):
     """The branch that a step is on, and the switch that ends it."""
 
-    signs: Float[Array, " switches"]  # Of the switching functions that tie at the start.
+    signs: Float[Array, " switches"]  # The signs of the switching functions that tie at the start.
     # Those signs, where a function stays a rounding error on the other side for the whole step.
     resting: Float[Array, " switches"]
     sides: Sides
@@ -57,8 +57,8 @@ class Switches(NamedTuple):
     window: Scalar  # Switches this near the start were taken as reached.
     consistent: Flag  # False when every branch leads into another, so that the solution chatters.
     surface: Surface | None  # What the solution slides on. None if it cannot slide.
-    time: Scalar  # Of the next switch, or infinity.
-    column: Count  # Its switching function.
+    time: Scalar  # The time of the next switch, or infinity.
+    column: Count  # The number of the next switch's function.
     uncertainty: Scalar  # How far the true switch may be from `time`.
     root_error: Scalar  # The part of that which is truncation error.
 
@@ -76,28 +76,29 @@ class Switches(NamedTuple):
 class Effort(NamedTuple):
     """What the implicit steps of a solve have cost, rejected ones too."""
 
-    iterations: Count  # Of Newton's method.
+    iterations: Count  # The iterations of Newton's method.
     factorisations: Count
 
 
 class Lost(NamedTuple):
     """What has become of each component that was set to zero as negligible."""
 
-    size: Vector  # ln of the size that it would have by now, at the most. −∞ for the others.
+    # The logarithm of the most that each would have grown to by now, and −∞ for the others.
+    size: Vector
     sign: Vector
-    rate: Vector  # Of its growth.
+    rate: Vector  # The rate at which each one would grow.
 
 
 class Implicit(NamedTuple):
     """What a solve that may take implicit steps carries from one to the next."""
 
     active: Flag  # The step from this plan is implicit.
-    terms: Count  # Of its formula.
+    terms: Count  # The number Q of terms in the step's formula.
     known: Count  # How many rows of the plan's table it may use. With 1 it starts by itself.
     index_above_one: Flag | None  # The index of a DAE is over 1. None if there is no mass.
-    rejections: Count  # In a row.
+    rejections: Count  # How many tries in a row have been rejected.
     allowed: Scalar  # The length that the last error would have allowed, or 0.
-    rate: Scalar  # About the largest eigenvalue's size.
+    rate: Scalar  # An estimate of the size of the Jacobian's largest eigenvalue.
     cancellation: Scalar  # The most that any operand had, where the field was last expanded.
     lost: Lost
     limiting: Count  # The component with the largest error in the last attempt.
@@ -117,7 +118,7 @@ class Plan(NamedTuple):
     singular: Flag  # There is no series at `t`, so the step is of degree 1.
     step_size: Scalar  # What the tolerance asks for.
     limit: Scalar  # The polynomial cannot be trusted past this time, whatever its error seems.
-    history: Float[Array, "2"] | None  # Of a PID controller.
+    history: Float[Array, "2"] | None  # What a PID controller remembers.
     switches: Switches | None  # None for a smooth field.
     implicit: Implicit | None = None  # None unless the solve may take implicit steps.
 
@@ -151,7 +152,7 @@ class Plan(NamedTuple):
         return t1 if self.switches is None else jnp.minimum(self.switches.time, t1)
 
     def on_sides_of(self, other: "Plan") -> "Plan":
-        """The same plan, held to the other one's branch."""
+        """This plan, held to the other one's branch."""
         if self.switches is None or other.switches is None:
             return self
         return self._replace(switches=self.switches._replace(sides=other.switches.sides))
@@ -178,7 +179,7 @@ class Choice(NamedTuple):
     ratio: Scalar  # The step that the tolerance asks for.
     history: Float[Array, "2"] | None
     reach: Scalar  # The longest step that may follow, and so how far to search.
-    accuracy: Scalar  # To which a switch must be located, relative to the step.
+    accuracy: Scalar  # The error with which a switch may be located, relative to the step.
 
 
 class Candidate(NamedTuple):
@@ -267,7 +268,7 @@ class StepContext:
     expander: Expander
     form: Form
     layout: Layout
-    time: np.dtype  # Of diffrax's times.
+    time: np.dtype  # The dtype of diffrax's times.
     policy: Policy
     params: Sequence[Array]
     # Where the state is a solution followed by its adjoint, the size of the first.

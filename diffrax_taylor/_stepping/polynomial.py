@@ -15,7 +15,7 @@ from .control import down_rows, row, set_row
 
 class Motion(NamedTuple):
     increment: Vector  # P(τ) − P(0), kept apart from P(0) for compensated summation.
-    slope: Vector  # dP/dτ
+    slope: Vector  # The polynomial's derivative in τ.
     power: Scalar  # τ to the degree.
 
 

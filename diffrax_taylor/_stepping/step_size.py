@@ -19,7 +19,7 @@ _AFTER_DIVERGENCE = 0.4  # The factor where Newton's method has failed. RADAU5 h
 
 
 def error_factor(ratio: Scalar, order: Count, target: float) -> Scalar:
-    """By what to multiply a step whose error is `ratio` tolerances, for that to be the `target`."""
+    """The factor on a step whose error is `ratio` tolerances that makes it the `target`."""
     shortfall = jnp.where(ratio < np.inf, target / ratio, 0)  # NaN counts as infinite.
     return jnp.exp(quick_log(shortfall) / order.astype(ratio.dtype))
 

@@ -41,7 +41,7 @@ def tightened_share(cancellation: Scalar) -> Scalar:
 
 
 def allowed_error(rtol: ArrayLike, atol: ArrayLike, size: jax.Array) -> jax.Array:
-    """For a component of this size. Every norm of an error has one over this as its weights."""
+    """The error allowed at this size. Every norm of an error has one over this as its weights."""
     return jnp.asarray(atol, size.dtype) + jnp.asarray(rtol, size.dtype) * size
 
 
@@ -79,7 +79,7 @@ class Tolerance(eqx.Module):
     def term_norm(
         self, layout: Layout, table: Table, atol: PyTree = None
     ) -> Callable[[Vector], Scalar]:
-        """For the rows of this table. `atol`, if given, is for each component."""
+        """The norm of the rows of this table. `atol`, if given, is for each component."""
         # A component with no tolerance yet, at zero under atol = 0, cannot size the step.
         weights = self._weights(layout, row(table, 0), atol=atol)
         weights = jax.tree.map(lambda w: jnp.where(w < np.inf, w, 0), weights)

@@ -70,10 +70,10 @@ def _fit(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 @dataclasses.dataclass(frozen=True)
 class _Fitting:
-    """Its methods take the leaves of the solve's `Inputs`."""
+    """Fits the derivatives. Its methods take the leaves of the solve's `Inputs`."""
 
     problem: Problem
-    start: Callable[[Arrays, list[Array]], Start]  # Of those leaves and the stops.
+    start: Callable[[Arrays, list[Array]], Start]  # Makes a `Start` of those leaves and the stops.
 
     @property
     def _degree(self) -> int:

@@ -118,7 +118,7 @@ class SweepController(NamedTuple):
         return self.trial < np.inf
 
     def length(self, rest: Scalar) -> Scalar:
-        """Of the next substep, so that equal ones cover the rest of the step."""
+        """The length of the next substep, so that equal ones cover the rest of the step."""
         return rest / jnp.maximum(jnp.ceil(rest / self.trial), 1)
 
     def test_error(

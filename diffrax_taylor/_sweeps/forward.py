@@ -26,7 +26,7 @@ from .._stepping.collapse import Status
 from .._stepping.control import at_most, choose, row, set_row, until, when
 from .._stepping.plan import Count, Flag
 from .errors import SweepController, SweepTolerance, error_ratio, generic
-from .saltation import Cause, Causes
+from .saltation import Event, Saltation
 from .stiff.solving import ImplicitSubstep, Memory, as_rows, released
 from .stiff.time_shift import TimeShift
 from .substeps import Expanding, Reading, Substep, on_its_branch, substep_of, table_type
@@ -41,10 +41,10 @@ _STIFF_SPLIT = 24  # An explicit step that needs more substeps than this is swep
 
 class ForwardState(NamedTuple):
     at: AugmentedState
-    place: Count  # Of the entry in its chunk.
-    inside: Flag  # Some of that entry has been done:
-    column: Count  # its causes up to this one,
-    jumped: Flag  # among them a jump of the field.
+    place: Count  # The place of the next entry in its chunk.
+    inside: Flag  # Part of the next entry has been done.
+    column: Count  # The events of that entry have been done up to this column.
+    jumped: Flag  # A jump of the field is among the events that have been done of that entry.
     controller: SweepController
     stops: list[Count]  # How many of each list have been reached.
     marks: Count  # How many records and starts are still to come.
@@ -104,11 +104,11 @@ class Forward:
     direction: Scalar  # Its `direction_size`, which is too long to find at every substep.
 
     @functools.cached_property
-    def _causes(self) -> Causes:
+    def _saltation(self) -> Saltation:
         system = self.system
         is_last = self._is_last
         fixed = is_last and system.has_fixed_switches
-        return Causes(system, self.form, system.order + (not is_last), fixed, self.accuracy)
+        return Saltation(system, self.form, system.order + (not is_last), fixed, self.accuracy)
 
     def _unfinished(self, state: ForwardState) -> Flag:
         """Whether any result is still to come. The sweep goes no further than the last."""
@@ -249,9 +249,9 @@ class Forward:
         given = self.start.params, self.accuracy, self.direction
         return ImplicitSubstep(self.system, self.form, substep, *given)
 
-    def _next_cause(self, state: ForwardState, entry: Entry) -> Cause:
+    def _next_event(self, state: ForwardState, entry: Entry) -> Event:
         slope = state.memory.terms()[0, 0] if state.memory and self.system.problem.has_mass else 0
-        return self._causes.next(entry, self.start.params, state.column, False, slope)
+        return self._saltation.next(entry, self.start.params, state.column, False, slope)
 
     def _over_start(
         self, carry: ForwardCarry, entry: Entry, at: AugmentedState, active: Flag
@@ -266,9 +266,9 @@ class Forward:
         aside = ~entry.is_step & (entry.trigger < 0) & (entry.slot < 0)
         anchor = at._replace(y=choose(memory.holds, at.y, state.at.y))
         signs = choose(state.inside, entry.after, entry.signs)
-        if system.has_causes:
+        if system.has_events:
             signs = when(
-                active & ~entry.is_step, lambda: self._next_cause(state, entry).nudges, signs
+                active & ~entry.is_step, lambda: self._next_event(state, entry).nudges, signs
             )
         scale = jnp.where(entry.is_step, entry.scale, jnp.maximum(memory.longest, memory.scale))
         own = entry._replace(
@@ -390,30 +390,34 @@ class Forward:
         )
         return ForwardCarry(state, results, self.system.format.write(tape, own, stands))
 
-    def _over_cause(
+    def _over_event(
         self, carry: ForwardCarry, entry: Entry, at: AugmentedState, active: Flag
     ) -> ForwardCarry:
         state, results, tape = carry
-        causes = self._causes
+        saltation = self._saltation
         params = self.start.params
 
         solution = None
         if memory := state.memory:
             given = as_rows(choose(memory.holds, memory.terms(), memory.offsets))
             solution = Solution.of(given, memory.holds)
-            terms = functools.partial(causes.offsets, entry, at, params, memory.terms())
+            terms = functools.partial(saltation.offsets, entry, at, params, memory.terms())
             offsets = when(active & memory.holds, terms, memory.offsets)
             memory = memory._replace(holds=memory.holds & ~active, offsets=offsets)
 
-        def act() -> tuple[Cause, AugmentedState, Flag]:
-            cause = self._next_cause(state, entry)
+        def act() -> tuple[Event, AugmentedState, Flag]:
+            event = self._next_event(state, entry)
             jumps = jnp.array(False)
-            if causes.order > 1 and len(entry.signs):
-                jumps = (entry.kind == Kind.SWITCH.value) & causes.is_jump(entry, cause, params)
-            return cause, causes.apply(entry, cause, at, params, memory and memory.offsets), jumps
+            if saltation.order > 1 and len(entry.signs):
+                jumps = (entry.kind == Kind.SWITCH.value) & saltation.is_jump(entry, event, params)
+            return (
+                event,
+                saltation.apply(entry, event, at, params, memory and memory.offsets),
+                jumps,
+            )
 
-        idle = Cause(entry.signs, state.column, jnp.array(False)), state.at, jnp.array(False)
-        cause, after, jumps = when(active, act, idle)
+        idle = Event(entry.signs, state.column, jnp.array(False)), state.at, jnp.array(False)
+        event, after, jumps = when(active, act, idle)
         # A second derivative has a term for each pair of jumps, which depends on their order.
         apart = jnp.abs(after.t - at.t) > jnp.finfo(at.t.dtype).eps ** 0.5 * jnp.abs(at.t)
         status = jnp.where(
@@ -424,20 +428,20 @@ class Forward:
         marks = active & (entry.slot >= 0)
         records = set_row(results.records, jnp.maximum(entry.slot, 0), mark(after), marks)
         kind = jnp.where(entry.kind == Kind.SWITCH.value, Kind.CROSSING.value, entry.kind)
-        signs = jnp.where(entry.kind == Kind.RESET.value, entry.signs, cause.nudges)
+        signs = jnp.where(entry.kind == Kind.RESET.value, entry.signs, event.nudges)
         own = entry._replace(
             kind=kind,
             at=at,
             signs=signs,
-            column=cause.column,
+            column=event.column,
             solution=self._for_tape(solution),
         )
         state = state._replace(
             at=after,
-            place=state.place + cause.last,
-            inside=jnp.where(active, ~cause.last, state.inside),
-            column=jnp.where(cause.last, -1, cause.column),
-            jumped=(state.jumped | jumps) & ~cause.last,
+            place=state.place + event.last,
+            inside=jnp.where(active, ~event.last, state.inside),
+            column=jnp.where(event.last, -1, event.column),
+            jumped=(state.jumped | jumps) & ~event.last,
             controller=state.controller._replace(status=status),
             marks=state.marks - marks,
             memory=memory,
@@ -459,8 +463,8 @@ class Forward:
             carry = self._over_start(carry, entry, at, starts)
             active = active & ~starts
         carry = self._over_substep(carry, entry, at, active & entry.is_step)
-        if self.system.has_causes:
-            carry = self._over_cause(carry, entry, at, active & ~entry.is_step)
+        if self.system.has_events:
+            carry = self._over_event(carry, entry, at, active & ~entry.is_step)
         return carry
 
     def standing(self, carry: ForwardCarry) -> Standing:

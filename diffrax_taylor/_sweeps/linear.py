@@ -57,8 +57,8 @@ class LinearMap:
     Its functions are traced only if their results are used, so they may be costly to build.
     """
 
-    apply: Callable[[Arrays, Arrays], Arrays]  # Of the point and the linear operands.
-    transpose: Callable[[Arrays, Arrays], Arrays] | None  # Of the point and cotangents.
+    apply: Callable[[Arrays, Arrays], Arrays]  # This takes the point and the linear operands.
+    transpose: Callable[[Arrays, Arrays], Arrays] | None  # This takes the point and cotangents.
     # Its derivative along the marked parts of the point: of the point, the linear operands, the
     # marks and the tangents. By default JAX differentiates `apply`.
     derivative: Callable[[Arrays, Arrays, Marks, Arrays], Arrays] | None = None
@@ -73,7 +73,7 @@ class LinearMap:
         return partial_jvp(lambda xs: list(self.apply(xs, operands)), point, marks, tangents)[1]
 
     def mapped(self, axes: list[int | None]) -> "LinearMap":
-        """For a point with these batch axes, and operands that all have one."""
+        """The map for a point with these batch axes, and operands that all have one."""
 
         def over_batch(function: Callable[[Arrays, Arrays], Arrays]) -> Callable[..., Arrays]:
             batched = jax.vmap(lambda xs, ys: list(function(xs, ys)), (axes, 0))

@@ -28,7 +28,7 @@ from .._stepping.control import at_most, choose, if_needed, row, set_row, until,
 from .._stepping.plan import Count, Flag
 from .._stepping.polynomial import shifted, spread
 from .errors import RIGID_LENGTH, SweepController, SweepTolerance, error_ratio, shortest_substep
-from .saltation import Causes
+from .saltation import Saltation
 from .stiff.adjoint import Adjoint, Carried, pull_substep
 from .stiff.solving import as_rows, by_copies
 from .stiff.time_shift import TimeShift
@@ -39,21 +39,22 @@ from .transpose import Pulled, Transposing, Variables, pull_back
 # The gradient in a parameter is held to this many times the tolerance of all that has been added
 # to it. The estimate is of the last terms that were kept, and so is well above the true error.
 _OF_OWN_SIZE = 10
-# After a boundary with an infinite derivative beside it, the cotangents of t and of what times the
-# boundary have equal errors, which cancel. They may be this large before the sweep gives up.
+# After a discontinuity with an infinite derivative beside it, the cotangents of t and of what times
+# the discontinuity have equal errors, which cancel. They may be this large before the sweep gives
+# up.
 _CANCELLING = 1e-2
 
 
 class ReverseState(NamedTuple):
     adjoint: AugmentedState
-    of_causes: Vector  # The gradient in the parameters that the causes and a moving grid gave,
-    gradient: Vector  # and that of the steps, in those that they have.
+    of_events: Vector  # The gradient in the parameters that the events and a moving grid gave.
+    gradient: Vector  # The gradient that the steps gave, in the parameters that they have.
     sizes: Vector  # The sum of the magnitudes of what has been added to it.
     place: Count  # How many of the chunk's entries have been done, from its end.
-    inside: Flag  # Some of the next entry has been place:
-    column: Count  # its causes down to this one,
-    end: Scalar  # or its step down to this time.
-    whole: Table  # That step's table, which gives the states inside it.
+    inside: Flag  # Part of the next entry has been done.
+    column: Count  # The events of that entry have been done down to this column.
+    end: Scalar  # The step of that entry has been done down to this time.
+    whole: Table  # The whole table of that entry's step, which gives the states inside it.
     degree: Count
     controller: SweepController
     stops: list[Count]  # How many of each list are still to come.
@@ -69,12 +70,12 @@ class ReverseCarry(NamedTuple):
 def first_state(system: System, start: Start) -> ReverseState:
     dtype = start.at.t.dtype
     zero = jnp.int32(0)
-    of_causes, gradient = (
+    of_events, gradient = (
         jnp.zeros(x.varied(start.params).size, dtype) for x in (system, system.within_steps)
     )
     return ReverseState(
         adjoint=jax.tree.map(jnp.zeros_like, start.at),
-        of_causes=of_causes,
+        of_events=of_events,
         gradient=gradient,
         sizes=gradient,
         place=zero,
@@ -90,13 +91,13 @@ def first_state(system: System, start: Start) -> ReverseState:
 
 
 def gradient_of(system: System, start: Start, state: ReverseState) -> list[Array]:
-    """In each parameter that varies."""
+    """The gradient in each parameter that varies."""
     inner = system.within_steps
     params = start.params
     marks = marked(inner.levels[-1].params, system.levels[-1].params)
-    of_causes = system.varied(params).unflatten(state.of_causes)
+    of_events = system.varied(params).unflatten(state.of_events)
     of_steps = inner.varied(params).unflatten(state.gradient)
-    return merge(of_causes, marks, list(map(jnp.add, marked(of_causes, marks), of_steps)))
+    return merge(of_events, marks, list(map(jnp.add, marked(of_events, marks), of_steps)))
 
 
 def _any(tree: AugmentedState | Array) -> Flag:
@@ -124,10 +125,10 @@ class Reverse:
     cotangents: Results
 
     @functools.cached_property
-    def _causes(self) -> Causes:
+    def _saltation(self) -> Saltation:
         system = self.system
         fixed = system.has_fixed_switches
-        return Causes(system.parent, self.form, system.order, fixed, self.accuracy)
+        return Saltation(system.parent, self.form, system.order, fixed, self.accuracy)
 
     def _parts(self, gradient: Vector, like: AugmentedState) -> tuple[AugmentedState, Vector]:
         ends = np.cumsum([x.size for x in like])
@@ -183,7 +184,7 @@ class Reverse:
     def _seeds(
         self, state: ReverseState, reading: Reading, since: Scalar
     ) -> tuple[Table, list[Count]]:
-        """From the substep's end and the stops after `since`, and how many stops that leaves."""
+        """The cotangents from the substep's end and the stops after `since`, and the stops left."""
         zeros = jnp.zeros_like(state.whole)
         left = []
         end = reading.end_time(reading.substep.at.t, self.start.params)
@@ -414,20 +415,20 @@ class Reverse:
         adjoint, added = self._parts(jnp.where(works, pulled.gradient, 0), substep.at)
         adjoint = adjoint._replace(y=adjoint.y + passed, timers=state.adjoint.timers)
         of_stops = carry.outputs
-        of_causes = state.of_causes
+        of_events = state.of_events
         if system.timed:
             total, of_end, of_stops = self._timed(
                 carry, reading, pulled.table, left, stands & works
             )
             adjoint = adjoint._replace(t=adjoint.t + jnp.where(works, total, 0))
             if system.moves_grid:
-                of_causes += jnp.where(works, self._of_grid(reading, of_end), 0)
+                of_events += jnp.where(works, self._of_grid(reading, of_end), 0)
         adjoint = _with_mark(adjoint, self.cotangents.starts, jnp.where(completes, entry.slot, -1))
         moves_on = stands & completes
         whole = active & ~state.controller.splitting & ~stands
         new = {
             "adjoint": adjoint,
-            "of_causes": of_causes,
+            "of_events": of_events,
             "gradient": state.gradient + added,
             "sizes": state.sizes + jnp.abs(added),
             "inside": ~completes,
@@ -444,42 +445,42 @@ class Reverse:
         )
         return ReverseCarry(state, of_stops)
 
-    def _over_cause(self, state: ReverseState, entry: Entry) -> ReverseState:
+    def _over_event(self, state: ReverseState, entry: Entry) -> ReverseState:
         system = self.system
-        causes = self._causes
+        saltation = self._saltation
         params = self.start.params
-        cause = causes.next(entry, params, state.column, backwards=True)
+        event = saltation.next(entry, params, state.column, backwards=True)
         adjoint = _with_mark(state.adjoint, self.cotangents.records, entry.slot)
 
         carried = state.carried
         point = Variables.of(system, entry.at, params)
         if carried is not None and (solution := entry.solution) is not None:
-            # After an implicit substep, a cause is also a function of that one's coefficients.
+            # After an implicit substep, an event is also a function of that one's coefficients.
             point = point._replace(
                 params=[*point.params, by_copies(solution.table, carried.offsets)]
             )
 
         def function(x: Variables) -> tuple[AugmentedState, Array | None]:
             if entry.solution is None:
-                return causes.apply(entry, cause, x.at, x.all_params(system, params)), None
+                return saltation.apply(entry, event, x.at, x.all_params(system, params)), None
             given = x.params[-1]
             own = x._replace(params=x.params[:-1]).all_params(system, params)
             offsets = jnp.where(
-                entry.solution.carried, causes.offsets(entry, x.at, own, given), given
+                entry.solution.carried, saltation.offsets(entry, x.at, own, given), given
             )
-            return causes.apply(entry, cause, x.at, own, offsets), offsets
+            return saltation.apply(entry, event, x.at, own, offsets), offsets
 
         def pulled() -> tuple[AugmentedState, Vector]:
             return self._parts(
                 pull_back(function, point, (adjoint, carried and carried.offsets)), adjoint
             )
 
-        rest = jnp.zeros_like(state.of_causes)
+        rest = jnp.zeros_like(state.of_events)
         rest = rest if carried is None else jnp.append(rest, carried.offsets)
-        acts = (cause.column >= 0) & _any(adjoint)
+        acts = (event.column >= 0) & _any(adjoint)
         acts |= _any(carried.offsets) if carried else False
         adjoint, rest = when(acts, pulled, (adjoint, rest))
-        added, of_given = jnp.split(rest, [len(state.of_causes)])
+        added, of_given = jnp.split(rest, [len(state.of_events)])
         if carried is not None and entry.solution is not None:
             of_given = of_given.reshape(carried.offsets.shape)
             were_terms = entry.solution.carried
@@ -491,9 +492,9 @@ class Reverse:
             )
         return state._replace(
             adjoint=adjoint,
-            of_causes=state.of_causes + added,
-            place=state.place + cause.last,
-            column=jnp.where(cause.last, -1, cause.column),
+            of_events=state.of_events + added,
+            place=state.place + event.last,
+            column=jnp.where(event.last, -1, event.column),
             carried=carried,
         )
 
@@ -502,9 +503,9 @@ class Reverse:
         entry = self.system.source.format.read(self.source, place)
         entry = entry._replace(at=AugmentedState(*(x[: self.system.copies // 2] for x in entry.at)))
         state, of_stops, _ = self._over_substep(carry, entry, active & entry.is_step)
-        if self.system.has_causes:
+        if self.system.has_events:
             rest = state._replace(whole=None)  # pyright: ignore[reportArgumentType]
-            rest = when(active & ~entry.is_step, lambda: self._over_cause(rest, entry), rest)
+            rest = when(active & ~entry.is_step, lambda: self._over_event(rest, entry), rest)
             state = rest._replace(whole=state.whole)
         return ReverseCarry(state, of_stops)
 

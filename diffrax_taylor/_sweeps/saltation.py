@@ -1,9 +1,9 @@
-"""What the causes at a boundary do to derivatives.
+"""What the events at a discontinuity do to derivatives.
 
-A nearby solution meets a cause a time δ later than the one on the tape. So each cause carries it
+A nearby solution meets an event a time δ later than the one on the tape. So each event carries it
 along the present branch for δ, with its time, and resets it if there is a reset. The next step ends
-at a fixed time, and so takes δ back on the new branch. Causes that move together have no δ between
-them, and add up to one jump. As values, all these moves are zero. Their derivatives are the
+at a fixed time, and so takes δ back on the new branch. Saltation that move together have no δ
+between them, and add up to one jump. As values, all these moves are zero. Their derivatives are the
 saltation terms, to any order.
 """
 
@@ -38,7 +38,7 @@ from .system import System, branch_program
 _Local = Callable[[Scalar, Vector, Params], Array]
 
 
-class Cause(NamedTuple):
+class Event(NamedTuple):
     """One of those of an entry."""
 
     nudges: Array  # The branch just before it.
@@ -63,13 +63,13 @@ def _local_flow(slope: _Local, t: Scalar, y: Vector, params: Params, order: int)
 
 
 @dataclasses.dataclass(frozen=True)
-class Causes:
-    """For a system whose results are differentiated `order` times in all."""
+class Saltation:
+    """The events in a system whose results are differentiated `order` times in all."""
 
     system: System
     form: Form
     order: int
-    fixed_switches: bool  # As `System.has_fixed_switches`, for all of those derivatives.
+    fixed_switches: bool  # `System.has_fixed_switches` holds for all of those derivatives.
     accuracy: Accuracy
 
     def _part(self, name: str, slides: bool) -> Callable[..., Array]:
@@ -164,8 +164,8 @@ class Causes:
 
     def next(
         self, entry: Entry, params: Params, done: Count, backwards: bool, slope: ArrayLike = 0
-    ) -> Cause:
-        """The entry's cause that comes after the column `done`, or its first if that is −1.
+    ) -> Event:
+        """The entry's event that comes after the column `done`, or its first if that is −1.
 
         The `slope` is that of a DAE's solution.
         """
@@ -174,7 +174,7 @@ class Causes:
         timer = width + field.triggers + jnp.minimum(entry.trigger, entry.at.timers.shape[1])
         own = jnp.where(entry.kind == Kind.RESET.value, timer, entry.column)
         if not width or self.fixed_switches:
-            return Cause(entry.signs, own, jnp.array(True))
+            return Event(entry.signs, own, jnp.array(True))
         crossed, nudges = self._ties(entry, params, slope)
         places = np.arange(width, dtype=np.int32)
         switch = entry.kind == Kind.SWITCH.value
@@ -187,24 +187,24 @@ class Causes:
         nudges = jnp.where(switch & crossed & (places < column), entry.after, nudges)
         nudges = jnp.where(entry.kind == Kind.CROSSING.value, entry.signs, nudges)
         last = ~switch | ~jnp.any(waiting & (places != column))
-        return Cause(nudges, jnp.where(switch, column, own), last)
+        return Event(nudges, jnp.where(switch, column, own), last)
 
-    def is_jump(self, entry: Entry, cause: Cause, params: Params) -> Flag:
+    def is_jump(self, entry: Entry, event: Event, params: Params) -> Flag:
         """Whether the field changes its value at a switch."""
-        crossed = np.arange(len(entry.signs)) == cause.column
+        crossed = np.arange(len(entry.signs)) == event.column
         before, after = (
             self._on_branch("y", nudges, entry.surface)(entry.at.t[0], entry.at.y[0], params)
-            for nudges in (cause.nudges, jnp.where(crossed, entry.after, cause.nudges))
+            for nudges in (event.nudges, jnp.where(crossed, entry.after, event.nudges))
         )
         return jnp.any(
             jnp.abs(after - before) > jnp.finfo(after.dtype).eps ** 0.5 * (1 + jnp.abs(before))
         )
 
     def _delay(
-        self, entry: Entry, cause: Cause, at: AugmentedState, flow: list[Vector], params: Params
+        self, entry: Entry, event: Event, at: AugmentedState, flow: list[Vector], params: Params
     ) -> Scalar:
-        """δ, which is zero but has the derivatives of the time at which the cause acts."""
-        parts = [self._on_branch(x, cause.nudges, entry.surface) for x in ("switches", "triggers")]
+        """δ, which is zero but has the derivatives of the time at which the event acts."""
+        parts = [self._on_branch(x, event.nudges, entry.surface) for x in ("switches", "triggers")]
         problem = self.system.problem
 
         def condition(
@@ -216,19 +216,19 @@ class Causes:
                 place = jnp.maximum(entry.trigger - len(problem.directions), 0)
                 times = jnp.append(times, problem.timetable.entry(params, place).t)
             values = jnp.concatenate([*(part(t, y, params) for part in parts), t - times])
-            return jnp.sum(jnp.where(np.arange(len(values)) == cause.column, values, 0))
+            return jnp.sum(jnp.where(np.arange(len(values)) == event.column, values, 0))
 
         delay = jnp.zeros_like(at.t)
         held = lax.stop_gradient((at, flow, params))
         rate = jax.jvp(lambda delay: condition(delay, *held), (delay,), (delay + 1,))[1]
-        inverse = jnp.where(cause.column < 0, 0, 1 / rate)
+        inverse = jnp.where(event.column < 0, 0, 1 / rate)
         for _ in range(self.order):  # Each pass of Newton's method gets one more order right.
             value = condition(delay, at, flow, params)
             delay -= (value - lax.stop_gradient(value)) * inverse
         return delay
 
     def offsets(self, entry: Entry, at: AugmentedState, params: Params, terms: Array) -> Array:
-        """By how much the `terms` of an implicit step's polynomial differ from the field's own.
+        """The difference between the `terms` of an implicit step's polynomial and the field's own.
 
         A stiff field multiplies the state's error by its fastest rate, and the polynomial does not.
         """
@@ -245,23 +245,23 @@ class Causes:
     def apply(
         self,
         entry: Entry,
-        cause: Cause,
+        event: Event,
         at: AugmentedState,
         params: Params,
         offsets: Array | None = None,
     ) -> AugmentedState:
-        """The state after a cause. The `offsets` are added to the solution's coefficients."""
+        """The state after an event. The `offsets` are added to the solution's coefficients."""
         problem = self.system.problem
         is_reset = entry.kind == Kind.RESET.value
 
         def one_copy(given: tuple[AugmentedState, Array | None], params: Params) -> AugmentedState:
             at, offsets = given
-            slope = self._slope(cause.nudges, entry.surface)
+            slope = self._slope(event.nudges, entry.surface)
             flow = _local_flow(slope, at.t, at.y, params, self.order)
             if offsets is not None:
                 flow[1:] = map(jnp.add, flow[1:], offsets)
-            flow[1:] = [jnp.where(cause.column < 0, 0, x) for x in flow[1:]]
-            delay = self._delay(entry, cause, at, flow, params)
+            flow[1:] = [jnp.where(event.column < 0, 0, x) for x in flow[1:]]
+            delay = self._delay(entry, event, at, flow, params)
             t, y = at.t + delay, polynomial(flow, delay)
             timers = jnp.where(np.arange(len(at.timers)) == entry.trigger, t, at.timers)
             if problem.may_reset:

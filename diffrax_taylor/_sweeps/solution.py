@@ -147,7 +147,7 @@ def _run_with_states(problem: Problem, plain: Problem, origin: Origin) -> tuple[
 
     In double-double the run then saves twice over, the states and the functions of them.
     """
-    if not (problem.wide and any(x.function for x in problem.savings)):
+    if not (problem.double_double and any(x.function for x in problem.savings)):
         return _run(plain, True, origin), None
     count = len(plain.savings)
     both = [*plain.savings, *problem.savings]

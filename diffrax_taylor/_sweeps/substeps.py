@@ -34,7 +34,7 @@ _LOWEST_ORDER = 7  # Of an implicit substep.
 
 
 class Substep(NamedTuple):
-    """From `at` to the time `end`, on the branch of the tape's entry."""
+    """A substep goes from `at` to the time `end`, on the branch of the tape's entry."""
 
     at: AugmentedState
     end: Scalar
@@ -44,12 +44,12 @@ class Substep(NamedTuple):
     # It starts where there is no series. It is then held rigid: it carries derivatives along
     # unchanged, those of t too, and is made so short that this is right.
     rigid: Flag
-    probed: Flag  # It starts at a boundary, where terms of any order may vanish.
+    probed: Flag  # It starts at a discontinuity, where terms of any order may vanish.
     implicit: Flag
     # Its end moves in time as its start does. Any other substep takes a nearby solution back to a
     # fixed time, which inside a fast transient would multiply errors by its rate.
     keeps_delay: Flag
-    cancellation: Scalar | None  # That of its entry.
+    cancellation: Scalar | None  # The `cancellation` of the substep's entry.
     as_taken: Flag  # It is the step's own polynomial, and stands whatever its error.
 
     @property
@@ -221,7 +221,7 @@ class Reading:
     moves_grid: bool = False  # The substep's end has the derivatives of the prescribed steps.
 
     def jets(self, table: Table, t: Scalar) -> Array:
-        """For each copy, the polynomial's coefficients about the time t, up to the order."""
+        """The coefficients of each copy's polynomial about the time t, up to the order."""
         substep = self.substep
         rows = shifted(self.form, table, substep.degree, substep.tau(t), self.order + 1)
         return jnp.stack([x.reshape(substep.at.y.shape) for x in rows], 1)

@@ -61,7 +61,7 @@ _CAUSES = {
 class Sweep(NamedTuple):
     """The arrays of a sweep. `start` is that of its own system."""
 
-    origin: Origin | None  # None if the integrator's tape is sure to be whole.
+    origin: Origin | None  # The origin is None if the integrator's tape is sure to be whole.
     accuracy: Accuracy
     start: Start
     wanted: Results  # Marks the rows that are no padding.

@@ -45,7 +45,7 @@ class Start(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, inputs: Inputs, stops: list[Array]) -> "Start":
-        """Of the system that is the solution's own equations."""
+        """The start of the system that is the solution's own equations."""
         at = Format(problem).blank().at._replace(t=inputs.t0[None], y=inputs.y0[None])
         return cls(at, list(inputs.params), [x[:, None] for x in stops])
 
@@ -122,7 +122,7 @@ def _motion(problem: Problem, form: Form, slides: bool) -> Recurrence:
 class System:
     problem: Problem
     levels: tuple[Variation, ...] = ()
-    one_polynomial: bool = False  # Its tape has no boundary.
+    one_polynomial: bool = False  # Its tape has no discontinuity.
     # It is swept forwards only to choose the substeps for a reverse sweep through implicit steps.
     is_pilot: bool = False
 
@@ -162,11 +162,11 @@ class System:
         return self.parent.tangent(level._replace(params=params))
 
     @property
-    def has_causes(self) -> bool:
+    def has_events(self) -> bool:
         problem = self.problem
         field = self.problem.expander.field
-        causes = field.switches or field.triggers or problem.records or problem.timetable
-        return bool(causes) and not self.one_polynomial
+        events = field.switches or field.triggers or problem.records or problem.timetable
+        return bool(events) and not self.one_polynomial
 
     @property
     def has_fixed_switches(self) -> bool:
@@ -202,7 +202,7 @@ class System:
     @property
     def timed(self) -> bool:
         """Whether any time may have a derivative."""
-        moves = self.has_causes or self.moves_grid or bool(self.problem.policy.stiff)
+        moves = self.has_events or self.moves_grid or bool(self.problem.policy.stiff)
         return moves or any(level.start or level.stops for level in self.levels)
 
     @property
@@ -216,7 +216,7 @@ class System:
         return Start(at, start.params[: len(self.levels[-1].params)], stops)
 
     def varied(self, params: Params) -> Layout:
-        """Of the parameters that the last level marks, as one vector."""
+        """The layout of the parameters that the last level marks, as one vector."""
         return Layout.of(marked(params, self.levels[-1].params), self.problem.layout.dtype)
 
     def lift(self, function: Callable[[T, Params], Any]) -> Callable[[T, Params], Any]:
@@ -241,7 +241,7 @@ class System:
 
     @functools.cached_property
     def sources(self) -> list[_Source]:
-        """Of the inputs of `recurrence`."""
+        """Where each input of `recurrence` comes from."""
         if not self.levels:
             params = [
                 _Source("params", i) for i in range(len(self.problem.expander.field.inputs) - 3)

@@ -26,8 +26,8 @@ from .substeps import Expanding, SubstepSeries
 from .system import System
 
 T = TypeVar("T")
-_Weight = Callable[[Array], Array]  # Of each order. The highest has the weight 1.
-_Pull = Callable[[Table, _Weight], tuple[Vector, Arrays]]  # From cotangents to a gradient.
+_Weight = Callable[[Array], Array]  # Gives each order's weight. The highest has the weight 1.
+_Pull = Callable[[Table, _Weight], tuple[Vector, Arrays]]  # Takes cotangents to a gradient.
 
 
 class Variables(NamedTuple):

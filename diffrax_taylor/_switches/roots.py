@@ -34,7 +34,7 @@ _LEAVING = 2.0**-10  # The least share of its reach that a step off an event's s
 
 
 class Crossing(NamedTuple):
-    """In units of τ. Where there is no root, `root` is infinite."""
+    """The first crossing, in units of τ. Where there is no root, `root` is infinite."""
 
     root: Scalar
     column: Count

@@ -27,7 +27,7 @@ def surface_between(columns: Columns, branch: Branch, before: Array) -> Surface:
 
 
 def sliding_engine(context: StepContext, surface: Surface) -> Engine:
-    """Its switching functions are those of `sliding_columns`."""
+    """The engine of sliding motion, whose switching functions are `sliding_columns`."""
     inner = context.expander.engine(context.form, context.path, slides=True)
     triggers = context.field.triggers
     held = jnp.tile(surface.sides != 0, 2)

@@ -25,7 +25,7 @@ class Branch(NamedTuple):
     tied: Bool[Array, " switches"]
     band: Signs  # Within this of zero, a switching function ties.
     heading: Signs  # The sign that each switching function is moving towards.
-    flat: Bool[Array, " switches"]  # It stays within its noise.
+    flat: Bool[Array, " switches"]  # The function stays within its noise.
     consistent: Flag  # False when every branch leads into another.
     flips: Signs  # The sides of this branch that its own motion leaves at once, and else 0.
     undefined: Flag  # The branch ahead is undefined at the point itself, as sin(t)/t at 0.

@@ -49,13 +49,14 @@ class Series(NamedTuple):
 
 
 class Instant(NamedTuple):
-    """Times are in τ. With no crossing, `tau` is how far the search got."""
+    """One instant, in τ. With no crossing, `tau` is how far the search got."""
 
     tau: Scalar
     crossed: Triggers
     window: Scalar
     unclear: Flag  # A root lies a little after `tau`, and needs a series from nearer to it.
-    margins: TriggerSides  # By which the functions that have crossed so far may seem not to have.
+    # The functions that have crossed so far may seem not to have, by these margins.
+    margins: TriggerSides
 
     @classmethod
     def start(cls, sides: TriggerSides) -> "Instant":
@@ -76,7 +77,7 @@ class Local(NamedTuple):
     value: TriggerSides
     slope: TriggerSides
     bend: TriggerSides
-    error: TriggerSides  # Of the value, from rounding and from the terms left out.
+    error: TriggerSides  # The error of the value, from rounding and from the terms left out.
 
 
 def local(series: Series, plan: Plan, tau: Scalar) -> Local:

@@ -54,7 +54,7 @@ FUNCTIONS = {
 
 
 def _in_double_double(function, *args):
-    options = kernel.Options(small=True, required=True, wide=True)
+    options = kernel.Options(small=True, required=True, double_double=True)
     return np.asarray(kernel.run(lambda _, *xs: function(*xs), args, options))
 
 

@@ -8,7 +8,7 @@ from diffrax_taylor import Trigger
 from diffrax_taylor._compiler.kernel import Form
 from diffrax_taylor._driver.problem import Accuracy
 from diffrax_taylor._driver.tape import Kind
-from diffrax_taylor._sweeps.saltation import Cause, Causes
+from diffrax_taylor._sweeps.saltation import Event, Saltation
 from diffrax_taylor._sweeps.system import System
 
 from ..solving import assert_close, problem_of, promoting
@@ -19,15 +19,15 @@ A = jnp.array
 def event(problem, kind, column, order=1):
     """From a state at t = 0.5 to the time and the state after the event, from below a switch."""
     system = System(problem)
-    causes = Causes(system, Form.PORTABLE, order, False, Accuracy(A(1e-9), A(1e-9)))
+    saltation = Saltation(system, Form.PORTABLE, order, False, Accuracy(A(1e-9), A(1e-9)))
     entry = system.format.blank()._replace(kind=jnp.int32(kind), trigger=jnp.int32(0))
-    cause = Cause(jnp.full_like(entry.signs, -np.inf), jnp.int32(column), A(True))
+    event = Event(jnp.full_like(entry.signs, -np.inf), jnp.int32(column), A(True))
     # These fields have one parameter, which is the direction of time.
     params = [jnp.ones(x.shape, x.dtype) for x in problem.expander.field.inputs[3:]]
 
     @promoting
     def after(y):
-        at = causes.apply(entry, cause, entry.at._replace(t=A([0.5]), y=y[None]), params)
+        at = saltation.apply(entry, event, entry.at._replace(t=A([0.5]), y=y[None]), params)
         return jnp.append(at.t, at.y)
 
     return after

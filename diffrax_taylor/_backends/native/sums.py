@@ -65,7 +65,11 @@ class Sums:
             for start in range(0, len(members), size):
                 self._bundle(members[start : start + size])
         self.newest: dict[int, Value] = {}  # The last order of each row, where the sums are few.
-        if len(program.sums) <= _FEW_SUMS and compiler.lanes == 1 and not self.builder.wide:
+        if (
+            len(program.sums) <= _FEW_SUMS
+            and compiler.lanes == 1
+            and not self.builder.double_double
+        ):
             for s in (program.sums[i] for bundle in self.bundles for i in bundle.members):
                 self.newest |= {row: self._register(s.type.dtype) for row in (s.left, s.right)}
 

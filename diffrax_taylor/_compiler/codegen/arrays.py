@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._jaxpr.indexing import Shape
 from ..llvm.arithmetic import Arithmetic
+from ..llvm.double_double import DoubleDoubleArithmetic
 from ..llvm.ir import Builder, Index, Slot, type_of
-from ..llvm.wide import WideArithmetic
 
 BOOL, INT64 = np.dtype(bool), np.dtype(np.int64)
 
@@ -95,7 +95,7 @@ class Arrays:
         self.builder, self.small, self.lanes = builder, small, builder.lanes
 
     def math(self, dtype: np.dtype, width: int | None = None) -> Arithmetic:
-        kind = WideArithmetic if self.builder.is_wide(dtype) else Arithmetic
+        kind = DoubleDoubleArithmetic if self.builder.is_double_double(dtype) else Arithmetic
         return kind(self.builder, dtype, width or self.lanes)
 
     def known(self, value: Any, dtype: np.dtype) -> Value:
@@ -135,7 +135,7 @@ class Arrays:
 
     def packs(self, size: int) -> bool:
         """Whether an array of this size can be held in one vector."""
-        plain = self.lanes == 1 and not self.builder.wide
+        plain = self.lanes == 1 and not self.builder.double_double
         return plain and _MIN_PACKED <= size <= min(self.small, _MAX_PACKED)
 
     def vector(self, x: Value) -> str:

@@ -15,7 +15,7 @@ from ..._jaxpr.indexing import COMBINES, MOVES, Shape, sources
 from ..._jaxpr.precision import WIDE_EPSILON, epsilon_p, is_exact
 from ..._jaxpr.primitives import ANNOTATIONS, IDENTITIES, PRIMITIVES, fold, operation
 from ..llvm import arithmetic
-from ..llvm.wide import no_wide_form
+from ..llvm.double_double import no_double_double_form
 from . import lookups
 from .arrays import BOOL, Value
 from .compiler import EMITTERS, Compiler, Emitter
@@ -45,7 +45,7 @@ def _folding(emitter: Emitter) -> Emitter:
         if len(avals) == 1 and all(value is not None for value in known):
             if (value := fold(operation(eqn), eqn.params, known, avals[0].shape)) is not None:
                 value = value[0] if isinstance(value, list) else value  # A split into one part.
-                if not compiler.builder.wide or is_exact(operation(eqn), known, value):
+                if not compiler.builder.double_double or is_exact(operation(eqn), known, value):
                     return [compiler.known(np.broadcast_to(value, avals[0].shape), avals[0].dtype)]
         return emitter(compiler, eqn, args)
 
@@ -60,8 +60,8 @@ def _inlined(function: Callable[..., Any]) -> Emitter:
 
 def _in_float64_alone(emitter: Emitter) -> Emitter:
     def emit(compiler: Compiler, eqn: JaxprEqn, args: list[Value]) -> _Emitted:
-        if compiler.builder.wide:
-            raise no_wide_form(eqn.primitive.name)
+        if compiler.builder.double_double:
+            raise no_double_double_form(eqn.primitive.name)
         return emitter(compiler, eqn, args)
 
     return emit
@@ -69,7 +69,7 @@ def _in_float64_alone(emitter: Emitter) -> Emitter:
 
 def _epsilon(compiler: Compiler, eqn: JaxprEqn, _: list[Value]) -> _Emitted:
     dtype = eqn.params["dtype"]
-    value = WIDE_EPSILON if compiler.builder.is_wide(dtype) else np.finfo(dtype).eps
+    value = WIDE_EPSILON if compiler.builder.is_double_double(dtype) else np.finfo(dtype).eps
     return [compiler.known(value, dtype)]
 
 

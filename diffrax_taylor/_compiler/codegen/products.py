@@ -31,7 +31,7 @@ def dot(arrays: Arrays, params: Mapping[str, Any], a: Value, b: Value, shape: Sh
         return Value(x.shape, dtype, pointer=arrays.memory(x))
 
     b, result = arranged(b, right.swapaxes(1, 2) if by_rows else right), arrays.fresh(shape, dtype)
-    if by_rows and len(left) == 1 and rows >= _TILE and not builder.wide:
+    if by_rows and len(left) == 1 and rows >= _TILE and not builder.double_double:
         turned = is_range(left.swapaxes(1, 2))
         a = arranged(a, left.swapaxes(1, 2) if turned else left)
         _in_tiles(arrays, a, (1, rows) if turned else (length, 1), b, result, rows)

@@ -28,8 +28,8 @@ class Arithmetic:
         return self.builder.emit(f"select {mask} {test}, {self.kind} {a}, {self.kind} {b}")
 
     def cast(self, x: str, dtype: np.dtype) -> str:
-        if self.builder.is_wide(dtype):
-            with self.builder.having(wide=False):
+        if self.builder.is_double_double(dtype):
+            with self.builder.having(double_double=False):
                 return self.widened(self.cast(x, dtype))
         old, new = self.dtype.kind, dtype.kind
         kind = type_of(dtype, self.width)
@@ -51,12 +51,12 @@ class Arithmetic:
         if dtype.itemsize != self.dtype.itemsize:
             raise NotNativeError("it has a bitcast between widths")
         bits = self.builder.emit(f"bitcast {self.kind} {x} to {type_of(dtype, self.width)}")
-        return self.widened(bits) if self.builder.is_wide(dtype) else bits
+        return self.widened(bits) if self.builder.is_double_double(dtype) else bits
 
     def widened(self, high: str, low: str = "zeroinitializer") -> str:
         """The double-doubles that these vectors of doubles make."""
         builder, dtype, width = self.builder, np.dtype(np.float64), self.width
-        with builder.having(wide=False):
+        with builder.having(double_double=False):
             if width == 1:
                 return builder.pack([high, low], dtype, 2)
             return builder.shuffle(

@@ -24,7 +24,7 @@ _HUGE = 1e100  # Past this, 1 is nothing beside x², which may overflow.
 class Number:
     """A double-double in a register, with Python's operators."""
 
-    math: Any  # A `WideArithmetic` of width 1.
+    math: Any  # A `DoubleDoubleArithmetic` of width 1.
     name: str
 
     def like(self, x: Any) -> "Number":

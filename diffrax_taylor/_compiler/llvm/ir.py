@@ -64,9 +64,10 @@ def _constant(value: Any, dtype: np.dtype, width: int = 1) -> str:
 class Builder:
     """One LLVM module. Every function takes a pointer `%scratch` to shared working memory."""
 
-    def __init__(self, lanes: int, vector_bytes: int, wide: bool = False) -> None:
+    def __init__(self, lanes: int, vector_bytes: int, double_double: bool = False) -> None:
         self.lanes, self.vector_bytes = lanes, vector_bytes
-        self.wide = wide  # Each float64 is a double-double: its high part, then its low part.
+        # Each float64 is a double-double: its high part, then its low part.
+        self.double_double = double_double
         self._scratch: dict[str, int] = {}  # The bytes that each function needs, with its callees.
         self.functions: dict[Any, str] = {}
         self.rare: set[str] = set()  # The functions that few runs spend time in.
@@ -89,21 +90,21 @@ class Builder:
         yield
         vars(self).update(before)
 
-    def is_wide(self, dtype: np.dtype) -> bool:
-        return self.wide and dtype == np.float64
+    def is_double_double(self, dtype: np.dtype) -> bool:
+        return self.double_double and dtype == np.float64
 
     def kind(self, dtype: np.dtype, width: int = 1) -> str:
-        return type_of(dtype, width * (1 + self.is_wide(dtype)))
+        return type_of(dtype, width * (1 + self.is_double_double(dtype)))
 
     def _stored(self, dtype: np.dtype, width: int = 1) -> str:
         return vector("i8", width) if dtype == np.bool_ else self.kind(dtype, width)
 
     def size_of(self, dtype: np.dtype) -> int:
         """Of one element, in all its lanes."""
-        return self.lanes * dtype.itemsize * (1 + self.is_wide(dtype))
+        return self.lanes * dtype.itemsize * (1 + self.is_double_double(dtype))
 
     def constant(self, value: Any, dtype: np.dtype, width: int = 1, low: float = 0) -> str:
-        if not self.is_wide(dtype):
+        if not self.is_double_double(dtype):
             return _constant(value, dtype, width)
         pair = ", ".join(f"double {_constant(x, dtype)}" for x in (value, low))
         return f"<{', '.join([pair] * width)}>"
@@ -183,7 +184,7 @@ class Builder:
 
     def table(self, values: np.ndarray) -> str:
         """A pointer to constant data."""
-        if self.is_wide(values.dtype):
+        if self.is_double_double(values.dtype):
             values = np.stack([values, np.zeros_like(values)], -1)
         data = np.ascontiguousarray(values).tobytes()
         if data not in self._tables:
@@ -274,7 +275,7 @@ class Builder:
     def extract(self, value: str, dtype: np.dtype, width: int, lane: int) -> str:
         if width == 1:
             return value
-        if self.is_wide(dtype):
+        if self.is_double_double(dtype):
             return self.shuffle(value, "poison", dtype, width, [lane])
         return self.emit(f"extractelement {type_of(dtype, width)} {value}, i32 {lane}")
 
@@ -282,8 +283,8 @@ class Builder:
         """A vector of these scalars, padded with zeros."""
         if width == 1:
             return values[0]
-        if self.is_wide(dtype):
-            with self.having(wide=False):
+        if self.is_double_double(dtype):
+            with self.having(double_double=False):
                 parts = [self.extract(x, dtype, 2, part) for x in values for part in (0, 1)]
                 return self.pack(parts, dtype, 2 * width)
         packed, kind = "zeroinitializer", type_of(dtype, width)
@@ -294,7 +295,7 @@ class Builder:
         return packed
 
     def shuffle(self, a: str, b: str, dtype: np.dtype, width: int, picks: Sequence[int]) -> str:
-        if self.is_wide(dtype):
+        if self.is_double_double(dtype):
             picks = [2 * pick + part for pick in picks for part in (0, 1)]
         kind, mask = self.kind(dtype, width), ", ".join(f"i32 {pick}" for pick in picks)
         return self.emit(f"shufflevector {kind} {a}, {kind} {b}, <{len(picks)} x i32> <{mask}>")

@@ -26,7 +26,7 @@ from .sources import CrowdedStep, TapedStep
 
 
 class Polynomial(NamedTuple):
-    """In (t − its origin)/scale, with the order on the first axis of each leaf."""
+    """A polynomial in (t − its origin)/scale, with the order on the first axis of each leaf."""
 
     coefficients: PyTree
     scale: Scalar
@@ -43,7 +43,7 @@ class Polynomial(NamedTuple):
         return jax.tree.map(leaf, self.coefficients)
 
     def layout(self, narrowest: np.dtype) -> Layout:
-        """Of the state."""
+        """The layout of the state."""
         rows = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self.coefficients)
         return Layout.of(rows, narrowest)
 
@@ -71,7 +71,7 @@ def wide_value(slope: bool, polynomial: WidePolynomial, degree: Scalar, t: Scala
         return motion.slope / scale if slope else table[0] + motion.increment
 
     given = lax.stop_gradient((polynomial, degree.astype(np.int32), widened(t)))
-    return kernel.run(value, given, kernel.Options(small=True, required=True, wide=True))
+    return kernel.run(value, given, kernel.Options(small=True, required=True, double_double=True))
 
 
 class TaylorInterpolation(diffrax.AbstractLocalInterpolation):

@@ -45,7 +45,7 @@ class Model:
     key: Hashable = None
     problem: Problem | None = dataclasses.field(default=None, compare=False, repr=False)
     prepared: Prepared | None = dataclasses.field(default=None, compare=False, repr=False)
-    # Of the `interval.Start` that a step of diffrax's loop keeps.
+    # The layout of the `interval.StepStart` that a step of diffrax's loop keeps.
     packing: Layout | None = dataclasses.field(default=None, compare=False, repr=False)
 
     def __deepcopy__(self, _: object) -> "Model":
@@ -60,7 +60,7 @@ class TapedStep(eqx.Module):
     accuracy: Accuracy
     params: list[Array] | None
     model: Model = eqx.field(static=True)
-    low: Array | None = None  # Of the entry, in double-double.
+    low: Array | None = None  # The entry's low part, in double-double.
 
     def state(self, t0: Scalar, t: Scalar, y: Vector) -> Vector:
         """`y`, the state at t, with its derivatives. The step knows its own t0."""
@@ -77,7 +77,7 @@ class TapedStep(eqx.Module):
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False)
 class Parameters:
-    """Those of the field, in a form that diffrax can store for each step: as floats, and few.
+    """The field's parameters, in a form that diffrax can store for each step: a few floats.
 
     The saved times of a step are read before it is stored, and have the `live` ones, of any size.
     """
@@ -161,7 +161,7 @@ class CrowdedStep(eqx.Module):
         prepared: Prepared,
         params: list[Array],
         y0: Vector,
-        start: interval.Start,
+        start: interval.StepStart,
         crowded: Array,
     ) -> "CrowdedStep":
         packing = Layout.of(start, y0.dtype)
@@ -180,7 +180,7 @@ class CrowdedStep(eqx.Module):
         return dataclasses.replace(self, params=dataclasses.replace(self.params, live=live))
 
     def unpacked(self) -> "CrowdedStep":
-        """With its parameters as a plain list, or None if it has had to leave them out."""
+        """This source with its parameters as a plain list, or None if it has left them out."""
         if not isinstance(self.params, Parameters):
             return self
         return dataclasses.replace(self, params=self.params.values())

@@ -75,8 +75,10 @@ def _take_step(
 
     with own_arithmetic():
         kind = ImplicitStep if stepper.policy.stiff else CrowdedStep
-        crowded = summary.polynomials > problem.dense
-        source = kind.of(problem, stepper.prepared, stepper.closed_over, inputs.y0, start, crowded)
+        needs_substeps = summary.polynomials > problem.dense
+        source = kind.of(
+            problem, stepper.prepared, stepper.closed_over, inputs.y0, start, needs_substeps
+        )
         step = (
             layout.unflatten(outputs.saved[0][0]),
             _error(stepper, summary),

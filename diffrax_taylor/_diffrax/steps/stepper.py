@@ -92,7 +92,7 @@ class Stepper:
         args: PyTree,
         policy: Policy | None = None,
         conditions: tuple[Sequence[Condition], Sequence[Condition]] | None = None,
-        wide: bool = False,
+        double_double: bool = False,
     ) -> "Stepper":
         """`conditions` are those of events and of triggers. Both defaults are the solver's own."""
         policy = policy or solver.policy
@@ -100,7 +100,14 @@ class Stepper:
         conditions = conditions or (solvers_events(solver, terms, t, y, args), ())
         right_side, mass = split_mass(terms) if solver.policy.stiff else (terms, None)
         function = flat_field(right_side, args, layout, t.dtype, *conditions, mass)
-        settings = layout.size, layout.dtype, policy.max_rows, solver.backend, solver.simplify, wide
+        settings = (
+            layout.size,
+            layout.dtype,
+            policy.max_rows,
+            solver.backend,
+            solver.simplify,
+            double_double,
+        )
         settings += (bool(policy.stiff),)
         owner = tuple(id(x) for x in jax.tree.leaves(terms) if callable(x))
         primal_size = backsolved_size(terms, y)
@@ -153,8 +160,8 @@ class Stepper:
         problem = interval.step_problem(self.expander, self.layout, self.time, static)
         return dataclasses.replace(problem, primal_size=self.primal_size, refines=self.refines)
 
-    def start(self, state: EndState | None) -> interval.Start:
-        return interval.Start(eqx.filter(self.policy, eqx.is_array), self.accuracy, state)
+    def start(self, state: EndState | None) -> interval.StepStart:
+        return interval.StepStart(eqx.filter(self.policy, eqx.is_array), self.accuracy, state)
 
     @own_arithmetic()
     def _blank(self, t0: Scalar, t1: Scalar, y0: Vector) -> EndState:
@@ -163,7 +170,7 @@ class Stepper:
 
     @functools.cached_property
     def packing(self) -> Layout:
-        """Of a `EndState`."""
+        """The packing of an `EndState`."""
         dtype = self.layout.dtype
         t, y = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (self.layout.size,)))
         return Layout.of(jax.eval_shape(self._blank, t, t, y), dtype)
@@ -192,7 +199,7 @@ class Stepper:
         return self.packing.unflatten(lax.stop_gradient(state.packed))
 
     def first_length(self, t0: Array, t1: Array, y0: PyTree) -> Array:
-        """Of the first step. A whole solve finds its own, so this is traced only if it is used."""
+        """The first step's length. A whole solve finds its own, so this is traced only if used."""
         problem = self.one_step
         dtype = self.layout.dtype
 

@@ -25,7 +25,7 @@ def count_monomials(variables: int, order: int) -> int:
 
 @functools.lru_cache(32)
 def monomials(variables: int, degree: int) -> np.ndarray:
-    """Those of one degree, each as a row of the variables that it multiplies."""
+    """The monomials of one degree, each as a row of the variables that it multiplies."""
     rows = list(itertools.combinations_with_replacement(range(variables), degree))
     return np.array(rows, np.int32).reshape(len(rows), degree)
 
@@ -54,7 +54,7 @@ def _products(variables: int, degree: int) -> _Products:
 
 
 def _inner_sums(program: Program, rows: Sequence[Sequence[Array]], variables: int) -> list[Array]:
-    """For the degree after those that `rows` holds."""
+    """The inner sums for the degree after those that `rows` holds."""
     degree = len(rows) + 1
     count = len(monomials(variables, degree))
     totals = [jnp.zeros((count, *s.type.shape), s.type.dtype) for s in program.sums]

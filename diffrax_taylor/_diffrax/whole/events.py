@@ -23,7 +23,7 @@ class Events:
 
     conditions: list[Condition]
     directions: list[bool | None]
-    values: list[Array]  # At the start.
+    values: list[Array]  # The events' values at the start.
     located: list[int]
 
     @classmethod
@@ -40,7 +40,7 @@ class Events:
 
     @property
     def steady(self) -> list[int]:
-        """Those that `diffrax.steady_state_event` made."""
+        """Marks the events that `diffrax.steady_state_event` made."""
         code = diffrax.steady_state_event().__code__
         functions = (getattr(x, "func", x) for x in self.conditions)
         return [i for i, x in enumerate(functions) if getattr(x, "__code__", None) is code]

@@ -123,7 +123,7 @@ _MESSAGES = _Messages()
 
 
 def variable_name(layout: Layout, place: int) -> str:
-    """Of a number of the flat state, as the user would index it."""
+    """The name of a number of the flat state, as the user would index it."""
     for path, leaf in jax.tree.leaves_with_path(layout.tree.unflatten(layout.leaves)):
         if place < (numbers := leaf.size * (2 if leaf.dtype.kind == "c" else 1)):
             index = ", ".join(map(str, np.unravel_index(place % leaf.size, leaf.shape)))

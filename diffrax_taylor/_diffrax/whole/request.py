@@ -60,7 +60,7 @@ class Extras(eqx.Module):
     triggers: tuple[Trigger | Schedule, ...] = ()
     max_triggers: int = eqx.field(static=True, default=0)
     stiff: Stiff = eqx.field(static=True, default=False)
-    wide: bool = eqx.field(static=True, default=False)
+    double_double: bool = eqx.field(static=True, default=False)
     y0_low: PyTree = None
 
 
@@ -71,7 +71,8 @@ class Request:
     given: dict[str, Any]
     extras: Extras
     params: list[Array] = dataclasses.field(default_factory=list)  # Becomes `FixedInputs.params`.
-    counts_substeps: bool = True  # As in `Problem`. diffrax's own loop does not.
+    # `Problem.counts_substeps` explains this. diffrax's own loop counts none.
+    counts_substeps: bool = True
 
     @functools.cached_property
     def start(self) -> LoopState:
@@ -96,7 +97,7 @@ class Request:
 
     @property
     def places(self) -> list[int]:
-        """Of the triggers in the user's list, which has the schedules too."""
+        """The places of the triggers in the user's list, which has the schedules too."""
         return [i for i, x in enumerate(self.extras.triggers) if isinstance(x, Trigger)]
 
     @property
@@ -143,7 +144,14 @@ class Request:
         if self.extras.stiff and self.layout.size:
             policy = dataclasses.replace(policy, stiff=self.extras.stiff)
         return Stepper.of(
-            solver, terms, t0, self.start.y, args, policy, (events, triggers), self.extras.wide
+            solver,
+            terms,
+            t0,
+            self.start.y,
+            args,
+            policy,
+            (events, triggers),
+            self.extras.double_double,
         )
 
     @property
@@ -162,7 +170,7 @@ class Request:
         flat = self._on_flat(function)
         types = [*self._point, *rest]
         closed = Closed(lambda *xs: layout.flatten(flat(*xs)), types, params)
-        if self.extras.wide:
+        if self.extras.double_double:
             refuse_approximations(closed.jaxpr, len(types))
         return closed
 

@@ -30,9 +30,9 @@ from ..refusal import refuse_approximations
 from ..sparsity import dependence
 from ..switches import Gathered, Magnitudes, gather_switches, rounding_noise
 from ..validity.terms import factors_of
+from .double_double import DOUBLE_DOUBLE_RULES
 from .readers import RULES
 from .trace import Tracer
-from .wide import WIDE_RULES
 
 _MAX_LITERAL = 256  # Larger known arrays of floats are passed at run time.
 _MAX_TRACED = 2048  # Variables or switches, up to which it is worked out which acts on which.
@@ -87,7 +87,7 @@ class Field:
     prints: bool  # The function does. The graph leaves that out,
     raises: bool  # and its checks too.
     simplify: bool
-    wide: bool  # Its solve is in double-double.
+    double_double: bool  # Its solve is in double-double.
 
     @property
     def dtype(self) -> np.dtype:
@@ -198,7 +198,7 @@ def _hoist(tracer: Tracer, outputs: Sequence[Node]) -> tuple[list[Node], list[An
             return node.scalar is not None or node.size <= _MAX_LITERAL or node.dtype.kind in "biu"
         if node.exact:
             return True
-        small = node.op in ARITHMETIC and node.size <= _MAX_LITERAL and not tracer.wide
+        small = node.op in ARITHMETIC and node.size <= _MAX_LITERAL and not tracer.double_double
         return (
             small
             or node.op in ("broadcast_in_dim", "reshape")
@@ -272,17 +272,19 @@ def trace_field(
     dtype: np.dtype,
     order: int,
     simplify: bool = True,
-    wide: bool = False,
+    double_double: bool = False,
     stiff: bool = False,
     varying: Sequence[Array] | None = None,
 ) -> tuple[Field, list[Array]]:
     """The field of a function of t and a state of this size, and its parameters' values."""
     types = [jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (size,))]
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*types)
-    if wide:
+    if double_double:
         refuse_approximations(jaxpr, len(types))
-    graph = PairGraph(exact=wide)
-    tracer = Tracer(order, WIDE_RULES if wide else RULES, wide, graph, stiff=stiff)
+    graph = PairGraph(exact=double_double)
+    tracer = Tracer(
+        order, DOUBLE_DOUBLE_RULES if double_double else RULES, double_double, graph, stiff=stiff
+    )
     t, y = (graph.leaf(x.shape, dtype, Level.SERIES) for x in types)
     roots = tracer.run(ComponentSplitter().rewritten(Realifier().rewritten(jaxpr)), [t, y])
     slope, events, triggers, mass = jax.tree.structure(shapes).unflatten(roots)
@@ -319,6 +321,6 @@ def trace_field(
         prints=prints(jaxpr),
         raises=contains(jaxpr, is_error_check),
         simplify=simplify,
-        wide=wide,
+        double_double=double_double,
     )
     return field, [jnp.asarray(x) for x in [*values, *of_mass]]

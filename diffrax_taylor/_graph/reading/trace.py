@@ -89,7 +89,7 @@ class Tracer(Interpreter[Node]):
 
     order: int
     rules: Mapping[str, Rule]
-    wide: bool = False  # The field is to be computed in double-double.
+    double_double: bool = False  # The field is to be computed in double-double.
     graph: Graph = dataclasses.field(default_factory=PairGraph)
     # Run-time values that the traced functions closed over.
     captured: dict[Node, Any] = dataclasses.field(default_factory=dict)
@@ -132,12 +132,12 @@ class Tracer(Interpreter[Node]):
         child = type(self)(
             self.order,
             self.rules,
-            self.wide,
+            self.double_double,
             stiff=self.stiff,
             in_library=self.in_library,
             continuous=self.continuous,
         )
-        child.graph.source, child.graph.exact = self.graph.source, self.wide
+        child.graph.source, child.graph.exact = self.graph.source, self.double_double
         return child
 
     def constant(self, value: Any, aval: Any = None) -> Node:
@@ -184,7 +184,7 @@ class Tracer(Interpreter[Node]):
         if not self.in_library:
             graph.source = eqn.source_info.traceback, caller
             # The user's own constants are what float64 makes of them.
-            graph.exact = self.wide and any(x.level > Level.CONSTANT for x in args)
+            graph.exact = self.double_double and any(x.level > Level.CONSTANT for x in args)
         results = super().equation(eqn, args, last)
         graph.source, graph.exact = caller, exact
         return results

@@ -1,6 +1,6 @@
 """The stage of a step that goes on past a switch.
 
-A step may hold one switch, and then has two polynomials. One that holds more is *crowded*. It is
+A step may hold one switch, and then has two polynomials. One that holds more is
 given an infinite error, so only a controller that cannot reject keeps it. For that controller's
 sake the driver then takes it in substeps, from switch to switch.
 """

@@ -57,7 +57,8 @@ class Consistent(NamedTuple):
 class _Round(NamedTuple):
     found: Consistent
     guess: Guess
-    stage: Count  # Of the `Blend`. It is 0 while the new equations are tried by themselves.
+    # The stage of the `Blend`. It is 0 while the new equations are tried by themselves.
+    stage: Count
     shrinks: Count
     has_series: Flag
     converged: Flag  # The table is that of an iteration which did.
@@ -76,7 +77,7 @@ class _Try(NamedTuple):
 
 
 def in_mass(equations: Equations, a: Vector, b: Vector) -> Vector:
-    """By about how much each variable differs between two states, as far as the mass sees that."""
+    """The difference of each variable between two states, as far as the mass sees that."""
     assert equations.mass is not None
     magnitudes = equations.mass.magnitudes
     (change,) = equations.left_side((a - b)[None])
@@ -87,7 +88,7 @@ def in_mass(equations: Equations, a: Vector, b: Vector) -> Vector:
 
 
 def _rate(equations: Equations, jacobian: Linearisation) -> Scalar:
-    """About the fastest of the differential equations' own."""
+    """An estimate of the fastest rate among the differential equations."""
     assert equations.mass is not None
     ones = jnp.ones_like(jacobian.in_time)
     left, right = equations.mass.magnitudes(ones), equations.magnitudes(jacobian.entries)(ones)
@@ -166,7 +167,8 @@ class _Start:
             noise=ROUNDING_ULPS * jnp.finfo(guess.dtype).eps * jnp.abs(guess),
             norm=beside_guess,
             active=self.active & (stage == STAGES),
-            # The tolerance cannot see the higher rows at so short a scale, and each needs a pass.
+            # The tolerance cannot see the higher rows at so short a scale, and each needs an
+            # iteration.
             fewest=formula.terms + 2 * has_series,
         )
         return _Try(

@@ -33,7 +33,7 @@ _TRIES_FROM_SERIES = 3  # After so many rejections, the coefficients at the star
 
 
 class Outcome(enum.IntEnum):
-    """Of one try at a step. Where several hold, it is the first of them."""
+    """The outcome of one try at a step. Where several hold, it is the first of them."""
 
     NEWTON_FAILED = 0
     CUT_SHORT = 1  # The step ends so early that it must be solved again, up to there.
@@ -50,11 +50,11 @@ class Trial(NamedTuple):
     length: Scalar
     skips_layer: Flag  # The step is so short that it may pass over a transient.
     iterations: Count
-    ratio: Scalar  # Of its error to the tolerance. It is infinite if Newton's method failed.
+    ratio: Scalar  # The error over the tolerance. It is infinite if Newton's method failed.
 
     @property
     def factor(self) -> Scalar:
-        """By what to multiply the length for the error to meet the target."""
+        """The factor on the length with which the error would meet the target."""
         return error_factor(self.ratio, self.terms + self.known, _TARGET_ERROR)
 
 
@@ -74,7 +74,7 @@ class Controller:
         return jnp.minimum(jnp.maximum(terms, max(_MIN_TERMS, fewest)), most)
 
     def first_terms(self, relative: Scalar) -> Count:
-        """At this tolerance. The cheapest formula has about one more term for every two digits."""
+        """The terms to start with. The cheapest formula has one more for every two digits."""
         digits = -quick_log(relative) / np.log(10)
         return self.allowed_terms((_MIN_TERMS + (digits + 1) / 2).astype(np.int32))
 

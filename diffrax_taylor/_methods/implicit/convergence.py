@@ -25,7 +25,7 @@ LAST_CHANCE_ITERATIONS = 64  # An iteration that cannot be tried again has so ma
 class Convergence(NamedTuple):
     """Sizes are in units of the error that the iteration may leave."""
 
-    size: Scalar  # Of the last correction.
+    size: Scalar  # The size of the last correction.
     iterations: Count
     converged: Flag
     done: Flag
@@ -42,7 +42,7 @@ class Convergence(NamedTuple):
     def after(
         self, size: Scalar, formula: Formula, fewest: ArrayLike, can_retry: bool
     ) -> "Convergence":
-        """Once a correction of this size has been made. No fewer than the `fewest` will do."""
+        """The state after a correction of this size. It needs at least the `fewest` iterations."""
         iterations = self.iterations + 1
         rate = size / self.size
         steady = formula.is_steady(iterations)

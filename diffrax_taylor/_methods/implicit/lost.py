@@ -37,9 +37,9 @@ class _Loop(NamedTuple):
 
     right: Vector
     left: Vector
-    shares: Vector  # Of its turnover.
+    shares: Vector  # Each component's share of the loop's turnover.
     rate: Scalar
-    allowed: Count  # More passes of the iteration.
+    allowed: Count  # How many more iterations may be made.
 
 
 def _loop_rate(lifetimes: Vector, shares: Vector, gain: Scalar) -> Scalar:
@@ -60,7 +60,7 @@ def _loop_rate(lifetimes: Vector, shares: Vector, gain: Scalar) -> Scalar:
 
 
 def _fastest_loop(shifted: Shifted, own: Vector, feeds: Array, among: Array) -> _Loop:
-    """By the power method from both sides, at rates that are mended until the gain is 1."""
+    """Find the loop by the power method from both sides, and mend its rate until the gain is 1."""
 
     def at_one_rate(loop: _Loop) -> _Loop:
         losses = loop.rate - own
@@ -91,7 +91,7 @@ def _fastest_loop(shifted: Shifted, own: Vector, feeds: Array, among: Array) -> 
 
 
 def _rates(shifted: Shifted, entries: Array, among: Array) -> Vector:
-    """At which these components grow, if they are all small.
+    """The rates at which these components grow, if they are all small.
 
     One may grow by itself. Or several that each decay may feed one another, as the stages of an
     infection do. Any loop but the fastest is taken to decay no faster than that one.

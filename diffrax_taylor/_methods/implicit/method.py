@@ -74,7 +74,7 @@ class _Step(NamedTuple):
     """The result of Newton's method for one step, before switches and limits are looked for."""
 
     trial: Trial
-    signs: Vector  # Of the branch that it was held to.
+    signs: Vector  # The signs of the branch that the step was held to.
     solved: Solved
     state: Implicit  # With what every try adds to it, whether or not that is kept.
 
@@ -82,7 +82,7 @@ class _Step(NamedTuple):
 class _End(NamedTuple):
     """Where the polynomial of a step stops being followed."""
 
-    expansion: Expansion  # About that point, with the plan of the next step.
+    expansion: Expansion  # The polynomial about that point, with the plan of the next step.
     whole: Flag  # No switch or limit came before the end that was asked for.
     zeroed: Flag  # Some component was set to zero there.
 
@@ -97,7 +97,7 @@ class _End(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class ImplicitMethod:
-    """Where its attempt ends on a boundary, the plan there is `outdated`."""
+    """Where its attempt ends on a discontinuity, the plan there is `outdated`."""
 
     context: StepContext
     policy: AdaptiveDegree
@@ -136,7 +136,7 @@ class ImplicitMethod:
         return plan.without_end(plan.t)._replace(step_size=length, implicit=state)
 
     def _formula(self, plan: Plan, request: StepRequest) -> tuple[Count, Count, Flag]:
-        """Its `terms` and `known`, and whether it is what the solve's controller expects."""
+        """The formula's `terms` and `known`, and whether the solve's controller expects them."""
         state = plan.implicit
         assert state is not None
         alone = state.known == 1
@@ -416,7 +416,8 @@ class ImplicitMethod:
 
         outcome = self._outcome(at.plan, found, step, end, usable)
         keep = outcome == Outcome.ACCEPTED.value
-        stands = usable & (outcome >= Outcome.ERROR_TOO_LARGE.value)  # Up to its end.
+        # The polynomial holds up to its end.
+        stands = usable & (outcome >= Outcome.ERROR_TOO_LARGE.value)
         retry = self._retry(at.plan, found, step, end, outcome)
         length = jnp.where(solves, step.trial.length, at.plan.step_size)
         unchanged = at.plan._replace(step_size=length, implicit=step.state)
@@ -434,7 +435,7 @@ class ImplicitMethod:
         if not self.policy.proposes:
             still = set_row(jnp.zeros_like(along.table), 0, at.y)
             along = along._replace(table=choose(usable, along.table, still))
-        at_boundary = found.hits_switch(t1) | (end.zeroed & bool(context.field.switches))
+        at_discontinuity = found.hits_switch(t1) | (end.zeroed & bool(context.field.switches))
         # The explicit method finds the right branch. It is asked once, since it may disagree.
         asks_anew = (outcome == Outcome.WRONG_BRANCH.value) & (step.state.rejections == 0)
         return Attempt(
@@ -448,5 +449,5 @@ class ImplicitMethod:
             progress=progress,
             status=jnp.where(outside & ~usable & ~divides, Status.DIVERGED.value, status),
             retry=retry,
-            outdated=(stands & at_boundary) | asks_anew,
+            outdated=(stands & at_discontinuity) | asks_anew,
         )

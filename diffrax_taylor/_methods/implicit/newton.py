@@ -55,7 +55,7 @@ def fitted(table: Table, rows: int) -> Table:
 
 
 def truncated(table: Table, rows: Count) -> Table:
-    """Its first rows, as far as they are finite."""
+    """The first rows of a table, as far as they are finite."""
     kept = np.arange(len(table), dtype=np.int32)[:, None] < rows
     return jnp.where(kept & jnp.isfinite(table), table, 0)
 
@@ -71,7 +71,7 @@ def continued(table: Table, tau: Scalar) -> Table:
 
 
 def about(table: Table, tau: Scalar) -> Table:
-    """Its first `MAX_TERMS` coefficients about τ, at its own scale."""
+    """A polynomial's first `MAX_TERMS` coefficients about τ, at its own scale."""
     return rescaled(continued(table, tau), 1 / tau)[:MAX_TERMS]
 
 
@@ -85,9 +85,9 @@ def _magnitudes(pattern: Pattern, entries: Array) -> Product:
 
 
 class Mass(NamedTuple):
-    entries: Array  # As `Shifted` has them.
+    entries: Array  # The entries, laid out as `Shifted` has them.
     times: Callable[[Table], Table]  # Applies it to each row, with all of its copies.
-    magnitudes: Product  # As in `Equations`.
+    magnitudes: Product  # Gives the sum of the sizes of the terms in its product with each row.
     inertia: (
         Vector  # The sum of the sizes in each of its columns. It is 0 for an algebraic variable.
     )
@@ -96,7 +96,7 @@ class Mass(NamedTuple):
     def of(
         cls, shifted: Shifted, own: Array, times: Callable[[Table], Table] | None = None
     ) -> "Mass":
-        """From the entries that its own pattern lists."""
+        """The mass with the entries that its own pattern lists."""
         assert shifted.mass is not None
         times = times or multiplier(shifted.mass, own)
         magnitudes = _magnitudes(shifted.mass, own)
@@ -168,7 +168,7 @@ class Equations:
         return self.shifted.factor(self.form, shifts, entries, self.mass and self.mass.entries)
 
     def correction(self, formula: Formula, factors: Factors, residuals: Table) -> Table:
-        """Of v₀ … v_Q, by Newton's method."""
+        """Newton's correction of v₀ … v_Q."""
         return formula.from_poles @ self.solve(factors, across(residuals, formula.to_poles)).T
 
     def solve(self, factors: Factors, sides: Array, transposed: bool = False) -> Array:
@@ -178,12 +178,12 @@ class Equations:
 
 
 class Solved(NamedTuple):
-    table: Table  # In τ from 0 to 1.
+    table: Table  # The step's polynomial, in τ from 0 to 1.
     end: Vector
     error: Vector  # Infinite if Newton's method failed.
     converged: Flag
     effort: Effort
-    jacobian: Array  # Its entries.
+    jacobian: Array  # The Jacobian's entries.
     floor: Vector  # The error that rounding alone may cause.
 
 
@@ -232,7 +232,7 @@ def iterated(
     active: Flag,
     fewest: ArrayLike = 0,
 ) -> Iterate:
-    """Newton's method with one matrix, for at least the `fewest` passes. v is about `times[0]`."""
+    """Simplified Newton, for at least the `fewest` iterations. v is about `times[0]`."""
     t, length = times
     terms = formula.terms
     jacobian, factors = matrix

@@ -1,7 +1,8 @@
 """The constants of the Hermite–Obreschkoff formulas.
 
 Let uₖ and vₖ be the solution's coefficients in τ at the start and at the end of a step. A formula
-with Q *terms* and of order Q + M says that
+with the Padé degrees Q and M is of order Q + M. The code calls Q its `terms`, and M + 1 the number
+of coefficients that are `known` at the start. It says that
 
     Σ (−1)ᵏ·w(Q, M, k)·vₖ = Σ w(M, Q, k)·uₖ,   w(a, b, k) = a!·(a + b − k)! / ((a − k)!·(a + b)!).
 
@@ -48,19 +49,23 @@ class Formula(NamedTuple):
     weights: Array  # The sizes of those of v₀, v₁, …
     # From the rows under v_Q to v₀ … v_Q, but for the part of v_Q that `start` gives.
     completion: Array
-    guess: Array  # The same from a table at the start.
+    # This is `completion`, applied to the series that a table at the start has at the end.
+    guess: Array
     # Newton's matrix splits into one system z − hJ for each pole z of the stability function.
     poles: Array
-    to_poles: Array  # From the residuals of v₁ … v_Q to those systems' right sides,
-    from_poles: Array  # and from their solutions to the corrections of v₀ … v_Q.
-    carried: Array  # From a table at the start to its own trusted rows of v,
-    hermite: Array  # and from what those lack to the higher coefficients that make up for it.
+    # This takes the residuals of v₁ … v_Q to the right sides of the poles' systems.
+    to_poles: Array
+    # This takes the solutions of the poles' systems to the corrections of v₀ … v_Q.
+    from_poles: Array
+    carried: Array  # This takes a table at the start to its own trusted rows of v.
+    # This takes what the carried rows lack to the higher coefficients that make up for it.
+    hermite: Array
 
     def is_steady(self, iterations: Count) -> Flag:
         """Whether Newton's next correction can be foreseen from the last two.
 
-        An error moves up one order a pass, so they may grow at first. With spare terms they shrink
-        by fits and starts.
+        An error moves up one order in each iteration, so they may grow at first. With spare terms
+        they shrink by fits and starts.
         """
         return (2 * iterations > self.terms + 2) & (self.trusted == self.terms)
 
@@ -90,7 +95,7 @@ def _hermite(terms: int, known: int) -> np.ndarray:
 
 
 def _built(end: np.ndarray, start: list[float], shift: np.ndarray, hermite: np.ndarray) -> Formula:
-    """For Σ endₖ·vₖ = Σ startₖ·uₖ. `shift` takes a table at the start to one where v is."""
+    """The formula Σ endₖ·vₖ = Σ startₖ·uₖ. `shift` takes a table at the start to where v is."""
     terms = len(end) - 1
     trusted = hermite.shape[1]
     orders = np.arange(terms + 1)

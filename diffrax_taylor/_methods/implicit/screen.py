@@ -44,13 +44,13 @@ def _hermite_matrices() -> tuple[np.ndarray, np.ndarray]:
 
 
 class _Bounds(NamedTuple):
-    """Of each watched function over the step."""
+    """Bounds on each watched function over the step."""
 
     first: Array
     lowest: Array
     highest: Array
-    misfit: Array  # Of its polynomial. The bounds allow for it.
-    speed: Array  # In τ, at the faster end.
+    misfit: Array  # The misfit of the function's polynomial. The bounds allow for it.
+    speed: Array  # The function's speed in τ, at the faster end.
 
     @classmethod
     def of(cls, start: Table, end: Table, inside: Table) -> "_Bounds":

@@ -26,7 +26,7 @@ from .obreschkoff import MAX_TERMS, POLES
 
 
 def _product(a: Array, b: Array) -> Array:
-    """Of complex numbers, whose two parts are on the last axis but one."""
+    """The product of complex numbers, whose two parts are on the last axis but one."""
     (p, q), (r, s) = (jnp.moveaxis(x, -2, 0) for x in (a, b))
     return jnp.stack([p * r - q * s, p * s + q * r], -2)
 
@@ -41,8 +41,8 @@ class SlidingEquations(Equations):
 
     context: StepContext
     switches: Switches
-    gap: Vector  # f⁺ − f⁻ at the step's start,
-    normal: Vector  # and the gradient of the surface's function.
+    gap: Vector  # The jump f⁺ − f⁻ at the step's start.
+    normal: Vector  # The gradient of the surface's function at the step's start.
 
     @classmethod
     def of(cls, own: Equations, context: StepContext, plan: Plan, y: Vector) -> "SlidingEquations":

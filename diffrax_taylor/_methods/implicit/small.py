@@ -33,7 +33,7 @@ def _is_steady(first: Vector, second: Vector, third: Vector) -> Array:
 
 
 def _growth_rates(table: Table) -> Vector:
-    """In τ, of the components whose series is that of an exponential, a cosh or a pole. Else 0."""
+    """The rates in τ of the components that grow as an exponential, a cosh or a pole, or 0."""
     own, first, second, third = derivative_ratios(table, 4)
     # The shortest formulas leave no exact fourth derivative. A mode that is the whole component
     # shows without it.
@@ -72,7 +72,7 @@ def magnifications(tolerance: Tolerance, layout: Layout, table: Table) -> Vector
 
 
 def without_underflow(table: Table) -> Table:
-    """With zeros for the components whose higher coefficients underflow, and so are noise."""
+    """The table with zeros for the components whose higher terms underflow, and so are noise."""
     limits = jnp.finfo(table.dtype)
     return jnp.where(jnp.max(jnp.abs(table), 0) < limits.tiny / limits.eps**2, 0, table)
 

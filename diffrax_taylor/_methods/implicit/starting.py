@@ -1,4 +1,4 @@
-"""What a DAE does in place of an explicit expansion, at a start and at a boundary.
+"""What a DAE does in place of an explicit expansion, at a start and at a discontinuity.
 
 The consistent series depends on the branch, and the branch on where that series is heading. So the
 two are found in turn until they agree.
@@ -30,7 +30,7 @@ _FARTHER = 4.0  # An implicit step may be this many times as long as the series 
 
 class _Trial(NamedTuple):
     at: Expansion
-    signs: Vector  # Those that it was solved with.
+    signs: Vector  # The signs that the series was solved with.
     tries: Count
     status: Count
     done: Flag
@@ -45,7 +45,7 @@ class Starter:
         return jnp.sqrt(self.implicit.policy.tolerance.error_norm(layout, error, y0, y1))
 
     def _expansion(self, before: Expansion, found: Consistent, step: Scalar) -> Expansion:
-        """At the scale of the step that its last terms suggest."""
+        """The consistent series, at the scale of the step that its last terms suggest."""
         y = found.table[0]
         state = before.plan.implicit
         orders = (MAX_TRUSTED - 2, MAX_TRUSTED - 1)

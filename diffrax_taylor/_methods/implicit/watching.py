@@ -21,7 +21,7 @@ from .screen import screened
 
 
 def ready_to_follow(context: StepContext) -> StepContext:
-    """With a path that is not given, so that one recurrence serves both kinds of step."""
+    """The context with a path that is not given, so that one recurrence serves both methods."""
     if not context.field.is_watched:
         return context
     table: Any = np.zeros((context.expander.rows + 1, context.layout.size), context.layout.dtype)

@@ -41,14 +41,14 @@ _CONVERGED = 0.1  # The share of the tolerance that the iteration may leave.
 # why its effect on the gradient along the pilot counts so many times.
 _BIAS = 300
 _OF_GRADIENT = 10  # A parameter's gradient is held to this many tolerances of the largest.
-# Corrections that have not shrunk for so many passes are put down to rounding, up to this size.
+# Corrections that have not shrunk for so many iterations are put down to rounding, up to this size.
 _IDLE, _ROUNDING = 3, 1e-7
 
 
 class Carried(NamedTuple):
     """The cotangents of a `Memory`."""
 
-    table: Table  # Of its polynomial's rows, but at this scale.
+    table: Table  # The cotangents of its polynomial's rows, but at the scale below.
     scale: Scalar
     offsets: jax.Array
 
@@ -61,11 +61,11 @@ class Carried(NamedTuple):
         return cls(table, jnp.ones((), dtype), offsets)
 
     def of_end(self, substep: Substep) -> Table:
-        """At the scale of the substep that left the memory."""
+        """The polynomial's cotangents, at the scale of the substep that left the memory."""
         return rescaled(self.table, self.scale / substep.scale)
 
     def seeds(self, substep: Substep) -> Table:
-        """Of that substep's own table."""
+        """The cotangents of the table of the substep that left the memory."""
         of_end = self.of_end(substep)
         return choose(substep.length > 0, jnp.asarray(PASCAL.T, of_end.dtype) @ of_end, of_end)
 
@@ -86,7 +86,7 @@ class _Iterate(NamedTuple):
 
 
 def _through_hermite(formula: Formula, seeds: Table) -> tuple[Table, Table]:
-    """From the cotangents of the polynomial to those of u and of v."""
+    """The cotangents of u and of v, from those of the polynomial."""
     of_end = jnp.zeros((MAX_TERMS, seeds.shape[1]), seeds.dtype)
     for _ in range(2):  # The second round mends the rounding of the first.
         more = formula.hermite.T @ seeds

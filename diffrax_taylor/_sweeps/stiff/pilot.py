@@ -82,7 +82,7 @@ class PilotedPull:
         return SweepTolerance.at(self.sweep.accuracy, self.sweep.start.at.y[0])
 
     def _vector(self, t: float, y: Array, params: Arrays) -> Vector:
-        """From parts that are laid out as a start is. The stops get zeros."""
+        """One vector of parts that are laid out as a start is. The stops get zeros."""
         level = self.system.levels[-1]
         start = self.sweep.start
         parts = [
@@ -94,7 +94,7 @@ class PilotedPull:
         return self._layout.flatten(parts)
 
     def _sizes(self, least: float) -> Vector:
-        """Of the numbers that vary. A parameter has at least this one, but a mass has its own."""
+        """The sizes of the numbers that vary. Any parameter but a mass has at least this one."""
         expander = self.system.problem.expander
         marks = self.system.levels[-1].params
         mass = expander.parameters - 1 if expander.field.mass is not None else None
@@ -129,7 +129,7 @@ class PilotedPull:
         return only(jnp.ones_like(params[place])) > 0, only(params[place] * scales[mass.rows])
 
     def _direction(self, sizes: Vector, of_mass: Scalar | int) -> Vector:
-        """One that no symmetry of a field is likely to share."""
+        """A direction that no symmetry of a field is likely to share."""
         direction = generic(np.random.default_rng(0), sizes, sizes)
         if self._tied is None:
             return direction
@@ -141,7 +141,7 @@ class PilotedPull:
         return self.sweep._replace(start=self.sweep.start.doubled(level, tangents))
 
     def _weighted(self, arrays: Arrays) -> list[Array]:
-        """Times the cotangents. What is padding, or has no cotangent, may hold anything."""
+        """The arrays times the cotangents. What is padding or has no cotangent may be anything."""
         wanted, cotangents = (jax.tree.leaves(x) for x in (self.sweep.wanted, self.cotangents))
         return [
             jnp.where(marks[:, None, None] & (cotangent != 0), cotangent * x, 0)
@@ -167,7 +167,7 @@ class PilotedPull:
         return _total(list(map(jnp.abs, terms)))
 
     def _misfit(self, witness: _Witness, gradient: Vector, direction: Vector) -> Scalar:
-        """By how much the two differ, over what is allowed."""
+        """The difference between the witness and the gradient, over what is allowed."""
         relative = self._tolerance.relative
         sizes = self._sizes(1)
         terms = jnp.where(direction == 0, 0, gradient * direction)
@@ -181,7 +181,7 @@ class PilotedPull:
         return jnp.where(witness.status == Status.FINE.value, ratio, np.inf)
 
     def _second_direction(self, gradient: Vector, first: Vector) -> tuple[Vector, Scalar]:
-        """One in which all entries have like shares, and the least share in the `first`."""
+        """A direction in which all entries have like shares, and the least share in the `first`."""
         sizes = self._sizes(1)
         floor = self._floor
         # An entry that is small beside its floor is not held to its own size, in either mode.

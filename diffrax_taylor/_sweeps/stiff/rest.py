@@ -40,7 +40,7 @@ _UNSETTLED = (
 
 
 def _longest_time(jacobian: Array, mass: Array) -> Scalar:
-    """About that of the slowest mode that is no conserved sum, or longer. It is 1 if none is."""
+    """An upper estimate of the time of the slowest mode that is no conserved sum, or else 1."""
     _, (jacobian, mass) = balancing(jnp.where(jnp.isfinite(jacobian), jacobian, 0), mass)
     times = balanced_inverse(jacobian) @ mass
     longest = jnp.max(jnp.sum(jnp.abs(times), 1))

@@ -85,11 +85,11 @@ def as_rows(terms: Array) -> Table:
 class Memory(NamedTuple):
     """What an implicit substep leaves for what comes after it."""
 
-    table: Table  # Its polynomial, about its end.
+    table: Table  # The substep's polynomial, about its end.
     scale: Scalar
-    holds: Flag  # No boundary or explicit substep has come since.
-    offsets: Array  # For `Causes.apply`, at the boundary that follows.
-    longest: Scalar  # Of all the substeps so far.
+    holds: Flag  # No discontinuity or explicit substep has come since.
+    offsets: Array  # What `Saltation.apply` needs at the discontinuity that follows.
+    longest: Scalar  # The length of the longest substep so far.
     fast: Flag  # The last one ended inside a fast jump, or as a component runs dry.
     known: Count  # How many rows of the table hold.
     index_above_one: Flag  # The index of a DAE is over 1.
@@ -114,7 +114,7 @@ class Memory(NamedTuple):
         )
 
     def started(self, found: Consistent) -> "Memory":
-        """After a DAE's start."""
+        """The memory after a DAE's start."""
         series = {
             name: getattr(found, name) for name in ("table", "scale", "known", "index_above_one")
         }
@@ -157,7 +157,7 @@ def mass_times(system: System, params: Params, rows: Table) -> Table:
 
 
 def _signs(system: System, substep: Substep) -> Vector:
-    """Those of the field's own switches."""
+    """The substep's signs for the field's own switches."""
     count = system.problem.expander.field.switches
     return substep.branch[0][count * system.problem.slides :][:count]
 
@@ -249,7 +249,7 @@ class ImplicitSubstep:
         )
 
     def _guess(self, entry: Entry, formula: Formula, start: Table) -> Table:
-        """Of the unknowns. Where the integrator has solved for the same end, its result serves."""
+        """Newton's first guess. Where the integrator solved for the same end, it is that result."""
         predicted = predictor(formula, start)
         if entry.converged is None:
             return predicted
@@ -262,7 +262,7 @@ class ImplicitSubstep:
     def solved(
         self, entry: Entry, memory: Memory, explicit: Table, active: Flag
     ) -> tuple[Solution, Scalar]:
-        """Its solution, and its error over what is allowed. With no memory it starts `explicit`."""
+        """The solution, and its error over what is allowed. With no memory it starts `explicit`."""
         substep = self.substep
         # The rows past the degree were never written, and may hold anything.
         own = jnp.where(

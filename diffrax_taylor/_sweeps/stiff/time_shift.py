@@ -37,7 +37,7 @@ class TimeShift(NamedTuple):
     """A linear map on the last level's tangents, at the end of an implicit substep."""
 
     rates: Table  # The derivative in t of the parent's coefficients there.
-    weights: Vector  # Their product with the solution's tangent is the delay.
+    weights: Vector  # The product of these weights with the solution's tangent is the delay.
 
     @classmethod
     def of(cls, table: Table, scale: Scalar, units: Vector) -> "TimeShift":

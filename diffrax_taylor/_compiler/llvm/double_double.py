@@ -23,7 +23,7 @@ _COMPOSED = frozenset(
 )
 
 
-def no_wide_form(op: str) -> NotNativeError:
+def no_double_double_form(op: str) -> NotNativeError:
     return NotNativeError(f"`{op}` has no form in double-double", op)
 
 
@@ -110,12 +110,12 @@ class _Parts(Arithmetic):
         )
 
 
-class WideArithmetic(Arithmetic):
+class DoubleDoubleArithmetic(Arithmetic):
     """All but the shortest operations are LLVM functions, which keeps the code short."""
 
     def _on_parts(self, function: Callable[..., Any], *args: str) -> Any:
         builder, width = self.builder, self.width
-        with builder.having(wide=False):
+        with builder.having(double_double=False):
 
             def part(x: str, which: int) -> str:
                 if width == 1:
@@ -193,8 +193,8 @@ class WideArithmetic(Arithmetic):
         if op == "round":
             op = "round_to_even" if params["rounding_method"] else op
         if op not in elementary.FUNCTIONS:
-            raise no_wide_form(op)
-        scalar, builder = WideArithmetic(self.builder, self.dtype, 1), self.builder
+            raise no_double_double_form(op)
+        scalar, builder = DoubleDoubleArithmetic(self.builder, self.dtype, 1), self.builder
 
         def body(*xs: str) -> str:
             return elementary.FUNCTIONS[op](*(elementary.Number(scalar, x) for x in xs)).name

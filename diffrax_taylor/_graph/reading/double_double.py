@@ -26,7 +26,7 @@ def _log2(tracer: Tracer, _: JaxprEqn, args: list[Node]) -> Read:
     return None
 
 
-WIDE_RULES: dict[str, Rule] = {
+DOUBLE_DOUBLE_RULES: dict[str, Rule] = {
     **RULES,
     **rewrites(
         {
