@@ -51,11 +51,19 @@ class Trial(NamedTuple):
     skips_layer: Flag  # The step is so short that it may pass over a transient.
     iterations: Count
     ratio: Scalar  # The error over the tolerance. It is infinite if Newton's method failed.
+    floor: Scalar | float = 0.0  # The same for the error that rounding alone may cause in a DAE.
 
     @property
     def factor(self) -> Scalar:
-        """The factor on the length with which the error would meet the target."""
-        return error_factor(self.ratio, self.terms + self.known, _TARGET_ERROR)
+        """The factor on the length with which the error would meet the target.
+
+        Rounding error does not fall with the length, so steps that aimed under it would collapse.
+        A step is therefore not shortened for an error that is well within the tolerance and within
+        some multiples of the floor, which is a rough estimate.
+        """
+        factor = error_factor(self.ratio, self.terms + self.known, _TARGET_ERROR)
+        is_noise = self.ratio < jnp.minimum(16 * self.floor, 0.5)
+        return jnp.where(is_noise, jnp.maximum(factor, 1), factor)
 
 
 @dataclasses.dataclass(frozen=True)

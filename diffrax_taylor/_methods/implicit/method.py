@@ -228,7 +228,9 @@ class ImplicitMethod:
 
         errors = scaled(solved.error, solved.end, solved.floor)
         ratio = jnp.sqrt(tolerance.squared(context.layout, errors))
+        floor = 0.0
         if own.mass is not None:
+            floor = jnp.sqrt(tolerance.error_norm(context.layout, solved.floor, at.y, solved.end))
             leaps = functools.partial(self._changes_root, own, at.y, solved)
             ratio = jnp.where(when(skips_layer, leaps, skips_layer), np.inf, ratio)
         trial = Trial(
@@ -238,6 +240,7 @@ class ImplicitMethod:
             skips_layer=skips_layer,
             iterations=solved.effort.iterations,
             ratio=jnp.where(ratio < np.inf, ratio, np.inf),
+            floor=floor,
         )
         worst = jnp.argmax(jnp.abs(context.layout.flatten(errors))).astype(np.int32)
         noted = state._replace(
@@ -388,8 +391,7 @@ class ImplicitMethod:
             return status
 
         # A DAE has failures of its own.
-        floor = policy.tolerance.error_norm(layout, step.solved.floor, at.y, step.solved.end)
-        hopeless = usable & (floor > _OUT_OF_REACH**2)
+        hopeless = usable & (step.trial.floor > _OUT_OF_REACH)
         if isinstance(policy, FixedOrder) and policy.order > 2 * MAX_TRUSTED + 1:
             hopeless |= index_above_one
         status = jnp.where(status == Status.COLLAPSED.value, Status.IMPASSE.value, status)

@@ -73,3 +73,8 @@ def test_each_failure_has_its_own_answer():
 def test_the_third_rejection_starts_from_the_state_alone(outcome):
     knowns = [rejected(outcome, 2.0, taken=0.3, rejections=n)[0].known for n in range(3)]
     assert knowns == [6, 6, 1]
+
+
+def test_a_step_is_not_shortened_for_an_error_that_rounding_explains():
+    assert trial(0.07).factor < 1 == trial(0.07)._replace(floor=0.01).factor
+    assert trial(0.9)._replace(floor=50.0).factor < 1

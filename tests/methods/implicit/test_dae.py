@@ -409,9 +409,14 @@ def test_drawn_linear_systems_are_right_or_fail(index):
     """Two modes, of which one is fast, beside a chain N·z′ = z − sin(ω·t)·b, all mixed together.
 
     Mixing puts the fast mode's rounding errors into the constraints, and in every other draw the
-    mass is singular only to rounding error. Either may put a higher index out of reach.
+    mass is singular only to rounding error. Either may put a higher index out of reach. A mode of
+    rate λ asks for steps of about 0.1/λ, and index 3 divides its rounding error of ε·λ by their
+    square, which comes to some tens of tolerances at λ = 300.
     """
-    count, generator = int(os.environ.get("LINEAR_DAES", 60)), np.random.default_rng(index)
+    count, generator = (
+        int(os.environ.get("LINEAR_DAES", 610 if index == 1 else 60)),
+        np.random.default_rng(index),
+    )
     ts, chain = np.linspace(0, 5, 21), np.eye(3, k=1) * (np.arange(3) < index)
 
     @jax.jit
@@ -437,9 +442,10 @@ def test_drawn_linear_systems_are_right_or_fail(index):
             left @ scipy.linalg.block_diag(*x) @ right
             for x in ((np.eye(2), chain), (np.diag(rates), np.eye(3)))
         )
+        # At index 1, draw 609 has an error estimate that is all rounding, just over the target.
         got, succeeded = solved(mass, matrix, left[:, 2:] @ b, omega, guess)
         if succeeded:
             assert np.abs(got - expected).max() < 1e-6 * np.abs(expected).max(), draw
-        elif not ((index > 1 and rates[1] < -1e3) or (index == 3 and draw % 2)):
-            unexpected.append(draw)
+        elif not ((index > 1 and rates[1] < -300) or (index == 3 and draw % 2)):
+            unexpected.append((draw, round(rates[1])))
     assert not unexpected
