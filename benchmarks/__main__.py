@@ -24,6 +24,7 @@ from . import (
     parts,
     peers,
     plots,
+    published,
     races,
     report,
     stiff,
@@ -36,7 +37,8 @@ from .problems import Problem
 _RACES = (
     swap.swap,
     *(races.long, races.workloads, races.clients, races.large, races.ensemble, races.switches),
-    *(fits.fits, stiff.stiff, stiff.stiff_gradient, models.stiff_models, dae.dae),
+    *(fits.fits, stiff.stiff, stiff.stiff_gradient, models.stiff_models),
+    *(published.published, dae.dae),
     *(derivatives.gradient, derivatives.transition, derivatives.maps, events.triggers),
     *(races.work, races.degrees, races.algebra, races.precision),
 )
@@ -54,7 +56,7 @@ def machine() -> dict[str, Any]:
     model = cpuinfo.exists() and re.search(r"model name\s*: (.*)", cpuinfo.read_text())
     packages = "diffrax_taylor jax diffrax equinox llvmlite heyoka probdiffeq".split()
     versions = {}
-    for name in packages:
+    for name in [*packages, "cantera", "myokit", "pybamm"]:
         try:
             versions[name] = importlib.metadata.version(name)
         except importlib.metadata.PackageNotFoundError:
@@ -99,21 +101,33 @@ def _parser() -> argparse.ArgumentParser:
                 metavar="FILE",
                 help="use the Problems that this Python file defines",
             )
+        if suite and "gpu" in inspect.signature(suite).parameters:
+            command.add_argument(
+                "--device",
+                choices=["cpu", "gpu"],
+                default="cpu",
+                help="with gpu, the solvers also run there",
+            )
     return parser
 
 
 def main(argv: list[str] | None = None) -> None:
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_default_device", "cpu")
     options = _parser().parse_args(argv)
     options.out.mkdir(parents=True, exist_ok=True)
-    chosen = [options.problems] if getattr(options, "problems", None) else []
+    extras = {"chosen": options.problems} if getattr(options, "problems", None) else {}
+    if getattr(options, "device", None) == "gpu":
+        extras["gpu"] = jax.devices("gpu")[0]
     about = machine() | {"quick": options.quick, "dispatch_seconds": studies.warm_up()}
     dispatch = f"{about['dispatch_seconds'] * 1e6:.0f} µs"
     print(f"JAX {jax.__version__}. Each diffrax time includes about {dispatch} of dispatch.")
     if not peers.installed("heyoka"):
         print('heyoka is left out. To add it: pip install --only-binary heyoka ".[peers]"')
     for name in SUITES if options.suite == "all" else [options.suite]:
-        results = SUITES[name](Effort(options.quick), *chosen)
+        results = SUITES[name](Effort(options.quick), **extras)
+        if not results:
+            continue
         text = json.dumps(about | {"results": results}, indent=1, ensure_ascii=False)
         (options.out / f"{name}.json").write_text(text, encoding="utf-8")
         if draw := plots.races if name in RACES else getattr(plots, name, None):

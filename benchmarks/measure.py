@@ -70,12 +70,12 @@ def end_state(problem: Problem, setup: Setup, **options: Any) -> Callable[[Any, 
     return run
 
 
-def jitted(function: Callable[[Any, Any], Any], y0: Any) -> Contender:
-    """One compilation serves every tolerance."""
-    compiled, y0 = jax.jit(function), jax.numpy.asarray(y0)
+def jitted(function: Callable[[Any, Any], Any], y0: Any, device: Any = None) -> Contender:
+    """One compilation serves every tolerance. It runs on the default device if none is given."""
+    compiled, y0 = jax.jit(function), jax.device_put(jax.numpy.asarray(y0), device)
 
     def at(tol: float) -> Run:
-        traced = jax.numpy.asarray(tol)
+        traced = jax.device_put(jax.numpy.asarray(tol), device)
         return lambda: compiled(y0, traced)
 
     return at

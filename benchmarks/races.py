@@ -150,7 +150,7 @@ def work(effort: Effort, chosen: Sequence[Problem] = problems.LONG) -> Races:
     return [_race(p, _contenders(p, setups), effort) for p in _shortened(chosen, effort)]
 
 
-def ensemble(effort: Effort) -> Races:
+def ensemble(effort: Effort, gpu: Any = None) -> Races:
     """256 PCR3BP orbits under `vmap`. The error is the median over eight of them."""
     (problem,) = _shortened([PCR3BP.until(100.0)], effort)
     y0s = problem.y0 + 1e-3 * np.random.default_rng(0).normal(size=(16 if effort.quick else 256, 4))
@@ -159,8 +159,8 @@ def ensemble(effort: Effort) -> Races:
     def judge(got: Any) -> float:
         return float(np.median(list(map(error, np.asarray(got), expected))))
 
-    def mapped(setup: Setup) -> Contender:
-        return jitted(jax.vmap(end_state(problem, setup), (0, None)), y0s)
+    def mapped(setup: Setup, device: Any = None) -> Contender:
+        return jitted(jax.vmap(end_state(problem, setup), (0, None)), y0s, device)
 
     # A kernel is compiled for the cores that it may use, so each of these has its own.
     contenders = {
@@ -169,6 +169,8 @@ def ensemble(effort: Effort) -> Races:
     }
     contenders |= {name: mapped(setup) for name, setup in DOPRI8.items()}
     contenders |= _heyoka(problem, effort, y0s=y0s)
+    if gpu is not None:
+        contenders |= {f"{name}, GPU": mapped(x, gpu) for name, x in (SOLVE | DOPRI8).items()}
     return [race("256 PCR3BP orbits", contenders, judge, TIGHT[:2], effort, 1e-10)]
 
 

@@ -42,12 +42,36 @@ _fill_fresh_memory_with_nan()
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
+    parser.addoption("--device", choices=["cpu", "gpu"], default="cpu", help="where solves run")
+
+
+def pytest_configure(config):
+    if config.getoption("device") == "cpu":
+        jax.config.update("jax_platforms", "cpu")
+        return
+    # The workers share the GPU, so none may reserve its memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if jax.default_backend() != "gpu":
+        raise pytest.UsageError("JAX finds no GPU. Install it with CUDA, or leave --device out.")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """On a GPU, a test is skipped once it asks for something that only the CPU has."""
+    try:
+        return (yield)
+    except NotImplementedError as error:
+        if item.config.getoption("device") == "gpu" and "runs on the CPU only" in str(error):
+            pytest.skip(str(error))
+        raise
 
 
 def pytest_collection_modifyitems(config, items):
     for item in items:
         if item.get_closest_marker("slow") and not config.getoption("slow"):
             item.add_marker(pytest.mark.skip(reason="slow: pass --slow to run it"))
+        if item.get_closest_marker("cpu_only") and config.getoption("device") == "gpu":
+            item.add_marker(pytest.mark.skip(reason="it tests the CPU itself"))
 
 
 @pytest.fixture(autouse=True, scope="module")

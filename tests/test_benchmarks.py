@@ -8,13 +8,13 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks import problems
+from benchmarks import combustion, problems, races
 from benchmarks.__main__ import main
-from benchmarks.measure import at_error
+from benchmarks.measure import Effort, at_error
 from benchmarks.reference import extrapolated, reference
 from benchmarks.verner import Vern6, Vern8
 
-from .solving import final
+from .solving import final, promoting
 
 
 @pytest.mark.parametrize("solver, order", [(Vern6(), 6), (Vern8(), 8)])
@@ -45,6 +45,27 @@ def test_costs_are_compared_at_equal_error():
     assert at_error(errors, costs, 1e-5) == pytest.approx(8)
     assert at_error(errors, costs, 1e-9) is None
     assert at_error([1e-2, 1e-9, 1e-4, 1e-5, 1e-8, 1e-9], [1, 2, 3, 4, 5, 6], 1e-6) > 4
+
+
+@promoting
+def test_the_reactor_has_the_rates_that_cantera_has():
+    cantera = pytest.importorskip("cantera")
+    gas = cantera.Solution("gri30.yaml")
+    generator = np.random.default_rng(0)
+    for heat in 900, 2200:
+        gas.TPY = heat, cantera.one_atm, generator.uniform(size=gas.n_species)
+        field = combustion.reactor(gas, cantera.gas_constant)
+        slope = jax.jit(field)(0.0, np.r_[heat, gas.Y], np.ones(gas.n_reactions))
+        of_species = gas.net_production_rates * gas.molecular_weights / gas.density
+        warming = gas.heat_release_rate / (gas.density * gas.cp_mass)
+        np.testing.assert_allclose(slope, np.r_[warming, of_species], rtol=1e-9, atol=1e-6)
+
+
+@pytest.mark.slow
+@promoting
+def test_the_ensemble_also_runs_on_a_device_that_it_is_given():
+    (result,) = races.ensemble(Effort(quick=True), gpu=jax.devices()[-1])
+    assert result["solvers"]["solve, GPU"]["points"][-1]["error"] < 1e-9
 
 
 @pytest.mark.slow

@@ -31,7 +31,10 @@ CHECKS = {
     "orbit_cloud": lambda x: x["errors"][4] < 1e-3 * x["errors"][1] and x["errors"][4] < 1e-4,
     "sympy_model": lambda x: x["error"] < 1e-11,
     "sharded_ensemble": lambda x: x["difference"] < 1e-12,
+    "battery_cutoff": lambda x: np.allclose([x["seconds"], x["slope"]], x["expected"], rtol=1e-4),
+    "sbml_cascade": lambda x: np.allclose(x["ours"], x["theirs"], rtol=1e-5),
 }
+EXTRAS = {"battery_cutoff": "pybamm", "sbml_cascade": "amici"}
 PAGES = [
     p
     for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
@@ -42,6 +45,8 @@ PAGES = [
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_example(path, tmp_path, monkeypatch):
+    if path.stem in EXTRAS:
+        pytest.importorskip(EXTRAS[path.stem])
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
     assert CHECKS[path.stem](promoting(runpy.run_path)(str(path)))

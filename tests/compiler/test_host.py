@@ -22,6 +22,8 @@ from diffrax_taylor._compiler import cache, machine, symbols
 
 from ..solving import assert_close
 
+pytestmark = pytest.mark.cpu_only
+
 TIGHT = {"rtol": 1e-10, "atol": 1e-10}
 X64 = os.environ | {"JAX_ENABLE_X64": "1"}
 

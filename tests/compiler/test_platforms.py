@@ -22,6 +22,8 @@ from diffrax_taylor._compiler.llvm import ir
 
 from ..solving import assert_close, final
 
+pytestmark = pytest.mark.cpu_only
+
 
 def decay(**options):
     return final(lambda t, y, _: -y, 1.0, 1.0, "native", throw=False, **options)

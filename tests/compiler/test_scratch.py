@@ -8,6 +8,8 @@ from jax import lax
 
 from diffrax_taylor._compiler import kernel
 
+pytestmark = pytest.mark.cpu_only
+
 SIZE = 40
 
 

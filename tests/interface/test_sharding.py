@@ -16,6 +16,8 @@ from benchmarks.problems import PCR3BP
 
 from ..solving import final
 
+pytestmark = pytest.mark.cpu_only
+
 STARTS = np.array(PCR3BP.y0) + np.linspace(0, 0.01, 16)[:, None]
 
 
