@@ -5,20 +5,27 @@ theme:
   features: [content.code.copy]
 nav:
   - index.md
-  - choosing.md
-  - fields.md
-  - switches.md
-  - triggers.md
-  - stiff.md
-  - dae.md
-  - precision.md
-  - transformations.md
-  - fitting.md
-  - migrating.md
-  - sympy.md
-  - api.md
-  - benchmarks.md
-  - architecture.md
+  - tutorial.md
+  - How-to guides:
+      - choosing.md
+      - switches.md
+      - triggers.md
+      - stiff.md
+      - dae.md
+      - transformations.md
+      - fitting.md
+      - precision.md
+      - gpu.md
+      - sympy.md
+      - migrating.md
+  - Reference:
+      - api.md
+      - fields.md
+      - backends.md
+      - diffrax.md
+      - failures.md
+      - benchmarks.md
+      - architecture.md
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
