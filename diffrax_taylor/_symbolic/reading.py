@@ -146,9 +146,21 @@ def _evaluate(expression: Any, values: dict[Any, Any], dtype: DTypeLike) -> Any:
         value = _piecewise(expression.args, values, dtype)
     elif expression.is_Pow and expression.exp.is_Integer:
         value = _evaluate(expression.base, values, dtype) ** int(expression.exp)
+    elif expression.is_Mul:
+        value = _product(expression.args, values, dtype)
     else:
         value = _FUNCTIONS[expression.func](*(_evaluate(x, values, dtype) for x in expression.args))
     return values.setdefault(expression, value)
+
+
+def _product(factors: Any, values: dict[Any, Any], dtype: DTypeLike) -> Array:
+    """SymPy writes a/b as a·b⁻¹. That has a pole where a/b may have none, so it is divided here."""
+    divisors = [x for x in factors if x.is_Pow and x.exp.is_Integer and x.exp < 0]
+    others = [_evaluate(x, values, dtype) for x in factors if x not in divisors]
+    value = functools.reduce(operator.mul, others) if others else 1
+    for x in divisors:
+        value = value / _evaluate(x.base, values, dtype) ** -int(x.exp)
+    return value  # pyright: ignore[reportReturnType]
 
 
 def _piecewise(pairs: Any, values: dict[Any, Any], dtype: DTypeLike) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import sympy as sp
 
+import diffrax_taylor
 from benchmarks import problems
 from diffrax_taylor import from_sympy, to_sympy
 from diffrax_taylor._symbolic.reading import _FUNCTIONS
@@ -119,3 +120,13 @@ def test_inlined_coefficients_of_arrays_and_kinks():
 def test_a_large_field_is_refused():
     with pytest.raises(ValueError, match="Lower `order`"):
         to_sympy(problems.lorenz96(10**5).term, jnp.zeros(10**5), order=3)
+
+
+def test_a_quotient_with_a_removable_singularity_costs_no_steps():
+    """The integral of x/(exp(x) − 1) over [−a, b], by its series in Bernoulli's numbers."""
+    t, y = sp.symbols("t y")
+    term = from_sympy([t / (sp.exp(t) - 1)], [y], time=t)
+    solution = diffrax_taylor.solve(term, -1.0, 1.5, jnp.zeros(1), rtol=1e-9, atol=1e-9, stiff=True)
+    series = sp.series(t / (sp.exp(t) - 1), t, 0, 20).removeO()
+    assert_close(solution.ys[0, 0], float(sp.integrate(series, (t, -1, 1.5))), 1e-8)
+    assert solution.stats["num_steps"] < 20
