@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._methods.implicit import lost
+from .._methods.implicit.obreschkoff import is_self_starting
 from .._methods.method import Expansion
 from .._methods.planning import off_surface
 from .._stepping.collapse import Status
@@ -31,7 +32,7 @@ def _poll(run: Integration, state: IntegratorState, ahead: Expansion) -> Integra
     at = state.at
     slope = row(ahead.table, 1) / ahead.plan.scale
     if (implicit := ahead.plan.implicit) is not None:
-        slope = jnp.where(implicit.known > 1, slope, np.inf)
+        slope = jnp.where(is_self_starting(implicit.known), np.inf, slope)
     event, polled = run.problem.poll(run.given.params, at.plan.t, at.y, slope, state.polled)
     ends = (event >= 0) & (state.status == Status.FINE.value)
     return state._replace(

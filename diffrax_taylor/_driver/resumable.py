@@ -109,7 +109,7 @@ def resume(
     read: PyTree,
     args: PyTree,
     steps_per_pass: int = 1,
-    **options: bool,
+    **options: Any,
 ) -> Suspended:
     """One more call of the loop `make_loop(form, read, *args)`.
 

@@ -40,7 +40,12 @@ def put(saving: Saving, params: Params, saved: Saved, t: Scalar, y: Vector, acti
     times, values = (
         set_row(x, saved.filled, new, active) for x, new in zip(saved, (t, value), strict=False)
     )
-    return Saved(times, values, jnp.minimum(saved.filled + active, saving.size), saved.passed)
+    return Saved(
+        times=times,
+        values=values,
+        filled=jnp.minimum(saved.filled + active, saving.size),
+        passed=saved.passed,
+    )
 
 
 def save_times(

@@ -154,8 +154,23 @@ class Format:
         surface = zeros(field.switches * problem.slides)
         zero = zeros(())
         none = jnp.int32(-1)
-        step = zero, zero, zero, jnp.int32(1), jnp.array(False)
-        entry = Entry(none + 1, at, signs, signs, surface, zero + 1, none, *step, none, none, zero)
+        entry = Entry(
+            kind=jnp.int32(Kind.STEP),
+            at=at,
+            signs=signs,
+            after=signs,
+            surface=surface,
+            scale=zero + 1,
+            slot=none,
+            end=zero,
+            since=zero,
+            until=zero,
+            degree=jnp.int32(1),
+            special=jnp.array(False),
+            trigger=none,
+            column=none,
+            window=zero,
+        )
         if field.may_cancel:
             entry = entry._replace(cancellation=zero)
         if self._keeps_series:

@@ -144,7 +144,12 @@ class _Either:
     def _restart(self, solved: Attempt, request: StepRequest) -> tuple[Position, StepRequest]:
         """The start that follows an implicit step."""
         plan = solved.end.plan
-        at = Position(solved.end, solved.y1, solved.compensation, solved.progress)
+        at = Position(
+            expansion=solved.end,
+            y=solved.y1,
+            compensation=solved.compensation,
+            progress=solved.progress,
+        )
         return at, request._replace(starts=jnp.array(True), t1=plan.t, scale=plan.scale)
 
     def attempt(self, at: Position, request: StepRequest, active: Flag) -> Attempt:

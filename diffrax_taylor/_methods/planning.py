@@ -274,7 +274,12 @@ class Search(NamedTuple):
         # If every scale fails the point is singular, and the first cautious proposal stands.
         stands = (plan.singular & (self.tries > 0)) | ~(length > 0)
         done = ~plan.singular | (self.tries + 1 >= _FIRST_STEP_TRIES)
-        return Search(length, jnp.where(stands, self.proposal, length), self.tries + 1, done)
+        return Search(
+            scale=length,
+            proposal=jnp.where(stands, self.proposal, length),
+            tries=self.tries + 1,
+            done=done,
+        )
 
 
 def first_step(context: StepContext, t: Scalar, y: Vector, span: Scalar) -> Scalar:
@@ -288,5 +293,7 @@ def first_step(context: StepContext, t: Scalar, y: Vector, span: Scalar) -> Scal
         )
 
     return repeat(
-        lambda search: ~search.done, attempt, Search(span, span, jnp.int32(0), ~yes)
+        lambda search: ~search.done,
+        attempt,
+        Search(scale=span, proposal=span, tries=jnp.int32(0), done=~yes),
     ).proposal

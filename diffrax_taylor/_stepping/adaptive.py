@@ -207,7 +207,14 @@ class AdaptiveDegree(eqx.Module):
         reach = ratio if self.dtmin is None else jnp.maximum(ratio, self.dtmin / scale)
         reach *= _STRETCH if before.switches else 1
         accuracy = jnp.maximum(_OF_SWITCH * tolerance, layout.rounding)
-        return Choice(degree, singular, ratio, history, reach, accuracy)
+        return Choice(
+            degree=degree,
+            singular=singular,
+            ratio=ratio,
+            history=history,
+            reach=reach,
+            accuracy=accuracy,
+        )
 
     def _smooth(
         self, stride: Scalar, degree: Count, history: Array | None, restart: Flag
@@ -249,7 +256,9 @@ class AdaptiveDegree(eqx.Module):
         collapsed = outcome.at_resolution & ~keep
         collapsed |= self.is_too_short(jnp.where(keep, end.step_size, next_t1 - start.t))
         # diffrax heeds a solver's failure only on a step that is kept.
-        return ErrorTest(outcome.error, keep | collapsed, next_t1, collapsed)
+        return ErrorTest(
+            error=outcome.error, keep=keep | collapsed, next_t1=next_t1, collapsed=collapsed
+        )
 
 
 class FixedOrder(AdaptiveDegree):

@@ -90,4 +90,9 @@ class FixedDegree(eqx.Module):
         short = outcome.at_resolution
         bad = ~jnp.all(outcome.error <= _NEGLIGIBLE_ULPS * layout.eps * size)
         collapsed = short & bad & ~outcome.start.hits_switch(outcome.t1)
-        return ErrorTest(jnp.where(short, 0, outcome.error), jnp.array(True), outcome.t1, collapsed)
+        return ErrorTest(
+            error=jnp.where(short, 0, outcome.error),
+            keep=jnp.array(True),
+            next_t1=outcome.t1,
+            collapsed=collapsed,
+        )

@@ -162,7 +162,7 @@ def tables_with_derivatives(
     own_ends = Format(problem, of_dense=True).layout.unflatten(outputs.substeps).end
     ends = jnp.minimum(jnp.minimum(jnp.append(starts[1:], np.inf), own_ends), t1)
     lengths = jnp.where(starts < np.inf, ends - starts, 0)
-    spans = _Spans(starts, lengths, outputs.scales, outputs.degrees)
+    spans = _Spans(starts=starts, lengths=lengths, scales=outputs.scales, degrees=outputs.degrees)
     leaves, tree = jax.tree.flatten(inputs)
 
     def start(leaves: Arrays, stops: list[Array]) -> Start:

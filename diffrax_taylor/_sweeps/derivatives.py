@@ -177,7 +177,10 @@ def _results_jvp(system: System, primals: PyTree, tangents: PyTree) -> tuple[Res
     start, known = primals
     d = tangents[0]
     level = Variation(
-        moving(d.params)[0], moving([d.at.t])[0][0], any(moving(d.stops)[0]), moving([d.at.y])[0][0]
+        params=moving(d.params)[0],
+        start=moving([d.at.t])[0][0],
+        stops=any(moving(d.stops)[0]),
+        state=moving([d.at.y])[0][0],
     )
     marks = jax.tree.leaves(start.varied(level))
     pairs = marked(list(zip(jax.tree.leaves(start), jax.tree.leaves(d), strict=True)), marks)

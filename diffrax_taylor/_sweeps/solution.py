@@ -113,7 +113,11 @@ def _with_derivatives(
     )
     again = None if Format(problem).always_fits else origin
     known = Known(
-        *lax.stop_gradient((again, given.accuracy)), Results(wanted, *marks), values, [tape]
+        origin=lax.stop_gradient(again),
+        accuracy=lax.stop_gradient(given.accuracy),
+        wanted=Results(wanted, *marks),
+        results=values,
+        tapes=[tape],
     )
     smooth = derivatives.results(System(plain), Start.of(plain, inputs, stops), known)
     saved, records, starts = jax.tree.map(lambda x: x[:, 0], smooth)

@@ -91,9 +91,19 @@ def substep_of(
         implicit &= ~jnp.any(entry.surface != 0)
         order = jnp.clip(entry.degree + 2, _LOWEST_ORDER, MAX_IMPLICIT_ORDER)
         degree = jnp.where(implicit & (length > 0), order, degree)
-    keeps_delay = rigid | implicit | (length == 0)
-    manner = rigid, probed & ~implicit, implicit, keeps_delay
-    return Substep(at, end, scale, degree, branch, *manner, entry.cancellation, as_taken)
+    return Substep(
+        at=at,
+        end=end,
+        scale=scale,
+        degree=degree,
+        branch=branch,
+        rigid=rigid,
+        probed=probed & ~implicit,
+        implicit=implicit,
+        keeps_delay=rigid | implicit | (length == 0),
+        cancellation=entry.cancellation,
+        as_taken=as_taken,
+    )
 
 
 class SubstepSeries(NamedTuple):
@@ -164,7 +174,9 @@ class Expanding:
         if self.slides:  # Its first row needs no completing, and a rigid substep has no other.
             table = set_row(table, 1, jnp.concatenate(first), substep.rigid)
         end = len(first) + len(recurrence.sums)
-        return SubstepSeries(table, stash[: len(first)], stash[len(first) : end], stash[end:])
+        return SubstepSeries(
+            table=table, series=stash[: len(first)], sums=stash[len(first) : end], rows=stash[end:]
+        )
 
     def probe(self, table: Table) -> tuple[Scalar, AugmentedState, Vector]:
         """Where the defect is taken: τ, the point, and the polynomial's slope in t there."""

@@ -199,7 +199,7 @@ def _chunk(system: System, sweep: Sweep, states: _States) -> _Chunk:
     problem = system.problem
     origin = sweep.origin
     fine = jnp.int32(Status.FINE)
-    kept = _Chunk(sweep.tapes[system.order], states, jnp.array(False), fine)
+    kept = _Chunk(tape=sweep.tapes[system.order], after=states, going=jnp.array(False), status=fine)
 
     def integrated(origin: Origin) -> _Chunk:
         last: Any = interruptibly(
@@ -207,14 +207,19 @@ def _chunk(system: System, sweep: Sweep, states: _States) -> _Chunk:
             functools.partial(running.integrate_on, problem, origin),
             running.before_first_chunk(problem, True, origin)._replace(state=states[0]),
         )
-        return _Chunk(last.tape, [last.state], last.going, fine)
+        return _Chunk(tape=last.tape, after=[last.state], going=last.going, status=fine)
 
     def swept() -> _Chunk:
         *lower, (state, place) = states
         first = _first_forwards(system, True, sweep)._replace(state=state, place=place)
         lower, last = _over_a_chunk(system, sweep, lower, first)
         assert last.tape is not None
-        return _Chunk(last.tape, [*lower, (last.state, last.place)], last.going, last.status)
+        return _Chunk(
+            tape=last.tape,
+            after=[*lower, (last.state, last.place)],
+            going=last.going,
+            status=last.status,
+        )
 
     again = swept if system.levels else origin and functools.partial(integrated, origin)
     return lax.cond(_is_whole(kept.tape), lambda: kept, again) if again else kept
@@ -328,7 +333,9 @@ class _Checkpoints(NamedTuple):
                 _chunk(system, sweep, states),
             )
 
-        before = _Chunk(kept, states, jnp.array(True), jnp.int32(Status.FINE))
+        before = _Chunk(
+            tape=kept, after=states, going=jnp.array(True), status=jnp.int32(Status.FINE)
+        )
         start = self._replace(depth=depth), first - 1, before
         return interruptibly(lambda x: x[2].going & (x[1] < wanted), one, start)
 

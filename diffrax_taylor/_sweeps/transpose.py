@@ -214,7 +214,12 @@ class Transposing:
         nothing = jnp.zeros(self._point.layout.size, table.dtype)
         if not system.controls_error:
             gradient = pull(seeds, lambda _: jnp.ones((), table.dtype))[0]
-            return Pulled(table, gradient + self.of_start(row(seeds, 0)), nothing, nothing)
+            return Pulled(
+                table=table,
+                gradient=gradient + self.of_start(row(seeds, 0)),
+                last_terms=nothing,
+                defect=nothing,
+            )
         probing = functools.partial(self._defect_seeds, table, row(seeds, 0))
         of_defect, direct = if_needed(substep.probed, probing, (table, nothing))
 
@@ -239,8 +244,8 @@ class Transposing:
         start = jnp.int32(0), jnp.stack([nothing] * 3)
         _, (gradient, last, defect) = lax.while_loop(lambda x: uniform(x[0]) < passes, one, start)
         return Pulled(
-            table,
-            gradient + self.of_start(row(seeds, 0)),
-            jnp.where(substep.length > 0, last, 0),
-            jnp.where(substep.probed, defect + direct, 0),
+            table=table,
+            gradient=gradient + self.of_start(row(seeds, 0)),
+            last_terms=jnp.where(substep.length > 0, last, 0),
+            defect=jnp.where(substep.probed, defect + direct, 0),
         )

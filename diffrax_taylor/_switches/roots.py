@@ -206,7 +206,12 @@ def at_hits(columns: Sided, end: Approach) -> AtHits:
     value, slope, bend, error = down_rows(
         columns.table, terms, step, (jnp.zeros_like(columns.value),) * 4
     )
-    return AtHits(value * a + columns.value, -(slope * a + value), 2 * (bend * a + slope), error)
+    return AtHits(
+        value=value * a + columns.value,
+        speed=-(slope * a + value),
+        bend=2 * (bend * a + slope),
+        error=error,
+    )
 
 
 def event_overshoot(tables: Tables, fired: Array) -> Scalar:

@@ -137,7 +137,7 @@ def settle(
             flips=jnp.where(leaves, side, 0),
             undefined=was_undefined | broken,
         )
-        return _Pass(branch, signs, last.passes + 1, done)
+        return _Pass(branch=branch, earlier=signs, passes=last.passes + 1, done=done)
 
     zeros = jnp.zeros_like(point.signs)
     no = jnp.array(False)
@@ -154,5 +154,5 @@ def settle(
         flips=zeros,
         undefined=no,
     )
-    start = _Pass(blank, zeros, jnp.int32(1), no)
+    start = _Pass(branch=blank, earlier=zeros, passes=jnp.int32(1), done=no)
     return until(lambda last: last.done, attempt, start).branch

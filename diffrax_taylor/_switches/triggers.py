@@ -91,7 +91,10 @@ def local(series: Series, plan: Plan, tau: Scalar) -> Local:
         last = (k >= jnp.maximum(degree, 2)) & (k <= degree + 1) & ~plan.singular
         doubt = jnp.where(last, jnp.abs(coefficient), eps * jnp.abs(term))
         return Local(
-            value * tau + term, slope * tau + value, bend * tau + slope, error * tau + doubt
+            value=value * tau + term,
+            slope=slope * tau + value,
+            bend=bend * tau + slope,
+            error=error * tau + doubt,
         )
 
     value, slope, bend, error = down_rows(
@@ -99,7 +102,12 @@ def local(series: Series, plan: Plan, tau: Scalar) -> Local:
     )
     first = row(series.table, 0)
     error = error * tau + eps * jnp.abs(first) + jnp.where(series.rests, 0, series.noise)
-    return Local(value * tau + first, slope * tau + value, 2 * (bend * tau + slope), error)
+    return Local(
+        value=value * tau + first,
+        slope=slope * tau + value,
+        bend=2 * (bend * tau + slope),
+        error=error,
+    )
 
 
 def sides_at_start(series: Series, plan: Plan) -> TriggerSides:

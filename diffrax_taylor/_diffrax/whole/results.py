@@ -148,7 +148,10 @@ class Finished:
         ts = jnp.where(fired >= 0, rows[:, 0].astype(self.request.time) * self._direction, np.inf)
         index = jnp.asarray([*self.request.places, -1], np.int32)[fired]
         return TriggerHistory(
-            ts, self.request.layout.unflatten(rows[:, 1:]), index, self.summary.recorded.astype(int)
+            ts=ts,
+            ys=self.request.layout.unflatten(rows[:, 1:]),
+            index=index,
+            count=self.summary.recorded.astype(int),
         )
 
     def final(self) -> tuple[LoopState, dict[str, Any]]:

@@ -17,7 +17,7 @@ from ..._stepping.logarithm import quick_log
 from ..._stepping.plan import Count, Flag, Implicit
 from ..._stepping.step_size import MAX_GROWTH, error_factor, retry_factor
 from .newton import INITIAL_LAYER
-from .obreschkoff import MAX_TERMS, of_order
+from .obreschkoff import MAX_TERMS, is_self_starting, of_order
 
 # A step goes on to the solve's end if that is within this factor, and so far switches are sought.
 STRETCH = 1.02
@@ -88,7 +88,7 @@ class Controller:
 
     def accepted(self, state: Implicit, trial: Trial, taken: Scalar) -> tuple[Implicit, Scalar]:
         """So much of the step was `taken`, before a switch or a limit ended it."""
-        has_series = trial.known > 1
+        has_series = ~is_self_starting(trial.known)
         # An error that has grown since the last step is expected to go on growing. One that is far
         # under the target may be rounding error, and shows no trend.
         allowed = jnp.where(has_series, trial.length * jnp.minimum(trial.factor, 2), 0)

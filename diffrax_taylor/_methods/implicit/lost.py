@@ -75,7 +75,13 @@ def _fastest_loop(shifted: Shifted, own: Vector, feeds: Array, among: Array) -> 
             right, left = next_vector(last.right, False), next_vector(last.left, True)
             shares = losses * left * right / jnp.sum(losses * left * right)
             moved = jnp.sum(jnp.abs(shares - last.shares)) > _SETTLED
-            return _Loop(right, left, shares, last.rate, jnp.where(moved, last.allowed - 1, 0))
+            return _Loop(
+                right=right,
+                left=left,
+                shares=shares,
+                rate=last.rate,
+                allowed=jnp.where(moved, last.allowed - 1, 0),
+            )
 
         first = loop._replace(shares=jnp.zeros_like(own), allowed=jnp.int32(_MAX_GENERATIONS))
         right, left, shares, rate, _ = repeat(lambda x: x.allowed > 0, generation, first)
@@ -83,10 +89,22 @@ def _fastest_loop(shifted: Shifted, own: Vector, feeds: Array, among: Array) -> 
         lifetimes = jnp.where(shares > 0, lifetimes, 0)
         change = _loop_rate(lifetimes, shares, gain)
         moved = jnp.abs(change) * jnp.max(lifetimes) > _CLOSE
-        return _Loop(right, left, shares, rate + change, jnp.where(moved, loop.allowed - 1, 0))
+        return _Loop(
+            right=right,
+            left=left,
+            shares=shares,
+            rate=rate + change,
+            allowed=jnp.where(moved, loop.allowed - 1, 0),
+        )
 
     ones = among.astype(own.dtype)
-    first = _Loop(ones, ones, ones, jnp.zeros((), own.dtype), jnp.int32(_MAX_RATES))
+    first = _Loop(
+        right=ones,
+        left=ones,
+        shares=ones,
+        rate=jnp.zeros((), own.dtype),
+        allowed=jnp.int32(_MAX_RATES),
+    )
     return repeat(lambda x: x.allowed > 0, at_one_rate, first)
 
 

@@ -45,6 +45,7 @@ from .obreschkoff import (
     STARTING_TERMS,
     chosen_formula,
     for_index,
+    is_self_starting,
     of_order,
 )
 from .sliding import SlidingEquations
@@ -139,7 +140,7 @@ class ImplicitMethod:
         """The formula's `terms` and `known`, and whether the solve's controller expects them."""
         state = plan.implicit
         assert state is not None
-        alone = state.known == 1
+        alone = is_self_starting(state.known)
         terms = jnp.minimum(state.terms, jnp.where(alone, STARTING_TERMS, state.known))
         own = for_index(terms, jnp.where(alone, 1, terms), state.index_above_one)
         if not isinstance(self.policy, FixedOrder):
@@ -216,9 +217,11 @@ class ImplicitMethod:
         def norm(error: Vector, end: Vector) -> Scalar:
             return stricter * jnp.sqrt(tolerance.squared(context.layout, scaled(error, end)))
 
-        skips_layer = (known == 1) & (length <= INITIAL_LAYER * context.resolution(plan.t))
+        skips_layer = is_self_starting(known) & (
+            length <= INITIAL_LAYER * context.resolution(plan.t)
+        )
         # The field may have no value at the very start, so every other try guesses a straight line.
-        start = choose(known == 1, truncated(series, 1 + state.rejections % 2), series)
+        start = choose(is_self_starting(known), truncated(series, 1 + state.rejections % 2), series)
         # A branch may be undefined just past its end, so the shortest retries are not held to it.
         signs = jnp.where(skips_layer & (state.rejections > 0), 0, context.held(plan))
         own = self._equations(at, signs)
@@ -248,7 +251,7 @@ class ImplicitMethod:
             limiting=jnp.where(solved.converged, worst, state.limiting),
             effort=jax.tree.map(jnp.add, state.effort, solved.effort),
         )
-        return _Step(trial, signs, solved, noted)
+        return _Step(trial=trial, signs=signs, solved=solved, state=noted)
 
     def _watch(self, at: Position, step: _Step, active: Flag) -> Expansion:
         """The step's polynomial, with a plan that says what ends it."""
@@ -373,7 +376,12 @@ class ImplicitMethod:
         collapsed = ~keep & ~(length >= 2 * self.context.resolution(t))
         collapsed |= policy.is_too_short(length)
         finishes = keep & (end - t <= policy.limited(STRETCH * length))
-        return ErrorTest(error, keep | collapsed, jnp.where(finishes, end, t + length), collapsed)
+        return ErrorTest(
+            error=error,
+            keep=keep | collapsed,
+            next_t1=jnp.where(finishes, end, t + length),
+            collapsed=collapsed,
+        )
 
     def _status(
         self, at: Position, found: Plan, step: _Step, end: _End, collapsed: Flag, usable: Flag

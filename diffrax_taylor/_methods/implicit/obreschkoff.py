@@ -149,6 +149,11 @@ def _at_the_start(terms: int) -> Formula:
     return _built(end, [1.0], same, same[:, : max(terms - SPARE, 1)])
 
 
+def is_self_starting(known: Count) -> Flag:
+    """Whether a formula that takes so many coefficients at the start needs the state alone."""
+    return known == 1
+
+
 def of_order(order: int) -> tuple[int, int]:
     """The `terms` and the `known` of the L-stable formula of this order."""
     return order // 2 + 1, (order + 1) // 2
@@ -179,7 +184,7 @@ def for_index(terms: Count, known: Count, index_above_one: Flag | None) -> tuple
     """The nearest trusted terms and `known` that there are, if the index is above 1."""
     if index_above_one is None:
         return terms, known
-    own = jnp.where(known == 1, 1, jnp.minimum(terms, MAX_TRUSTED))
+    own = jnp.where(is_self_starting(known), 1, jnp.minimum(terms, MAX_TRUSTED))
     return jnp.where(index_above_one, jnp.maximum(own, 2), terms), jnp.where(
         index_above_one, own, known
     )
@@ -189,7 +194,7 @@ def chosen_formula(
     terms: Count, known: Count, index_above_one: Flag | None, dtype: np.dtype
 ) -> Formula:
     """`formula` at run time, for what `for_index` gave. Without a mass the flag is None."""
-    place = jnp.where(known == 1, MAX_IMPLICIT_ORDER + terms - 1, terms + known - 2)
+    place = jnp.where(is_self_starting(known), MAX_IMPLICIT_ORDER + terms - 1, terms + known - 2)
     if index_above_one is not None:
         place = jnp.where(index_above_one, MAX_IMPLICIT_ORDER + STARTING_TERMS + known - 1, place)
     return _at_place(place, index_above_one is not None, dtype)

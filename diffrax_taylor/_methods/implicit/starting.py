@@ -21,7 +21,7 @@ from ..method import Attempt, Expansion, Position, StepRequest
 from .consistent import Consistent, consistent_series
 from .method import ImplicitMethod, equations
 from .newton import fitted, rescaled, truncated
-from .obreschkoff import MAX_TRUSTED, ROWS
+from .obreschkoff import MAX_TRUSTED, ROWS, is_self_starting
 from .watching import watched
 
 _MAX_BRANCHES = 16  # After so many, the solution is taken to chatter.
@@ -50,9 +50,10 @@ class Starter:
         state = before.plan.implicit
         orders = (MAX_TRUSTED - 2, MAX_TRUSTED - 1)
         assert state is not None
+        singular = is_self_starting(found.known)
         reaches = [-quick_log(self._norm(found.table[k], y, y)) / k for k in orders]
         length = _FARTHER * found.scale * jnp.exp(jnp.minimum(*reaches))
-        length = jnp.where(found.known > 1, jnp.minimum(length, MAX_GROWTH * step), found.scale)
+        length = jnp.where(singular, found.scale, jnp.minimum(length, MAX_GROWTH * step))
         state = state._replace(
             index_above_one=found.index_above_one,
             effort=jax.tree.map(jnp.add, state.effort, found.effort),
@@ -60,7 +61,7 @@ class Starter:
         plan = before.plan._replace(
             scale=length,
             degree=found.known,
-            singular=found.known == 1,
+            singular=singular,
             step_size=length,
             implicit=state,
         )
@@ -124,7 +125,7 @@ class Starter:
         end = found.at._replace(plan=plan._replace(singular=jnp.array(False)))
         y = choose(found.status == Status.FINE.value, row(end.table, 0), at.y)
         no = jnp.array(False)
-        test = ErrorTest(jnp.zeros_like(y), ~no, plan.target, no)
+        test = ErrorTest(error=jnp.zeros_like(y), keep=~no, next_t1=plan.target, collapsed=no)
         return Attempt(
             along=end,
             t1=t,

@@ -279,7 +279,7 @@ class PilotedPull:
             vouched = (share >= _LEAST_SHARE) & (misfit <= share)
             # There is nothing to make sure of in a gradient that has failed, or that is zero.
             active = jnp.all(jnp.isfinite(gradient)) & (self._floor > 0) & ~vouched
-            first = _Search(gradient, jnp.int32(-1), status, active)
+            first = _Search(gradient=gradient, column=jnp.int32(-1), status=status, going=active)
             gradient, _, status, _ = self._made_sure(second, first, tape)
             found = list(map(jnp.conj, layout.unflatten(gradient)))
         found = [jnp.where(status == Status.FINE.value, x, np.nan) for x in found]

@@ -187,12 +187,15 @@ def _field_of(system: System, form: Form, substep: Substep, params: Params) -> A
     )
 
 
+def _mass_of(system: System, params: Params) -> Mass:
+    expander = system.problem.expander
+    times = functools.partial(mass_times, system, params)
+    return Mass.of(expander.shifted, params[expander.parameters - 1], times)
+
+
 def equations_of(system: System, form: Form, substep: Substep, params: Params) -> Equations:
     expander = system.problem.expander
-    mass = None
-    if system.problem.has_mass:
-        times = functools.partial(mass_times, system, params)
-        mass = Mass.of(expander.shifted, params[expander.parameters - 1], times)
+    mass = _mass_of(system, params) if system.problem.has_mass else None
     return Equations(form, _field_of(system, form, substep, params), expander.shifted, mass)
 
 
@@ -204,11 +207,6 @@ class ImplicitSubstep:
     params: Params
     accuracy: Accuracy
     direction: Scalar  # How far the parameters move, each beside its own size or 1.
-
-    @property
-    def _is_algebraic(self) -> Array:
-        expander = self.system.problem.expander
-        return Mass.of(expander.shifted, self.params[expander.parameters - 1]).inertia == 0
 
     def _error_ratio(self, change: Vector | None, error: Vector, end: Vector) -> Scalar:
         """Given its slope's `change`, the solution keeps its small components, as in a solve."""
@@ -223,7 +221,7 @@ class ImplicitSubstep:
             # An algebraic variable's tangent may be small because large terms cancel. It then has
             # the solution's whole error in those terms at once, however short the substep is.
             of_terms = tolerance.relative * norm * tolerance.units + disturbance
-            allowed = jnp.where(self._is_algebraic, of_terms, allowed)
+            allowed = jnp.where(_mass_of(self.system, self.params).inertia == 0, of_terms, allowed)
         lower = (np.arange(len(sizes)) < len(sizes) // 2)[:, None] | self.system.is_pilot
         if change is not None:
             y0, y1 = at.y[0], end[: at.y.shape[1]]
