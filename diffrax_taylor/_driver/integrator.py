@@ -39,7 +39,9 @@ from .state import (
 )
 
 END_ULPS = 100  # As in diffrax, a step that would end this near the end of the solve goes to it.
-MAX_SUBSTEPS = 1 << 14  # The implicit substeps of one step, where they do not count as steps.
+# The implicit substeps of one step, where they do not count as steps. This only ends a loop that
+# gets nowhere.
+MAX_SUBSTEPS = 1 << 14
 # Stiffness may pass, so an explicit solve bears with it for about `_PATIENCE` seconds, or for one
 # in `_PATIENT_SHARE` of its `max_steps` if that is less. It makes at least `_PATIENT_LOOKS` tests.
 _PATIENCE = 0.05

@@ -15,7 +15,9 @@ from .._stepping.plan import Count, Flag, Plan
 from .problem import WriterState
 from .tape import Entry, Format, Kind, Tape
 
-_BESIDE_SINGULAR = 1e-9  # Of the longest step.
+# A step after an event that is under this share of the longest is taken to start beside a point
+# with no series. A root of the time since a lag has one, a rounding error behind the lag.
+_BESIDE_SINGULAR = 1e-9
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 
 from .._backends.engine import Scalar, Table, Vector
-from .._jaxpr.precision import epsilon
 from .._methods.explicit.advance import follow
 from .._methods.implicit.newton import about
 from .._methods.method import Attempt, Expansion
@@ -35,15 +34,14 @@ from .problem import Accuracy, Problem, Scheduled, WriterState
 from .tape import MAX_INSTANTS, Tape
 from .tape_writer import Writer
 
-# A trigger that fires twice within so many of the shortest steps cannot tell its crossings apart.
+# A trigger that fires twice within so many of the shortest steps cannot tell its crossings apart. A
+# ball that comes to rest does that.
 _PILE_UP = 64
-_MAX_SEARCHES = 1 << 14  # In one step, whose polynomials have far fewer roots.
-_ROUNDING_ULPS = 64  # No crossing's time is held to fewer rounding errors than this.
-# A step of degree 1 that is within so many gaps of a discontinuity is all left out.
-_SINGULAR_GAPS = 32
-_NEAR_ZERO = 1e-3  # Of a step. Nearer to t = 0, time counts as no more finely resolved than there.
+_MAX_SEARCHES = 1 << 14  # The most searches in one step, whose polynomials have far fewer roots.
 _PLACED = 10  # A crossing's time is held to this many tolerances of the step's length.
-_SHORT = 1e-4  # Of the longest step. Steps shrink like this on the way to a singular point.
+# Steps shrink to under this share of the longest on the way to a singular point. The gradient of a
+# root of t − lag needs the tape to stop short of that point.
+_SHORT = 1e-4
 
 
 class Watch(NamedTuple):
@@ -212,7 +210,7 @@ class Watcher:
             length = end - writer_state.t
             delicate = at_discontinuity & (length <= _SHORT * step.tried.progress.longest)
             gap = 2 * (self.context.resolution(end) + self._blur(step))
-            whole = length <= gap * jnp.where(plan.singular, _SINGULAR_GAPS, 1)
+            whole = length <= gap
             end = jnp.where(delicate, jnp.where(whole, writer_state.t, end - gap), end)
             y = when(active & delicate, lambda: self._state(step, end), y)
         entry = self.writer.step_entry(
@@ -281,17 +279,16 @@ class Watcher:
         better = context.representable(t - shift)
         return jnp.where(jnp.abs(shift) <= window, jnp.clip(better, plan.t, step.t1), t)
 
-    def _fire(self, log: Log, ending: Ending, columns: Array, scale: Scalar) -> tuple[Log, Ending]:
+    def _fire(self, log: Log, ending: Ending, columns: Array) -> tuple[Log, Ending]:
         """Record the crossings of one instant. An event is the only one, and ends the solve."""
         problem = self.problem
         t = ending.t
         watch = log.watch
         ends = jnp.any(ending.fires & self.is_event)
         fires = ending.fires & (~ends | (self._places == first_of(ending.fires)))
-        shortest = (
-            2 * epsilon(problem.time).astype(t.dtype) * jnp.maximum(jnp.abs(t), _NEAR_ZERO * scale)
+        piled = jnp.any(
+            fires & self.resets & (t - watch.last <= _PILE_UP * self.context.resolution(t))
         )
-        piled = jnp.any(fires & self.resets & (t - watch.last <= _PILE_UP * shortest))
         full = watch.total + jnp.sum(fires & ~self.is_event) > problem.max_triggers
         status = jnp.select(
             [ends, piled, full],
@@ -334,10 +331,8 @@ class Watcher:
         reach = (step.t1 - plan.t) / plan.scale
         resolution = context.resolution(step.t1)
         limits = reach, resolution / plan.scale, lasts / plan.scale
-        accuracy = jnp.maximum(
-            _PLACED * self.accuracy.relative_at(step.tried.y1),
-            _ROUNDING_ULPS * context.layout.rounding,
-        )
+        relative = self.accuracy.relative_at(step.tried.y1)
+        accuracy = _PLACED * jnp.maximum(relative, context.layout.rounding)
         found = next_instant(step.series, plan, watch.sides, walk.last, *limits, accuracy)
         window = found.window * plan.scale + lasts
         crossed = found.crossed & going
@@ -368,7 +363,7 @@ class Watcher:
         log = self._write_step(
             log, step, ending, happens | (at_end & switches), going & (happens | last)
         )
-        log, ending = self._fire(log, ending, columns, plan.scale)
+        log, ending = self._fire(log, ending, columns)
         if self.problem.may_reset:
             before = when(stops, lambda: local(step.series, plan, found.tau), watch.before)
             # A DAE's next start moves the state by about its tolerance.

@@ -28,10 +28,14 @@ from .implicit.watching import ready_to_follow
 from .method import Attempt, Expansion, Method, Position, StepRequest
 from .stiffness import is_at_the_edge, is_stiff, stable_length
 
-_GROWING = 1.5  # Steps that still grow by this factor may come to pay.
-_GRACE = 8  # Implicit steps that may gain nothing, before "auto" goes back to explicit ones.
-_LOOK_EVERY, _MAX_WAIT = 4, 1024  # Explicit steps, after which "auto" looks for stiffness again.
-_CLOSELY_EVERY = 8  # Looks, of which one forms the Jacobian.
+# So many implicit steps may gain nothing before "auto" goes back to explicit ones. They start
+# short, and need some steps to grow.
+_GRACE = 8
+# "auto" looks for stiffness after so many explicit steps, since a look costs about a step.
+_LOOK_EVERY = 4
+# One in so many looks forms the Jacobian. Two saturated enzymes are stiff in a way that no series
+# shows.
+_CLOSELY_EVERY = 8
 
 
 def method_for(context: StepContext) -> Method:
@@ -112,7 +116,7 @@ class _Either:
             looks = active & ~state.active & (state.wait <= 0)
             closely = looks & (state.looks % _CLOSELY_EVERY == _CLOSELY_EVERY - 1)
             stiff = when(looks, lambda: self._looks_stiff(at, progress, closely), jnp.array(False))
-            longer = jnp.clip(2 * state.backoff, 2 * _LOOK_EVERY, _MAX_WAIT)
+            longer = 2 * jnp.maximum(state.backoff, _LOOK_EVERY)
             state = state._replace(
                 wait=jnp.where(gave_up, longer, jnp.where(looks, _LOOK_EVERY, state.wait - 1)),
                 backoff=jnp.where(gave_up, longer, state.backoff),
@@ -133,7 +137,7 @@ class _Either:
         pays = is_at_the_edge(end.implicit.rate * length / 2, end.degree)
         pays |= self._needs_implicit(solved.end)
         state = end.implicit._replace(
-            idle=jnp.where(pays, 0, end.implicit.idle + (end.step_size < _GROWING * length)),
+            idle=jnp.where(pays, 0, end.implicit.idle + 1),
             backoff=jnp.where(pays, 0, end.implicit.backoff),
         )
         return solved._replace(

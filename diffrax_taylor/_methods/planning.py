@@ -40,7 +40,9 @@ _SINGULAR_GROWTH = 4.0
 _FIRST_STEP_TRIES = 8
 # The share of its radius of convergence that a substep without an estimate takes.
 _OF_RADIUS = 0.25
-_CLEAR = 16  # Near a singular point, a step this many resolutions long may always be tried.
+# Near a singular point, a step this many resolutions long may always be tried. Steps would stall
+# beside a fractional power otherwise.
+_CLEAR = 16
 
 
 class _Planner:

@@ -11,10 +11,14 @@ from .._stepping.plan import Count, Flag, Plan, StepContext
 from .._stepping.tolerance import Tolerance
 from .._switches.sliding import slope_in_motion
 
-EVERY = 32  # Steps, between two looks in an explicit solve.
-_AT_THE_EDGE = 0.75  # The share of the stable length from which a step counts as limited by it.
+EVERY = 32  # An explicit solve looks for stiffness after so many steps.
+# A step counts as limited by stability from this share of the stable length. Between two saturated
+# enzymes, steps stay a little under it.
+_AT_THE_EDGE = 0.75
 _PER_DEGREE, _AT_DEGREE_0 = 0.37, 1.3  # A line fitted to the real stability limit, near p/e.
-_LINEAR = 0.3  # A field that is linear in a term predicts the next ones to within this share.
+# A field that is linear in a term predicts the next ones to within this share. An orbit near its
+# pericentre would pass for stiff without this test.
+_LINEAR = 0.3
 
 
 def stable_length(degree: Count, dtype: np.dtype) -> Scalar:

@@ -27,17 +27,18 @@ DEFAULT_MAX_ORDER = 40
 
 # The share of the tolerance that a step's last terms are sized to. The terms after them then add
 # up to less than the tolerance, so steps are rarely rejected.
-TARGET_ERROR = 0.02
+_TARGET_OF_TERMS = 0.02
 # A step is this share of the one that meets that target. A Runge–Kutta step's true error is far
 # under its estimate, and more so at a tight tolerance. With this a Taylor step's is too.
 _SAFETY = 0.9
 # Of one step to the last, when the coefficients set no limit. Its 61st power does not overflow.
 MAX_RATIO = 64.0
-_STRETCH = 1.25  # A switch this near past the planned step is worth stretching the step to.
-_OF_SWITCH = 0.1  # The share of the tolerance to which a switch is located.
-_LOG_ERROR = 1e-5  # Of `quick_log`, at the most.
-_OWN_PLAN = 0.999  # A step within this share of its plan's length did not overrun it.
-_MOST = 0.8  # The share of the tolerance that a PID proposal may go up to.
+# Switches are sought up to this many planned steps, so that a step which ends a little late is
+# still covered.
+_STRETCH = 1.25
+_LOG_ERROR = 1e-5  # The error of `quick_log` is under this.
+# A PID proposal may use up to this share of the tolerance, so that smoothing causes no rejection.
+_MOST = 0.8
 # Over a long step of high degree the middle terms can dwarf their sum, and so add rounding error.
 # This term stands for them. Its rounding error is held to this share of the tolerance.
 _MIDDLE_TERM, _ROUNDING = 4, 0.1
@@ -118,7 +119,7 @@ class AdaptiveDegree(eqx.Module):
         degrees = np.arange(self.min_order, self.max_order + 1, dtype=y.dtype)
         digits = -jnp.log(
             jnp.maximum(
-                TARGET_ERROR * self.tolerance.relative(y), float(jnp.finfo(y.dtype).eps) ** 2
+                _TARGET_OF_TERMS * self.tolerance.relative(y), float(jnp.finfo(y.dtype).eps) ** 2
             )
         )
         costs = np.asarray(self.log_work, y.dtype) + digits / degrees
@@ -169,9 +170,9 @@ class AdaptiveDegree(eqx.Module):
             norms = [jnp.maximum(x, of_triggers(k)) for x, k in zip(norms, orders, strict=True)]
         # ln of the step at which each of the terms p − 1 to p + 2 meets the target error.
         exponents = 1 / jnp.maximum(p + np.arange(-1, 3, dtype=p.dtype), 1).astype(dtype)
-        strides = (math.log(TARGET_ERROR) - quick_log(jnp.stack(norms)) / 2) * exponents + math.log(
-            _SAFETY
-        )
+        strides = (
+            math.log(_TARGET_OF_TERMS) - quick_log(jnp.stack(norms)) / 2
+        ) * exponents + math.log(_SAFETY)
         work = jnp.asarray((np.inf,) * self.min_order + self.log_work + (np.inf,), dtype)
         ceiling = self._ceiling(norm(row(table, _MIDDLE_TERM)), tolerance, layout.rounding, scale)
 
@@ -206,7 +207,7 @@ class AdaptiveDegree(eqx.Module):
             ratio = jnp.minimum(ratio, self.dtmax / scale)
         reach = ratio if self.dtmin is None else jnp.maximum(ratio, self.dtmin / scale)
         reach *= _STRETCH if before.switches else 1
-        accuracy = jnp.maximum(_OF_SWITCH * tolerance, layout.rounding)
+        accuracy = jnp.maximum(tolerance, layout.rounding)
         return Choice(
             degree=degree,
             singular=singular,
@@ -224,7 +225,7 @@ class AdaptiveDegree(eqx.Module):
             return stride, history
         p, i, d = map(jnp.asarray, self.gains)
         smooth = (i + p + d) * stride - (p + 2 * d) * history[0] + d * history[1]
-        smooth = jnp.minimum(smooth, stride + math.log(_MOST / TARGET_ERROR) / (degree + 1))
+        smooth = jnp.minimum(smooth, stride + math.log(_MOST / _TARGET_OF_TERMS) / (degree + 1))
         smooth = jnp.clip(smooth, stride - math.log(MAX_RATIO), math.log(MAX_RATIO))
         remembered = jnp.where(restart, 0, jnp.stack([stride, history[0]]))
         return jnp.where(restart, stride, smooth).astype(stride.dtype), remembered
@@ -243,12 +244,10 @@ class AdaptiveDegree(eqx.Module):
         keep = accurate | (t1 <= self._forced(start.t, start.t))
 
         def retry() -> Scalar:
-            length = t1 - start.t
-            # A step that overran its own plan goes back to the plan.
-            overran = (start.target < start.t + _OWN_PLAN * length) | (t1 > start.limit)
-            factor = error_factor(jnp.sqrt(squared), start.used + 1, TARGET_ERROR)
-            shorter = start.t + retry_factor(factor) * length
-            return self._forced(start.t, jnp.where(overran, start.target, shorter))
+            factor = error_factor(jnp.sqrt(squared), start.used + 1, _TARGET_OF_TERMS)
+            shorter = start.t + retry_factor(factor) * (t1 - start.t)
+            # A step that overran its own plan goes back to the plan at least.
+            return self._forced(start.t, jnp.minimum(start.target, shorter))
 
         # After a step that crossed a switch, the plan is for a point behind.
         target = jnp.where(end.target > t1, end.target, t1 + end.step_size)

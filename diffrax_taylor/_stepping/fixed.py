@@ -13,8 +13,11 @@ from .control import row, when
 from .layout import Layout
 from .plan import Candidate, Choice, Count, ErrorTest, Flag, Plan, Stiff
 
-_NEGLIGIBLE_ULPS = 1000  # An error that rounding in the field alone could have made.
-_TYPICAL_RATIO = 0.03  # Of a step to the radius of convergence, at the tightest tolerances.
+# Rounding in the field alone could make an error of so many rounding errors of the state.
+_NEGLIGIBLE_ULPS = 1000
+# A step is about this share of the radius of convergence at the tightest tolerances. That says how
+# well a switch can be located.
+_TYPICAL_RATIO = 0.03
 
 
 class FixedDegree(eqx.Module):

@@ -11,6 +11,9 @@ from .._backends.engine import Scalar
 from .logarithm import quick_log
 from .plan import Count, Flag
 
+# The share of the tolerance that an error is sized to. At order 15 that is a safety factor of 0.8
+# on the length, which is one of those that Hairer, Nørsett and Wanner give.
+TARGET_ERROR = 0.05
 MAX_GROWTH = 6.0  # The most by which a step is longer than the one before, as in Hairer's DOP853.
 # The least and the most that a rejected step is multiplied by. The first is that of CVODE, and the
 # second keeps a retry from failing by a hair again.
@@ -18,7 +21,7 @@ _SHRINKS = 0.1, 0.8
 _AFTER_DIVERGENCE = 0.4  # The factor where Newton's method has failed. RADAU5 has 0.5.
 
 
-def error_factor(ratio: Scalar, order: Count, target: float) -> Scalar:
+def error_factor(ratio: Scalar, order: Count, target: float = TARGET_ERROR) -> Scalar:
     """The factor on a step whose error is `ratio` tolerances that makes it the `target`."""
     shortfall = jnp.where(ratio < np.inf, target / ratio, 0)  # NaN counts as infinite.
     return jnp.exp(quick_log(shortfall) / order.astype(ratio.dtype))

@@ -17,16 +17,23 @@ from .._jaxpr.precision import epsilon
 from .control import row
 from .layout import Layout
 
+# A difference of so many rounding errors may be noise. Without this allowance, Newton's method
+# never settles on a circuit that has come to rest.
+NOISE_ULPS = 8
 # A step is sized to keep a component within this share of its own size, however far under `atol`
 # that is. A population that nearly dies out would otherwise change sign, and come back negative.
 _OF_OWN_SIZE = 1e-4
-# The same inside an implicit step, whose end is far more accurate than its middle.
+# The share of its own size that a component may be off by inside an implicit step, whose end is far
+# more accurate than its middle. The gradient through a tank that runs dry needs it.
 _OF_OWN_SIZE_INSIDE = 3e-2
 # An operand whose terms cancel is kept within this share of its own size, so that no error spans a
-# pole or a knee. That asks no more of the state than so many rounding errors.
-_OF_OPERAND, _FINEST_ULPS = 0.1, 16
-_UNDER_ATOL = 0.75  # The power of the rounding error, down to which share of `atol` that holds.
+# pole or a knee. Two saturated enzymes have such operands.
+_OF_OPERAND = 0.1
+# A component keeps digits of its own down to `atol` times the rounding error to this power, which
+# is twelve decades in float64.
+_UNDER_ATOL = 0.75
 # A component rises if it grows by the first factor in a step, and its slope alone adds the second.
+# Without the second test, an error could pass for a rise.
 _RISES, _STARTS_RISING = 32, 2
 
 
@@ -37,7 +44,7 @@ def worst_cancellation(numbers: Vector) -> Scalar:
 
 def tightened_share(cancellation: Scalar) -> Scalar:
     """The relative error that the state may have, if some operand magnifies it by this factor."""
-    return jnp.clip(_OF_OPERAND / cancellation, _FINEST_ULPS * epsilon(cancellation.dtype), 1)
+    return jnp.clip(_OF_OPERAND / cancellation, NOISE_ULPS * epsilon(cancellation.dtype), 1)
 
 
 def allowed_error(rtol: ArrayLike, atol: ArrayLike, size: jax.Array) -> jax.Array:

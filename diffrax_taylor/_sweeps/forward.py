@@ -32,11 +32,15 @@ from .stiff.time_shift import TimeShift
 from .substeps import Expanding, Reading, Substep, on_its_branch, substep_of, table_type
 from .system import Results, Start, System
 
-_OF_CHANGE = 1 / 8  # A tangent that passes through zero is sized by this share of its change.
-_SEED = 1e-3  # The share of the tolerance that the least tangent of a pilot is raised to.
-# The rounding errors that a pilot's tangents are given in each implicit substep.
+# The least tangent of a pilot is raised to this share of the tolerance, so that it shows a fast
+# mode that has died out.
+_SEED = 1e-3
+# A pilot's tangents are given so many rounding errors in each implicit substep. Species that are
+# exactly at rest need them.
 _PERTURBATION_ULPS = 16
-_STIFF_SPLIT = 24  # An explicit step that needs more substeps than this is swept by implicit ones.
+# An explicit step that needs more substeps than this is swept by implicit ones. That happens under
+# "auto" once a fast species has been used up.
+_STIFF_SPLIT = 24
 
 
 class ForwardState(NamedTuple):
@@ -143,7 +147,7 @@ class Forward:
         def new(x: Array) -> Array:
             return jnp.abs(x).reshape(substep.at.y.shape)[half:]
 
-        sizes = jnp.maximum(new(substep.at.y), new(end)) + _OF_CHANGE * new(row(table, 1))
+        sizes = jnp.maximum(new(substep.at.y), new(end))
         allowed, norm = tolerance.allowed(sizes, tolerance.units)
         top = jnp.maximum(*(jnp.abs(row(table, substep.degree - k)) for k in (0, 1)))
         last = new(top)

@@ -41,7 +41,7 @@ from .transpose import Pulled, Transposing, Variables, pull_back
 _OF_OWN_SIZE = 10
 # After a discontinuity with an infinite derivative beside it, the cotangents of t and of what times
 # the discontinuity have equal errors, which cancel. They may be this large before the sweep gives
-# up.
+# up. A root of t − lag has such a derivative.
 _CANCELLING = 1e-2
 
 

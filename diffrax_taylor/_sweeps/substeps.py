@@ -30,7 +30,9 @@ from .system import System
 
 T = TypeVar("T")
 
-_LOWEST_ORDER = 7  # Of an implicit substep.
+# An implicit substep has at least this order, since a derivative may be held to near rounding error
+# under `ImplicitTaylor` of a low one.
+_LOWEST_ORDER = 7
 
 
 class Substep(NamedTuple):

@@ -14,7 +14,8 @@ from jax import Array
 from .._backends.engine import Scalar, Table
 from .._backends.expander import SWITCH_ROWS
 
-WATCHED_DEGREE = 20  # Of the series along an implicit polynomial, which has fewer terms itself.
+# The degree of the series along an implicit polynomial, which has fewer terms itself.
+WATCHED_DEGREE = 20
 HULL_ROWS = WATCHED_DEGREE + SWITCH_ROWS + 1
 
 

@@ -15,8 +15,10 @@ from ..._stepping.polynomial import evaluate
 from ..._switches.sliding import slope_in_motion
 from ..method import Endpoint
 
-INSIDE = (5**0.5 - 1) / 2  # Where to probe a step, away from any simple fraction of it.
-BEFORE_END = 63 / 64  # Where to probe in place of an end that may be on another branch.
+# A step is probed at this share of its length. The golden section is far from any simple fraction.
+INSIDE = (5**0.5 - 1) / 2
+# A step is probed at this share of its length if its end may be on another branch.
+BEFORE_END = 63 / 64
 CLEARANCE = 1024  # A probe stays this many uncertainties from a switch, to be on its known side.
 
 

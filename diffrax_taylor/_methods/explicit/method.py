@@ -20,7 +20,9 @@ from ..planning import make_plan
 from .advance import advance, estimate_error, follow, two_sum
 from .crossing import cross, is_moving_jump
 
-_LEAP = 3  # A step that grows by more than this was not limited by its own error.
+# A step that grows by more than this was not limited by its own error. It is probed inside, since
+# it may end where a periodic forcing vanishes.
+_LEAP = 3
 
 
 def is_imposed(policy: Policy, plan: Plan, length: Scalar) -> Flag:

@@ -21,16 +21,23 @@ from ..._backends.linear.shifted import Factors
 from ..._stepping.collapse import Status
 from ..._stepping.control import choose, repeat, set_row, when
 from ..._stepping.plan import Count, Effort, Flag
-from .homotopy import ROUNDING_ULPS, STAGES, Blend, Guess, Homotopy
+from ..._stepping.tolerance import NOISE_ULPS
+from .homotopy import STAGES, Blend, Guess, Homotopy
 from .newton import Equations, Iterate, Norm, across, fitted, iterated, truncated
 from .obreschkoff import MAX_TERMS, POLES, ROWS, Formula, starting_formula
 
-_OF_STEP, _OF_RATE = 1 / 256, 1e-2  # The first h, beside a step and beside the fastest rate's time.
-_SHRINK, _MAX_SHRINKS = 1 / 16, 12
-_SHRINKS_WITH_SERIES = 6  # A series that is not found at so short a scale is done without.
+# The first h is at most this share of the fastest rate's time, which saves Akzo Nobel's problem
+# some rounds.
+_OF_RATE = 1e-2
+_SHRINK = 1 / 16  # The factor on h after a round that fails.
+_MAX_SHRINKS = 12  # So many take h from the length of a step to its rounding error.
+# A series that is not found after so many is done without. The root of t has none at t = 0.
+_SHRINKS_WITH_SERIES = 6
 _MAX_ROUNDS = 1000  # Newton's method comes down an exponential by one factor of e in each.
-_KEPT = 0.01  # The share of the tolerance by which M·y may move,
-_ON_CONSTRAINT = 10.0  # or this share, if that is what brings it on to a constraint.
+_KEPT = 0.01  # M·y counts as kept if it moves by less than this share of the tolerance.
+# M·y may move by so many tolerances if that brings it on to a constraint. A pendulum at index 3 is
+# that far off its circle after a trigger.
+_ON_CONSTRAINT = 10.0
 
 
 class Consistent(NamedTuple):
@@ -82,7 +89,7 @@ def in_mass(equations: Equations, a: Vector, b: Vector) -> Vector:
     magnitudes = equations.mass.magnitudes
     (change,) = equations.left_side((a - b)[None])
     sizes, weights = magnitudes(jnp.stack([jnp.abs(a) + jnp.abs(b), 1 + 0 * a]))
-    change = jnp.maximum(jnp.abs(change) - ROUNDING_ULPS * jnp.finfo(a.dtype).eps * sizes, 0)
+    change = jnp.maximum(jnp.abs(change) - NOISE_ULPS * jnp.finfo(a.dtype).eps * sizes, 0)
     shares = jnp.where(weights > 0, change / weights / weights, 0)
     return magnitudes(shares, transposed=True)
 
@@ -164,7 +171,7 @@ class _Start:
             times=(t, scale),
             matrix=(jacobian, factors),
             guess=_unknowns(formula, self.anchor, guess),
-            noise=ROUNDING_ULPS * jnp.finfo(guess.dtype).eps * jnp.abs(guess),
+            noise=NOISE_ULPS * jnp.finfo(guess.dtype).eps * jnp.abs(guess),
             norm=beside_guess,
             active=self.active & (stage == STAGES),
             # The tolerance cannot see the higher rows at so short a scale, and each needs an
@@ -311,7 +318,7 @@ def consistent_series(
     homotopy = Homotopy(guess, algebraic, divisors, norm, follows)
     start = _Start(equations, t, anchor, homotopy, active, projects, switch)
     first = _Round(
-        found=Consistent.of(fitted(guess[None], ROWS), _OF_STEP * length),
+        found=Consistent.of(fitted(guess[None], ROWS), _SHRINK**2 * length),
         guess=Guess.of(guess),
         stage=jnp.int32(0),
         shrinks=jnp.int32(0),

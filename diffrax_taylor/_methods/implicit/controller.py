@@ -1,7 +1,7 @@
 """Chooses the length and the formula of the next implicit step, from the outcome of the last try.
 
 The length follows Gustafsson's predictive controller (Hairer and Wanner II, IV.8). The number of
-terms follows the work of Newton's method, as the order does in Hairer and Wanner's RADAU.
+terms rises while the error limits the length, and falls where Newton's method fails.
 """
 
 import dataclasses
@@ -19,17 +19,21 @@ from ..._stepping.step_size import MAX_GROWTH, error_factor, retry_factor
 from .newton import INITIAL_LAYER
 from .obreschkoff import MAX_TERMS, is_self_starting, of_order
 
-# A step goes on to the solve's end if that is within this factor, and so far switches are sought.
+# A step goes on to the solve's end if that is within this factor, and so far switches are sought. A
+# switch just past the end is then seen, which halves the time of a stiff switched oscillator.
 STRETCH = 1.02
-SHORTEST = 4  # In resolutions of time, the step that is tried before a solve collapses.
+SHORTEST = 4  # The shortest step that is tried before a solve collapses, in resolutions of time.
 
-_MIN_TERMS = 3
-_TARGET_ERROR = 0.05  # The share of the tolerance that a step's error is sized to.
-_CAUTIOUS_GROWTH = 1.2  # After a rejection, or after Newton's method was slow.
-_AFTER_CUT = 1.5  # What cut a step short is likely to lie ahead too, so it grows by this at most.
-_AGAIN = 0.25  # From the third rejection in a row, a step is also multiplied by this.
-_QUICK, _SLOW = 2, 4  # Newton's method takes terms/2 iterations, and about so many more.
-_TRIES_FROM_SERIES = 3  # After so many rejections, the coefficients at the start are not trusted.
+_MIN_TERMS = 3  # With fewer terms, the gradients of random reaction networks lose their accuracy.
+# The most that a step grows right after a rejection. Without this limit, steps keep failing at a
+# switch whose function has decayed to noise.
+_CAUTIOUS_GROWTH = 1.2
+# What cut a step short is likely to lie ahead too, so it grows by this at most. That saves the
+# transistor amplifier some steps.
+_AFTER_CUT = 1.5
+# After so many rejections, the coefficients at the start are not trusted. A rectifier with an ideal
+# diode needs that.
+_TRIES_FROM_SERIES = 3
 
 
 class Outcome(enum.IntEnum):
@@ -61,7 +65,7 @@ class Trial(NamedTuple):
         A step is therefore not shortened for an error that is well within the tolerance and within
         some multiples of the floor, which is a rough estimate.
         """
-        factor = error_factor(self.ratio, self.terms + self.known, _TARGET_ERROR)
+        factor = error_factor(self.ratio, self.terms + self.known)
         is_noise = self.ratio < jnp.minimum(16 * self.floor, 0.5)
         return jnp.where(is_noise, jnp.maximum(factor, 1), factor)
 
@@ -96,20 +100,17 @@ class Controller:
         factor = jnp.where(has_series, trial.factor * trend, MAX_GROWTH)
 
         retried = state.rejections > 0
-        was_slow = 2 * trial.iterations > trial.terms + 2 * _SLOW
-        was_quick = 2 * trial.iterations <= trial.terms + 2 * _QUICK
-        most = jnp.where(retried | was_slow, _CAUTIOUS_GROWTH, MAX_GROWTH)
+        most = jnp.where(retried, _CAUTIOUS_GROWTH, MAX_GROWTH)
         length = trial.length * jnp.minimum(factor, most)
         was_cut = STRETCH * taken < trial.length
         length = jnp.where(was_cut, jnp.minimum(length, _AFTER_CUT * taken), length)
 
-        # One more term adds little work to a step, so it pays unless Newton's method is the limit.
-        rises = was_quick & ~retried & (factor < 2) & (trial.terms == state.terms)
+        # One more term adds little work to a step, so it pays where the error limits the length.
+        rises = ~retried & (factor < 2) & (trial.terms == state.terms)
         # A guess that needed no mending is of a solution at rest, whose higher terms are noise.
         rises &= trial.iterations > 1
-        change = rises.astype(np.int32) - was_slow.astype(np.int32)
         state = state._replace(
-            terms=self.allowed_terms(state.terms + change),
+            terms=self.allowed_terms(state.terms + rises),
             known=jnp.where(trial.skips_layer, 1, trial.terms + 1),
             rejections=jnp.int32(0),
             allowed=allowed,
@@ -122,7 +123,7 @@ class Controller:
         """`resolution` is that of time, where the step starts."""
         measured = outcome == Outcome.ERROR_TOO_LARGE.value
         factor = retry_factor(trial.factor, diverged=~measured)
-        length = trial.length * factor * jnp.where(state.rejections > 1, _AGAIN, 1)
+        length = trial.length * factor
 
         # A transient that cannot be resolved is passed over best by the longest step that may.
         passing = INITIAL_LAYER * resolution

@@ -23,15 +23,25 @@ from ..._backends.along import Linearisation
 from ..._backends.engine import Scalar, Table, Vector
 from ..._stepping.control import choose, repeat, when
 from ..._stepping.plan import Count, Flag
+from ..._stepping.tolerance import NOISE_ULPS
 from .newton import Equations, Norm
 
 T = TypeVar("T")
 
-_BEND = 0.5  # The share of a step by which the path may bend away from it.
-_OF_DIVISOR = 0.1  # The share of a denominator over which one Jacobian holds.
-_AT_FOLD = 1e3  # Newton's step grows without bound towards a fold, and counts as that from here.
+# The share of a step by which the path may bend away from it. A boost converter needs this test at
+# loose tolerances.
+_BEND = 0.5
+# One Jacobian holds while no denominator changes by this share. Acidity after a dose of base would
+# turn negative otherwise.
+_OF_DIVISOR = 0.1
+# Newton's step grows without bound towards a fold. Growth by this factor counts as a fold, so that
+# the path does not jump to another root.
+_AT_FOLD = 1e3
+# The first relative move of a guess that has no Newton step, and the number of tries. A flow that
+# is guessed as zero needs them.
 _FIRST_NUDGE, _MAX_NUDGES = 2.0**-20, 64
-ROUNDING_ULPS = 16
+# The equations change in so many stages at a switch. A grid's voltage needs them to recover after a
+# fault.
 STAGES = 8
 
 
@@ -110,7 +120,7 @@ class Homotopy:
         """
         y = guess.y
         size = self.norm(step, guess.y)
-        rounding = ROUNDING_ULPS * jnp.finfo(y.dtype).eps
+        rounding = NOISE_ULPS * jnp.finfo(y.dtype).eps
 
         def strays(share: Scalar) -> Flag:
             there = y + share * step

@@ -21,15 +21,22 @@ from ..._stepping.logarithm import quick_log
 from ..._stepping.plan import Count, Flag, Lost
 from .newton import Equations
 
-_DROWNED = 7.0  # ln of the factor by which a new value must outweigh the one that was lost.
-_SETTLED, _MAX_GENERATIONS = 1e-4, 16  # End the power method,
-_CLOSE, _MAX_RATES = 1e-2, 8  # and the search for the rate at which it runs.
-_IN_LOOP = 1e-2  # A component is in a loop if it has this share of the largest turnover in it.
-_RATE_PASSES = 4  # Of Newton's method for one change of that rate,
-_LOWEST = -4.0  # which shortens no loss by more than this many e-folds.
-_SURE = 8.0  # Times the root of the rounding error, the least gain over 1 that counts as growth.
+# A lost component is forgotten once a new value is this many e-folds larger, which is about a
+# thousand times.
+_DROWNED = 7.0
+# The power method, and the search for the rate at which it runs, end at a change this small or
+# after so many iterations.
+_SETTLED, _MAX_ITERATIONS = 1e-4, 16
+_RATE_PASSES = 4  # The iterations of Newton's method for one change of a loop's rate.
+# One change of a loop's rate shortens no loss by more e-folds than this, which keeps its logarithm
+# finite.
+_LOWEST = -4.0
+# A gain counts as growth if it exceeds 1 by so many roots of the rounding error. A closed cycle has
+# a gain of exactly 1.
+_SURE = 8.0
 _DOUBT = 0.03  # The share of a logarithm's way up to `atol` that one step may leave in doubt.
-_SHORTEST = 0.5  # Of the last step, the least that this cuts the next one to.
+# The record of lost components cuts the next step to no less than this share of the last.
+_SHORTEST = 0.5
 
 
 class _Loop(NamedTuple):
@@ -83,12 +90,12 @@ def _fastest_loop(shifted: Shifted, own: Vector, feeds: Array, among: Array) -> 
                 allowed=jnp.where(moved, last.allowed - 1, 0),
             )
 
-        first = loop._replace(shares=jnp.zeros_like(own), allowed=jnp.int32(_MAX_GENERATIONS))
+        first = loop._replace(shares=jnp.zeros_like(own), allowed=jnp.int32(_MAX_ITERATIONS))
         right, left, shares, rate, _ = repeat(lambda x: x.allowed > 0, generation, first)
         gain = jnp.sum(left * shifted.times(feeds, right)) / jnp.sum(losses * left * right)
         lifetimes = jnp.where(shares > 0, lifetimes, 0)
         change = _loop_rate(lifetimes, shares, gain)
-        moved = jnp.abs(change) * jnp.max(lifetimes) > _CLOSE
+        moved = jnp.abs(change) * jnp.max(lifetimes) > _SETTLED
         return _Loop(
             right=right,
             left=left,
@@ -103,7 +110,7 @@ def _fastest_loop(shifted: Shifted, own: Vector, feeds: Array, among: Array) -> 
         left=ones,
         shares=ones,
         rate=jnp.zeros((), own.dtype),
-        allowed=jnp.int32(_MAX_RATES),
+        allowed=jnp.int32(_MAX_ITERATIONS),
     )
     return repeat(lambda x: x.allowed > 0, at_one_rate, first)
 
@@ -112,7 +119,7 @@ def _rates(shifted: Shifted, entries: Array, among: Array) -> Vector:
     """The rates at which these components grow, if they are all small.
 
     One may grow by itself. Or several that each decay may feed one another, as the stages of an
-    infection do. Any loop but the fastest is taken to decay no faster than that one.
+    infection do. Every loop is taken to grow as the fastest one does.
     """
     pattern = shifted.pattern
     own = shifted.diagonal(entries)
@@ -122,11 +129,10 @@ def _rates(shifted: Shifted, entries: Array, among: Array) -> Vector:
 
     def with_loops() -> Vector:
         loop = _fastest_loop(shifted, own, feeds, among)
-        fastest = loop.shares > _IN_LOOP * jnp.max(loop.shares)
         # A loop that only passes on what it has may seem to grow by the error of its rate.
         gained = jnp.sum(loop.shares * loop.rate / jnp.where(among, -own, 1))
         grows = gained > _SURE * jnp.finfo(own.dtype).eps ** 0.5
-        rate = jnp.where(fastest & grows, loop.rate, jnp.minimum(loop.rate, 0))
+        rate = jnp.where(grows, loop.rate, jnp.minimum(loop.rate, 0))
         return jnp.where(loop.shares > 0, jnp.maximum(own, rate), own)
 
     feed_each_other = among & (shifted.times(feeds, among.astype(own.dtype)) > 0)

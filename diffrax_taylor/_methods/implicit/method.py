@@ -51,16 +51,25 @@ from .obreschkoff import (
 from .sliding import SlidingEquations
 from .watching import watched_if_near
 
-# What Newton's method leaves spoils the next step's guess, so it works to this tolerance at least.
-_LOOSEST_NEWTON = 1e-4
-_SUDDEN = 128  # In resolutions of time, a step in which a fall cannot be followed to zero.
-_FAR_SHORT = 0.9  # A step that a limit cuts to under this share of its length is judged again.
-_NEARER = 2.0  # So is one that starts this many times nearer to a pole than its tolerance was for.
-_OUT_OF_REACH = 100.0  # A DAE fails where rounding alone may cause so many tolerances of error.
-_LEAP = 1e-3  # A relative change that no root makes within a few resolutions of time,
-_WITHOUT_MASS = 1e-3  # unless M·y has more than this share in it.
-_NOISE = 1e3  # Under so many times its rounding error, a variable is not followed by its own size.
-_RESOLVED = 1024  # In resolutions of time, the shortest explicit step whose series is of any use.
+# In a step of so few resolutions of time, a fall cannot be followed to zero. A tank that runs dry
+# abruptly needs this.
+_SUDDEN = 128
+# A step that a limit cuts to under this share of its length is judged again, since its error was
+# measured beyond that limit.
+_FAR_SHORT = 0.9
+# A step is judged again if it starts this many times nearer to a pole than its tolerance was set
+# for.
+_NEARER = 2.0
+# A DAE fails where rounding alone may cause so many tolerances of error. That happens at index 3 if
+# constraints are mixed with stiff equations.
+_OUT_OF_REACH = 100.0
+# No root of a DAE makes this relative change within a few resolutions of time, unless it has passed
+# a fold.
+_LEAP = 1e-3
+_WITHOUT_MASS = 1e-3  # A leap is a transient, and no fold, if M·y has more than this share in it.
+# Under so many times its rounding error, a variable is not followed by its own size. A circuit that
+# has come to rest would stall otherwise.
+_NOISE = 1e3
 
 
 def equations(context: StepContext, signs: Vector) -> Equations:
@@ -119,7 +128,7 @@ class ImplicitMethod:
         plan = explicit.plan
         assert plan.implicit is not None
         resolution = self.context.resolution(plan.t)
-        has_series = ~plan.singular & (plan.step_size > _RESOLVED * resolution)
+        has_series = ~plan.singular
         relative = self.policy.tolerance.relative(row(explicit.table, 0))
         state = plan.implicit._replace(
             active=jnp.array(True),
@@ -209,13 +218,12 @@ class ImplicitMethod:
         length = t1 - plan.t
         series = set_row(rescaled(at.expansion.table, length / plan.scale), 0, at.y)
         magnifications = small.magnifications(tolerance, context.layout, series)
-        stricter = jnp.maximum(tolerance.relative(at.y) / _LOOSEST_NEWTON, 1)
 
         def scaled(error: Vector, end: Vector, floor: Vector | None = None) -> PyTree:
             return self._scaled(state, magnifications * error, series, end, floor)
 
         def norm(error: Vector, end: Vector) -> Scalar:
-            return stricter * jnp.sqrt(tolerance.squared(context.layout, scaled(error, end)))
+            return jnp.sqrt(tolerance.squared(context.layout, scaled(error, end)))
 
         skips_layer = is_self_starting(known) & (
             length <= INITIAL_LAYER * context.resolution(plan.t)

@@ -22,18 +22,31 @@ from ..._jaxpr.pattern import Pattern
 from ..._jaxpr.sparse import Product, multiplier
 from ..._stepping.control import choose, repeat, row, set_row, until, when
 from ..._stepping.plan import Count, Effort, Flag
+from ..._stepping.tolerance import NOISE_ULPS
 from .convergence import Convergence
 from .obreschkoff import MAX_TERMS, PASCAL, POLES, PROBES, ROWS, Formula
 
-_CONVERGED = 0.02  # The share of the tolerance that Newton's method may leave.
-_SMALLEST_DEFECT = 4  # Times the noise. A defect has the rounding errors of a slope and a sum.
+# Newton's method may leave this share of the tolerance. Hairer and Wanner II, IV.8, advise 0.01 to
+# 0.1.
+_CONVERGED = 0.02
+# A defect under so many times the noise is ignored, since it has the rounding errors of a slope and
+# a sum. A transient at a late start needs that.
+_SMALLEST_DEFECT = 4
 # A step that starts by itself may pass over a transient if it is this many resolutions of time.
+# Transients that time cannot resolve would end the solve otherwise.
 INITIAL_LAYER = 2.0**14
-_LAYER_FILTERS = 8  # What is left of a transient after so many solves is far under any tolerance.
-_LAYER_JACOBIANS = 8  # Such a step has no guess, so it may form the Jacobian so many times.
-_NOISE_ULPS = 8  # A correction or a defect this small may be rounding error.
-_MET_ULPS = 4  # An equation of a DAE is met if its terms cancel to within this.
-_FILTERS = 4  # After so many solves, nothing is left of the part of a defect that has index 3.
+# The defect of a step over an initial layer is filtered by so many solves, which leave nothing of a
+# transient of some hundred resolutions of time.
+_LAYER_FILTERS = 8
+# A step over an initial layer has no guess, so it may form the Jacobian so many times, as acidity
+# after a dose of base needs.
+_LAYER_JACOBIANS = 8
+# An equation of a DAE is met if its terms cancel to within so many rounding errors. Drag that
+# starts from rest stalls without this.
+_MET_ULPS = 4
+# After so many solves, nothing is left of the part of a defect that has index 3. A bouncing
+# pendulum needs them.
+_FILTERS = 4
 
 # Of an error and the state at the step's end. An error that is just allowed gives 1.
 Norm = Callable[[Vector, Vector], Scalar]
@@ -136,7 +149,7 @@ class Equations:
         fluxes = shifted.times(jnp.abs(jacobian.entries), sizes)
         fluxes += set_row(jnp.zeros_like(sizes), 0, jnp.abs(t * jacobian.in_time))
         lasts = length / (1 + length * jnp.abs(shifted.diagonal(jacobian.entries)))
-        return (_NOISE_ULPS * jnp.finfo(y.dtype).eps * (sizes + lasts * fluxes)).ravel()
+        return (NOISE_ULPS * jnp.finfo(y.dtype).eps * (sizes + lasts * fluxes)).ravel()
 
     def left_side(self, slopes: Table) -> Table:
         return slopes if self.mass is None else self.mass.times(slopes)
@@ -236,7 +249,7 @@ def iterated(
     t, length = times
     terms = formula.terms
     jacobian, factors = matrix
-    rounding = _NOISE_ULPS * jnp.finfo(guess.dtype).eps
+    rounding = NOISE_ULPS * jnp.finfo(guess.dtype).eps
     operands = equations.mass and equations.operands(jacobian, times)
 
     def iterate(last: Iterate) -> Iterate:
@@ -282,7 +295,7 @@ def _defect(
     if equations.mass is not None:
         signs = np.random.default_rng(0).choice([-1, 1], (POLES - count, table.shape[1]))
         sizes = equations.operands(jacobian, times)(jnp.stack([values[0], slopes[0]]))
-        ulps = _NOISE_ULPS * jnp.finfo(table.dtype).eps * signs.astype(table.dtype)
+        ulps = NOISE_ULPS * jnp.finfo(table.dtype).eps * signs.astype(table.dtype)
         # The state's own rounding reaches every variable that shares a mass with it.
         noise = ulps * sizes + equations.left_side(jnp.abs(values[:1]) * ulps)
         defects = jnp.concatenate([defects, noise])
@@ -333,7 +346,7 @@ def solve_step(
     t, length = times
     has_mass = equations.mass is not None
     end = t + length
-    rounding = _NOISE_ULPS * jnp.finfo(start.dtype).eps
+    rounding = NOISE_ULPS * jnp.finfo(start.dtype).eps
     # A defect in a constraint of higher index says little of the error in its multiplier.
     spare = (formula.trusted < formula.terms) & has_mass
     filters = jnp.where(skips_layer, jnp.int32(_LAYER_FILTERS), jnp.where(spare, _FILTERS, 1))

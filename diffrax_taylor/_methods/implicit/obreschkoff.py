@@ -28,7 +28,8 @@ from jax import Array
 from ..._stepping.control import row
 from ..._stepping.plan import Count, Flag
 
-MAX_TERMS = 8  # Their poles, one of each conjugate pair, fill a vector of four.
+# With so many terms, the poles fill a vector of four, as one of each conjugate pair is enough.
+MAX_TERMS = 8
 MAX_IMPLICIT_ORDER = 2 * MAX_TERMS - 1
 STARTING_TERMS = 4  # The most with M = 0. With more, some poles lie among the decaying modes.
 SPARE = 2

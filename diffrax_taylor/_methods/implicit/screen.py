@@ -28,9 +28,14 @@ from .obreschkoff import PASCAL, PROBES, ROWS
 from .small import without_underflow
 
 _POINTS = np.array([0, PROBES[0], PROBES[1], PROBES[1] + PROBES[0] * PROBES[1]])
-_DOUBT = 10  # A function is taken to be within this many misfits of its polynomial.
-_RESOLVED = 1e-3  # The misfit, beside its size, up to which a polynomial of high degree is smooth.
-_MOST_CHANGE = 32  # The factor by which a denominator may change.
+# A function is taken to be within this many misfits of its polynomial. Three points give only a
+# sample of the misfit.
+_DOUBT = 10
+# A polynomial of high degree counts as smooth if its misfit is under this share of its size. A
+# pulse such as sin(t)⁴⁰⁰ is not.
+_RESOLVED = 1e-3
+# A denominator that changes by less than this factor can hide no pulse in its quotient.
+_MOST_CHANGE = 32
 
 
 @functools.cache

@@ -14,12 +14,23 @@ from ..._stepping.layout import Layout
 from ..._stepping.plan import Flag
 from ..._stepping.tolerance import Tolerance
 
-_MAX_EXPONENT = 3.0  # The h·λ up to which a step may follow a growing mode.
-_ALIKE = 0.1  # Rates that agree to within this share are those of one mode, and no accident.
-_NOISE_ULPS = 1024  # A mode that is a smaller part of its component may be rounding error.
-_RESOLVED = 0.1  # A component with a larger relative error is no longer being followed.
-_GROWING = 1e-3  # The relative error to which one that grows is held, so that its rate still shows.
-_FALLS = 0.7  # One that falls by this factor in a step that had to be cut short may be the cause.
+# The h·λ up to which a step may follow a growing mode. An infection that starts far under `atol`
+# would be damped by a longer one.
+_MAX_EXPONENT = 3.0
+# Rates that agree to within this share are those of one mode, and no accident. Without this test,
+# reaction networks see growth everywhere and crawl.
+_ALIKE = 0.1
+# A mode under so many rounding errors of its component may be noise, as between two saturated
+# enzymes.
+_NOISE_ULPS = 1024
+# A component with a larger relative error is no longer being followed. A power of a dose that
+# washes out would cost thousands of steps otherwise.
+_RESOLVED = 0.1
+# A vanishing component that grows is held to this relative error, so that its rate still shows.
+_GROWING = 1e-3
+# A component that falls by this factor in a step that was cut short may be the cause, as a power of
+# a dose that washes out is.
+_FALLS = 0.7
 
 
 def derivative_ratios(table: Table, count: int) -> list[Vector]:

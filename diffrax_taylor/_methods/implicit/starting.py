@@ -24,8 +24,10 @@ from .newton import fitted, rescaled, truncated
 from .obreschkoff import MAX_TRUSTED, ROWS, is_self_starting
 from .watching import watched
 
-_MAX_BRANCHES = 16  # After so many, the solution is taken to chatter.
-_FARTHER = 4.0  # An implicit step may be this many times as long as the series alone reaches.
+_MAX_BRANCHES = 16  # After so many changes of branch, the solution is taken to chatter.
+# An implicit step may be this many times as long as the series alone reaches. That saves the
+# transistor amplifier some steps.
+_FARTHER = 4.0
 
 
 class _Trial(NamedTuple):

@@ -40,8 +40,11 @@ _CONVERGED = 0.1  # The share of the tolerance that the iteration may leave.
 # It starts from nothing, so what it leaves has the same sign in every substep, and adds up. That is
 # why its effect on the gradient along the pilot counts so many times.
 _BIAS = 300
-_OF_GRADIENT = 10  # A parameter's gradient is held to this many tolerances of the largest.
-# Corrections that have not shrunk for so many iterations are put down to rounding, up to this size.
+# A parameter's gradient is held to this many tolerances of the largest. The rates of a fast
+# equilibrium need a test of their own.
+_OF_GRADIENT = 10
+# Corrections that have not shrunk for so many iterations are put down to rounding, up to this
+# relative size. No shorter step can be tried instead.
 _IDLE, _ROUNDING = 3, 1e-7
 
 

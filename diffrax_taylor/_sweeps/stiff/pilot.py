@@ -34,15 +34,22 @@ from ..system import Results, System
 from .rank import keeping_rank
 
 _LEAST_MOVE = 0.1  # The pilot moves a parameter by its own size, or by this if that is more.
-_LEAST_SHARE = 0.01  # Of the largest, that an entry must have for the pilot to vouch for it.
+# The pilot vouches for an entry that has at least this share of the largest in its derivative.
+_LEAST_SHARE = 0.01
 # A witness may differ by so many tolerances of the terms that it adds up, but never by more than
-# this share of them,
+# this share of them.
 _OF_TERMS, _MOST_OF_TERMS = 300, 3e-3
-_OF_FLOOR = 2  # and by so many of what a change of the state by its own size would do.
+# A witness may also differ by so many tolerances of what a change of the state by its own size
+# would do.
+_OF_FLOOR = 2
 # A later sweep gives up at this many times the pilot's substeps, and so many more.
 _MORE_SUBSTEPS, _LEAST_SUBSTEPS = 32, 10_000
-_MAX_COLUMNS = 2048  # With more entries than this, a gradient fails where a witness disagrees,
-_MAX_TIED = 256  # and so it does in a mass that is not diagonal and has more rows than this.
+# A gradient with more entries than this fails where a witness disagrees, since a sweep for each
+# would take too long.
+_MAX_COLUMNS = 2048
+# A gradient in a mass that is not diagonal fails where a witness disagrees, if the mass has more
+# rows than this.
+_MAX_TIED = 256
 
 
 class _Witness(NamedTuple):

@@ -25,8 +25,9 @@ from ..errors import SweepTolerance, generic
 from ..linear import Arrays, Marks, differentiable_as, moving
 from .rank import balanced_inverse, balancing
 
-MAX_SIZE = 4096  # Of the state, whose Jacobian is formed in full.
-_STEPS, _LENGTH = 16, 10.0  # Each is this many times the slowest mode's own time.
+MAX_SIZE = 4096  # The most variables in a steady state, whose Jacobian is formed in full.
+# There are so many implicit Euler steps, and each is this many times the slowest mode's own time.
+_STEPS, _LENGTH = 16, 10.0
 _SETTLED = 1e-6  # The share of the derivative that the last step may still add, at the least.
 
 _TOO_LARGE = (

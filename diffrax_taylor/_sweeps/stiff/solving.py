@@ -43,12 +43,15 @@ from ..system import System
 from .time_shift import runs_dry
 
 # The solution has met its tolerance on the whole step already, in a norm that may be milder than
-# that of the worst component. A pilot's tangents are no result, and are given the same room.
+# that of the worst component. A pilot's tangents are no result, and are given the same room. That
+# saves a quarter of the time of a repressilator's gradient.
 _OF_SOLUTION = 10
 # The solution's own error disturbs a derivative in the parameters. So that is held no closer than
-# this share of what the tolerance allows the solution, for a change of them by their own size.
+# this share of what the tolerance allows the solution, for a change of them by their own size. A
+# gradient through a steep relay stalls without this.
 _DISTURBANCE = 0.1
-# The solution jumps where it changes this many times faster than in its longest substep.
+# The solution jumps where it changes this many times faster than in its longest substep. Van der
+# Pol's relaxation jumps do.
 _JUMP = 30
 
 

@@ -47,17 +47,16 @@ def test_an_error_that_grows_is_expected_to_go_on_growing():
     assert (steady, shrinking) == pytest.approx((1.0, 0.8), rel=1e-2)
 
 
-def test_growth_is_held_back_by_a_rejection_a_slow_iteration_or_a_cut():
+def test_growth_is_held_back_by_a_rejection_or_a_cut():
     free = CONTROLLER.accepted(state(), trial(0.0), 1.0)[1]
     retried = CONTROLLER.accepted(state(rejections=1), trial(0.0), 1.0)[1]
-    slow = CONTROLLER.accepted(state(), trial(0.0, iterations=12), 1.0)[1]
     cut = CONTROLLER.accepted(state(), trial(0.0), 0.5)[1]
-    assert (free, retried, slow, cut) == pytest.approx((6, 1.2, 1.2, 0.75))
+    assert (free, retried, cut) == pytest.approx((6, 1.2, 0.75))
 
 
-@pytest.mark.parametrize("iterations, terms", [(1, 5), (3, 6), (5, 5), (9, 4)])
-def test_the_terms_follow_the_work_of_newtons_method(iterations, terms):
-    assert CONTROLLER.accepted(state(), trial(0.01, iterations=iterations), 1.0)[0].terms == terms
+@pytest.mark.parametrize("ratio, iterations, terms", [(0.01, 3, 6), (0.01, 1, 5), (1e-9, 3, 5)])
+def test_the_terms_rise_if_the_error_limits_a_solution_that_moves(ratio, iterations, terms):
+    assert CONTROLLER.accepted(state(), trial(ratio, iterations=iterations), 1.0)[0].terms == terms
 
 
 def test_each_failure_has_its_own_answer():
