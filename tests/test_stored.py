@@ -40,7 +40,7 @@ class Strict(pickle.Unpickler):
         return super().find_class(module, name)
 
 
-@pytest.mark.parametrize("release", ["0.3.0", "0.4.0"])
+@pytest.mark.parametrize("release", ["0.3.0", "0.4.0", "0.5.0"])
 def test_pickles_of_a_release_open_and_can_be_stored_again(release):
     stored = pickle.loads((STORED / f"{release}.pickle").read_bytes())
     check(stored)

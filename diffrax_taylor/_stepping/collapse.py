@@ -15,6 +15,9 @@ _MAX_STALLS = 50
 # The same for steps that are `_SHORT` times the longest so far, or less. A burst of real activity
 # after a long rest is over sooner. Switches that pile up towards one time end in this way.
 _SHORT, _MAX_SHORT = 1e-6, 100_000
+# Within this many of the shortest steps at t = 0, coefficients underflow, and a step counts as a
+# stall. A DAE that starts on a double root would crawl there for ever.
+_UNDERFLOW = 1e4
 
 
 class Status(enum.IntEnum):
@@ -62,7 +65,8 @@ def at_resolution(context: StepContext, t0: Scalar, t1: Scalar) -> Flag:
 def track(context: StepContext, before: Progress, start: Plan, end: Plan, t1: Scalar) -> Progress:
     length = t1 - start.t
     hits = start.hits_switch(t1)
-    stalled = at_resolution(context, start.t, t1) | start.singular
+    underflows = length < _UNDERFLOW * context.resolution(jnp.zeros_like(t1))
+    stalled = at_resolution(context, start.t, t1) | underflows | start.singular
     short = length < _SHORT * before.longest
     recovered = ~short
     if end.switches is not None:

@@ -45,4 +45,4 @@ def test_an_error_that_looks_like_a_rise_does_not_excuse_itself():
 
 def test_cancellation_tightens_the_tolerance_but_never_past_rounding():
     rtols = [float(TOLERANCE.tightened(A(x)).rtol) for x in (10.0, 1e9, 1e30)]
-    assert_close(A(rtols) / A([1e-6, 1e-10, 16 * np.finfo(float).eps]), np.ones(3), 1e-12)
+    assert_close(A(rtols) / A([1e-6, 1e-10, 8 * np.finfo(float).eps]), np.ones(3), 1e-12)

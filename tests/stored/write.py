@@ -55,6 +55,8 @@ def everything():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    # Room for thousands of switches would only pad the file.
+    sys.modules["diffrax_taylor._diffrax.whole.request"]._MORE_POLYNOMIALS = 0
     pathlib.Path(__file__).with_name(f"{sys.argv[1]}.pickle").write_bytes(
         pickle.dumps(everything())
     )

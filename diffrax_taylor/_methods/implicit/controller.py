@@ -110,7 +110,7 @@ class Controller:
         # A guess that needed no mending is of a solution at rest, whose higher terms are noise.
         rises &= trial.iterations > 1
         state = state._replace(
-            terms=self.allowed_terms(state.terms + rises),
+            terms=self.allowed_terms(state.terms + rises.astype(np.int32)),
             known=jnp.where(trial.skips_layer, 1, trial.terms + 1),
             rejections=jnp.int32(0),
             allowed=allowed,

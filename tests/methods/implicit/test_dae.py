@@ -378,6 +378,16 @@ def test_each_failure_names_its_cause():
 
 
 @pytest.mark.slow
+def test_a_start_on_a_double_root_fails_soon():
+    def pump(t, y, _):
+        return jnp.stack([y[1], jnp.clip(40 * (t - 5), 0, 400) - 100 * y[1] * jnp.abs(y[1])])
+
+    options = {"rtol": 1e-6, "atol": 1e-6, "throw": False, "max_steps": 20_000}
+    stats = run(pump, FIRST, 20.0, np.zeros(2), **options).stats
+    assert stats["cause"] == CAUSES.impasse and stats["num_steps"] < 5000
+
+
+@pytest.mark.slow
 def test_nothing_ignores_the_mass():
     term, controller = MassMatrixTerm(charging, FIRST), AdaptiveDegreeController(1e-6, 1e-6)
     pid, y0 = diffrax.PIDController(1e-6, 1e-6), jnp.zeros(2)
