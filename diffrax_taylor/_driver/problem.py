@@ -164,8 +164,8 @@ class Problem:
     layout: Layout
     time: np.dtype
     policy: Policy  # The policy without its arrays.
-    # Of `FixedInputs.params`, the step's two times and states, the policy's report and its own
-    # state.
+    # The controller takes `FixedInputs.params`, the step's two times and states, the policy's
+    # report and its own state.
     control: Callable[..., Decision]
     max_steps: int
     throw: bool  # A derivative that cannot be found raises an error. Otherwise it is NaN.
@@ -177,13 +177,13 @@ class Problem:
     resets: Mapping[int, StateMap] = dataclasses.field(default_factory=dict)
     timetable: Timetable | None = None
     max_triggers: int = 0
-    # Of `FixedInputs.params`, t, y, its slope and `FixedInputs.polled`. Gives an event's number or
-    # −1, and the new values.
+    # The poll takes `FixedInputs.params`, t, y, its slope and `FixedInputs.polled`. It gives an
+    # event's number or −1, and the new values.
     poll: Callable[..., tuple[Count, PyTree]] | None = None
     check: StateMap | None = None  # The field with its prints and checks, which the graph drops.
-    # Of `FixedInputs.params`, the share of the solve that is done, and the controller's state. It
-    # moves a progress meter that calls Python, which native code cannot do, and gives the new
-    # state.
+    # The report takes `FixedInputs.params`, the share of the solve that is done, and the
+    # controller's state. It moves a progress meter that calls Python, which native code cannot do,
+    # and gives the new state.
     report: Callable[..., PyTree] | None = None
     rest: Rest | None = None
     primal_size: int = 0  # `StepContext` explains this size.

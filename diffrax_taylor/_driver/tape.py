@@ -23,7 +23,8 @@ from .._stepping.layout import Layout
 from .._stepping.plan import Count, Flag, is_always_implicit
 from .problem import Problem
 
-# For one trajectory. Half is for the chunks in use, and half for the checkpoints between them.
+# The bytes for one trajectory. Half is for the chunks in use, and half for the checkpoints between
+# them.
 BUDGET = 64 << 20
 MAX_ENTRIES = 8192
 _MIN_ENTRIES = 32

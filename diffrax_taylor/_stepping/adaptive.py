@@ -31,7 +31,8 @@ _TARGET_OF_TERMS = 0.02
 # A step is this share of the one that meets that target. A Runge–Kutta step's true error is far
 # under its estimate, and more so at a tight tolerance. With this a Taylor step's is too.
 _SAFETY = 0.9
-# Of one step to the last, when the coefficients set no limit. Its 61st power does not overflow.
+# The ratio of one step to the last, when the coefficients set no limit. Its 61st power does not
+# overflow.
 MAX_RATIO = 64.0
 # Switches are sought up to this many planned steps, so that a step which ends a little late is
 # still covered.
@@ -80,7 +81,7 @@ class AdaptiveDegree(eqx.Module):
     stiff: Stiff = eqx.field(static=True, default=False)
     # So many of the first triggers are events, whose switching functions already limit the step.
     events: int = eqx.field(static=True, default=0)
-    # From `min_order` on. None leaves it to the field.
+    # The logarithms of the work, from `min_order` on. None leaves it to the field.
     log_work: tuple[float, ...] | None = eqx.field(static=True, default=None)
 
     proposes: ClassVar[bool] = True

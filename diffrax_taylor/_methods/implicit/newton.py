@@ -48,7 +48,7 @@ _MET_ULPS = 4
 # pendulum needs them.
 _FILTERS = 4
 
-# Of an error and the state at the step's end. An error that is just allowed gives 1.
+# A norm takes an error and the state at the step's end. An error that is just allowed gives 1.
 Norm = Callable[[Vector, Vector], Scalar]
 
 

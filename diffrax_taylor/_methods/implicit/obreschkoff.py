@@ -48,7 +48,7 @@ class Formula(NamedTuple):
     trusted: Array
     start: Array  # The weights of u₀, u₁, …, divided by that of v_Q.
     weights: Array  # The sizes of those of v₀, v₁, …
-    # From the rows under v_Q to v₀ … v_Q, but for the part of v_Q that `start` gives.
+    # This takes the rows under v_Q to v₀ … v_Q, but for the part of v_Q that `start` gives.
     completion: Array
     # This is `completion`, applied to the series that a table at the start has at the end.
     guess: Array

@@ -99,9 +99,9 @@ def _through_hermite(formula: Formula, seeds: Table) -> tuple[Table, Table]:
     return jnp.where(known, seeds, 0), fitted(of_end, MAX_TERMS + 1)
 
 
-# From the cotangents of the field's response along a path, to those of the path's rows and to the
-# gradient in the time and the parameters. The path is about the start of a substep that has as many
-# orders as the response.
+# This takes the cotangents of the residual's right side along a path to those of the path's rows
+# and to the gradient in the time and the parameters. The path is about the start of a substep that
+# has as many orders as that right side.
 _Pull = Callable[[Table], tuple[Table, Vector]]
 
 
