@@ -5,8 +5,8 @@ which is a forward sweep in one direction, chooses the substeps. It is also a wi
 must have the derivative that the pilot found in that direction.
 
 An entry that has little share in that derivative may have been missed. Then another forward sweep
-is the witness, in a direction in which all entries have like shares. If a witness disagrees, each
-entry is found by a forward sweep of its own.
+is the witness, in a direction in which all entries have like shares. If a witness disagrees, or if
+the adjoint fails, each entry is found by a forward sweep of its own.
 """
 
 import dataclasses
@@ -286,7 +286,15 @@ class PilotedPull:
             vouched = (share >= _LEAST_SHARE) & (misfit <= share)
             # There is nothing to make sure of in a gradient that has failed, or that is zero.
             active = jnp.all(jnp.isfinite(gradient)) & (self._floor > 0) & ~vouched
-            first = _Search(gradient=gradient, column=jnp.int32(-1), status=status, going=active)
+            # Where the adjoint's iteration has failed, as it may where a component runs dry, the
+            # forward sweeps give every entry. They do not give those of the stops.
+            diverged = (status == Status.DIVERGED.value) & (not system.levels[-1].stops)
+            first = _Search(
+                gradient=jnp.where(diverged, 0, gradient),
+                column=jnp.where(diverged, jnp.int32(0), -1),
+                status=status,
+                going=active | diverged,
+            )
             gradient, _, status, _ = self._made_sure(second, first, tape)
             found = list(map(jnp.conj, layout.unflatten(gradient)))
         found = [jnp.where(status == Status.FINE.value, x, np.nan) for x in found]

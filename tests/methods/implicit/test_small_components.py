@@ -286,7 +286,9 @@ def test_a_gradient_through_a_tank_that_runs_dry_abruptly():
         return p[2] ** (2 - p[1]) / (2 - p[1]) / p[0]
 
     found = in_logs(lambda p, tol: end(field, 3.0, [p[2], 0], p, tol)[1])
-    check(found, jax.jit(in_logs(integral)), [(1, 10), (0.05, 0.25), (0.1, 1)], (1e-9, 1e-5))
+    # In about one draw of 300 the adjoint's iteration fails, and forward sweeps take over.
+    ranges = [(1, 10), (0.05, 0.25), (0.1, 1)]
+    check(found, jax.jit(in_logs(integral)), ranges, (1e-9, 1e-5), draws=1000)
 
 
 def test_a_blow_up_that_starts_far_under_atol_fails():
