@@ -211,6 +211,21 @@ def outcomes(tree, form, kind, seed):
 
 
 @pytest.mark.slow
+def test_implicit_steps_pass_the_corners_of_a_triangle_wave():
+    """Rounding holds the sine at 1 for 2e-8 round each corner, where arcsin has no series."""
+
+    @jax.jit
+    def integral(phase):
+        def field(t, y, _):
+            return jnp.stack([jnp.arcsin(jnp.sin(y[1] + phase)), 1.0])
+
+        return solve(field, jnp.zeros(2), np.pi, "implicit").ys[0, 0]
+
+    for phase in np.linspace(0.05, 0.95, 12):
+        assert_close(integral(phase), np.pi**2 / 4 - phase**2, 1e-9)
+
+
+@pytest.mark.slow
 @settings(
     max_examples=int(os.environ.get("RANDOM_EXPRESSIONS", 4)),
     derandomize=True,

@@ -161,8 +161,11 @@ class _Rows:
                 u.append(next_term(w, k, -1 if op == "circle" else 1))
         return w
 
-    def _saturated(self, terms: Sequence[str], operand: str) -> str:
-        """A finite function of an operand that overflows, as 1/(1 + exp(x)), is flat there."""
+    def _saturated(self, terms: Sequence[str], operand: str, slope: str | None) -> str:
+        """A finite function of an operand that overflows, as 1/(1 + exp(x)), is flat there.
+
+        So is one with an infinite `slope`, as arcsin where rounding holds its operand at 1.
+        """
         math, series = self.scalar, self.packed(terms)
 
         def flat() -> list[str]:
@@ -171,6 +174,9 @@ class _Rows:
             return [self.vector.select(mask, self._finite(series), series)]
 
         huge = math("gt", math("abs", self.term(operand, 0)), math.number(HUGE))
+        if slope is not None:
+            is_steep = math("eq", math("abs", self.term(slope, 0)), math.number(np.inf))
+            huge = self.builder.emit(f"or i1 {huge}, {is_steep}")
         return self.builder.branch(huge, [self.vector.kind], flat, lambda: [series])[0]
 
     def result(self, op: str, rows: Sequence[str]) -> str:
@@ -193,7 +199,7 @@ class _Rows:
         if op == "mul":
             return self._product(*rows)
         terms = self._quotient(*rows) if op == "div" else self._integrated(op, rows)
-        return self._saturated(terms, rows[-1])
+        return self._saturated(terms, rows[-1], rows[1] if op == "chain" else None)
 
 
 class _Run:
