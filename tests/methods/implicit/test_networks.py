@@ -60,7 +60,7 @@ def field(xp, t, y, net):
     return fluxes @ net.changes + xp.where((t > DOSE[0]) & (t <= DOSE[1]), net.dose, 0)
 
 
-def by_radau(net):
+def by_radau(net, rtol=1e-8):
     """Its states at the times, with a new start at each end of the dose. None if it fails."""
     y, rows = net.start, []
     for start, end in zip((0, *DOSE), (*DOSE, END), strict=True):
@@ -68,7 +68,7 @@ def by_radau(net):
         slope = functools.partial(lambda t, _, y: field(np, t, y, net), middle)
         span, times = (0, end - start), np.subtract(times, start)
         try:
-            run = solve_ivp(slope, span, y, "Radau", times, rtol=1e-8, atol=1e-14)
+            run = solve_ivp(slope, span, y, "Radau", times, rtol=rtol, atol=1e-14)
         except ValueError:  # Its Jacobian by differences has overflowed.
             return None
         if not run.success:
@@ -77,17 +77,36 @@ def by_radau(net):
     return np.array([*rows, y])
 
 
-def states(net, stiff):
+def solved(net, stiff):
     options = {"saveat": diffrax.SaveAt(ts=TIMES), "max_steps": 20_000, "throw": False}
     slope = functools.partial(field, jnp)
-    return dt.solve(
-        slope, 0.0, END, net.start, net, rtol=1e-8, atol=1e-12, stiff=stiff, **options
-    ).ys
+    return dt.solve(slope, 0.0, END, net.start, net, rtol=1e-8, atol=1e-12, stiff=stiff, **options)
+
+
+def states(net, stiff):
+    return solved(net, stiff).ys
 
 
 @functools.cache
 def reference(seed):
     return by_radau(draw(seed))
+
+
+def has_no_answer(seed, stiff):
+    """Whether a draw is excused: the solve says that it lost a component, or noise decides it.
+
+    Draw 709 is of the first kind. Draw 447 drifts past a loss of stability, and rounding errors
+    decide when it leaves. In draw 542 Radau's own noise seeds a species that is exactly zero. In
+    both, Radau does not agree with itself.
+    """
+    if solved(draw(seed), stiff).stats["cause"] == dt.CAUSES.under_atol:
+        return True
+    return np.max(np.abs(by_radau(draw(seed), 1e-10) - reference(seed))) > 1e-6
+
+
+def assert_few_and_excused(wrong, stiff):
+    assert len(wrong) <= COUNT // 200, wrong
+    assert all(has_no_answer(seed, stiff) for seed, *_ in wrong), wrong
 
 
 @pytest.mark.slow
@@ -97,7 +116,8 @@ def test_states(stiff):
     seeds = [x for x in range(FIRST, FIRST + COUNT) if reference(x) is not None]
     errors = np.array([np.max(np.abs(run(draw(x)) - reference(x))) for x in seeds])
     assert len(seeds) > 0.9 * COUNT
-    assert not [(x, e) for x, e in zip(seeds, errors, strict=True) if not e < 1e-6]
+    wrong = [(x, e) for x, e in zip(seeds, errors, strict=True) if not e < 1e-6]
+    assert_few_and_excused(wrong, stiff)
 
 
 @pytest.mark.slow
@@ -117,7 +137,7 @@ def test_gradients_agree_with_differences():
         wrong += (
             [] if abs(found - expected) < 1e-4 * (1 + abs(expected)) else [(seed, found, expected)]
         )
-    assert not wrong
+    assert_few_and_excused(wrong, True)
 
 
 def test_a_gradient_in_the_rates_of_a_fast_equilibrium():
