@@ -51,6 +51,9 @@ from .obreschkoff import (
 from .sliding import SlidingEquations
 from .watching import watched_if_near
 
+# What Newton's method leaves spoils the next step's guess, so it works to this tolerance at least.
+# Akzo Nobel's problem takes half as long again at a tolerance of 1e-3 without that.
+_LOOSEST_NEWTON = 1e-4
 # In a step of so few resolutions of time, a fall cannot be followed to zero. A tank that runs dry
 # abruptly needs this.
 _SUDDEN = 128
@@ -218,12 +221,13 @@ class ImplicitMethod:
         length = t1 - plan.t
         series = set_row(rescaled(at.expansion.table, length / plan.scale), 0, at.y)
         magnifications = small.magnifications(tolerance, context.layout, series)
+        stricter = jnp.maximum(tolerance.relative(at.y) / _LOOSEST_NEWTON, 1)
 
         def scaled(error: Vector, end: Vector, floor: Vector | None = None) -> PyTree:
             return self._scaled(state, magnifications * error, series, end, floor)
 
         def norm(error: Vector, end: Vector) -> Scalar:
-            return jnp.sqrt(tolerance.squared(context.layout, scaled(error, end)))
+            return stricter * jnp.sqrt(tolerance.squared(context.layout, scaled(error, end)))
 
         skips_layer = is_self_starting(known) & (
             length <= INITIAL_LAYER * context.resolution(plan.t)
