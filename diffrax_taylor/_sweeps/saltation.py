@@ -2,7 +2,7 @@
 
 A nearby solution meets an event a time δ later than the one on the tape. So each event carries it
 along the present branch for δ, with its time, and resets it if there is a reset. The next step ends
-at a fixed time, and so takes δ back on the new branch. Saltation that move together have no δ
+at a fixed time, and so takes δ back on the new branch. Events that move together have no δ
 between them, and add up to one jump. As values, all these moves are zero. Their derivatives are the
 saltation terms, to any order.
 """

@@ -205,14 +205,14 @@ class Iterate(NamedTuple):
     convergence: Convergence
 
 
-def _with_start(formula: Formula, unknowns: Table, start: Table) -> Table:
+def with_start(formula: Formula, unknowns: Table, start: Table) -> Table:
     """Add to v_Q the part that the formula takes from the coefficients at the start."""
     return set_row(unknowns, formula.terms, row(unknowns, formula.terms) + formula.start @ start)
 
 
 def completed(formula: Formula, start: Table, end: Table) -> Table:
     """The unknowns that have these coefficients at the step's end, and that meet the formula."""
-    return _with_start(formula, formula.completion @ end, start)
+    return with_start(formula, formula.completion @ end, start)
 
 
 def predictor(formula: Formula, start: Table) -> Table:
@@ -225,7 +225,7 @@ def predictor(formula: Formula, start: Table) -> Table:
     )
     last = jnp.min(jnp.where(pairs > jnp.min(pairs), ROWS, orders))
     unknowns = formula.guess @ jnp.where((orders <= last)[:, None], start, 0)
-    return _with_start(formula, unknowns, start)
+    return with_start(formula, unknowns, start)
 
 
 def without_noise(residuals: Table, operands: Table) -> Table:

@@ -19,7 +19,7 @@ from ..._compiler.kernel import Form
 from ..._driver.problem import Accuracy, Params
 from ..._driver.tape import AugmentedState, Solution
 from ..._methods.implicit.convergence import LAST_CHANCE_ITERATIONS, Convergence
-from ..._methods.implicit.newton import across, fitted, rescaled, without_noise
+from ..._methods.implicit.newton import across, fitted, rescaled, with_start, without_noise
 from ..._methods.implicit.obreschkoff import (
     MAX_TERMS,
     PASCAL,
@@ -173,7 +173,7 @@ def pull_substep(
     path = formula.guess @ solution.table
     if has_mass:
         start = set_row(solution.table, 0, substep.at.y.ravel())
-        path = set_row(path, terms, row(path, terms) + formula.start @ start)
+        path = with_start(formula, path, start)
     end = substep.at._replace(t=set_row(substep.at.t, 0, substep.end), y=path[0].reshape(shape))
     equations = equations_of(parent, form, substep, params)
     at_end = substep._replace(at=end, degree=terms)
