@@ -14,7 +14,7 @@ from diffrax_taylor._backends.expander import prepare
 from diffrax_taylor._compiler import kernel
 from diffrax_taylor._graph.reading.field import Values
 from diffrax_taylor._methods.implicit.newton import Equations
-from diffrax_taylor._methods.implicit.obreschkoff import MAX_TERMS, formula
+from diffrax_taylor._methods.implicit.obreschkoff import MAX_DENOMINATOR, formula
 
 from . import models
 from .measure import Effort, fastest
@@ -29,20 +29,27 @@ Field = Callable[[Any, Any, Any], Any]  # Of t, y and the parameters.
 def _repeated(field: Field, part: Any, t: Any, y: Any, params: Any) -> Any:
     """Runs the part of this number many times. Each run depends on the last, so none is dropped."""
     expander, values = prepare(
-        lambda t, y: Values(field(t, y, params)), len(y), y.dtype, MAX_TERMS, "llvm", stiff=True
+        lambda t, y: Values(field(t, y, params)),
+        len(y),
+        y.dtype,
+        MAX_DENOMINATOR,
+        "llvm",
+        stiff=True,
     )
 
     def run(form: kernel.Form, part: Any, t: Any, y: Any, values: Any) -> Any:
         along = expander.along(form, jnp.zeros(expander.field.switches), values)
         equations, length = Equations(form, along, expander.shifted, None), 1e-9 * t
         entries = length * equations.linearised(t, y).entries
-        factor = functools.partial(equations.factor, jnp.asarray(formula(8, 8).poles))
-        factors, table = factor(entries), y * 1e-3 ** np.arange(MAX_TERMS + 1)[:, None]
-        sides = y[:, None] * jnp.ones(MAX_TERMS)
+        factor = functools.partial(equations.factor, jnp.asarray(formula(7, 8).poles))
+        factors, table = factor(entries), y * 1e-3 ** np.arange(MAX_DENOMINATOR + 1)[:, None]
+        sides = y[:, None] * jnp.ones(MAX_DENOMINATOR)
         works = [
             lambda x: equations.linearised(t + x, y).entries[-1],
             lambda x: jnp.ravel(factor(entries + x).numbers)[-1],
-            lambda x: equations.right_side(t + x, table, length, jnp.int32(MAX_TERMS))[-1, -1],
+            lambda x: equations.right_side(t + x, table, length, jnp.int32(MAX_DENOMINATOR))[
+                -1, -1
+            ],
             lambda x: equations.solve(factors, sides + x)[-1, -1],
             lambda x: equations.slopes(jnp.stack([t + x, t]), table[:2] + y)[-1, -1],
         ]

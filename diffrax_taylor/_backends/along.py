@@ -43,10 +43,10 @@ class Along(Protocol):
         """At a few points."""
         ...
 
-    def integral(self, t: Scalar, table: Table, length: Scalar, terms: Array) -> Table:
+    def integral(self, t: Scalar, table: Table, length: Scalar, degree: Array) -> Table:
         """Rows 1 to `ORDERS` of the slope's integral along `table`, a polynomial about t.
 
-        Its scale is this `length`. The rows past `terms` hold anything.
+        Its scale is this `length`. The rows past `degree` hold anything.
         """
         ...
 
@@ -81,7 +81,7 @@ class Listed:
     def slopes(self, times: Array, states: Table) -> Table:
         return self._run(False, times[:, None], states)
 
-    def integral(self, t: Scalar, table: Table, length: Scalar, terms: Array) -> Table:
+    def integral(self, t: Scalar, table: Table, length: Scalar, degree: Array) -> Table:
         return _gains(length) * self._run(True, time_series(t, length), table[:ORDERS])
 
     def linearised(self, t: Scalar, y: Vector) -> Linearisation:
@@ -120,7 +120,7 @@ class Recurring:
 
         return lax.map(slope, (times, states))
 
-    def integral(self, t: Scalar, table: Table, length: Scalar, terms: Array) -> Table:
+    def integral(self, t: Scalar, table: Table, length: Scalar, degree: Array) -> Table:
         recurrence = self.recurrence
         outputs, kept = recurrence.shared_start(self.inputs(t, table[0]))
 
@@ -132,7 +132,7 @@ class Recurring:
             return [], rows, [jnp.concatenate(new[::2])]
 
         orders = Orders(body, recurrence.sums, recurrence.rows, ORDERS)  # pyright: ignore[reportArgumentType]
-        (rows,) = self.over_orders(orders, highest(terms), [], [table], [])[1]
+        (rows,) = self.over_orders(orders, highest(degree), [], [table], [])[1]
         return put_row(rows, length * jnp.concatenate(outputs[::2]), 0)
 
     def linearised(self, t: Scalar, y: Vector) -> Linearisation:

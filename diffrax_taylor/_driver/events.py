@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._methods.implicit import lost
-from .._methods.implicit.obreschkoff import is_self_starting
 from .._methods.method import Expansion
 from .._methods.planning import off_surface
 from .._stepping.collapse import Status
@@ -32,14 +31,11 @@ def _poll(run: Integration, state: IntegratorState, ahead: Expansion) -> Integra
     at = state.at
     slope = row(ahead.table, 1) / ahead.plan.scale
     if (implicit := ahead.plan.implicit) is not None:
-        slope = jnp.where(is_self_starting(implicit.known), np.inf, slope)
+        slope = jnp.where(implicit.degrees.is_self_starting, np.inf, slope)
     event, polled = run.problem.poll(run.given.params, at.plan.t, at.y, slope, state.polled)
-    ends = (event >= 0) & (state.status == Status.FINE.value)
-    return state._replace(
-        status=jnp.where(ends, np.int32(Status.EVENT), state.status),
-        event=jnp.where(ends, event, state.event),
-        polled=polled,
-    )
+    new = ended(state, event >= 0, Status.EVENT)
+    event = jnp.where(new.status != state.status, event, state.event)
+    return new._replace(event=event, polled=polled)
 
 
 def at_consistent_start(run: Integration, state: IntegratorState) -> IntegratorState:

@@ -140,5 +140,5 @@ def resume(
 
 
 def through_chunk(call: Callable[[Suspended], Suspended], last: Suspended) -> Suspended:
-    """Call a loop until it has ended or needs another chunk. One call alone needs no Python."""
-    return interruptibly(lambda x: x.paused, call, call(last))
+    """Call a loop for as long as it is paused, so until it has ended or needs another chunk."""
+    return interruptibly(lambda x: x.paused, call, last)

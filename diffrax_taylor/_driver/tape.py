@@ -17,10 +17,10 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from .._backends.engine import Scalar, Table, Vector
-from .._methods.implicit.obreschkoff import MAX_TERMS, ROWS
+from .._methods.implicit.obreschkoff import MAX_DENOMINATOR, ROWS
 from .._stepping.control import row, set_row
 from .._stepping.layout import Layout
-from .._stepping.plan import Count, Flag, is_always_implicit
+from .._stepping.plan import Count, Flag, PadeDegrees, is_always_implicit
 from .problem import Problem
 
 # The bytes for one trajectory. Half is for the chunks in use, and half for the checkpoints between
@@ -64,8 +64,7 @@ class Solution(NamedTuple):
 
     # The substep's polynomial. For an event, it is the coefficients that were given to it.
     table: Float[Array, "order numbers"]
-    terms: Count
-    known: Count
+    degrees: PadeDegrees  # At a DAE's start, the denominator's is the number of rows that hold.
     carried: Flag  # The substep went on from the polynomial of the implicit substep before it.
     shift_removed: Flag  # A `TimeShift` acted at its end.
     tangents: Vector  # How large the pilot's are in it.
@@ -74,12 +73,10 @@ class Solution(NamedTuple):
 
     @classmethod
     def of(cls, table: Array, carried: ArrayLike = False) -> "Solution":
-        one = jnp.int32(1)
         no = jnp.array(False)
         return cls(
             table=table,
-            terms=one,
-            known=one,
+            degrees=PadeDegrees(numerator=jnp.int32(0), denominator=jnp.int32(1)),
             carried=jnp.asarray(carried),
             shift_removed=no,
             tangents=table[0],
@@ -175,7 +172,7 @@ class Format:
         if field.may_cancel:
             entry = entry._replace(cancellation=zero)
         if self._keeps_series:
-            entry = entry._replace(converged=zeros((MAX_TERMS, problem.layout.size)))
+            entry = entry._replace(converged=zeros((MAX_DENOMINATOR, problem.layout.size)))
         if not self.is_pilot:
             return entry
         table = zeros((ROWS, at.y.size // 2))

@@ -126,7 +126,7 @@ class Writer:
         degree = plan.used
         if plan.implicit is not None:
             kind = jnp.where(plan.is_implicit, jnp.int32(Kind.IMPLICIT), kind)
-            order = jnp.minimum(plan.implicit.terms + plan.implicit.known - 1, MAX_IMPLICIT_ORDER)
+            order = jnp.minimum(plan.implicit.degrees.order, MAX_IMPLICIT_ORDER)
             degree = jnp.where(plan.is_implicit, order, degree)
             if entry.cancellation is not None:
                 entry = entry._replace(cancellation=plan.implicit.cancellation)

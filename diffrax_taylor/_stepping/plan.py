@@ -89,12 +89,31 @@ class Lost(NamedTuple):
     rate: Vector  # The rate at which each one would grow.
 
 
+class PadeDegrees(NamedTuple):
+    """The degrees M and Q of the Padé approximant of exp that an implicit formula amounts to.
+
+    The formula takes the solution's series to order M at the step's start, and to Q at its end.
+    """
+
+    numerator: Count
+    denominator: Count
+
+    @property
+    def order(self) -> Count:
+        return self.numerator + self.denominator
+
+    @property
+    def is_self_starting(self) -> Flag:
+        """Whether the formula needs nothing at the start but the state."""
+        return self.numerator == 0
+
+
 class Implicit(NamedTuple):
     """What a solve that may take implicit steps carries from one to the next."""
 
     active: Flag  # The step from this plan is implicit.
-    terms: Count  # The number Q of terms in the step's formula.
-    known: Count  # How many rows of the plan's table it may use. With 1 it starts by itself.
+    # The most that the step's formula may have. The plan's table holds to the numerator's degree.
+    degrees: PadeDegrees
     index_above_one: Flag | None  # The index of a DAE is over 1. None if there is no mass.
     rejections: Count  # How many tries in a row have been rejected.
     allowed: Scalar  # The length that the last error would have allowed, or 0.
@@ -334,8 +353,7 @@ def blank_plan(policy: Policy, field: Field, degree: ArrayLike, step_size: Scala
     nothing = jnp.zeros(field.inputs[1].size, dtype)
     implicit = Implicit(
         active=no,
-        terms=jnp.int32(1),
-        known=jnp.int32(1),
+        degrees=PadeDegrees(numerator=none, denominator=jnp.int32(1)),
         index_above_one=None if field.mass is None else no,
         rejections=none,
         allowed=zero,

@@ -24,7 +24,7 @@ from .._methods.implicit.newton import fitted
 from .._methods.implicit.obreschkoff import ROWS
 from .._stepping.collapse import Status
 from .._stepping.control import at_most, choose, row, set_row, until, when
-from .._stepping.plan import Count, Flag
+from .._stepping.plan import Count, Flag, PadeDegrees
 from .errors import SweepController, SweepTolerance, error_ratio, generic
 from .saltation import Event, Saltation
 from .stiff.solving import ImplicitSubstep, Memory, as_rows, released
@@ -286,7 +286,8 @@ class Forward:
         reading = Reading(system, self.form, substep._replace(scale=found.scale), system.order)
         last = jnp.where(active & is_whole, entry.until, -np.inf)
         state, results, tape = self._save(carry, reading, found.table, last)
-        solution = Solution.of(found.table)._replace(terms=found.known, aside=aside)
+        degrees = PadeDegrees(numerator=jnp.int32(0), denominator=found.rows)
+        solution = Solution.of(found.table)._replace(degrees=degrees, aside=aside)
         own = own._replace(
             scale=found.scale,
             slot=jnp.int32(-1),

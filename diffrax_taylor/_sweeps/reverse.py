@@ -22,7 +22,7 @@ from .._driver.tape import AugmentedState, Entry, Kind, Tape
 from .._graph.lowering.linearised import marked
 from .._jaxpr.interpreter import merge
 from .._methods.implicit.newton import continued, fitted
-from .._methods.implicit.obreschkoff import ROWS, is_self_starting
+from .._methods.implicit.obreschkoff import ROWS
 from .._stepping.collapse import Status
 from .._stepping.control import at_most, choose, if_needed, row, set_row, until, when
 from .._stepping.plan import Count, Flag
@@ -340,7 +340,7 @@ class Reverse:
             solves, adjoint, Adjoint._make((carried.table, self._gradient_type(substep), active))
         )
         # A substep that had no polynomial to go on from started from an explicit series.
-        expands = ~solves | (~solution.carried & ~is_self_starting(solution.known))
+        expands = ~solves | (~solution.carried & ~solution.degrees.is_self_starting)
         seeds = choose(solves, fitted(found.start, len(seeds)), seeds)
         if has_mass:
             expands = jnp.array(False)

@@ -181,7 +181,7 @@ def _over_a_chunk(
     """Sweep forwards until the parent's chunk is used up, or the sweep's own is full."""
     source = _chunk(system.parent, sweep.parent(system), lower)
     call = functools.partial(_forward_on, system, sweep.start, sweep.accuracy, source.tape)
-    new = interruptibly(lambda x: x.paused, call, last._replace(paused=jnp.array(True)))
+    new = through_chunk(call, last._replace(paused=jnp.array(True)))
     assert new.place is not None
     rest = new.going & (new.place < source.tape.length)
     unreached = new.going & ~rest & ~source.going
@@ -202,8 +202,7 @@ def _chunk(system: System, sweep: Sweep, states: _States) -> _Chunk:
     kept = _Chunk(tape=sweep.tapes[system.order], after=states, going=jnp.array(False), status=fine)
 
     def integrated(origin: Origin) -> _Chunk:
-        last: Any = interruptibly(
-            lambda x: x.paused,
+        last: Any = through_chunk(
             functools.partial(running.integrate_on, problem, origin),
             running.before_first_chunk(problem, True, origin)._replace(state=states[0]),
         )
@@ -229,7 +228,8 @@ def _to_the_end(system: System, taped: bool, sweep: Sweep) -> Suspended:
     # A whole tape is read where it lies, since XLA would copy it on the way through `_chunk`.
     source = _if_whole(sweep.tapes[system.parent.order])
     call = functools.partial(_forward_on, system, sweep.start, sweep.accuracy, source)
-    first = through_chunk(call, _first_forwards(system, taped, sweep))
+    # The first call is made outside the loop, so that a short sweep never returns to Python.
+    first = through_chunk(call, call(_first_forwards(system, taped, sweep)))
 
     def one(carry: tuple[_States, Suspended]) -> tuple[_States, Suspended]:
         lower, last = carry
@@ -363,14 +363,15 @@ def sweep_backwards(
         writes=None,
         reads=True,
     )
-    first = through_chunk(functools.partial(call, _if_whole(kept)), first)
+    over_whole = functools.partial(call, _if_whole(kept))
+    first = through_chunk(over_whole, over_whole(first))
 
     def one(
         carry: tuple[_Checkpoints, Count, Suspended],
     ) -> tuple[_Checkpoints, Count, Suspended]:
         stack, number, source = carry[0].chunk(parent, sweep, carry[1])
         over = functools.partial(call, source.tape)
-        last = interruptibly(lambda x: x.paused, over, carry[2]._replace(paused=jnp.array(True)))
+        last = through_chunk(over, carry[2]._replace(paused=jnp.array(True)))
         return stack, number - 1, last._replace(place=jnp.int32(0))
 
     def the_rest() -> Suspended:

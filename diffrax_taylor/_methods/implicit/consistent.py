@@ -24,7 +24,7 @@ from ..._stepping.plan import Count, Effort, Flag
 from ..._stepping.tolerance import NOISE_ULPS
 from .homotopy import STAGES, Blend, Guess, Homotopy
 from .newton import Equations, Iterate, Norm, across, fitted, iterated, truncated
-from .obreschkoff import MAX_TERMS, POLES, ROWS, Formula, starting_formula
+from .obreschkoff import MAX_DENOMINATOR, POLES, ROWS, Formula, starting_formula
 
 # The first h is at most this share of the fastest rate's time, which saves Akzo Nobel's problem
 # some rounds.
@@ -43,7 +43,7 @@ _ON_CONSTRAINT = 10.0
 class Consistent(NamedTuple):
     table: Table
     scale: Scalar
-    known: Count  # How many of its rows hold. It is 1 where the field has no series.
+    rows: Count  # How many of the table's rows hold. It is 1 where the field has no series.
     index_above_one: Flag  # The index is over 1.
     status: Count
     effort: Effort
@@ -54,7 +54,7 @@ class Consistent(NamedTuple):
         return cls(
             table=table,
             scale=scale,
-            known=zero + 1,
+            rows=zero + 1,
             index_above_one=jnp.array(False),
             status=zero,
             effort=Effort(zero, zero),
@@ -124,8 +124,8 @@ def _pencil(
 
 
 def _unknowns(formula: Formula, anchor: Vector, guess: Vector) -> Table:
-    unknowns = set_row(jnp.zeros((MAX_TERMS + 1, len(guess)), guess.dtype), 0, guess)
-    return set_row(unknowns, formula.terms, formula.start[0] * (anchor - guess))
+    unknowns = set_row(jnp.zeros((MAX_DENOMINATOR + 1, len(guess)), guess.dtype), 0, guess)
+    return set_row(unknowns, formula.degrees.denominator, formula.start[0] * (anchor - guess))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -155,7 +155,7 @@ class _Start:
             blend = Blend(**equations.parts, before=self.switch[0], stage=stage)
         jacobian = blend.linearised(t, guess)
         scale = jnp.minimum(last.found.scale, _OF_RATE / _rate(equations, jacobian))
-        still = fitted(guess[None], MAX_TERMS + 1)
+        still = fitted(guess[None], MAX_DENOMINATOR + 1)
         has_series = jnp.all(jnp.isfinite(equations.right_side(t, still, scale, jnp.int32(2))[1]))
         has_series &= last.has_series
         formula = starting_formula(has_series, guess.dtype)
@@ -176,7 +176,7 @@ class _Start:
             active=self.active & (stage == STAGES),
             # The tolerance cannot see the higher rows at so short a scale, and each needs an
             # iteration.
-            fewest=formula.terms + 2 * has_series,
+            fewest=formula.degrees.denominator + 2 * has_series,
         )
         return _Try(
             equations=blend,
@@ -262,7 +262,7 @@ class _Start:
         found = Consistent(
             table=set_row(truncated(fitted(solved.unknowns, ROWS), formula.trusted), 0, y),
             scale=jnp.where(fine | improved, tried.scale, _SHRINK * tried.scale),
-            known=formula.trusted,
+            rows=formula.trusted,
             index_above_one=index_above_one,
             status=jnp.where(fine, 0, jnp.where(regular, failure, Status.SINGULAR_PENCIL.value)),
             effort=Effort(

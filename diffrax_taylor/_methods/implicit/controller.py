@@ -1,7 +1,7 @@
 """Chooses the length and the formula of the next implicit step, from the outcome of the last try.
 
-The length follows Gustafsson's predictive controller (Hairer and Wanner II, IV.8). The number of
-terms rises while the error limits the length, and falls where Newton's method fails.
+The length follows Gustafsson's predictive controller (Hairer and Wanner II, IV.8). The degree of
+the formula rises while the error limits the length, and falls where Newton's method fails.
 """
 
 import dataclasses
@@ -14,17 +14,19 @@ import numpy as np
 from ..._backends.engine import Scalar
 from ..._stepping.adaptive import MIN_ORDER, AdaptiveDegree, FixedOrder
 from ..._stepping.logarithm import quick_log
-from ..._stepping.plan import Count, Flag, Implicit
+from ..._stepping.plan import Count, Flag, Implicit, PadeDegrees
 from ..._stepping.step_size import MAX_GROWTH, error_factor, retry_factor
 from .newton import INITIAL_LAYER
-from .obreschkoff import MAX_TERMS, is_self_starting, of_order
+from .obreschkoff import MAX_DENOMINATOR, of_order
 
 # A step goes on to the solve's end if that is within this factor, and so far switches are sought. A
 # switch just past the end is then seen, which halves the time of a stiff switched oscillator.
 STRETCH = 1.02
 SHORTEST = 4  # The shortest step that is tried before a solve collapses, in resolutions of time.
 
-_MIN_TERMS = 3  # With fewer terms, the gradients of random reaction networks lose their accuracy.
+_MIN_DENOMINATOR = (
+    3  # Under this degree, the gradients of random reaction networks lose their accuracy.
+)
 # The most that a step grows right after a rejection. Without this limit, steps keep failing at a
 # switch whose function has decayed to noise.
 _CAUTIOUS_GROWTH = 1.2
@@ -34,6 +36,9 @@ _AFTER_CUT = 1.5
 # After so many rejections, the coefficients at the start are not trusted. A rectifier with an ideal
 # diode needs that.
 _TRIES_FROM_SERIES = 3
+# An error is put down to rounding if it is under so many times the estimate of that, and under this
+# share of the tolerance. Some linear DAEs with a fast mode collapse otherwise.
+_OF_FLOOR, _MOST_NOISE = 16, 0.5
 
 
 class Outcome(enum.IntEnum):
@@ -49,8 +54,7 @@ class Outcome(enum.IntEnum):
 class Trial(NamedTuple):
     """What the controller is told of one try."""
 
-    terms: Count
-    known: Count
+    degrees: PadeDegrees
     length: Scalar
     skips_layer: Flag  # The step is so short that it may pass over a transient.
     iterations: Count
@@ -65,8 +69,8 @@ class Trial(NamedTuple):
         A step is therefore not shortened for an error that is well within the tolerance and within
         some multiples of the floor, which is a rough estimate.
         """
-        factor = error_factor(self.ratio, self.terms + self.known)
-        is_noise = self.ratio < jnp.minimum(16 * self.floor, 0.5)
+        factor = error_factor(self.ratio, self.degrees.order + 1)
+        is_noise = self.ratio < jnp.minimum(_OF_FLOOR * self.floor, _MOST_NOISE)
         return jnp.where(is_noise, jnp.maximum(factor, 1), factor)
 
 
@@ -76,23 +80,23 @@ class Controller:
 
     policy: AdaptiveDegree
 
-    def allowed_terms(self, terms: Count) -> Count:
-        """The nearest number that the policy allows."""
+    def _allowed(self, denominator: Count) -> Count:
+        """The nearest degree of the denominator that the policy allows."""
         policy = self.policy
         # The default of `min_order` is meant for explicit steps alone.
         lowest = policy.min_order if policy.min_order > MIN_ORDER else 0
-        fewest = of_order(policy.order)[0] if isinstance(policy, FixedOrder) else (lowest + 1) // 2
-        most = min(MAX_TERMS, (policy.max_order + 1) // 2)
-        return jnp.minimum(jnp.maximum(terms, max(_MIN_TERMS, fewest)), most)
+        fewest = of_order(policy.order)[1] if isinstance(policy, FixedOrder) else (lowest + 1) // 2
+        most = min(MAX_DENOMINATOR, (policy.max_order + 1) // 2)
+        return jnp.minimum(jnp.maximum(denominator, max(_MIN_DENOMINATOR, fewest)), most)
 
-    def first_terms(self, relative: Scalar) -> Count:
-        """The terms to start with. The cheapest formula has one more for every two digits."""
+    def first_denominator(self, relative: Scalar) -> Count:
+        """The degree to start with. The cheapest formula has one more for every two digits."""
         digits = -quick_log(relative) / np.log(10)
-        return self.allowed_terms((_MIN_TERMS + (digits + 1) / 2).astype(np.int32))
+        return self._allowed((_MIN_DENOMINATOR + (digits + 1) / 2).astype(np.int32))
 
     def accepted(self, state: Implicit, trial: Trial, taken: Scalar) -> tuple[Implicit, Scalar]:
         """So much of the step was `taken`, before a switch or a limit ended it."""
-        has_series = ~is_self_starting(trial.known)
+        has_series = ~trial.degrees.is_self_starting
         # An error that has grown since the last step is expected to go on growing. One that is far
         # under the target may be rounding error, and shows no trend.
         allowed = jnp.where(has_series, trial.length * jnp.minimum(trial.factor, 2), 0)
@@ -106,16 +110,15 @@ class Controller:
         length = jnp.where(was_cut, jnp.minimum(length, _AFTER_CUT * taken), length)
 
         # One more term adds little work to a step, so it pays where the error limits the length.
-        rises = ~retried & (factor < 2) & (trial.terms == state.terms)
+        degree = state.degrees.denominator
+        rises = ~retried & (factor < 2) & (trial.degrees.denominator == degree)
         # A guess that needed no mending is of a solution at rest, whose higher terms are noise.
         rises &= trial.iterations > 1
-        state = state._replace(
-            terms=self.allowed_terms(state.terms + rises.astype(np.int32)),
-            known=jnp.where(trial.skips_layer, 1, trial.terms + 1),
-            rejections=jnp.int32(0),
-            allowed=allowed,
+        degrees = PadeDegrees(
+            numerator=jnp.where(trial.skips_layer, 0, trial.degrees.denominator),
+            denominator=self._allowed(degree + rises.astype(np.int32)),
         )
-        return state, length
+        return state._replace(degrees=degrees, rejections=jnp.int32(0), allowed=allowed), length
 
     def rejected(
         self, state: Implicit, trial: Trial, outcome: Count, taken: Scalar, resolution: Scalar
@@ -137,9 +140,9 @@ class Controller:
         length = jnp.where(is_cut, jnp.minimum(STRETCH * taken, trial.length), length)
         starts_anew = (state.rejections + 1 >= _TRIES_FROM_SERIES) | (unresolved & ~is_cut)
         diverged = outcome == Outcome.NEWTON_FAILED.value
-        state = state._replace(
-            terms=jnp.where(diverged, self.allowed_terms(state.terms - 1), state.terms),
-            known=jnp.where(starts_anew, 1, state.known),
-            rejections=state.rejections + 1,
+        degree = state.degrees.denominator
+        degrees = PadeDegrees(
+            numerator=jnp.where(starts_anew, 0, state.degrees.numerator),
+            denominator=jnp.where(diverged, self._allowed(degree - 1), degree),
         )
-        return state, length
+        return state._replace(degrees=degrees, rejections=state.rejections + 1), length

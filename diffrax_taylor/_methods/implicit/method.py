@@ -20,7 +20,7 @@ from ..._stepping import collapse
 from ..._stepping.adaptive import AdaptiveDegree, FixedOrder
 from ..._stepping.collapse import Status
 from ..._stepping.control import choose, row, set_row, when
-from ..._stepping.plan import Count, ErrorTest, Flag, Implicit, Plan, StepContext
+from ..._stepping.plan import Count, ErrorTest, Flag, Implicit, PadeDegrees, Plan, StepContext
 from ..method import Attempt, Expansion, Position, StepRequest
 from ..planning import snapped
 from . import lost, small
@@ -39,13 +39,12 @@ from .newton import (
     truncated,
 )
 from .obreschkoff import (
+    MAX_SELF_STARTING,
     MAX_TRUSTED,
     PROBES,
     ROWS,
-    STARTING_TERMS,
     chosen_formula,
     for_index,
-    is_self_starting,
     of_order,
 )
 from .sliding import SlidingEquations
@@ -135,8 +134,10 @@ class ImplicitMethod:
         relative = self.policy.tolerance.relative(row(explicit.table, 0))
         state = plan.implicit._replace(
             active=jnp.array(True),
-            terms=self._controller.first_terms(relative),
-            known=jnp.where(has_series, jnp.minimum(plan.degree, ROWS), 1),
+            degrees=PadeDegrees(
+                numerator=jnp.where(has_series, jnp.minimum(plan.degree, ROWS) - 1, 0),
+                denominator=self._controller.first_denominator(relative),
+            ),
             allowed=jnp.zeros_like(length),
             idle=jnp.int32(0),
         )
@@ -148,21 +149,24 @@ class ImplicitMethod:
         )
         return plan.without_end(plan.t)._replace(step_size=length, implicit=state)
 
-    def _formula(self, plan: Plan, request: StepRequest) -> tuple[Count, Count, Flag]:
-        """The formula's `terms` and `known`, and whether the solve's controller expects them."""
+    def _degrees(self, plan: Plan, request: StepRequest) -> tuple[PadeDegrees, Flag]:
+        """The degrees of the step's formula, and whether the solve's controller expects them."""
         state = plan.implicit
         assert state is not None
-        alone = is_self_starting(state.known)
-        terms = jnp.minimum(state.terms, jnp.where(alone, STARTING_TERMS, state.known))
-        own = for_index(terms, jnp.where(alone, 1, terms), state.index_above_one)
+        most = state.degrees
+        alone = most.is_self_starting
+        supported = jnp.where(alone, MAX_SELF_STARTING, most.numerator + 1)
+        degree = jnp.minimum(most.denominator, supported)
+        own = PadeDegrees(numerator=jnp.where(alone, 0, degree - 1), denominator=degree)
+        own = for_index(own, state.index_above_one)
         if not isinstance(self.policy, FixedOrder):
-            return *own, jnp.array(True)
-        terms, known = map(jnp.int32, of_order(self.policy.order))
-        terms, known = for_index(terms, known, state.index_above_one)
+            return own, jnp.array(True)
+        fixed = PadeDegrees(*map(jnp.int32, of_order(self.policy.order)))
+        fixed = for_index(fixed, state.index_above_one)
         # Where the controller has had to come down to the resolution of time, substeps take over.
         resolved = request.t1 - plan.t > INITIAL_LAYER * self.context.resolution(plan.t)
-        possible = ~alone & (state.known >= known) & resolved
-        return *choose(request.controlled & possible, (terms, known), own), possible
+        possible = ~alone & (most.numerator >= fixed.numerator) & resolved
+        return choose(request.controlled & possible, fixed, own), possible
 
     def _scaled(
         self, state: Implicit, error: Vector, start: Table, y1: Vector, floor: Vector | None = None
@@ -211,7 +215,7 @@ class ImplicitMethod:
         far = leap > jnp.maximum(_LEAP / tolerance.relative(y0), 1)
         return far & (of_mass < _WITHOUT_MASS * leap) & (solved.effort.factorisations > 1)
 
-    def _solve(self, at: Position, t1: Scalar, terms: Count, known: Count, active: Flag) -> _Step:
+    def _solve(self, at: Position, t1: Scalar, degrees: PadeDegrees, active: Flag) -> _Step:
         """Run Newton's method on the step to t1, and measure its error."""
         context = self.context
         tolerance = self.policy.tolerance
@@ -229,15 +233,14 @@ class ImplicitMethod:
         def norm(error: Vector, end: Vector) -> Scalar:
             return stricter * jnp.sqrt(tolerance.squared(context.layout, scaled(error, end)))
 
-        skips_layer = is_self_starting(known) & (
-            length <= INITIAL_LAYER * context.resolution(plan.t)
-        )
+        alone = degrees.is_self_starting
+        skips_layer = alone & (length <= INITIAL_LAYER * context.resolution(plan.t))
         # The field may have no value at the very start, so every other try guesses a straight line.
-        start = choose(is_self_starting(known), truncated(series, 1 + state.rejections % 2), series)
+        start = choose(alone, truncated(series, 1 + state.rejections % 2), series)
         # A branch may be undefined just past its end, so the shortest retries are not held to it.
         signs = jnp.where(skips_layer & (state.rejections > 0), 0, context.held(plan))
         own = self._equations(at, signs)
-        formula = chosen_formula(terms, known, state.index_above_one, length.dtype)
+        formula = chosen_formula(degrees, state.index_above_one, length.dtype)
         guess = predictor(formula, start)
         solved = solve_step(own, formula, (plan.t, length), start, guess, norm, skips_layer, active)
 
@@ -249,8 +252,7 @@ class ImplicitMethod:
             leaps = functools.partial(self._changes_root, own, at.y, solved)
             ratio = jnp.where(when(skips_layer, leaps, skips_layer), np.inf, ratio)
         trial = Trial(
-            terms=terms,
-            known=known,
+            degrees=degrees,
             length=length,
             skips_layer=skips_layer,
             iterations=solved.effort.iterations,
@@ -271,10 +273,10 @@ class ImplicitMethod:
         trial = step.trial
         plan = at.plan._replace(
             scale=trial.length,
-            degree=trial.terms + trial.known - 1,
+            degree=trial.degrees.order,
             singular=jnp.array(False),
             step_size=trial.length,
-            implicit=at.plan.implicit._replace(terms=trial.terms, known=trial.known),
+            implicit=at.plan.implicit._replace(degrees=trial.degrees),
         )
         table = fitted(step.solved.table, len(at.expansion.table))
         along = Expansion(plan, table, at.expansion.series)
@@ -424,9 +426,9 @@ class ImplicitMethod:
         # A controller such as diffrax's PID is told the error, and may keep any step that has one.
         # A step that is not of the order it expects is not solved, and is taken in substeps.
         outside = request.controlled & (not self.policy.proposes)
-        terms, known, expected = self._formula(at.plan, request)
+        degrees, expected = self._degrees(at.plan, request)
         solves = expected | ~outside
-        step = self._solve(at, request.t1, terms, known, active & solves)
+        step = self._solve(at, request.t1, degrees, active & solves)
         usable = jnp.where(outside, step.trial.ratio < np.inf, step.trial.ratio <= 1)
 
         along = self._watch(at, step, active & usable)

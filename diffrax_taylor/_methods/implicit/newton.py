@@ -24,7 +24,7 @@ from ..._stepping.control import choose, repeat, row, set_row, until, when
 from ..._stepping.plan import Count, Effort, Flag
 from ..._stepping.tolerance import NOISE_ULPS
 from .convergence import Convergence
-from .obreschkoff import MAX_TERMS, PASCAL, POLES, PROBES, ROWS, Formula
+from .obreschkoff import MAX_DENOMINATOR, PASCAL, POLES, PROBES, ROWS, Formula
 
 # Newton's method may leave this share of the tolerance. Hairer and Wanner II, IV.8, advise 0.01 to
 # 0.1.
@@ -84,8 +84,8 @@ def continued(table: Table, tau: Scalar) -> Table:
 
 
 def about(table: Table, tau: Scalar) -> Table:
-    """A polynomial's first `MAX_TERMS` coefficients about τ, at its own scale."""
-    return rescaled(continued(table, tau), 1 / tau)[:MAX_TERMS]
+    """A polynomial's first `MAX_DENOMINATOR` coefficients about τ, at its own scale."""
+    return rescaled(continued(table, tau), 1 / tau)[:MAX_DENOMINATOR]
 
 
 def _magnitudes(pattern: Pattern, entries: Array) -> Product:
@@ -134,10 +134,10 @@ class Equations:
     def slopes(self, times: Array, states: Table) -> Table:
         return self.field.slopes(times, states)
 
-    def right_side(self, t: Scalar, table: Table, length: Scalar, terms: Count) -> Table:
-        """Rows 1 to `terms` as the field gives them, each from the rows before it in `table`."""
-        rows = self.field.integral(t, table, length, terms)
-        return jnp.where(np.arange(MAX_TERMS, dtype=np.int32)[:, None] < terms, rows, 0)
+    def right_side(self, t: Scalar, table: Table, length: Scalar, degree: Count) -> Table:
+        """Rows 1 to `degree` as the field gives them, each from the rows before it in `table`."""
+        rows = self.field.integral(t, table, length, degree)
+        return jnp.where(np.arange(MAX_DENOMINATOR, dtype=np.int32)[:, None] < degree, rows, 0)
 
     def linearised(self, t: Scalar, y: Vector) -> Linearisation:
         return self.field.linearised(t, y)
@@ -207,7 +207,8 @@ class Iterate(NamedTuple):
 
 def with_start(formula: Formula, unknowns: Table, start: Table) -> Table:
     """Add to v_Q the part that the formula takes from the coefficients at the start."""
-    return set_row(unknowns, formula.terms, row(unknowns, formula.terms) + formula.start @ start)
+    last = formula.degrees.denominator
+    return set_row(unknowns, last, row(unknowns, last) + formula.start @ start)
 
 
 def completed(formula: Formula, start: Table, end: Table) -> Table:
@@ -220,9 +221,8 @@ def predictor(formula: Formula, start: Table) -> Table:
     orders = np.arange(ROWS, dtype=np.int32)
     weights = 1 / (jnp.abs(start[0]) + jnp.abs(start[1]))
     sizes = jnp.abs(start) @ jnp.where(weights < np.inf, weights, 0)
-    pairs = jnp.where(
-        (orders > 0) & (orders < 2 * formula.terms - 1), sizes + jnp.roll(sizes, -1), np.inf
-    )
+    may_be_last = (orders > 0) & (orders < 2 * formula.degrees.denominator - 1)
+    pairs = jnp.where(may_be_last, sizes + jnp.roll(sizes, -1), np.inf)
     last = jnp.min(jnp.where(pairs > jnp.min(pairs), ROWS, orders))
     unknowns = formula.guess @ jnp.where((orders <= last)[:, None], start, 0)
     return with_start(formula, unknowns, start)
@@ -247,14 +247,14 @@ def iterated(
 ) -> Iterate:
     """Simplified Newton, for at least the `fewest` iterations. v is about `times[0]`."""
     t, length = times
-    terms = formula.terms
+    degree = formula.degrees.denominator
     jacobian, factors = matrix
     rounding = NOISE_ULPS * jnp.finfo(guess.dtype).eps
     operands = equations.mass and equations.operands(jacobian, times)
 
     def iterate(last: Iterate) -> Iterate:
         old = last.unknowns
-        residuals = equations.right_side(t, old, length, terms) - equations.left_side(old[1:])
+        residuals = equations.right_side(t, old, length, degree) - equations.left_side(old[1:])
         residuals = without_noise(residuals, operands(old)) if operands else residuals
         change = equations.correction(formula, factors, residuals)
         new = old + change
@@ -316,14 +316,15 @@ def _defect(
 
 def _last_term(formula: Formula, table: Table) -> Vector:
     """What the highest coefficient that the polynomial was fitted to adds to it, at the most."""
-    degree = formula.trusted + formula.known - 1
+    degree = formula.trusted + formula.degrees.numerator
     return jnp.abs(row(table, degree)) * row(
         jnp.asarray(0.5 ** np.arange(ROWS), table.dtype), degree
     )
 
 
 def _hermite(formula: Formula, start: Table, unknowns: Table) -> Table:
-    table = jnp.where(np.arange(ROWS, dtype=np.int32)[:, None] < formula.known, start, 0)
+    orders = np.arange(ROWS, dtype=np.int32)[:, None]
+    table = jnp.where(orders <= formula.degrees.numerator, start, 0)
     for _ in range(2):  # The product cancels heavily, and the second round mends its rounding.
         table += formula.hermite @ (unknowns[:-1] - formula.carried @ table)
     return table
@@ -348,7 +349,7 @@ def solve_step(
     end = t + length
     rounding = NOISE_ULPS * jnp.finfo(start.dtype).eps
     # A defect in a constraint of higher index says little of the error in its multiplier.
-    spare = (formula.trusted < formula.terms) & has_mass
+    spare = (formula.trusted < formula.degrees.denominator) & has_mass
     filters = jnp.where(skips_layer, jnp.int32(_LAYER_FILTERS), jnp.where(spare, _FILTERS, 1))
 
     def with_one_jacobian(state: tuple[Table, Solved]) -> tuple[Table, Solved]:

@@ -1,8 +1,7 @@
 """The constants of the Hermite–Obreschkoff formulas.
 
 Let uₖ and vₖ be the solution's coefficients in τ at the start and at the end of a step. A formula
-with the Padé degrees Q and M is of order Q + M. The code calls Q its `terms`, and M + 1 the number
-of coefficients that are `known` at the start. It says that
+with the Padé degrees M and Q, of the numerator and the denominator, is of order M + Q. It says that
 
     Σ (−1)ᵏ·w(Q, M, k)·vₖ = Σ w(M, Q, k)·uₖ,   w(a, b, k) = a!·(a + b − k)! / ((a − k)!·(a + b)!).
 
@@ -21,20 +20,23 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._stepping.control import row
-from ..._stepping.plan import Count, Flag
+from ..._stepping.control import choose, row
+from ..._stepping.plan import Count, Flag, PadeDegrees
 
-# With so many terms, the poles fill a vector of four, as one of each conjugate pair is enough.
-MAX_TERMS = 8
-MAX_IMPLICIT_ORDER = 2 * MAX_TERMS - 1
-STARTING_TERMS = 4  # The most with M = 0. With more, some poles lie among the decaying modes.
+# At this degree Q, the poles fill a vector of four, as one of each conjugate pair is enough.
+MAX_DENOMINATOR = 8
+MAX_IMPLICIT_ORDER = 2 * MAX_DENOMINATOR - 1
+MAX_SELF_STARTING = (
+    4  # The highest Q with M = 0. Above it, some poles lie among the decaying modes.
+)
 SPARE = 2
-MAX_TRUSTED = MAX_TERMS - SPARE
-POLES, ROWS = MAX_TERMS // 2, 2 * MAX_TERMS
+MAX_TRUSTED = MAX_DENOMINATOR - SPARE
+POLES, ROWS = MAX_DENOMINATOR // 2, 2 * MAX_DENOMINATOR
 _REAL = 1e-9  # A pole whose imaginary part is under this is real.
 PROBES = (3 - 5**0.5) / 2, (5**0.5 - 1) / 2  # Where the defect is taken, at no simple fraction.
 
@@ -43,9 +45,8 @@ PASCAL = np.array([[math.comb(j, k) for j in range(ROWS)] for k in range(ROWS)],
 
 
 class Formula(NamedTuple):
-    terms: Array
-    known: Array  # M + 1, the number of coefficients that it takes at the start.
-    trusted: Array
+    degrees: PadeDegrees
+    trusted: Array  # The number of rows of v that the step's polynomial is fitted to.
     start: Array  # The weights of u₀, u₁, …, divided by that of v_Q.
     weights: Array  # The sizes of those of v₀, v₁, …
     # This takes the rows under v_Q to v₀ … v_Q, but for the part of v_Q that `start` gives.
@@ -68,7 +69,8 @@ class Formula(NamedTuple):
         An error moves up one order in each iteration, so they may grow at first. With spare terms
         they shrink by fits and starts.
         """
-        return (2 * iterations > self.terms + 2) & (self.trusted == self.terms)
+        degree = self.degrees.denominator
+        return (2 * iterations > degree + 2) & (self.trusted == degree)
 
 
 def _weight(a: int, b: int, k: int) -> float:
@@ -84,22 +86,26 @@ def _padded(x: Any, *shape: int) -> Any:
     )
 
 
-def _hermite(terms: int, known: int) -> np.ndarray:
-    """Column k is τ^known·(τ − 1)ᵏ times the start of the series of τ^−known about 1."""
+def _hermite(at_start: int, at_end: int) -> np.ndarray:
+    """The Hermite basis for the coefficients at the end, if so many are given at each end.
+
+    With n at the start, column k is τⁿ·(τ − 1)ᵏ times the start of the series of τ⁻ⁿ about 1.
+    """
     basis = np.polynomial.Polynomial
     about_one = np.polynomial.Polynomial([-1, 1])
     columns = []
-    for k in range(terms):
-        series = basis([(-1) ** j * math.comb(known - 1 + j, j) for j in range(terms - k)])
-        columns.append(_padded((basis.basis(known) * about_one**k * series(about_one)).coef, ROWS))
+    for k in range(at_end):
+        series = basis([(-1) ** j * math.comb(at_start - 1 + j, j) for j in range(at_end - k)])
+        column = basis.basis(at_start) * about_one**k * series(about_one)
+        columns.append(_padded(column.coef, ROWS))
     return np.transpose(columns)
 
 
 def _built(end: np.ndarray, start: list[float], shift: np.ndarray, hermite: np.ndarray) -> Formula:
     """The formula Σ endₖ·vₖ = Σ startₖ·uₖ. `shift` takes a table at the start to where v is."""
-    terms = len(end) - 1
+    degree = len(end) - 1
     trusted = hermite.shape[1]
-    orders = np.arange(terms + 1)
+    orders = np.arange(degree + 1)
     # The eigenvector of the pole z is zᵏ/k!, for the coefficients of exp(z·τ).
     factorials = np.array([math.factorial(k) for k in orders], float)
     roots = np.roots((end / factorials)[::-1]).astype(complex)
@@ -108,101 +114,90 @@ def _built(end: np.ndarray, start: list[float], shift: np.ndarray, hermite: np.n
     into = (np.linalg.inv(vectors[:-1]) * orders[1:])[own]
     back = vectors[:, own] * np.where(np.imag(roots[own]) > _REAL, 2, 1)
     # v_Q is what the formula leaves for it, so that the formula holds at every iteration.
-    completed = np.vstack([np.eye(terms), -end[:-1] / end[-1]])
+    completed = np.vstack([np.eye(degree), -end[:-1] / end[-1]])
     poles = np.resize(roots[own], POLES)
 
     def parts(x: np.ndarray) -> np.ndarray:
         return np.hstack([_padded(np.real(x), len(x), POLES), _padded(np.imag(x), len(x), POLES)])
 
     return Formula(
-        terms=_count(terms),
-        known=_count(len(start)),
+        degrees=PadeDegrees(numerator=_count(len(start) - 1), denominator=_count(degree)),
         trusted=_count(trusted),
         start=_padded(np.divide(start, end[-1]), ROWS),
-        weights=_padded(np.abs(end[: trusted + (trusted == terms)]), MAX_TERMS + 1),
-        completion=_padded(completed, MAX_TERMS + 1, MAX_TERMS),
-        guess=_padded(completed @ shift[:terms], MAX_TERMS + 1, ROWS),
+        weights=_padded(np.abs(end[: trusted + (trusted == degree)]), MAX_DENOMINATOR + 1),
+        completion=_padded(completed, MAX_DENOMINATOR + 1, MAX_DENOMINATOR),
+        guess=_padded(completed @ shift[:degree], MAX_DENOMINATOR + 1, ROWS),
         poles=_padded([np.real(poles), np.imag(poles)], 2, POLES),
-        to_poles=_padded(parts(into.T), MAX_TERMS, 2 * POLES),
-        from_poles=_padded(completed @ parts(back[:-1].conj()), MAX_TERMS + 1, 2 * POLES),
-        carried=_padded(shift[:trusted], MAX_TERMS, ROWS),
-        hermite=_padded(hermite, ROWS, MAX_TERMS),
+        to_poles=_padded(parts(into.T), MAX_DENOMINATOR, 2 * POLES),
+        from_poles=_padded(completed @ parts(back[:-1].conj()), MAX_DENOMINATOR + 1, 2 * POLES),
+        carried=_padded(shift[:trusted], MAX_DENOMINATOR, ROWS),
+        hermite=_padded(hermite, ROWS, MAX_DENOMINATOR),
     )
 
 
 @functools.cache
-def formula(trusted: int, known: int, spare: int = 0) -> Formula:
-    terms = trusted + spare
-    degree = known - 1
-    end = np.array([(-1) ** k * _weight(terms, degree, k) for k in range(terms + 1)])
-    start = [_weight(degree, terms, k) for k in range(known)]
-    return _built(end, start, PASCAL, _hermite(trusted, known))
+def formula(numerator: int, denominator: int, spare: int = 0) -> Formula:
+    """The formula of these degrees. Its `spare` terms raise the denominator's further."""
+    full = denominator + spare
+    end = np.array([(-1) ** k * _weight(full, numerator, k) for k in range(full + 1)])
+    start = [_weight(numerator, full, k) for k in range(numerator + 1)]
+    return _built(end, start, PASCAL, _hermite(numerator + 1, denominator))
 
 
-def _at_the_start(terms: int) -> Formula:
-    """v₀ ± v_Q = u₀, where v is the series at the start itself.
+def _at_the_start(degree: int) -> Formula:
+    """v₀ ± v_Q = u₀, where v is the series at the start itself, and Q is this degree.
 
     A mode of rate λ keeps 1/(1 ± (hλ)^Q/Q!) of its size. For a short h that is all of it, and for
     an algebraic variable, whose rate is infinite, none. So v₀ is the consistent state beside u₀.
     """
-    end = np.r_[1, np.zeros(terms - 1), (-1) ** terms]
+    end = np.r_[1, np.zeros(degree - 1), (-1) ** degree]
     same = np.eye(ROWS)
-    return _built(end, [1.0], same, same[:, : max(terms - SPARE, 1)])
-
-
-def is_self_starting(known: Count) -> Flag:
-    """Whether a formula that takes so many coefficients at the start needs the state alone."""
-    return known == 1
+    return _built(end, [1.0], same, same[:, : max(degree - SPARE, 1)])
 
 
 def of_order(order: int) -> tuple[int, int]:
-    """The `terms` and the `known` of the L-stable formula of this order."""
-    return order // 2 + 1, (order + 1) // 2
-
-
-def _stacked(formulas: list[Formula]) -> Formula:
-    return Formula._make(map(np.stack, zip(*formulas, strict=True)))
+    """The degrees M and Q of the L-stable formula of this order."""
+    return (order - 1) // 2, order // 2 + 1
 
 
 @functools.cache
 def _every_formula(with_mass: bool) -> Formula:
     formulas = [formula(*of_order(order)) for order in range(1, MAX_IMPLICIT_ORDER + 1)]
-    formulas += [formula(terms, 1) for terms in range(1, STARTING_TERMS + 1)]
+    formulas += [formula(0, degree) for degree in range(1, MAX_SELF_STARTING + 1)]
     if with_mass:
-        formulas += [formula(max(known, 2), known, SPARE) for known in range(1, MAX_TRUSTED + 1)]
-        formulas += [_at_the_start(1), _at_the_start(MAX_TERMS)]
-    return _stacked(formulas)
+        formulas += [formula(degree, max(degree + 1, 2), SPARE) for degree in range(MAX_TRUSTED)]
+        formulas += [_at_the_start(1), _at_the_start(MAX_DENOMINATOR)]
+    return jax.tree.map(lambda *parts: np.stack(parts), *formulas)
 
 
 def _at_place(place: Count, with_mass: bool, dtype: np.dtype) -> Formula:
-    tables = _every_formula(with_mass)
-    return Formula._make(
-        row(jnp.asarray(x, dtype if x.dtype.kind == "f" else None), place) for x in tables
-    )
+    def chosen(table: np.ndarray) -> Array:
+        return row(jnp.asarray(table, dtype if table.dtype.kind == "f" else None), place)
+
+    return jax.tree.map(chosen, _every_formula(with_mass))
 
 
-def for_index(terms: Count, known: Count, index_above_one: Flag | None) -> tuple[Count, Count]:
-    """The nearest trusted terms and `known` that there are, if the index is above 1."""
+def for_index(degrees: PadeDegrees, index_above_one: Flag | None) -> PadeDegrees:
+    """The nearest degrees that there are, without the spare terms, if the index is above 1."""
     if index_above_one is None:
-        return terms, known
-    own = jnp.where(is_self_starting(known), 1, jnp.minimum(terms, MAX_TRUSTED))
-    return jnp.where(index_above_one, jnp.maximum(own, 2), terms), jnp.where(
-        index_above_one, own, known
-    )
+        return degrees
+    trusted = jnp.where(degrees.is_self_starting, 1, jnp.minimum(degrees.denominator, MAX_TRUSTED))
+    nearest = PadeDegrees(numerator=trusted - 1, denominator=jnp.maximum(trusted, 2))
+    return choose(index_above_one, nearest, degrees)
 
 
-def chosen_formula(
-    terms: Count, known: Count, index_above_one: Flag | None, dtype: np.dtype
-) -> Formula:
+def chosen_formula(degrees: PadeDegrees, index_above_one: Flag | None, dtype: np.dtype) -> Formula:
     """`formula` at run time, for what `for_index` gave. Without a mass the flag is None."""
-    place = jnp.where(is_self_starting(known), MAX_IMPLICIT_ORDER + terms - 1, terms + known - 2)
+    self_starting = MAX_IMPLICIT_ORDER + degrees.denominator - 1
+    place = jnp.where(degrees.is_self_starting, self_starting, degrees.order - 1)
     if index_above_one is not None:
-        place = jnp.where(index_above_one, MAX_IMPLICIT_ORDER + STARTING_TERMS + known - 1, place)
+        with_spare_terms = MAX_IMPLICIT_ORDER + MAX_SELF_STARTING + degrees.numerator
+        place = jnp.where(index_above_one, with_spare_terms, place)
     return _at_place(place, index_above_one is not None, dtype)
 
 
 def starting_formula(has_series: Flag, dtype: np.dtype) -> Formula:
     """The one that finds a consistent state, and its series where the field has one."""
     return _at_place(
-        jnp.int32(MAX_IMPLICIT_ORDER + STARTING_TERMS + MAX_TRUSTED) + has_series, True, dtype
+        jnp.int32(MAX_IMPLICIT_ORDER + MAX_SELF_STARTING + MAX_TRUSTED) + has_series, True, dtype
     )

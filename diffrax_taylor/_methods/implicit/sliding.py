@@ -22,7 +22,7 @@ from ..._stepping.control import if_needed, when
 from ..._stepping.plan import Count, Plan, StepContext, Switches
 from ..._switches.sliding import sliding_engine
 from .newton import Equations, fitted
-from .obreschkoff import MAX_TERMS, POLES
+from .obreschkoff import MAX_DENOMINATOR, POLES
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -67,13 +67,13 @@ class SlidingEquations(Equations):
         gap, normal = if_needed(plan.switches.sliding, rarely(vectors), (y, y))
         return cls(**own.parts, context=context, switches=plan.switches, gap=gap, normal=normal)
 
-    def _along(self, t: Scalar, table: Table, length: Scalar, terms: Count) -> Table:
+    def _along(self, t: Scalar, table: Table, length: Scalar, degree: Count) -> Table:
         assert self.switches.surface is not None
         path = Path(jnp.array(True), table[0], fitted(table, self.context.expander.rows + 1))
         engine = sliding_engine(dataclasses.replace(self.context, path=path), self.switches.surface)
         point = self.context.point(t, table[0])._replace(signs=firm(self.switches.sides.sign))
-        rows = fitted(engine.expand(point, length, terms, np.nan).y[1:], MAX_TERMS)
-        return jnp.where(np.arange(MAX_TERMS, dtype=np.int32)[:, None] < terms, rows, 0)
+        rows = fitted(engine.expand(point, length, degree, np.nan).y[1:], MAX_DENOMINATOR)
+        return jnp.where(np.arange(MAX_DENOMINATOR, dtype=np.int32)[:, None] < degree, rows, 0)
 
     def slopes(self, times: Array, states: Table) -> Table:
         def slope(point: tuple[Scalar, Vector]) -> Vector:
@@ -83,10 +83,10 @@ class SlidingEquations(Equations):
         sliding = functools.partial(lax.map, slope, (times, states))
         return when(self.switches.sliding, rarely(sliding), super().slopes(times, states))
 
-    def right_side(self, t: Scalar, table: Table, length: Scalar, terms: Count) -> Table:
-        sliding = functools.partial(self._along, t, table, length, terms)
+    def right_side(self, t: Scalar, table: Table, length: Scalar, degree: Count) -> Table:
+        sliding = functools.partial(self._along, t, table, length, degree)
         return when(
-            self.switches.sliding, rarely(sliding), super().right_side(t, table, length, terms)
+            self.switches.sliding, rarely(sliding), super().right_side(t, table, length, degree)
         )
 
     def factor(self, shifts: Array, entries: Array) -> Any:

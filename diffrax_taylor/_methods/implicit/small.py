@@ -22,7 +22,7 @@ _MAX_EXPONENT = 3.0
 _ALIKE = 0.1
 # A mode under so many rounding errors of its component may be noise, as between two saturated
 # enzymes.
-_NOISE_ULPS = 1024
+_FAINTEST_MODE = 1024
 # A component with a larger relative error is no longer being followed. A power of a dose that
 # washes out would cost thousands of steps otherwise.
 _RESOLVED = 0.1
@@ -53,7 +53,7 @@ def _growth_rates(table: Table) -> Vector:
     steady = _is_steady(first, second, third)
     # Among many components, the rounding errors of some will look like such a mode.
     amplitude = 2 * jnp.abs(table[2]) / jnp.square(second)
-    steady &= amplitude > _NOISE_ULPS * jnp.finfo(table.dtype).eps * jnp.abs(table[0])
+    steady &= amplitude > _FAINTEST_MODE * jnp.finfo(table.dtype).eps * jnp.abs(table[0])
     squared = 2 * table[2] / table[0]
     even = (jnp.abs(second * third - squared) < _ALIKE * squared) & (own >= 0)
     at_rest = (table[1] == 0) & (jnp.abs(12 * table[4] / table[2] - squared) < _ALIKE * squared)

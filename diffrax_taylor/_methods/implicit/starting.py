@@ -21,7 +21,7 @@ from ..method import Attempt, Expansion, Position, StepRequest
 from .consistent import Consistent, consistent_series
 from .method import ImplicitMethod, equations
 from .newton import fitted, rescaled, truncated
-from .obreschkoff import MAX_TRUSTED, ROWS, is_self_starting
+from .obreschkoff import MAX_TRUSTED, ROWS
 from .watching import watched
 
 _MAX_BRANCHES = 16  # After so many changes of branch, the solution is taken to chatter.
@@ -52,7 +52,7 @@ class Starter:
         state = before.plan.implicit
         orders = (MAX_TRUSTED - 2, MAX_TRUSTED - 1)
         assert state is not None
-        singular = is_self_starting(found.known)
+        singular = found.rows == 1
         reaches = [-quick_log(self._norm(found.table[k], y, y)) / k for k in orders]
         length = _FARTHER * found.scale * jnp.exp(jnp.minimum(*reaches))
         length = jnp.where(singular, found.scale, jnp.minimum(length, MAX_GROWTH * step))
@@ -62,7 +62,7 @@ class Starter:
         )
         plan = before.plan._replace(
             scale=length,
-            degree=found.known,
+            degree=found.rows,
             singular=singular,
             step_size=length,
             implicit=state,

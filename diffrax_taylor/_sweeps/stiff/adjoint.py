@@ -21,7 +21,7 @@ from ..._driver.tape import AugmentedState, Solution
 from ..._methods.implicit.convergence import LAST_CHANCE_ITERATIONS, Convergence
 from ..._methods.implicit.newton import across, fitted, rescaled, with_start, without_noise
 from ..._methods.implicit.obreschkoff import (
-    MAX_TERMS,
+    MAX_DENOMINATOR,
     PASCAL,
     ROWS,
     Formula,
@@ -90,13 +90,13 @@ class _Iterate(NamedTuple):
 
 def _through_hermite(formula: Formula, seeds: Table) -> tuple[Table, Table]:
     """The cotangents of u and of v, from those of the polynomial."""
-    of_end = jnp.zeros((MAX_TERMS, seeds.shape[1]), seeds.dtype)
+    of_end = jnp.zeros((MAX_DENOMINATOR, seeds.shape[1]), seeds.dtype)
     for _ in range(2):  # The second round mends the rounding of the first.
         more = formula.hermite.T @ seeds
         seeds = seeds - formula.carried.T @ more
         of_end = of_end + more
-    known = np.arange(ROWS, dtype=np.int32)[:, None] < formula.known
-    return jnp.where(known, seeds, 0), fitted(of_end, MAX_TERMS + 1)
+    used = np.arange(ROWS, dtype=np.int32)[:, None] <= formula.degrees.numerator
+    return jnp.where(used, seeds, 0), fitted(of_end, MAX_DENOMINATOR + 1)
 
 
 # This takes the cotangents of the residual's right side along a path to those of the path's rows
@@ -114,13 +114,13 @@ def _by_code_list(
     _, through_constants = jax.vjp(constants, Variables.of(system, substep.at, params))
 
     def pull(change: Table) -> tuple[Table, Vector]:
-        used = np.arange(MAX_TERMS, dtype=np.int32)[:, None] < substep.degree
+        used = np.arange(MAX_DENOMINATOR, dtype=np.int32)[:, None] < substep.degree
         seeds = jnp.where(used, change, 0)
         t = substep.at.t[0]
         of_t, rows, of_constants = field.pulled(t, path, substep.scale, seeds)
         (gradient,) = through_constants(of_constants)
         gradient = gradient._replace(at=gradient.at._replace(t=of_t[None]))
-        return fitted(rows, MAX_TERMS + 1), gradient.flat()
+        return fitted(rows, MAX_DENOMINATOR + 1), gradient.flat()
 
     return pull
 
@@ -130,13 +130,13 @@ def _by_recurrence(
 ) -> _Pull:
     following = Expanding(system.parent, form, False, substep, path)
     _, down = Transposing(system, following, params).down_the_orders()
-    orders = np.arange(MAX_TERMS + 1, dtype=np.int32)
+    orders = np.arange(MAX_DENOMINATOR + 1, dtype=np.int32)
     first = substep.at.t.size
     state = slice(first, first + substep.at.y.size)
 
     def pull(change: Table) -> tuple[Table, Vector]:
         one = jnp.ones((), change.dtype)
-        gradient, (falling,) = down(fitted(change, MAX_TERMS + 1), lambda _: one)
+        gradient, (falling,) = down(fitted(change, MAX_DENOMINATOR + 1), lambda _: one)
         written = (orders > 0) & (orders < following.stop)
         reversal = (orders[:, None] + orders == following.stop).astype(change.dtype)
         rows = reversal @ jnp.where(written[:, None], falling, 0)
@@ -161,13 +161,14 @@ def pull_substep(
     shape = substep.at.y.shape
     has_mass = system.problem.has_mass
     index_above_one = solution.index_above_one if has_mass else None
-    formula = chosen_formula(solution.terms, solution.known, index_above_one, dtype)
+    formula = chosen_formula(solution.degrees, index_above_one, dtype)
     fewest = 0
     if has_mass:
-        formula = choose(substep.length > 0, formula, starting_formula(solution.terms > 1, dtype))
+        has_series = solution.degrees.denominator > 1
+        formula = choose(substep.length > 0, formula, starting_formula(has_series, dtype))
         # The cotangents of a start's higher rows dwarf the others, and hide their corrections.
-        fewest = jnp.where(substep.length > 0, 0, formula.terms + 2)
-    terms = formula.terms
+        fewest = jnp.where(substep.length > 0, 0, formula.degrees.denominator + 2)
+    degree = formula.degrees.denominator
     of_start, of_end = _through_hermite(formula, seeds)
 
     path = formula.guess @ solution.table
@@ -176,7 +177,7 @@ def pull_substep(
         path = with_start(formula, path, start)
     end = substep.at._replace(t=set_row(substep.at.t, 0, substep.end), y=path[0].reshape(shape))
     equations = equations_of(parent, form, substep, params)
-    at_end = substep._replace(at=end, degree=terms)
+    at_end = substep._replace(at=end, degree=degree)
     if (
         isinstance(field := equations.field, Listed)
         and system.order == 1
@@ -201,7 +202,7 @@ def pull_substep(
         if equations.mass is None:
             return residuals
         left, right = (f(multipliers, True) for f in (equations.mass.magnitudes, of_field))
-        operands = jnp.abs(of_end) + jnp.pad(left, below) + fitted(right, MAX_TERMS + 1)
+        operands = jnp.abs(of_end) + jnp.pad(left, below) + fitted(right, MAX_DENOMINATOR + 1)
         return without_noise(residuals, operands)
 
     def left_side(x: Variables, slopes: Table) -> Table:
@@ -253,7 +254,7 @@ def pull_substep(
         )
         least = jnp.minimum(size, last.least)
         idle = jnp.where(size < last.least, 0, last.idle + 1)
-        stalls = (iterations > terms) & (idle >= _IDLE) & (size * tolerance.relative <= _ROUNDING)
+        stalls = (iterations > degree) & (idle >= _IDLE) & (size * tolerance.relative <= _ROUNDING)
         size = jnp.where(stalls, 0, size)
         new = _Iterate(
             multipliers=multipliers,
@@ -275,7 +276,7 @@ def pull_substep(
     )
     found = until(lambda x: x.convergence.done, iterate, first)
     # The formula gives v_Q its share of u.
-    of_start += formula.start[:, None] * row(found.residuals, terms)
+    of_start += formula.start[:, None] * row(found.residuals, degree)
     # An iteration that has run out is still of use if it has come within the tolerance.
     usable = found.convergence.converged | (_CONVERGED * found.convergence.size <= 1)
     return Adjoint(start=of_start, gradient=found.gradient, converged=usable)

@@ -27,15 +27,15 @@ from ..._methods.implicit.newton import (
     truncated,
 )
 from ..._methods.implicit.obreschkoff import (
-    MAX_TERMS,
+    MAX_DENOMINATOR,
+    MAX_SELF_STARTING,
     ROWS,
-    STARTING_TERMS,
     Formula,
     chosen_formula,
     for_index,
 )
 from ..._stepping.control import choose, set_row
-from ..._stepping.plan import Count, Flag
+from ..._stepping.plan import Count, Flag, PadeDegrees
 from ..._stepping.tolerance import allowed_error, tightened_share
 from ..errors import SweepTolerance, error_ratio, shortest_substep
 from ..substeps import Substep
@@ -94,7 +94,7 @@ class Memory(NamedTuple):
     offsets: Array  # What `Saltation.apply` needs at the discontinuity that follows.
     longest: Scalar  # The length of the longest substep so far.
     fast: Flag  # The last one ended inside a fast jump, or as a component runs dry.
-    known: Count  # How many rows of the table hold.
+    rows: Count  # How many rows of the table hold.
     index_above_one: Flag  # The index of a DAE is over 1.
 
     @classmethod
@@ -112,14 +112,14 @@ class Memory(NamedTuple):
             offsets=offsets,
             longest=0 * one,
             fast=no,
-            known=jnp.int32(ROWS),
+            rows=jnp.int32(ROWS),
             index_above_one=no,
         )
 
     def started(self, found: Consistent) -> "Memory":
         """The memory after a DAE's start."""
         series = {
-            name: getattr(found, name) for name in ("table", "scale", "known", "index_above_one")
+            name: getattr(found, name) for name in ("table", "scale", "rows", "index_above_one")
         }
         return self._replace(holds=jnp.array(True), **series)
 
@@ -131,7 +131,6 @@ class Memory(NamedTuple):
         fast |= jnp.any(runs_dry(ended, units))
         fast &= _JUMP * substep.length < longest
         holds = ~is_unresolved(substep)
-        rows = jnp.int32(ROWS)
         new = Memory(
             table=ended,
             scale=substep.scale,
@@ -139,7 +138,7 @@ class Memory(NamedTuple):
             offsets=0 * self.offsets,
             longest=longest,
             fast=fast,
-            known=rows,
+            rows=jnp.int32(ROWS),
             index_above_one=self.index_above_one,
         )
         new = choose(substep.length > 0, new, self)
@@ -255,7 +254,7 @@ class ImplicitSubstep:
         if entry.converged is None:
             return predicted
         size = entry.converged.shape[1]
-        end = rescaled(entry.converged, self.substep.scale / entry.scale)[:MAX_TERMS]
+        end = rescaled(entry.converged, self.substep.scale / entry.scale)[:MAX_DENOMINATOR]
         taped = completed(formula, start[:, :size], end)
         serves = (entry.kind == Kind.IMPLICIT.value) & (self.substep.end == entry.end)
         return jnp.hstack([choose(serves, taped, predicted[:, :size]), predicted[:, size:]])
@@ -272,21 +271,21 @@ class ImplicitSubstep:
         start = choose(memory.holds, rescaled(memory.table, substep.scale / memory.scale), own)
         start = set_row(start, 0, substep.at.y.ravel())
         skips_layer = is_unresolved(substep)
-        terms = jnp.minimum((substep.degree + 1) // 2, memory.known)
-        alone = skips_layer | ~jnp.all(jnp.isfinite(start)) | (terms == 1)
-        terms, start = choose(
-            alone, (jnp.int32(STARTING_TERMS), truncated(start, jnp.int32(1))), (terms, start)
+        degree = jnp.minimum((substep.degree + 1) // 2, memory.rows)
+        alone = skips_layer | ~jnp.all(jnp.isfinite(start)) | (degree == 1)
+        start = choose(alone, truncated(start, jnp.int32(1)), start)
+        degrees = PadeDegrees(
+            numerator=jnp.where(alone, 0, degree - 1),
+            denominator=jnp.where(alone, MAX_SELF_STARTING, degree),
         )
         index_above_one = memory.index_above_one if self.system.problem.has_mass else None
-        terms, known = for_index(terms, jnp.where(alone, 1, terms), index_above_one)
-        formula = chosen_formula(terms, known, index_above_one, start.dtype)
+        degrees = for_index(degrees, index_above_one)
+        formula = chosen_formula(degrees, index_above_one, start.dtype)
         equations = equations_of(self.system, self.form, substep, self.params)
         times = substep.at.t[0], substep.scale
         norm = functools.partial(self._error_ratio, start[1] if index_above_one is None else None)
         guess = self._guess(entry, formula, start)
         solved = solve_step(equations, formula, times, start, guess, norm, skips_layer, active)
         solution = Solution.of(solved.table, memory.holds & ~alone)
-        solution = solution._replace(
-            terms=terms, known=known, index_above_one=memory.index_above_one
-        )
+        solution = solution._replace(degrees=degrees, index_above_one=memory.index_above_one)
         return solution, norm(solved.error, solved.end)

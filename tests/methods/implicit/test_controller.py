@@ -8,21 +8,27 @@ import pytest
 
 from diffrax_taylor._methods.implicit.controller import Controller, Outcome, Trial
 from diffrax_taylor._stepping.adaptive import AdaptiveDegree
+from diffrax_taylor._stepping.plan import PadeDegrees
 from diffrax_taylor._stepping.tolerance import Tolerance
 
 CONTROLLER = Controller(AdaptiveDegree(Tolerance(1e-8, 1e-8), stiff=True))
-State = collections.namedtuple("State", "terms known rejections allowed")
+State = collections.namedtuple("State", "degrees rejections allowed")
 RESOLUTION = 1e-16
 
 
-def state(rejections=0, allowed=0.0, terms=5):
-    return State(*np.int32([terms, terms + 1, rejections]), jnp.asarray(allowed))
+def state(rejections=0, allowed=0.0):
+    return State(PadeDegrees(*np.int32([5, 5])), np.int32(rejections), jnp.asarray(allowed))
 
 
 def trial(ratio, length=1.0, iterations=5):
-    """Of order 10."""
-    five, length, ratio = np.int32(5), jnp.asarray(length), jnp.asarray(ratio)
-    return Trial(five, five, length, jnp.array(False), np.int32(iterations), ratio)
+    """A step whose error is of order 10."""
+    return Trial(
+        degrees=PadeDegrees(*np.int32([4, 5])),
+        length=jnp.asarray(length),
+        skips_layer=jnp.array(False),
+        iterations=np.int32(iterations),
+        ratio=jnp.asarray(ratio),
+    )
 
 
 def rejected(outcome, ratio, taken=1.0, **options):
@@ -36,7 +42,7 @@ def test_steps_settle_where_the_error_meets_the_target():
         ratio = (length / 3) ** 10
         assert ratio <= 1
         now, length = CONTROLLER.accepted(now, trial(ratio, length), length)
-        now = now._replace(terms=np.int32(5))
+        now = now._replace(degrees=state().degrees)
     assert (length / 3) ** 10 == pytest.approx(0.05, rel=0.05)
 
 
@@ -54,24 +60,29 @@ def test_growth_is_held_back_by_a_rejection_or_a_cut():
     assert (free, retried, cut) == pytest.approx((6, 1.2, 0.75))
 
 
-@pytest.mark.parametrize("ratio, iterations, terms", [(0.01, 3, 6), (0.01, 1, 5), (1e-9, 3, 5)])
-def test_the_terms_rise_if_the_error_limits_a_solution_that_moves(ratio, iterations, terms):
-    assert CONTROLLER.accepted(state(), trial(ratio, iterations=iterations), 1.0)[0].terms == terms
+@pytest.mark.parametrize("ratio, iterations, degree", [(0.01, 3, 6), (0.01, 1, 5), (1e-9, 3, 5)])
+def test_the_degree_rises_if_the_error_limits_a_solution_that_moves(ratio, iterations, degree):
+    after, _ = CONTROLLER.accepted(state(), trial(ratio, iterations=iterations), 1.0)
+    assert after.degrees.denominator == degree
 
 
 def test_each_failure_has_its_own_answer():
     after, length = rejected(Outcome.ERROR_TOO_LARGE, 0.05 * 2**10)
-    assert (after.terms, after.rejections, length) == (5, 1, pytest.approx(0.5, rel=1e-2))
+    assert (after.degrees.denominator, after.rejections, length) == (
+        5,
+        1,
+        pytest.approx(0.5, rel=1e-2),
+    )
     after, length = rejected(Outcome.NEWTON_FAILED, np.inf)
-    assert (after.terms, length) == (4, 0.4)
+    assert (after.degrees.denominator, length) == (4, 0.4)
     after, length = rejected(Outcome.CUT_SHORT, 0.01, taken=0.1)
-    assert (after.terms, length) == (5, pytest.approx(0.102))
+    assert (after.degrees.denominator, length) == (5, pytest.approx(0.102))
 
 
 @pytest.mark.parametrize("outcome", list(Outcome)[:-1])
 def test_the_third_rejection_starts_from_the_state_alone(outcome):
-    knowns = [rejected(outcome, 2.0, taken=0.3, rejections=n)[0].known for n in range(3)]
-    assert knowns == [6, 6, 1]
+    states = [rejected(outcome, 2.0, taken=0.3, rejections=n)[0] for n in range(3)]
+    assert [x.degrees.numerator for x in states] == [5, 5, 0]
 
 
 def test_a_step_is_not_shortened_for_an_error_that_rounding_explains():

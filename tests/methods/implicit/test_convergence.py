@@ -8,10 +8,10 @@ from diffrax_taylor._methods.implicit.obreschkoff import formula
 
 
 def ended(sizes, fewest=0, can_retry=True):
-    """Whether it converged and after how many iterations, for a formula with four terms."""
+    """Whether it converged and after how many iterations, for the formula of order 7."""
     last = Convergence.start(np.dtype(float), jnp.array(True))
     for size in sizes:
-        last = last.after(jnp.asarray(size, float), formula(4, 4), fewest, can_retry)
+        last = last.after(jnp.asarray(size, float), formula(3, 4), fewest, can_retry)
         if last.done:
             return bool(last.converged), int(last.iterations)
 

@@ -14,6 +14,7 @@ from diffrax_taylor._compiler import kernel
 from diffrax_taylor._graph.reading.field import Values
 from diffrax_taylor._methods.implicit.newton import Equations, about, predictor, solve_step
 from diffrax_taylor._methods.implicit.obreschkoff import ROWS, chosen_formula
+from diffrax_taylor._stepping.plan import PadeDegrees
 
 A = jnp.array
 
@@ -22,10 +23,10 @@ def stepper(field):
     """Takes a step of a scalar equation from its series at t = 0, at the scale of the step."""
     expander, params = prepare(lambda _, y: Values(field(y)), 1, np.dtype(float), 8, "llvm")
 
-    def step(form, series, length, terms, known):
+    def step(form, series, length, degrees):
         along = expander.along(form, jnp.zeros(0), params)
         equations = Equations(form, along, expander.shifted, None)
-        formula = chosen_formula(terms, known, None, series.dtype)
+        formula = chosen_formula(degrees, None, series.dtype)
 
         def norm(error, _):
             return 1e13 * jnp.max(jnp.abs(error))
@@ -37,18 +38,18 @@ def stepper(field):
         )
 
     run = jax.jit(lambda *xs: kernel.run(step, xs, kernel.Options(True, True)))
-    return lambda series, length, terms, known: run(series, length, *np.int32([terms, known]))
+    return lambda series, length, *degrees: run(series, length, PadeDegrees(*np.int32(degrees)))
 
 
 def test_a_linear_step_is_the_pade_approximant():
     step = stepper(lambda y: -y)
-    for terms, known in (3, 3), (4, 1), (5, 4), (8, 8):
+    for degrees in (2, 3), (0, 4), (3, 5), (7, 8):
         with mpmath.workdps(40):
             exponential = [1 / mpmath.factorial(k) for k in range(ROWS + 1)]
-            above, below = mpmath.pade(exponential, known - 1, terms)
+            above, below = mpmath.pade(exponential, *degrees)
             for length in 0.1, 3.0, 20.0:
                 series = np.array([(-length) ** k / math.factorial(k) for k in range(ROWS)])
-                solved = step(series, length, terms, known)
+                solved = step(series, length, *degrees)
                 exact = mpmath.polyval(above[::-1], -length) / mpmath.polyval(below[::-1], -length)
                 assert solved.converged and solved.effort.iterations <= 4
                 assert solved.end[0] == pytest.approx(float(exact), abs=1e-12)
@@ -57,8 +58,8 @@ def test_a_linear_step_is_the_pade_approximant():
 def test_the_error_estimate_is_that_of_the_whole_polynomial():
     """y′ = −y² has the solution 1/(1 + t)."""
     step, points = stepper(lambda y: -y * y), np.linspace(0, 1, 41)
-    for terms, length in (3, 0.1), (3, 0.4), (5, 0.5), (7, 0.7):
-        solved = step((-length) ** np.arange(ROWS), length, terms, terms)
+    for degree, length in (3, 0.1), (3, 0.4), (5, 0.5), (7, 0.7):
+        solved = step((-length) ** np.arange(ROWS), length, degree - 1, degree)
         values = np.polynomial.polynomial.polyval(points, np.asarray(solved.table[:, 0]))
         error = np.max(np.abs(values - 1 / (1 + length * points)))
         assert solved.converged and error / 3 < solved.error[0] < 30 * error
@@ -66,7 +67,7 @@ def test_the_error_estimate_is_that_of_the_whole_polynomial():
 
 def test_an_iteration_that_diverges_gives_an_infinite_error():
     """The solution of y′ = y² blows up at t = 1."""
-    solved = stepper(lambda y: y * y)(40.0 ** np.arange(ROWS), 40.0, 5, 5)
+    solved = stepper(lambda y: y * y)(40.0 ** np.arange(ROWS), 40.0, 4, 5)
     assert not solved.converged and solved.error[0] == np.inf
 
 

@@ -33,8 +33,8 @@ TIGHT = {"rtol": 1e-10, "atol": 1e-14}
 @pytest.mark.parametrize("order", range(1, 16))
 def test_every_formula_is_l_stable(order):
     """Its poles are the Padé approximant's, all on the right, and it is under 1 on the axis."""
-    terms = order // 2 + 1
-    top, bottom = pade([1 / math.factorial(k) for k in range(order + 1)], terms, order - terms)
+    degree = order // 2 + 1
+    top, bottom = pade([1 / math.factorial(k) for k in range(order + 1)], degree, order - degree)
     own = formula(*of_order(order))
     poles = own.poles[0] + 1j * own.poles[1]
     assert np.all(poles.real > 0) and np.all(abs(bottom(poles)) < 1e-5)
@@ -42,7 +42,7 @@ def test_every_formula_is_l_stable(order):
     def factor(z):
         """What the formula's own weights make of y′ = z·y over a step of length 1."""
         series = z[:, None] ** np.arange(16) / [math.factorial(k) for k in range(16)]
-        start = series @ own.start * own.weights[terms] * (-1) ** terms
+        start = series @ own.start * own.weights[degree] * (-1) ** degree
         return start / (series[:, :9] @ (own.weights * (-1) ** np.arange(9)))
 
     axis = 1j * np.logspace(-1, 6, 200)
