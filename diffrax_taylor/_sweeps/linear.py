@@ -153,6 +153,11 @@ def _transpose(
 def _vmap(args: Arrays, axes: Sequence[Any], *, map: LinearMap, fixed: int, types: Any) -> Any:
     size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
     pairs = list(zip(args, axes, strict=True))
+    if size == 1:
+        # `jax.hessian` makes such a batch. XLA would give its axis two layouts, and copy whole
+        # tapes from one to the other.
+        alone = [x if axis is None else jnp.squeeze(x, axis) for x, axis in pairs]
+        return [x[None] for x in map(alone[:fixed], alone[fixed:], types)], [0] * len(types)
     point = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs[:fixed]]
     operands = [batching.bdim_at_front(x, axis, size) for x, axis in pairs[fixed:]]
     batched = map.mapped([None if axis is None else 0 for axis in axes[:fixed]])

@@ -40,7 +40,6 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     sympy.Max: _folded(jnp.maximum),
     sympy.Min: _folded(jnp.minimum),
     sympy.Mod: jnp.mod,
-    sympy.Mul: _folded(operator.mul),
     sympy.Ne: jnp.not_equal,
     sympy.Not: jnp.logical_not,
     sympy.Or: _folded(jnp.logical_or),
@@ -117,7 +116,7 @@ def _check_expression(expression: Any, seen: set[Any]) -> None:
         for pair in expression.args:
             for part in pair.args:
                 _check_expression(part, seen)
-    elif expression.func in _FUNCTIONS:
+    elif expression.is_Mul or expression.func in _FUNCTIONS:
         for part in expression.args:
             _check_expression(part, seen)
     elif _constant(expression) is None:
