@@ -22,12 +22,14 @@ from .crossing import cross, is_moving_jump
 
 # A step that grows by more than this was not limited by its own error. It is probed inside, since
 # it may end where a periodic forcing vanishes.
-_LEAP = 3
+_SUDDEN_GROWTH = 3
 
 
 def is_imposed(policy: Policy, plan: Plan, length: Scalar) -> Flag:
     """Whether a step of this length was chosen by something other than its own error."""
-    return length != plan.target - plan.t if policy.proposes else length > _LEAP * plan.scale
+    return (
+        length != plan.target - plan.t if policy.proposes else length > _SUDDEN_GROWTH * plan.scale
+    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """Chooses the length and the formula of the next implicit step, from the outcome of the last try.
 
 The length follows Gustafsson's predictive controller (Hairer and Wanner II, IV.8). The degree of
-the formula rises while the error limits the length, and falls where Newton's method fails.
+the formula rises while the error limits the length and Newton's method is quick, and falls where
+that method fails.
 """
 
 import dataclasses
@@ -36,6 +37,9 @@ _AFTER_CUT = 1.5
 # After so many rejections, the coefficients at the start are not trusted. A rectifier with an ideal
 # diode needs that.
 _TRIES_FROM_SERIES = 3
+# An easy step takes Q/2 iterations of Newton's method. The degree Q rises only after a step that
+# took at most so many more. That saves Akzo Nobel's and Robertson's DAEs steps at loose tolerances.
+_SPARE_ITERATIONS = 1.5
 # An error is put down to rounding if it is under so many times the estimate of that, and under this
 # share of the tolerance. Some linear DAEs with a fast mode collapse otherwise.
 _OF_FLOOR, _MOST_NOISE = 16, 0.5
@@ -112,6 +116,7 @@ class Controller:
         # One more term adds little work to a step, so it pays where the error limits the length.
         degree = state.degrees.denominator
         rises = ~retried & (factor < 2) & (trial.degrees.denominator == degree)
+        rises &= 2 * trial.iterations <= degree + round(2 * _SPARE_ITERATIONS)
         # A guess that needed no mending is of a solution at rest, whose higher terms are noise.
         rises &= trial.iterations > 1
         degrees = PadeDegrees(

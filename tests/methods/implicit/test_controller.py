@@ -60,8 +60,10 @@ def test_growth_is_held_back_by_a_rejection_or_a_cut():
     assert (free, retried, cut) == pytest.approx((6, 1.2, 0.75))
 
 
-@pytest.mark.parametrize("ratio, iterations, degree", [(0.01, 3, 6), (0.01, 1, 5), (1e-9, 3, 5)])
-def test_the_degree_rises_if_the_error_limits_a_solution_that_moves(ratio, iterations, degree):
+@pytest.mark.parametrize(
+    "ratio, iterations, degree", [(0.01, 4, 6), (0.01, 5, 5), (0.01, 1, 5), (1e-9, 3, 5)]
+)
+def test_the_degree_rises_if_the_error_limits_an_easy_step_that_moves(ratio, iterations, degree):
     after, _ = CONTROLLER.accepted(state(), trial(ratio, iterations=iterations), 1.0)
     assert after.degrees.denominator == degree
 
