@@ -22,21 +22,23 @@ from ..._stepping.plan import Count, Flag, Lost
 from .newton import Equations
 
 # A lost component is forgotten once a new value is this many e-folds larger, which is about a
-# thousand times.
+# thousand times. A logic gate whose voltages underflow and rise again needs that.
 _DROWNED = 7.0
 # The power method, and the search for the rate at which it runs, end at a change this small or
-# after so many iterations.
-_SETTLED, _MAX_ITERATIONS = 1e-4, 16
-_RATE_PASSES = 4  # The iterations of Newton's method for one change of a loop's rate.
-# One change of a loop's rate shortens no loss by more e-folds than this, which keeps its logarithm
-# finite.
+# after so many iterations. The power method needs that many for a cycle of thirty stages.
+_SETTLED, _MAX_GENERATIONS, _MAX_ITERATIONS = 1e-4, 64, 16
+# Newton's method takes so many iterations for one change of a loop's rate. With one alone, the rate
+# of a long cycle overshoots by many decades.
+_RATE_PASSES = 4
+# One change of a loop's rate shortens no loss by more e-folds than this. The rate of a long cycle
+# that decays would be NaN otherwise.
 _LOWEST = -4.0
 # A gain counts as growth if it exceeds 1 by so many roots of the rounding error. A closed cycle has
 # a gain of exactly 1.
 _SURE = 8.0
-_DOUBT = 0.03  # The share of a logarithm's way up to `atol` that one step may leave in doubt.
-# The record of lost components cuts the next step to no less than this share of the last.
-_SHORTEST = 0.5
+# One step may leave the first share of a logarithm's way up to `atol` in doubt, and is cut to no
+# less than the second share of the last for that. An infection that returns in season needs both.
+_DOUBT, _SHORTEST = 0.03, 0.5
 
 
 class _Loop(NamedTuple):
@@ -90,7 +92,7 @@ def _fastest_loop(shifted: Shifted, own: Vector, feeds: Array, among: Array) -> 
                 allowed=jnp.where(moved, last.allowed - 1, 0),
             )
 
-        first = loop._replace(shares=jnp.zeros_like(own), allowed=jnp.int32(_MAX_ITERATIONS))
+        first = loop._replace(shares=jnp.zeros_like(own), allowed=jnp.int32(_MAX_GENERATIONS))
         right, left, shares, rate, _ = repeat(lambda x: x.allowed > 0, generation, first)
         gain = jnp.sum(left * shifted.times(feeds, right)) / jnp.sum(losses * left * right)
         lifetimes = jnp.where(shares > 0, lifetimes, 0)
@@ -196,7 +198,9 @@ def after_step(
         # A state at zero limits no step, so a season of growth could lie within one.
         doubt = length * jnp.abs(rate - lost.rate) / (quick_log(flat_atol) - size)
         factor = jnp.sqrt(_DOUBT / jnp.max(jnp.where(doubt > 0, doubt, 0)))
-        size = jnp.where(zeroed, jnp.maximum(found, size), size)
+        # The stages of a cycle refill one another with noise, which must not pass for a new value.
+        refilled = was_lost & ~is_zero & (jnp.abs(y1) < flush_threshold)
+        size = jnp.where(zeroed | refilled, jnp.maximum(found, size), size)
         return Lost(size, sign, rate), length * jnp.maximum(factor, _SHORTEST)
 
     return when(
