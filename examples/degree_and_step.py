@@ -1,4 +1,4 @@
-"""How the degree and the step follow a solution that jumps up near t = 5."""
+"""How the order and the step follow a solution that jumps up near t = 5."""
 
 import diffrax
 import jax
@@ -36,7 +36,7 @@ figure, (top, middle, bottom) = plt.subplots(3, sharex=True, layout="constrained
 top.plot(ts, ys)
 top.set(ylabel="y")
 middle.step(history.ts, history.degrees, where="post")
-middle.set(ylabel="degree")
+middle.set(ylabel="order")
 bottom.step(history.ts, history.step_sizes, where="post")
 bottom.set(xlabel="t", ylabel="step")
 figure.savefig("degree_and_step.png")

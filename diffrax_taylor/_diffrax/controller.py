@@ -57,9 +57,9 @@ def _chooses_degree(solver: Any) -> bool:
 
 
 class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, Any]):
-    """Chooses the degree p and step h of [`diffrax_taylor.AdaptiveTaylor`][] by least work(p)/h.
+    """Chooses the order p and step h of [`diffrax_taylor.AdaptiveTaylor`][] by least work(p)/h.
 
-    Before each step, the coefficients at its start give the step that each of the degrees p − 1,
+    Before each step, the coefficients at its start give the step that each of the orders p − 1,
     p and p + 1 could take, and the cheapest per unit of time is used. Steps are rarely rejected.
     """
 
@@ -95,14 +95,14 @@ class AdaptiveDegreeController(diffrax.AbstractAdaptiveStepSizeController[Any, A
         """**Arguments:**
 
         - `rtol`, `atol`: relative and absolute tolerance. They may be traced, and one may be zero.
-        - `min_order`, `max_order`: the range of degrees, within 1 to 60. They default to 8 and
-            40, or to the other one if that is further out. Make them equal for a fixed degree.
-        - `work`: the cost of a step of degree p, for Python integers p. The default is
+        - `min_order`, `max_order`: the range of orders, within 1 to 60. They default to 8 and
+            40, or to the other one if that is further out. Make them equal for a fixed order.
+        - `work`: the cost of a step of order p, for Python integers p. The default is
             p² + b·p + c, with b and c worked out from the vector field's counts of operations.
             `lambda p: p**2` counts the inner sums alone, as the paper does.
         - `norm`, `dtmin`, `dtmax`, `force_dtmin`: as for `diffrax.PIDController`.
         - `pcoeff`, `icoeff`, `dcoeff`: as for `diffrax.PIDController`, with exponents that follow
-            the degree. The default I controller is usually best, since it sees the step ahead.
+            the order. The default I controller is usually best, since it sees the step ahead.
         """
         low = None if min_order is None else check_order(min_order, "min_order")
         high = None if max_order is None else check_order(max_order, "max_order")

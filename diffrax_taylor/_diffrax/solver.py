@@ -91,7 +91,7 @@ class AbstractTaylor(diffrax.AbstractAdaptiveSolver[SolverState]):
 
 
 class Taylor(AbstractTaylor):
-    """The explicit Taylor method of one fixed degree.
+    """The explicit Taylor method of one fixed order.
 
     It takes the place of `diffrax.Tsit5()` under any diffrax step size controller. A step
     advances with the Taylor polynomial of the solution, which is also the dense output. Its
@@ -141,7 +141,7 @@ class Taylor(AbstractTaylor):
 
 
 class AdaptiveTaylor(AbstractTaylor):
-    """The explicit Taylor method, with degree and step size chosen together.
+    """The explicit Taylor method, with order and step size chosen together.
 
     ```python
     controller = diffrax.PIDController(rtol=1e-12, atol=1e-12)
@@ -149,7 +149,7 @@ class AdaptiveTaylor(AbstractTaylor):
     ```
 
     Of a `PIDController` it takes the tolerances, the norm, the limits on the step and the three
-    coefficients. An [`diffrax_taylor.AdaptiveDegreeController`][] also sets the range of degrees.
+    coefficients. An [`diffrax_taylor.AdaptiveDegreeController`][] also sets the range of orders.
     """
 
     controller: AdaptiveDegreeController | None
