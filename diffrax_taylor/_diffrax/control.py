@@ -12,9 +12,14 @@ from .._driver.problem import Accuracy
 from .._stepping.layout import Layout
 
 _TIGHT_ULPS = 64  # Tight enough to pass for exact, and clear of the field's own rounding.
-_IMPLICIT_ULPS, _LOOSEST = 1 << 13, 3e-5  # Newton's method needs more room, if the dtype has it.
-_SMALL = 1e-6  # A component under this share of the largest is held as if it were that large.
-_SMALL_WITH_MASS = 1e-3  # An algebraic variable has the rounding errors of larger ones.
+# Newton's method needs more room, or the derivative of a DAE in constant steps fails. In float32 so
+# many rounding errors would leave three digits, so the tolerance is capped.
+_IMPLICIT_ULPS, _LOOSEST = 1 << 13, 3e-5
+# A component under this share of the largest is held as if it were that large. The derivative of a
+# trace species would lose three digits if all were held like the largest.
+_SMALL = 1e-6
+# An algebraic variable has the rounding errors of larger ones, as a small difference of two does.
+_SMALL_WITH_MASS = 1e-3
 
 
 def unclipped(controller: Any) -> Any:

@@ -38,7 +38,9 @@ from .tape_writer import Writer
 # ball that comes to rest does that.
 _PILE_UP = 64
 _MAX_SEARCHES = 1 << 14  # The most searches in one step, whose polynomials have far fewer roots.
-_PLACED = 10  # A crossing's time is held to this many tolerances of the step's length.
+# A crossing's time is held to this many tolerances of the step's length. Two crossings that nearly
+# graze take half as long again if it is held tighter.
+_PLACED = 10
 # Steps shrink to under this share of the longest on the way to a singular point. The gradient of a
 # root of t − lag needs the tape to stop short of that point.
 _SHORT = 1e-4

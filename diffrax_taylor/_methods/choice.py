@@ -29,7 +29,7 @@ from .method import Attempt, Expansion, Method, Position, StepRequest
 from .stiffness import is_at_the_edge, is_stiff, stable_length
 
 # So many implicit steps may gain nothing before "auto" goes back to explicit ones. They start
-# short, and need some steps to grow.
+# short, and need some steps to grow, as they do on reaction networks.
 _GRACE = 8
 # "auto" looks for stiffness after so many explicit steps, since a look costs about a step.
 _LOOK_EVERY = 4

@@ -35,11 +35,8 @@ _SAFETY = 0.9
 # overflow.
 MAX_RATIO = 64.0
 # Switches are sought up to this many planned steps, so that a step which ends a little late is
-# still covered.
+# still covered. A tank that drains and states that are clamped need that.
 _STRETCH = 1.25
-_LOG_ERROR = 1e-5  # The error of `quick_log` is under this.
-# A PID proposal may use up to this share of the tolerance, so that smoothing causes no rejection.
-_MOST = 0.8
 # Over a long step of high degree the middle terms can dwarf their sum, and so add rounding error.
 # This term stands for them. Its rounding error is held to this share of the tolerance.
 _MIDDLE_TERM, _ROUNDING = 4, 0.1
@@ -142,8 +139,6 @@ class AdaptiveDegree(eqx.Module):
     def _ceiling(self, middle: Scalar, tolerance: Scalar, eps: ArrayLike, scale: Scalar) -> Scalar:
         """ln of the longest step that any degree may take. `middle` is that term's norm."""
         ceiling = jnp.full_like(scale, math.log(MAX_RATIO))
-        if self.dtmax is not None:
-            ceiling = jnp.minimum(ceiling, quick_log(jnp.divide(self.dtmax, scale)))
         if self.max_order > 2 * _MIDDLE_TERM:
             share = _ROUNDING / _NEAR_ROUNDING * jnp.clip(tolerance / eps, 1, _NEAR_ROUNDING)
             rounding = middle * jnp.square(jnp.minimum(eps, tolerance) / share)
@@ -177,11 +172,13 @@ class AdaptiveDegree(eqx.Module):
         work = jnp.asarray((np.inf,) * self.min_order + self.log_work + (np.inf,), dtype)
         ceiling = self._ceiling(norm(row(table, _MIDDLE_TERM)), tolerance, layout.rounding, scale)
 
-        # Where switches come thick and fast, a degree that could take a far longer step is wasted.
+        # A degree is wasted if its step could go past `dtmax`, or far past the next switch.
         useful = ceiling
+        if self.dtmax is not None:
+            useful = jnp.minimum(useful, quick_log(jnp.divide(self.dtmax, scale)))
         if before.switches is not None:
             spacing = 2 * (before.switches.time - before.t) / scale
-            useful = jnp.minimum(ceiling, quick_log(jnp.where(spacing > 0, spacing, np.inf)))
+            useful = jnp.minimum(useful, quick_log(jnp.where(spacing > 0, spacing, np.inf)))
 
         def candidate(i: int) -> tuple[Scalar, Scalar]:
             """ln of the step, and of the work per time, at degree q = p − 1 + i."""
@@ -202,8 +199,7 @@ class AdaptiveDegree(eqx.Module):
         restart = hold | before.singular | singular
         stride = jnp.minimum(stride, math.log(MAX_RATIO))
         stride, history = self._smooth(stride, degree, before.history, restart)
-        # The ceiling gets a margin over the error of its logarithm, and `dtmax` is then exact.
-        ratio = jnp.maximum(jnp.exp(jnp.minimum(stride, ceiling + _LOG_ERROR)), least)
+        ratio = jnp.maximum(jnp.exp(jnp.minimum(stride, ceiling)), least)
         if self.dtmax is not None:
             ratio = jnp.minimum(ratio, self.dtmax / scale)
         reach = ratio if self.dtmin is None else jnp.maximum(ratio, self.dtmin / scale)
@@ -226,7 +222,8 @@ class AdaptiveDegree(eqx.Module):
             return stride, history
         p, i, d = map(jnp.asarray, self.gains)
         smooth = (i + p + d) * stride - (p + 2 * d) * history[0] + d * history[1]
-        smooth = jnp.minimum(smooth, stride + math.log(_MOST / _TARGET_OF_TERMS) / (degree + 1))
+        # A smoothed step may use the whole tolerance but no more, or it would be rejected.
+        smooth = jnp.minimum(smooth, stride - math.log(_TARGET_OF_TERMS) / (degree + 1))
         smooth = jnp.clip(smooth, stride - math.log(MAX_RATIO), math.log(MAX_RATIO))
         remembered = jnp.where(restart, 0, jnp.stack([stride, history[0]]))
         return jnp.where(restart, stride, smooth).astype(stride.dtype), remembered

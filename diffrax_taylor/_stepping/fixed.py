@@ -12,11 +12,10 @@ from .._backends.expander import Expander
 from .control import row, when
 from .layout import Layout
 from .plan import Candidate, Choice, Count, ErrorTest, Flag, Plan, Stiff
+from .tolerance import NOISE_ULPS
 
-# Rounding in the field alone could make an error of so many rounding errors of the state.
-_NEGLIGIBLE_ULPS = 1000
 # A step is about this share of the radius of convergence at the tightest tolerances. That says how
-# well a switch can be located.
+# well a switch can be located. A relay takes three times the steps at degree 3 without this.
 _TYPICAL_RATIO = 0.03
 
 
@@ -91,7 +90,7 @@ class FixedDegree(eqx.Module):
         """Report the error. A step too short to shorten is let through, and fails if it is bad."""
         size = jnp.max(jnp.abs(outcome.y0), initial=0)
         short = outcome.at_resolution
-        bad = ~jnp.all(outcome.error <= _NEGLIGIBLE_ULPS * layout.eps * size)
+        bad = ~jnp.all(outcome.error <= NOISE_ULPS * layout.eps * size)
         collapsed = short & bad & ~outcome.start.hits_switch(outcome.t1)
         return ErrorTest(
             error=jnp.where(short, 0, outcome.error),

@@ -33,7 +33,7 @@ _OF_OPERAND = 0.1
 # is twelve decades in float64.
 _UNDER_ATOL = 0.75
 # A component rises if it grows by the first factor in a step, and its slope alone adds the second.
-# Without the second test, an error could pass for a rise.
+# Without the second test, an error could pass for a rise where a tank runs dry abruptly.
 _RISES, _STARTS_RISING = 32, 2
 
 

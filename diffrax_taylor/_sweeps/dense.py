@@ -37,7 +37,6 @@ from .system import Results, Start, System
 # The coefficients of the Chebyshev polynomials on [0, 1] grow by this factor with each degree, and
 # so do the rounding errors of a fit. The degree is limited to where they reach the fit's own size.
 _GROWTH = 3 + math.sqrt(8)
-_OF_TOLERANCE = 10  # The terms that a fit leaves out may be so many tolerances, as they overstate.
 
 _UNRESOLVED = (
     "The steps of this solve are too long for the derivative of its dense output, as happens "
@@ -109,7 +108,7 @@ class _Fitting:
         eps = self.problem.layout.eps
         rounding = eps * (1 + jnp.abs(spans.starts) / spans.lengths)[:, None]
         allowed = allowed_error(known.accuracy.relative + rounding, known.accuracy.absolute, size)
-        return jnp.all(error <= _OF_TOLERANCE * allowed, 1)
+        return jnp.all(error <= allowed, 1)
 
     def _checked(self, inputs: Arrays, varied: Marks, held: tuple[_Spans, Known]) -> LinearMap:
         """The identity on tangents of the tables, which fails where a fit is not `_resolved`."""

@@ -30,9 +30,11 @@ MORE_SUBSTEPS = 64
 # own size, down to `_RANGE` of the largest. Below that it may be nothing but rounding error.
 # Derivatives at index 3 have such components.
 _SMALL, _RANGE = 1e3, 1e-9
-_DEFECT_ULPS = 64  # A defect is a difference of slopes, and may be off by so many rounding errors.
+# A defect is a difference of slopes, and may be off by so many rounding errors. A stiff gradient at
+# a tolerance of 1e-14 takes half as long again without this.
+_DEFECT_ULPS = 64
 # A substep that time's resolution keeps from being shortened stands if its relative error is under
-# this. Otherwise the derivative is infinite there, or as good as infinite.
+# this, as one beside a root of t − lag must. Otherwise the derivative is as good as infinite there.
 _UNRESOLVED = 1e-7
 # A rigid substep is left up to this many times the shortest, so that the next one can still be
 # split. A power of the time since a lag needs that.

@@ -33,7 +33,7 @@ from .substeps import Expanding, Reading, Substep, on_its_branch, substep_of, ta
 from .system import Results, Start, System
 
 # The least tangent of a pilot is raised to this share of the tolerance, so that it shows a fast
-# mode that has died out.
+# mode that has died out. The gradient in an infusion's rate needs that under "auto".
 _SEED = 1e-3
 # A pilot's tangents are given so many rounding errors in each implicit substep. Species that are
 # exactly at rest need them.

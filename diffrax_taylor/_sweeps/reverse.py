@@ -38,6 +38,7 @@ from .transpose import Pulled, Transposing, Variables, pull_back
 
 # The gradient in a parameter is held to this many times the tolerance of all that has been added
 # to it. The estimate is of the last terms that were kept, and so is well above the true error.
+# The gradient of steps by hand takes three times as long without this room.
 _OF_OWN_SIZE = 10
 # After a discontinuity with an infinite derivative beside it, the cotangents of t and of what times
 # the discontinuity have equal errors, which cancel. They may be this large before the sweep gives

@@ -105,6 +105,22 @@ def test_a_derivative_through_sliding_motion():
 
 
 @pytest.mark.slow
+def test_backsolve_takes_no_kink_for_a_jump():
+    def field(t, y, knee):
+        return jnp.where(y > knee, y + 3 * (y - knee), y)
+
+    @jax.jit
+    @jax.grad
+    def slope(knee, tol):
+        kind = Taylor(4), PIDController(tol, tol)
+        return final(field, 1.0, 1.0, kind, args=knee, adjoint=BacksolveAdjoint())[0]
+
+    exact = jax.grad(lambda knee: knee * (3 + jnp.exp(4) / knee**4) / 4)
+    for tol in np.geomspace(1e-9, 1e-5, 20):
+        assert_close(slope(1.5, tol), exact(1.5), 1000 * tol)
+
+
+@pytest.mark.slow
 def test_backsolve_refuses_jumps_that_cancel_and_move_apart():
     def last(p):
         options = {"args": p, "adjoint": BacksolveAdjoint()}

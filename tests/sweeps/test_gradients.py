@@ -185,3 +185,14 @@ def test_event_time(kind):
 
     x = jnp.array([10.0, 9.81])
     assert_close(jax.jit(jax.value_and_grad(landing))(x), jax.value_and_grad(closed)(x), 1e-8)
+
+
+@pytest.mark.slow
+def test_a_hessian_in_one_number_and_a_batch_of_one_gradient():
+    def end(rate):
+        return final(lambda t, y, rate: -rate[0] * y * y, 1.0, 2.0, args=rate)[0]
+
+    def both(rate):
+        return jax.hessian(end)(rate), jax.vmap(jax.grad(end))(rate[None])
+
+    assert_close(jax.jit(both)(jnp.array([1.5])), [8 / 4**3, -2 / 4**2])

@@ -17,9 +17,12 @@ from ..method import Endpoint
 
 # A step is probed at this share of its length. The golden section is far from any simple fraction.
 INSIDE = (5**0.5 - 1) / 2
-# A step is probed at this share of its length if its end may be on another branch.
+# A step is probed at this share of its length if its end may be on another branch. A forcing such
+# as t¹² that is then switched off shows only there.
 BEFORE_END = 63 / 64
-CLEARANCE = 1024  # A probe stays this many uncertainties from a switch, to be on its known side.
+# A probe stays this many uncertainties from a switch, to be on its known side. A solution that
+# creeps up to a switch stalls without this.
+CLEARANCE = 1024
 
 
 def two_sum(a: Vector, b: Vector) -> tuple[Vector, Vector]:

@@ -15,9 +15,11 @@ from ..._backends.engine import Scalar, Tables, Vector
 from ..._stepping.control import until, when
 from ..._stepping.plan import Flag, Plan, StepContext
 from ..._switches.roots import event_overshoot
-from .advance import CLEARANCE, follow, probe
+from .advance import follow, probe
 
-_JUMP = 1e-4  # A smaller relative change of slope may be a polynomial's own error, at a kink.
+# A smaller relative change of slope may be a polynomial's own error. `BacksolveAdjoint` would take
+# a kink for a jump without this, at low degrees.
+_JUMP = 1e-4
 
 
 class Crossed(NamedTuple):
@@ -85,8 +87,7 @@ def cross(
 
     def second() -> tuple[Vector, Vector]:
         substep = follow(context.form, end, tables.y, rest)
-        probed = probe(context, end, tables.y, rest, 1.0)
-        more = jnp.maximum(substep.error, jnp.where(rest > CLEARANCE * window, probed, 0))
+        more = jnp.maximum(substep.error, probe(context, end, tables.y, rest, 1.0))
         if context.field.columns.events:
             fired = np.arange(context.field.switches, dtype=np.int32) == column
             reach = event_overshoot(tables, fired & context.field.columns.is_event)

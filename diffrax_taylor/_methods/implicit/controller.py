@@ -25,9 +25,8 @@ from .obreschkoff import MAX_DENOMINATOR, of_order
 STRETCH = 1.02
 SHORTEST = 4  # The shortest step that is tried before a solve collapses, in resolutions of time.
 
-_MIN_DENOMINATOR = (
-    3  # Under this degree, the gradients of random reaction networks lose their accuracy.
-)
+# Under this degree, the gradients of random reaction networks lose their accuracy.
+_MIN_DENOMINATOR = 3
 # The most that a step grows right after a rejection. Without this limit, steps keep failing at a
 # switch whose function has decayed to noise.
 _CAUTIOUS_GROWTH = 1.2

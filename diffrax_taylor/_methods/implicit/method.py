@@ -24,7 +24,6 @@ from ..._stepping.plan import Count, ErrorTest, Flag, Implicit, PadeDegrees, Pla
 from ..method import Attempt, Expansion, Position, StepRequest
 from ..planning import snapped
 from . import lost, small
-from .consistent import in_mass
 from .controller import SHORTEST, STRETCH, Controller, Outcome, Trial
 from .newton import (
     INITIAL_LAYER,
@@ -57,10 +56,10 @@ _LOOSEST_NEWTON = 1e-4
 # abruptly needs this.
 _SUDDEN = 128
 # A step that a limit cuts to under this share of its length is judged again, since its error was
-# measured beyond that limit.
+# measured beyond that limit. Clamped states that die out take twelve times as long otherwise.
 _FAR_SHORT = 0.9
 # A step is judged again if it starts this many times nearer to a pole than its tolerance was set
-# for.
+# for. That happens where one pole lies just behind and another just ahead.
 _NEARER = 2.0
 # A DAE fails where rounding alone may cause so many tolerances of error. That happens at index 3 if
 # constraints are mixed with stiff equations.
@@ -68,7 +67,6 @@ _OUT_OF_REACH = 100.0
 # No root of a DAE makes this relative change within a few resolutions of time, unless it has passed
 # a fold.
 _LEAP = 1e-3
-_WITHOUT_MASS = 1e-3  # A leap is a transient, and no fold, if M·y has more than this share in it.
 # Under so many times its rounding error, a variable is not followed by its own size. A circuit that
 # has come to rest would stall otherwise.
 _NOISE = 1e3
@@ -199,21 +197,16 @@ class ImplicitMethod:
         own = equations(context, signs + switches.surface.sides)
         return SlidingEquations.of(own, context, at.plan, at.y)
 
-    def _changes_root(self, own: Equations, y0: Vector, solved: Solved) -> Flag:
+    def _changes_root(self, y0: Vector, solved: Solved) -> Flag:
         """Whether a step that passes over a transient has passed a fold of a DAE.
 
-        A transient moves M·y. At a fold the algebraic variables leap without it, to a root that one
-        Jacobian does not find.
+        At a fold the algebraic variables leap to a root that one Jacobian does not find.
         """
         tolerance = self.policy.tolerance
-        layout = self.context.layout
         y1 = solved.end
-        leap, of_mass = (
-            jnp.sqrt(tolerance.error_norm(layout, x, y0, y1))
-            for x in (y1 - y0, in_mass(own, y1, y0))
-        )
+        leap = jnp.sqrt(tolerance.error_norm(self.context.layout, y1 - y0, y0, y1))
         far = leap > jnp.maximum(_LEAP / tolerance.relative(y0), 1)
-        return far & (of_mass < _WITHOUT_MASS * leap) & (solved.effort.factorisations > 1)
+        return far & (solved.effort.factorisations > 1)
 
     def _solve(self, at: Position, t1: Scalar, degrees: PadeDegrees, active: Flag) -> _Step:
         """Run Newton's method on the step to t1, and measure its error."""
@@ -249,7 +242,7 @@ class ImplicitMethod:
         floor = 0.0
         if own.mass is not None:
             floor = jnp.sqrt(tolerance.error_norm(context.layout, solved.floor, at.y, solved.end))
-            leaps = functools.partial(self._changes_root, own, at.y, solved)
+            leaps = functools.partial(self._changes_root, at.y, solved)
             ratio = jnp.where(when(skips_layer, leaps, skips_layer), np.inf, ratio)
         trial = Trial(
             degrees=degrees,

@@ -31,9 +31,8 @@ from ..._stepping.plan import Count, Flag, PadeDegrees
 # At this degree Q, the poles fill a vector of four, as one of each conjugate pair is enough.
 MAX_DENOMINATOR = 8
 MAX_IMPLICIT_ORDER = 2 * MAX_DENOMINATOR - 1
-MAX_SELF_STARTING = (
-    4  # The highest Q with M = 0. Above it, some poles lie among the decaying modes.
-)
+# This is the highest Q with M = 0. Above it, some poles lie among the decaying modes.
+MAX_SELF_STARTING = 4
 SPARE = 2
 MAX_TRUSTED = MAX_DENOMINATOR - SPARE
 POLES, ROWS = MAX_DENOMINATOR // 2, 2 * MAX_DENOMINATOR

@@ -29,12 +29,13 @@ from .small import without_underflow
 
 _POINTS = np.array([0, PROBES[0], PROBES[1], PROBES[1] + PROBES[0] * PROBES[1]])
 # A function is taken to be within this many misfits of its polynomial. Three points give only a
-# sample of the misfit.
+# sample of the misfit. A window in the middle of a step may show in nothing else.
 _DOUBT = 10
 # A polynomial of high degree counts as smooth if its misfit is under this share of its size. A
 # pulse such as sin(t)⁴⁰⁰ is not.
 _RESOLVED = 1e-3
-# A denominator that changes by less than this factor can hide no pulse in its quotient.
+# A denominator that changes by less than this factor can hide no pulse in its quotient. A pole
+# just ahead of the step is missed without this test.
 _MOST_CHANGE = 32
 
 

@@ -26,7 +26,8 @@ _FAINTEST_MODE = 1024
 # A component with a larger relative error is no longer being followed. A power of a dose that
 # washes out would cost thousands of steps otherwise.
 _RESOLVED = 0.1
-# A vanishing component that grows is held to this relative error, so that its rate still shows.
+# A vanishing component that grows is held to this relative error, so that its rate still shows. A
+# blow-up from far under `atol` is missed otherwise.
 _GROWING = 1e-3
 # A component that falls by this factor in a step that was cut short may be the cause, as a power of
 # a dose that washes out is.

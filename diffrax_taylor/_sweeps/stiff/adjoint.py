@@ -38,13 +38,14 @@ from .solving import equations_of, mass_times
 
 _CONVERGED = 0.1  # The share of the tolerance that the iteration may leave.
 # It starts from nothing, so what it leaves has the same sign in every substep, and adds up. That is
-# why its effect on the gradient along the pilot counts so many times.
+# why its effect on the gradient along the pilot counts so many times. A gradient through Van der
+# Pol's relaxation jumps needs that.
 _BIAS = 300
 # A parameter's gradient is held to this many tolerances of the largest. The rates of a fast
 # equilibrium need a test of their own.
 _OF_GRADIENT = 10
 # Corrections that have not shrunk for so many iterations are put down to rounding, up to this
-# relative size. No shorter step can be tried instead.
+# relative size. That saves a stiff gradient a tenth of its iterations near the tightest tolerances.
 _IDLE, _ROUNDING = 3, 1e-7
 
 

@@ -33,14 +33,16 @@ from ..sweeping import Sweep, checked, sweep_backwards, sweep_pilot
 from ..system import Results, System
 from .rank import keeping_rank
 
-_LEAST_MOVE = 0.1  # The pilot moves a parameter by its own size, or by this if that is more.
+# The pilot moves a parameter by its own size, or by this if that is more. The gradient in a
+# parameter that is small beside the others needs that.
+_LEAST_MOVE = 0.1
 # The pilot vouches for an entry that has at least this share of the largest in its derivative.
 _LEAST_SHARE = 0.01
 # A witness may differ by so many tolerances of the terms that it adds up, but never by more than
-# this share of them.
+# this share of them. The gradient in a floating capacitor has terms that cancel.
 _OF_TERMS, _MOST_OF_TERMS = 300, 3e-3
 # A witness may also differ by so many tolerances of what a change of the state by its own size
-# would do.
+# would do. At a saved time at rest, the terms themselves are no more than that.
 _OF_FLOOR = 2
 # A later sweep gives up at this many times the pilot's substeps, and so many more.
 _MORE_SUBSTEPS, _LEAST_SUBSTEPS = 32, 10_000

@@ -3,7 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-_NULL_ULPS = 256  # A singular value within so many rounding errors of zero counts as that.
+# A singular value within so many rounding errors of zero counts as that. A conservation law gives a
+# Jacobian such a value, and so does a floating capacitor give one to a mass.
+_NULL_ULPS = 256
 
 
 def balancing(matrix: Array, *others: Array) -> tuple[Array, list[Array]]:

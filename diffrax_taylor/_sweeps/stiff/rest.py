@@ -28,7 +28,9 @@ from .rank import balanced_inverse, balancing
 MAX_SIZE = 4096  # The most variables in a steady state, whose Jacobian is formed in full.
 # There are so many implicit Euler steps, and each is this many times the slowest mode's own time.
 _STEPS, _LENGTH = 16, 10.0
-_SETTLED = 1e-6  # The share of the derivative that the last step may still add, at the least.
+# The last step may still add this share of the derivative, however tight the tolerance. It adds
+# that much rounding error in a chain whose rates span five decades.
+_SETTLED = 1e-6
 
 _TOO_LARGE = (
     f"The derivative of a steady state takes at most {MAX_SIZE} variables. Use "

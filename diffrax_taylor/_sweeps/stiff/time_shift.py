@@ -19,7 +19,9 @@ from ..._backends.engine import Scalar, Table, Vector
 from ..._driver.tape import AugmentedState
 from ..._methods.implicit.small import derivative_ratios
 
-_ALIKE = 0.1  # A series is that of a power if its terms' ratios rise evenly, to within this share.
+# A series is that of a power if its terms' ratios rise evenly, to within this share. A solution at
+# rest would pass for one that runs dry without this test.
+_ALIKE = 0.1
 _POWERS = 1.01, 2.5  # The lower is an ordinary crossing, and past the higher the tangent is gone.
 
 

@@ -151,3 +151,20 @@ def test_unknown_backend():
         Taylor(backend="cuda")
     with pytest.raises(ValueError, match="'cuda'.*'llvm'"):
         taylor_coefficients(diffrax.ODETerm(wave), 0.0, 1.0, order=3, backend="cuda")
+
+
+def test_a_forcing_that_shows_only_just_before_it_is_switched_off():
+    def field(t, y, size):
+        return jnp.where(t < 1, size * t**12, 0)
+
+    kind = Taylor(4), PIDController(1e-8, 1e-8)
+    run = jax.jit(lambda size: final(field, 0.0, 2.0, kind, dt0=1.2, args=size))
+    for size in np.geomspace(1e-8, 1e-4, 100):
+        assert_close(run(size), size / 13, 1e-7)
+
+
+def test_a_step_that_grows_suddenly_and_ends_where_its_forcing_vanishes():
+    kind = Taylor(2), PIDController(1e-4, 1e-4)
+    run = jax.jit(lambda dt0: final(lambda t, y, _: jnp.sin(t) ** 18, 0.0, np.pi, kind, dt0=dt0))
+    for dt0 in np.geomspace(1e-4, 0.3, 100):
+        assert_close(run(dt0), np.pi * math.comb(18, 9) / 2**18, 1e-2)

@@ -24,15 +24,14 @@ FEATURES = {
 }
 
 
-@pytest.mark.parametrize("feature", FEATURES)
-def test_a_narrow_feature_is_never_passed_and_a_far_one_is(feature):
-    """The step takes y from 0 to 1."""
+def screen_of(function):
+    """Whether a step that takes y from 0 to 1 is passed, for the field `function(y, *numbers)`."""
     policy, dtype = AdaptiveDegree(Tolerance(1e-8, 1e-8), stiff=True), np.dtype(float)
 
     @jax.jit
-    def is_clear(place, width):
+    def is_clear(*numbers):
         def field(t, y):
-            return Values(FEATURES[feature](y - place, width))
+            return Values(function(y, *numbers))
 
         expander, params = prepare(field, 1, dtype, 20, "llvm", stiff=True)
 
@@ -49,8 +48,27 @@ def test_a_narrow_feature_is_never_passed_and_a_far_one_is(feature):
 
         return kernel.run(screen, [params], kernel.Options(True, True))
 
+    return is_clear
+
+
+@pytest.mark.parametrize("feature", FEATURES)
+def test_a_narrow_feature_is_never_passed_and_a_far_one_is(feature):
+    is_clear = screen_of(lambda y, place, width: FEATURES[feature](y - place, width))
     generator = np.random.default_rng(0)
     for _ in range(200):
         width = 10 ** generator.uniform(-8, -1.3)
         assert not is_clear(generator.uniform(0, 1), width)
         assert is_clear(generator.choice([-1, 1]) * generator.uniform(6, 100), width)
+
+
+def test_a_window_that_the_series_at_the_ends_do_not_show():
+    is_clear = screen_of(lambda y, height: jnp.where(1 - height * (4 * y * (1 - y)) ** 8 > 0, 0, y))
+    assert not is_clear(1.1)
+    assert is_clear(0.01)
+
+
+def test_a_pulse_made_by_a_polynomial_of_high_degree():
+    def pulse(y, place, zero):
+        return jax.lax.fori_loop(0, 9, lambda _, x: x * x + zero, 1 - (y - place) ** 2)
+
+    assert not screen_of(pulse)(0.5, 0.0)
