@@ -256,6 +256,11 @@ class _Run:
         builder.loop(0, len(rows), one)
 
     def _sum(self, word: Callable[[Index], str], place: str) -> tuple[str, Index]:
+        """Each term is rounded before it is added, with no fused multiply-add.
+
+        A flux then leaves one equation as the same number that enters another. Otherwise the
+        rounding errors of a fast equilibrium would leak into the slow quantity that it conserves.
+        """
         builder, rows = self.builder, self.rows
         first = builder.index("add", place, 2)
         end = builder.index("add", first, builder.index("mul", word(place), 2))
@@ -263,7 +268,7 @@ class _Run:
         def term(i: str, total: str) -> list[str]:
             weight = rows.spread(self._number(self.pool, word(i)))
             operand = rows.whole(self._row(word(builder.index("add", i, 1))))
-            return [rows.vector("fmuladd", weight, operand, total)]
+            return [rows.vector("add", total, rows.vector.instruction("fmul", weight, operand))]
 
         offset = rows.constant(self._number(self.pool, word(builder.index("add", place, 1))))
         return builder.loop(first, end, term, [(rows.vector.kind, offset)], step=2)[0], end

@@ -127,3 +127,20 @@ def test_a_tangent_that_cancels_to_zero_splits_no_step_for_ever():
     # With a large mass and a small source, the tangent of u is under the solution's own error.
     for p in (*drawn([(0.1, 10), (1, 10), (0.01, 1)]), *drawn([(0.1, 0.12), (5, 6), (70, 100)])):
         assert np.max(np.abs(found(p) - expected(p))) < 1e-4 * (1 + np.max(np.abs(expected(p))))
+
+
+def test_a_fast_equilibrium_leaks_no_rounding_error_into_what_it_conserves():
+    """Late in Robertson's problem, two fluxes of 1e-9 balance, and a drain of 1e-19 moves y."""
+
+    def field(t, y, _):
+        slow, back, fast = 0.04 * y[0], 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
+        return A([back - slow, slow - back - fast, fast])
+
+    @jax.jit
+    def run(tol):
+        options = {"rtol": tol, "atol": 1e-9 * tol, "stiff": True, "max_steps": 500}
+        return solve(field, 0, 1e11, A([1.0, 0, 0]), **options).ys[0, 0]
+
+    published = 0.2083340149701255e-7  # From the Bari Test Set for IVP Solvers.
+    for (tol,) in drawn([(1e-11, 1e-6)]):
+        assert abs(run(tol) / published - 1) < 10 * tol
