@@ -56,7 +56,7 @@ def coefficients(rows: list[dict[str, Any]]) -> Figure:
     ):
         for name, group in _groups(rows, "method").items():
             _curve(axes, name, group, "degree", key)
-        axes.set(title=f"PCR3BP, {label}", yscale="log", xlabel="degree", ylabel="seconds")
+        axes.set(title=f"PCR3BP, {label}", yscale="log", xlabel="order", ylabel="seconds")
     return _finish(figure)
 
 
@@ -74,6 +74,6 @@ def history(rows: list[dict[str, Any]]) -> Figure:
     for tol, group in _groups(rows, "tolerance").items():
         _curve(degrees, f"rtol {tol:g}", group, "t", "degree")
         _curve(steps, "", group[:-1], "t", "step")
-    degrees.set(xlabel="t", ylabel="degree")
+    degrees.set(xlabel="t", ylabel="order")
     steps.set(xlabel="t", ylabel="step", yscale="log")
     return _finish(figure)
