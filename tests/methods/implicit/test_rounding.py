@@ -7,6 +7,7 @@ import pytest
 from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq
 
+from benchmarks import stiff
 from diffrax_taylor import MassMatrixTerm, solve
 
 from ...solving import assert_close, drawn
@@ -131,16 +132,13 @@ def test_a_tangent_that_cancels_to_zero_splits_no_step_for_ever():
 
 def test_a_fast_equilibrium_leaks_no_rounding_error_into_what_it_conserves():
     """Late in Robertson's problem, two fluxes of 1e-9 balance, and a drain of 1e-19 moves y."""
-
-    def field(t, y, _):
-        slow, back, fast = 0.04 * y[0], 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
-        return A([back - slow, slow - back - fast, fast])
+    problem = stiff.PROBLEMS[0]
 
     @jax.jit
     def run(tol):
         options = {"rtol": tol, "atol": 1e-9 * tol, "stiff": True, "max_steps": 500}
-        return solve(field, 0, 1e11, A([1.0, 0, 0]), **options).ys[0, 0]
+        return solve(problem.term, 0, problem.t1, A(problem.y0, float), **options).ys[0, 0]
 
-    published = 0.2083340149701255e-7  # From the Bari Test Set for IVP Solvers.
+    published = problem.exact(problem.t1)[0]
     for (tol,) in drawn([(1e-11, 1e-6)]):
         assert abs(run(tol) / published - 1) < 10 * tol
